@@ -1,0 +1,1 @@
+"""Multimode homodyne tomography with a single local oscillator."""

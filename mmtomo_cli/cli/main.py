@@ -1,0 +1,82 @@
+"""The `mmtomo` command. It loads no numerical library until a command runs."""
+
+import importlib
+import os
+import signal
+import sys
+from types import FrameType
+
+import click
+
+from mmtomo_cli.cli.console import say
+from mmtomo_cli.errors import MmtomoError
+from mmtomo_cli.version import VERSION
+
+_MODULES = {
+    "simulate": "simulate",
+    "import": "import_",
+    "inspect": "inspect",
+    "reconstruct-q": "reconstruct_q",
+    "reconstruct-rho": "reconstruct_rho",
+    "moments": "moments",
+    "merge": "merge",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = importlib.import_module(f"mmtomo_cli.cli.{_MODULES[cmd_name]}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> None:
+        # Handled here because click would turn both of the last two into exit code 1.
+        try:
+            super().invoke(ctx)
+            sys.stdout.flush()
+        except MmtomoError as error:
+            say(f"error: {error}")
+            ctx.exit(error.exit_code)
+        except click.UsageError as error:
+            say(f"error: {error.format_message()}")
+            ctx.exit(error.exit_code)
+        except MemoryError:
+            say("error: out of memory; lower --jobs, the cutoff, the order or the number of points")
+            ctx.exit(1)
+        except KeyboardInterrupt:
+            say("interrupted")
+            ctx.exit(130)
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if isinstance(error, BrokenPipeError):
+                ctx.exit(0)
+            say(f"error: {error.filename or 'standard output'}: {error.strerror or error}")
+            ctx.exit(1)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(VERSION, prog_name="mmtomo")
+def mmtomo() -> None:
+    """Multimode homodyne tomography with a single local oscillator.
+
+    \b
+    Example:
+      mmtomo simulate split-squeezed --eta 0.8 -o data.h5
+      mmtomo reconstruct-q data.h5 --plot q.png
+    """
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    """Run the command line. A batch system's SIGTERM cleans up as Ctrl-C does."""
+    signal.signal(signal.SIGTERM, _interrupt)
+    mmtomo(prog_name="mmtomo")

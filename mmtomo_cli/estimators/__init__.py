@@ -1,0 +1,1 @@
+"""Block → summary, summary + summary, summary → result. Nothing here knows of files or threads."""

@@ -1,0 +1,1 @@
+"""Sampling functions and the numerics under them: arrays in, arrays out."""

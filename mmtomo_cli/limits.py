@@ -1,0 +1,50 @@
+"""Stated limits, checked before anything is allocated."""
+
+import os
+from pathlib import Path
+
+from mmtomo_cli.errors import UsageError
+
+MAX_MODES = 32
+MAX_CUTOFF = 256
+MAX_ORDER = 24
+MAX_POINTS = 1_100_000
+MAX_LINE_BYTES = 1 << 30
+
+_CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_range(name: str, value: int, lowest: int, highest: int) -> None:
+    """Refuse a whole number outside [lowest, highest]."""
+    if not lowest <= value <= highest:
+        raise UsageError(f"{name} must be from {lowest:,} to {highest:,}, got {value:,}")
+
+
+def check_efficiency(efficiency: float) -> None:
+    """Refuse an efficiency outside (0, 1]."""
+    if not 0 < efficiency <= 1:
+        raise UsageError(f"eta must be in (0, 1], got {efficiency:g}; give a fraction, such as --eta 0.8")
+
+
+def granted_memory() -> float:
+    """Bytes this process may use: the least of the machine's, its container's and its SLURM job's."""
+    bounds = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 8 << 30]
+    for name in _CGROUP_FILES:
+        try:
+            bounds.append(int(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    megabytes = os.environ.get("SLURM_MEM_PER_NODE", "")
+    if megabytes.isdecimal() and int(megabytes) > 0:
+        bounds.append(int(megabytes) << 20)
+    return float(min(bounds))
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse `what` if it would need more than half of the memory granted."""
+    allowed = granted_memory() / 2
+    if needed > allowed:
+        raise UsageError(
+            f"{what} would need about {needed / 1e9:.3g} GB of memory and {allowed / 1e9:.3g} GB "
+            f"can be used here; {remedy}"
+        )

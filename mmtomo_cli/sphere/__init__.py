@@ -1,0 +1,1 @@
+"""The sphere of settings: coordinates, designs, weights and coverage."""

@@ -1,0 +1,48 @@
+"""Settings as angles, as complex coefficients, and as directions in phase space."""
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+
+
+def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """cos and sin to 2e-16, from one tangent: NumPy vectorises tan but not the other two."""
+    tangent = np.tan(0.5 * angle)
+    scale = 2.0 / (1.0 + tangent * tangent)
+    return scale - 1.0, scale * tangent
+
+
+def amplitudes(theta: Array) -> Array:
+    """u_j = cos θ_j Π_{l<j} sin θ_l, with no cosine for the last mode. (S, N−1) → (S, N)."""
+    cos, sin = cos_sin(np.ascontiguousarray(theta.T))
+    u = np.ones((theta.shape[1] + 1, len(theta)))
+    for j in range(theta.shape[1]):
+        np.multiply(u[j], sin[j], out=u[j + 1])
+        u[j] *= cos[j]
+    return u.T
+
+
+def directions(theta: Array, psi: Array) -> Array:
+    """Unit vectors r = (u cos ψ, u sin ψ), shape (S, 2N), so that X = r · (x_1 … x_N, p_1 … p_N)."""
+    u = amplitudes(theta).T
+    cos, sin = cos_sin(np.ascontiguousarray(psi.T))
+    return np.concatenate([u * cos, u * sin]).T
+
+
+def coefficients(theta: Array, psi: Array) -> Array:
+    """z_j = u_j exp(−iψ_j), shape (S, N)."""
+    r = directions(theta, psi)
+    modes = psi.shape[1]
+    return r[:, :modes] - 1j * r[:, modes:]
+
+
+def angles(z: Array) -> tuple[Array, Array]:
+    """θ in [0, π/2] and ψ in [0, 2π) of coefficients z, shape (S, N). The length of z is ignored."""
+    size = np.abs(z)
+    tail = np.sqrt(np.cumsum(size[:, ::-1] ** 2, axis=1)[:, ::-1])
+    return np.arctan2(tail[:, 1:], size[:, :-1]), np.mod(-np.angle(z), 2 * np.pi)
+
+
+def phase_space(alpha: Array) -> Array:
+    """√2 (Re α, Im α): complex amplitudes (…, N) as xxpp vectors (…, 2N)."""
+    return np.sqrt(2) * np.concatenate([alpha.real, alpha.imag], axis=-1)

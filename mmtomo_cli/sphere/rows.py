@@ -1,0 +1,121 @@
+"""Settings with their shots: the form in which records travel through the package."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.sphere import coordinates
+
+
+@dataclass(frozen=True)
+class Settings:
+    """S rows of settings for N modes, in radians.
+
+    theta: (S, N−1). psi: (S, N), or None when phase-averaged. count: (S,) shots in each row.
+    weight: (S,) each row's share of the sphere, or None.
+    """
+
+    theta: Array
+    psi: Array | None
+    count: Array
+    weight: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    @property
+    def modes(self) -> int:
+        return int(self.theta.shape[1]) + 1
+
+    @property
+    def axes(self) -> list[Array]:
+        """The columns of θ, then those of ψ."""
+        return [*self.theta.T, *(() if self.psi is None else self.psi.T)]
+
+    @cached_property
+    def directions(self) -> Array:
+        """(S, 2N) unit vectors in phase space. Phase-averaged rows count as ψ = 0."""
+        psi = np.zeros((len(self), self.modes)) if self.psi is None else self.psi
+        return coordinates.directions(self.theta, psi)
+
+    def take(self, index: Array | slice) -> Settings:
+        """The chosen rows."""
+        return Settings(
+            self.theta[index],
+            None if self.psi is None else self.psi[index],
+            self.count[index],
+            None if self.weight is None else self.weight[index],
+        )
+
+    @staticmethod
+    def join(parts: Sequence[Settings]) -> Settings:
+        """The rows of all parts, in order."""
+        if len(parts) == 1:
+            return parts[0]
+        psi = [part.psi for part in parts if part.psi is not None]
+        weight = [part.weight for part in parts if part.weight is not None]
+        return Settings(
+            np.concatenate([part.theta for part in parts]),
+            np.concatenate(psi) if psi else None,
+            np.concatenate([part.count for part in parts]),
+            np.concatenate(weight) if weight else None,
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Settings and their quadratures. `x` is flat, row after row, with `settings.count` shots in each."""
+
+    settings: Settings
+    x: Array
+
+    def __len__(self) -> int:
+        return len(self.settings)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """(S+1,) where each row starts in `x`."""
+        return np.concatenate([[0], np.cumsum(self.settings.count)])
+
+    @cached_property
+    def shots(self) -> int:
+        """The count that all rows share, or 0 if they differ."""
+        count = self.settings.count
+        return int(count[0]) if len(count) and count.min() == count.max() else 0
+
+    def each_shot(self, per_row: Array) -> Array:
+        """A value for each row, repeated for each of its shots."""
+        return per_row if self.shots == 1 else np.repeat(per_row, self.settings.count, axis=0)
+
+    def row_sums(self, per_shot: Array) -> Array:
+        """Sums over each row's shots, along the last axis. No row may be empty."""
+        return per_shot if self.shots == 1 else np.add.reduceat(per_shot, self.offsets[:-1], axis=-1)
+
+    def take(self, index: Array | slice) -> Rows:
+        """The chosen rows. A slice must have step 1."""
+        settings = self.settings.take(index)
+        if isinstance(index, slice):
+            first, stop, _ = index.indices(len(self))
+            return Rows(settings, self.x[self.offsets[first] : self.offsets[stop]])
+        if self.shots:
+            return Rows(settings, self.x.reshape(len(self), self.shots)[index].ravel())
+        count = settings.count
+        shift = np.repeat(self.offsets[:-1][index] - (np.cumsum(count) - count), count)
+        return Rows(settings, self.x[shift + np.arange(len(shift))])
+
+    def keep_shots(self, keep: Array) -> Rows:
+        """Only the shots where `keep` is true. Rows left empty are dropped."""
+        count = np.diff(np.concatenate([[0], np.cumsum(keep)])[self.offsets])
+        return Rows(replace(self.settings, count=count).take(count > 0), self.x[keep])
+
+    @staticmethod
+    def join(parts: Sequence[Rows]) -> Rows:
+        """The rows of all parts, in order."""
+        if len(parts) == 1:
+            return parts[0]
+        return Rows(Settings.join([part.settings for part in parts]), np.concatenate([p.x for p in parts]))

@@ -1,0 +1,1 @@
+"""Gaussian and Fock states: exact values, and drawing quadratures."""

@@ -1,0 +1,1 @@
+"""Records files, result files and importers of lab formats."""

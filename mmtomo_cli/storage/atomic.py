@@ -1,0 +1,102 @@
+"""Outputs that appear whole or not at all, and scratch files that never outlive the run."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
+
+PathName = str | os.PathLike[str]
+STREAM = "-"
+
+
+def reason(error: BaseException) -> str:
+    """The cause of an I/O error, on one line."""
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if number else " ".join(str(error).split())
+
+
+def check_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()) -> None:
+    """Refuse, before any work is done, an output that cannot or must not be written."""
+    if path == STREAM:
+        if sys.stdout.isatty():
+            raise UsageError("-o - would send binary data to the terminal; pipe it or name a file")
+        return
+    target = Path(path)
+    try:
+        if target.exists():
+            if any(os.path.exists(source) and target.samefile(source) for source in inputs):
+                raise StorageError(f"{path}: the output is also an input; choose another name")
+            if not target.is_file():
+                raise StorageError(f"{path}: not a regular file; name a file, or - for standard output")
+            if not force:
+                raise StorageError(f"{path}: already exists; add --force to replace it")
+        folder = target.resolve().parent
+        if not folder.is_dir():
+            raise StorageError(f"{path}: its folder does not exist")
+        if not os.access(folder, os.W_OK):
+            raise StorageError(f"{path}: its folder is not writable")
+    except MmtomoError:
+        raise
+    except OSError as error:
+        raise StorageError(f"{path}: {reason(error)}") from error
+
+
+@contextmanager
+def scratch_file(suffix: str = "") -> Iterator[Path]:
+    """An empty file in the system's temporary folder, removed on the way out."""
+    import tempfile
+
+    try:
+        handle, name = tempfile.mkstemp(prefix="mmtomo-", suffix=suffix)
+    except OSError as error:
+        raise StorageError(f"cannot make a temporary file: {reason(error)}; set TMPDIR") from error
+    try:
+        os.close(handle)
+        yield Path(name)
+    finally:
+        with suppress(OSError):
+            os.unlink(name)
+
+
+@contextmanager
+def atomic_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()) -> Iterator[Path]:
+    """A temporary path to fill. It takes the name `path` (or goes to standard output) only on success."""
+    check_output(path, force=force, inputs=inputs)
+    try:
+        with _to_stdout() if path == STREAM else _to_file(Path(path).resolve(), force) as temporary:
+            yield temporary
+    except (MmtomoError, BrokenPipeError):
+        raise
+    except FileExistsError as error:
+        raise StorageError(f"{path}: already exists; add --force to replace it") from error
+    except OSError as error:
+        raise StorageError(f"{path}: cannot write: {reason(error)}") from error
+
+
+@contextmanager
+def _to_stdout() -> Iterator[Path]:
+    import shutil
+
+    with scratch_file() as temporary:
+        yield temporary
+        with temporary.open("rb") as finished:
+            shutil.copyfileobj(finished, sys.stdout.buffer, 1 << 20)
+        sys.stdout.buffer.flush()
+
+
+@contextmanager
+def _to_file(target: Path, force: bool) -> Iterator[Path]:
+    # Hidden, and with another ending, so that `part*.h5` never matches what a killed job left.
+    temporary = target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.tmp")
+    try:
+        temporary.touch(exist_ok=False)
+        yield temporary
+        if not force and target.exists():
+            raise FileExistsError
+        os.replace(temporary, target)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
