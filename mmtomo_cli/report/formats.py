@@ -1,0 +1,109 @@
+"""Results as CSV and JSON, at full precision."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import Any, TextIO
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.results import DensityResult, MomentsResult, QuasiResult, Result
+from mmtomo_cli.report.selection import errors
+from mmtomo_cli.report.summary import summary_lines
+from mmtomo_cli.storage.result_files import provenance_attributes, result_arrays, result_attributes
+
+__all__ = ["plain", "summary_lines", "write_csv", "write_json"]
+
+_ROWS_AT_ONCE = 20_000
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. NaN and infinity become None, a complex number {real, imag}."""
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "f":
+            return np.where(np.isfinite(value), value, np.array(None)).tolist()
+        return value.tolist() if value.dtype.kind in "biu" else plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {plain(str(key)): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": plain(value.real), "imag": plain(value.imag)}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, bytes | os.PathLike):
+        value = os.fsdecode(value)
+    # A file name's undecodable bytes are lone surrogates, which strict JSON readers refuse.
+    return value.encode("utf-8", "backslashreplace").decode() if isinstance(value, str) else value
+
+
+def write_json(result: Result, stream: TextIO) -> None:
+    """The whole result as one line of strict JSON, in ASCII."""
+    document = result_attributes(result)
+    for key, (array, _) in result_arrays(result).items():
+        document |= _parts(key, array)
+    if isinstance(result, DensityResult) and result.noise is not None:
+        document["noise"] = result.noise
+    document["derived"] = {name: vars(quantity) for name, quantity in result.derived.items()}
+    document["provenance"] = provenance_attributes(result.provenance)
+    stream.write(json.dumps(plain(document), allow_nan=False, separators=(",", ":")) + "\n")
+
+
+def write_csv(result: Result, stream: TextIO) -> None:
+    """One table with a header, and a row for each point, element or moment."""
+    columns = {name: np.ravel(column) for name, column in _columns(result).items()}
+    stream.write(",".join(columns) + "\n")
+    for start in range(0, result.value.size, _ROWS_AT_ONCE):
+        cells = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values()]
+        stream.write("\n".join(map(",".join, zip(*cells, strict=True))) + "\n")
+
+
+def _parts(key: str, array: Array) -> dict[str, Array]:
+    return {f"{key}_real": array.real, f"{key}_imag": array.imag} if array.dtype.kind == "c" else {key: array}
+
+
+def _columns(result: Result) -> dict[str, Array]:
+    arrays = {key: array for key, (array, _) in result_arrays(result).items()}
+    columns = _coordinates(result) | _parts("value", arrays["value"])
+    real, imag = errors(result)
+    columns |= {"stderr": real} if "value" in columns else {"stderr_real": real, "stderr_imag": imag}
+    if "exact" in arrays:
+        columns |= _parts("exact", arrays["exact"])
+    if isinstance(result, DensityResult):
+        noise = result.noise
+        columns["noise"] = np.full(real.shape, np.nan) if noise is None else noise.astype(int)
+    return columns
+
+
+def _coordinates(result: Result) -> dict[str, Array]:
+    """The columns that say which point, element or moment a row holds."""
+    columns: dict[str, Array] = {}
+    if isinstance(result, QuasiResult):
+        if result.re is not None and result.im is not None:
+            columns["re"], columns["im"] = np.meshgrid(result.re, result.im)
+        for mode in range(result.modes):
+            columns |= _parts(f"alpha{mode + 1}", result.alpha[..., mode].astype(complex))
+        return columns
+    if isinstance(result, MomentsResult):
+        numbers = {"m": result.m, "n": result.n}
+    elif result.diagonal:
+        numbers = {"n": result.fock}
+    else:
+        size = len(result.fock)
+        numbers = {"m": np.repeat(result.fock, size, axis=0), "n": np.tile(result.fock, (size, 1))}
+    return {
+        f"{key}{mode + 1}": table[:, mode] for key, table in numbers.items() for mode in range(result.modes)
+    }
+
+
+def _cells(column: Array) -> list[str]:
+    # Coordinates repeat, and writing a float's digits is the slow part. Bits keep -0.0 apart from 0.0.
+    floating = column.dtype.kind == "f"
+    distinct, where = np.unique(
+        column.astype(float).view(np.int64) if floating else column, return_inverse=True
+    )
+    numbers = (distinct.view(float) if floating else distinct).tolist()
+    texts = np.array(["" if number != number else repr(number) for number in numbers], dtype=object)
+    return list(texts[where])

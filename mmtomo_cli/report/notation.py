@@ -1,0 +1,92 @@
+"""Numbers rounded to their errors, and states and operators as physicists write them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_LOWERED = str.maketrans("0123456789", _SUBSCRIPTS)
+_RAISED = str.maketrans("0123456789-", _SUPERSCRIPTS)
+_ASCII = str.maketrans(
+    dict(zip(_SUBSCRIPTS + _SUPERSCRIPTS + "⟨⟩−×·─│┤└┬●", "01234567890123456789-<>-x.-|+++*", strict=True))
+    | {"±": "+/-", "†": "dag", "ₛ": "_s", "…": "...", "≤": "<=", "≥": ">="}
+    | {"α": "alpha", "η": "eta", "ρ": "rho", "σ": " sigma", "χ": "chi", "ψ": "psi", "θ": "theta", "π": "pi"}
+)
+UNDEFINED = "undefined"
+
+
+def subscript(number: object) -> str:
+    """The text with its digits lowered."""
+    return str(number).translate(_LOWERED)
+
+
+def superscript(number: int) -> str:
+    """The number, raised."""
+    return str(number).translate(_RAISED)
+
+
+def spelled_out(text: str) -> str:
+    """Our own symbols in ASCII, for streams that cannot carry them."""
+    return re.sub(f"[{_SUPERSCRIPTS}]+", r"^\g<0>", text).translate(_ASCII)
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 mode`, `1,200 records`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def is_resolved(value: float, error: float) -> bool:
+    """Whether `error` is a statistical error: known, and more than the rounding of `value`."""
+    return math.isfinite(error) and error > 1e-13 * abs(value)
+
+
+def rounded(value: float, error: float = math.nan) -> str:
+    """The value to the second digit of its error, or to six digits if it has none."""
+    if not math.isfinite(value):
+        return UNDEFINED if math.isnan(value) else str(float(value))
+    if not is_resolved(value, error):
+        return f"{value + 0.0:.6g}"
+    place = int(f"{error:.1e}".partition("e")[2]) - 1
+    value = round(float(value), -place) + 0.0
+    if -7 <= place <= 4:
+        return f"{value:.{max(-place, 0)}f}"
+    if value == 0:
+        return "0"
+    return f"{value:.{max(int(f'{value:.14e}'.partition('e')[2]) - place, 0)}e}"
+
+
+def measured(value: float, error: float = math.nan) -> str:
+    """`0.6045 ± 0.0031`, or the value alone if it has no error."""
+    if math.isfinite(value) and is_resolved(value, error):
+        return f"{rounded(value, error)} ± {rounded(error, error)}"
+    return rounded(value)
+
+
+def complex_text(number: complex, real_error: float = math.nan, imag_error: float = math.nan) -> str:
+    """`0.5-0.2i`, each part rounded to its error. An imaginary part that rounds to zero is left out."""
+    real, imag = rounded(number.real, real_error), rounded(number.imag, imag_error)
+    if imag == UNDEFINED or float(imag) == 0:
+        return real
+    return f"{real}{'' if imag.startswith('-') else '+'}{imag}i"
+
+
+def point_text(alpha: Iterable[complex]) -> str:
+    """One complex amplitude for each mode."""
+    return ", ".join(complex_text(complex(amplitude)) for amplitude in alpha)
+
+
+def occupation(photons: Iterable[int], cutoff: int) -> str:
+    """A Fock state's photon numbers: `102`, with commas once a number can have two digits."""
+    return ("," if cutoff > 10 else "").join(str(number) for number in photons)
+
+
+def operator(m: Iterable[int], n: Iterable[int], ordering: float = 1.0) -> str:
+    """The moment ⟨a†^m a^n⟩ as `⟨a₁†² a₂⟩`, marked with an s unless it is normally ordered."""
+    factors = [
+        f"a{subscript(mode)}{dagger}{superscript(power) if power > 1 else ''}"
+        for powers, dagger in ((m, "†"), (n, ""))
+        for mode, power in enumerate(powers, 1)
+        if power
+    ]
+    return f"⟨{' '.join(factors) or '1'}⟩{'' if ordering == 1 else 'ₛ'}"

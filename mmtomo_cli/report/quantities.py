@@ -1,0 +1,85 @@
+"""Derived quantities in words: their titles, the labels of their axes and their values as text."""
+
+import math
+
+import numpy as np
+
+from mmtomo_cli.estimators.results import Quantity
+from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
+from mmtomo_cli.report.selection import or_nan
+from mmtomo_cli.storage.result_files import axis_coordinates
+
+FILES_ONLY = ("reduced_state_real", "reduced_state_imag")
+
+_TITLES = {
+    "maximum": "Peak",
+    "photon_distribution": "Photon-number distribution",
+    "total_photon_distribution": "Total photon number",
+    "mean_photons": "Mean photon number",
+    "reduced_purity": "Purity of each mode",
+    "log_negativity": "Logarithmic negativity",
+    "log_likelihood": "Log-likelihood",
+    "likelihood_gap": "Likelihood gap (bound)",
+    "chi_square": "Goodness of fit χ²",
+    "chi_square_dof": "Degrees of freedom",
+    "fit_p_value": "p-value of the fit",
+    "mandel_q": "Mandel Q",
+    "g2": "Correlation g²",
+    "mean": "Mean quadrature",
+    "covariance": "Covariance matrix",
+    "squeezing_db": "Squeezing (dB)",
+    "antisqueezing_db": "Antisqueezing (dB)",
+    "symplectic_eigenvalues": "Symplectic eigenvalue",
+    "ppt_eigenvalue": "Partial-transpose test",
+}
+_HINTS = {
+    "log_negativity": "each mode against the rest",
+    "covariance": "the vacuum has 1/2 on the diagonal",
+    "squeezing_db": "relative to the vacuum; negative is squeezed",
+    "ppt_eigenvalue": "a mode below 1/2 is entangled with the rest",
+}
+_FORMATS = {
+    "iterations": ",.0f",
+    "chi_square_dof": ",.0f",
+    "log_likelihood": ",.2f",
+    "chi_square": ",.1f",
+    "likelihood_gap": ".3g",
+    "fit_p_value": ".3g",
+}
+
+
+def title(name: str) -> str:
+    """What people call the quantity."""
+    return _TITLES.get(name, name.replace("_", " ").capitalize())
+
+
+def remark(name: str, quantity: Quantity) -> str:
+    """How to read the quantity, and why any of it is undefined."""
+    hint = "" if np.isnan(quantity.value).all() else _HINTS.get(name, "")
+    return "; ".join(filter(None, (hint, quantity.note)))
+
+
+def axis_labels(axis: str, size: int) -> list[str]:
+    """`mode 1`, `x₁`, `n = 0` and so on, for each place along an axis."""
+    values = axis_coordinates(axis, size)
+    if axis.endswith("quadrature"):
+        return [subscript(value) for value in values]
+    word = "n =" if axis.endswith("photons") else "no." if axis == "symplectic" else axis.split("_")[-1]
+    return [f"{word} {value}" for value in values]
+
+
+def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[str, str]:
+    """One element with its error, and its exact value to the same digits (empty if there is none)."""
+    value, error, exact = (
+        float(or_nan(part, quantity.value)[index])
+        for part in (quantity.value, quantity.stderr, quantity.exact)
+    )
+    if math.isnan(value):
+        text = UNDEFINED
+    elif name == "converged":
+        text = "yes" if value else "no"
+    elif name in _FORMATS and math.isnan(error):
+        text = format(value, _FORMATS[name])
+    else:
+        text = measured(value, error)
+    return text, "" if math.isnan(exact) else rounded(exact, error)

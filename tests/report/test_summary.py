@@ -1,0 +1,80 @@
+"""Rounding, notation and the headline facts."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Quantity
+from mmtomo_cli.report.agreement import agreement
+from mmtomo_cli.report.formats import summary_lines
+from mmtomo_cli.report.notation import complex_text, measured, occupation, operator, spelled_out
+from tests.report.examples import bare, density, plane, points
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.604477, 0.00312, "0.6045 ± 0.0031"),
+        (1.23456, 0.0996, "1.23 ± 0.10"),
+        (-1e-6, 0.02, "0.000 ± 0.020"),
+        (123456.7, 2345, "123500 ± 2300"),
+        (7.29e17, 3.14e14, "7.2900e+17 ± 3.1e+14"),
+        (-9.996e-9, 1.2e-9, "-1.00e-08 ± 1.2e-09"),
+        (3e-12, 2e-9, "0 ± 2.0e-09"),
+        (1.0, 1e-16, "1"),
+        (0.123456789, np.nan, "0.123457"),
+        (0.0, 0.0, "0"),
+        (np.nan, 0.1, "undefined"),
+    ],
+)
+def test_values_are_rounded_to_their_errors(value, error, text):
+    assert measured(value, error) == text
+
+
+def test_notation():
+    assert operator([2, 0], [0, 1]) == "⟨a₁†² a₂⟩"
+    assert spelled_out(operator([12, 0], [0, 1], 0.0)) == "<a1dag^12 a2>_s"
+    assert (occupation([1, 0], 10), occupation([1, 0], 11)) == ("10", "1,0")
+    assert complex_text(0.5 - 0.25j) == "0.5-0.25i"
+
+
+def test_agreement_counts_a_hermitian_pair_once():
+    value = np.array([[0.55, 0.15 + 0.6j], [0.15 - 0.6j, 0.5]])
+    real, imag = np.full((2, 2), 0.1), 0.2 * (1 - np.eye(2))
+    result = DensityResult(value, real, imag, np.array([[0], [1]]), exact=np.eye(2) / 2)
+    assert agreement(result) == "50% of 4 values within 1σ, 75% within 2σ, worst 3.0σ"
+    assert agreement(replace(result, stderr_real=None, stderr_imag=None)) == "largest difference 0.6"
+    assert agreement(replace(result, stderr_imag=0 * imag)).endswith("without an error differ by up to 0.6")
+
+
+def test_agreement_counts_conjugate_moments_once():
+    m, n, errors = np.array([[0], [1], [1]]), np.array([[1], [0], [1]]), np.full(3, 0.1)
+    result = MomentsResult(np.array([0.25j, -0.25j, 0]), errors, errors, m, n, exact=np.zeros(3))
+    assert agreement(result) == "67% of 3 values within 1σ, 67% within 2σ, worst 2.5σ"
+
+
+def test_summary_of_a_plane_says_where_the_minimum_is():
+    lines = summary_lines(bare(plane(49, 31, ordering=0.0)))
+    assert lines[0] == "Wigner function: 2 modes, 49 × 31 points"
+    assert lines[2].startswith("Minimum: -0.636") and lines[2].endswith("at Re α = 0.6, Im α = -0.4")
+
+
+def test_summary_of_one_point_has_no_extremes():
+    assert summary_lines(points(1))[1] == "Value: 0.1016 ± 0.0020 at α = 0, 0 (exact 0.1013)"
+
+
+def test_summary_of_rho():
+    fit = {"converged": 0, "iterations": 1234, "log_likelihood": -1234567.891}
+    result = density()
+    lines = summary_lines(
+        replace(result, derived=result.derived | {k: Quantity(np.array(v)) for k, v in fit.items()})
+    )
+    assert {
+        "Fidelity: undefined (the estimate is not positive)",
+        "Purity: 0.987654",
+        "Converged: no",
+        "Iterations: 1,234",
+        "Log-likelihood: -1,234,567.89",
+        "Mean photon number: 0.9704 ± 0.0030, 0.3396 ± 0.0030",
+    } <= set(lines)
