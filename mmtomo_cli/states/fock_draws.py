@@ -50,13 +50,14 @@ class QuadratureSampler:
         """Joint outcomes x_j(ψ_j), (N, B), for `turn` = exp(−iψ) (N, B)."""
         modes, records = turn.shape
         x = np.empty((modes, records))
-        state = self._tensors[0].take(np.searchsorted(self._thresholds, rng.random(records), "right"), axis=2)
+        uniform = rng.random((modes + 1, records))
+        state = self._tensors[0].take(np.searchsorted(self._thresholds, uniform[-1], "right"), axis=2)
         for j in range(modes):
             phase = turn[j].copy()
             for level in state[1:]:
                 level *= phase
                 phase *= turn[j]
-            x[j] = quadrature_quantiles(state, rng.random(records))
+            x[j] = quadrature_quantiles(state, uniform[j])
             if j + 1 < modes:
                 rest = (state * wavefunctions(x[j], len(state))[:, None]).sum(axis=0)
                 tensor = self._tensors[j + 1]
@@ -67,7 +68,7 @@ class QuadratureSampler:
 def _matrix_product(root: Array, dims: Sequence[int]) -> list[Array]:
     """Tensors A_j (levels, right, left) with B[n, e] = A_N[n_N] … A_1[n_1] at column e.
 
-    All but the first are isometries, so the modes not yet measured are traced out by a plain sum over `right`.
+    All but the first are isometries, so a plain sum over `right` traces out the modes not yet measured.
     """
     tensors = []
     rest, right = root.T.astype(complex), 1

@@ -59,7 +59,7 @@ def cat(given: Parameters) -> FockState:
     sign = _PARITIES[given.word("parity")] * cmath.exp(1j * given.reals("phi", 1)[0])
     odd = -math.expm1(-2 * float(np.sum(np.abs(alpha) ** 2))) / 2
     norm = abs(1 + sign) ** 2 * (1 - odd) + abs(1 - sign) ** 2 * odd
-    if norm < _NEGLIGIBLE / 1e-10:
+    if norm < 1e-10:
         raise given.error("an odd cat vanishes as alpha goes to 0; its limit is fock:n=1")
 
     factors = _truncated(given, [_coherent(value) for value in alpha], _NEGLIGIBLE * min(norm, 1))

@@ -1,6 +1,7 @@
 """The text `name:key=value,key=value,value`: splitting it, and reading its values."""
 
 import cmath
+import re
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Parameters:
     """The parameters of one named state, with its defaults filled in."""
 
     def __init__(self, label: str, defaults: dict[str, str], modes: int | None) -> None:
-        """`defaults` has every valid key, with "" for no default. `modes` applies if `label` leaves it open."""
+        """`defaults` has every valid key, with "" for no default. `modes` is the fallback for N."""
         self.label = label
         self._defaults = defaults
         self._open_modes = modes
@@ -48,7 +49,7 @@ class Parameters:
         return key in self._given
 
     def modes(self, *per_mode: str) -> int:
-        """N: from `modes=`, else the longest list among `per_mode`, else the caller's or the state's default."""
+        """N: from `modes=`, else the longest list among `per_mode`, else the fallback, else the default."""
         longest = max((len(self._values(key)) for key in per_mode), default=1)
         if self.has("modes") or (longest == 1 and self._open_modes is None):
             return int(self.integers("modes", 1, 1, MAX_MODES)[0])
@@ -116,7 +117,7 @@ class Parameters:
         return np.resize(np.array([self._number(key, text) for text in texts]), count)
 
     def _number(self, key: str, text: str) -> complex:
-        compact = text.replace(" ", "") if "j" in text or "i" in text else text
+        compact = re.sub(r" *([+-]) *", r"\1", text)
         try:
             value = complex(compact[:-1] + "j" if compact.endswith("i") else compact)
         except ValueError:
