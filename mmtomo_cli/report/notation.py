@@ -63,11 +63,27 @@ def measured(value: float, error: float = math.nan) -> str:
     return rounded(value)
 
 
+def concise(value: float, error: float = math.nan) -> str:
+    """`0.6045(31)`, with the error in units of the last digit, where a grid leaves little room."""
+    text = measured(value, error)
+    number, _, margin = text.partition(" ± ")
+    if not margin or "e" in margin or "e" in number:
+        return text
+    return f"{number}({margin if float(margin) >= 1 else margin.lstrip('0.')})"
+
+
+def coordinate(place: float) -> str:
+    """A place on an axis. It is rounded first, since linspace puts 1e-16 where the user expects 0."""
+    return f"{round(float(place), 12) + 0.0:.4g}"
+
+
 def complex_text(number: complex, real_error: float = math.nan, imag_error: float = math.nan) -> str:
     """`0.5-0.2i`, each part rounded to its error. An imaginary part that rounds to zero is left out."""
     real, imag = rounded(number.real, real_error), rounded(number.imag, imag_error)
     if imag == UNDEFINED or float(imag) == 0:
         return real
+    if real == "0":
+        return f"{imag}i"
     return f"{real}{'' if imag.startswith('-') else '+'}{imag}i"
 
 

@@ -83,3 +83,15 @@ def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[s
     else:
         text = measured(value, error)
     return text, "" if math.isnan(exact) else rounded(exact, error)
+
+
+def photon_statistics(derived: dict[str, Quantity]) -> dict[str, Quantity]:
+    """The photon-number distribution of each mode, and of their total if there are several."""
+    statistics = {}
+    if (each := derived.get("photon_distribution")) is not None:
+        for mode, value in enumerate(each.value):
+            stderr, exact = (None if part is None else part[mode] for part in (each.stderr, each.exact))
+            statistics[f"mode {mode + 1}"] = Quantity(value, stderr, exact, ("photons",), each.note)
+    if len(statistics) != 1 and "total_photon_distribution" in derived:
+        statistics["total"] = derived["total_photon_distribution"]
+    return statistics

@@ -5,6 +5,9 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.results import DensityResult, MomentsResult, QuasiResult, Result
 
+# Loss amplifies noise, and among hundreds of elements some huge ones pass two standard errors by chance.
+CLEAR_SIGMAS = 4
+
 
 def or_nan(values: Array | None, like: Array) -> Array:
     """The values, or NaN in the shape of `like` when there are none."""
@@ -33,15 +36,24 @@ def independent(result: Result) -> tuple[Array, Array]:
 
 
 def moments_by_order(result: MomentsResult) -> Array:
-    """Indices of the moments, lowest order first, without the conjugates of others."""
-    kept = np.flatnonzero(independent(result)[0])
-    return kept[np.argsort((result.m + result.n).sum(axis=1)[kept], kind="stable")]
+    """Indices of the moments without the conjugates of others: by order, then photon numbers first."""
+
+    def rank(at: int) -> tuple[int | bool, ...]:
+        m, n = result.m[at], result.n[at]
+        return (m.sum() + n.sum(), (m != n).any(), -m.sum(), *-m, *-n)
+
+    return np.array(sorted(np.flatnonzero(independent(result)[0]).tolist(), key=rank), dtype=int)
+
+
+def clear_sizes(result: DensityResult) -> Array:
+    """The magnitude of each element, or 0 where it does not stand well clear of its error."""
+    sizes = np.abs(result.value)
+    return np.where(sizes > CLEAR_SIGMAS * np.hypot(*np.nan_to_num(errors(result))), sizes, 0.0)
 
 
 def largest_elements(result: DensityResult, count: int) -> list[tuple[int, ...]]:
-    """Indices of the largest elements on or above the diagonal that are neither zero nor noise."""
-    wanted = independent(result)[0] & (np.abs(result.value) > 0)
-    noise = result.noise
-    found = np.flatnonzero(wanted if noise is None else wanted & ~noise)
-    found = found[np.argsort(-np.abs(result.value.ravel()[found]), kind="stable")[:count]]
+    """Indices of the largest elements on or above the diagonal that stand clear of their errors."""
+    sizes = (clear_sizes(result) * independent(result)[0]).ravel()
+    found = np.flatnonzero(sizes)
+    found = found[np.argsort(-sizes[found], kind="stable")[:count]]
     return list(zip(*(axis.tolist() for axis in np.unravel_index(found, result.value.shape)), strict=True))

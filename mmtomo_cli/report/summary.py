@@ -4,7 +4,7 @@ import numpy as np
 
 from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Quantity, QuasiResult, Result
 from mmtomo_cli.report.agreement import agreement
-from mmtomo_cli.report.notation import counted, point_text
+from mmtomo_cli.report.notation import coordinate, counted, point_text
 from mmtomo_cli.report.quantities import entry, title
 from mmtomo_cli.report.selection import or_nan
 from mmtomo_cli.report.text import printable
@@ -21,7 +21,8 @@ def symbol(result: QuasiResult) -> str:
 def heading(result: Result) -> str:
     """What the result is."""
     if isinstance(result, DensityResult):
-        return "Joint photon-number distribution" if result.diagonal else "Density matrix"
+        statistics = "Joint photon-number distribution" if result.modes > 1 else "Photon-number distribution"
+        return statistics if result.diagonal else "Density matrix"
     order = f"s = {result.ordering:g}"
     if isinstance(result, MomentsResult):
         known = result.ordering in _ORDERINGS
@@ -64,7 +65,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
             found.append(("Typical error", f"{np.median(known):.2g} (largest {known.max():.2g})"))
     elif isinstance(result, DensityResult) and (noise := result.noise) is not None:
         share = f"{noise.sum():,} of {counted(noise.size, 'element')}"
-        found.append(("Only noise", f"{share}, within 2σ of zero"))
+        found.append(("Only noise", f"{share} (within 2σ of zero)"))
     if line := agreement(result):
         found.append(("Against exact", line))
     return found
@@ -91,9 +92,8 @@ def _with_extremes(
         if result.re is None or result.im is None:
             places[name] = f" at α = {point_text(result.alpha[at])}"
         else:
-            # Rounded, since linspace puts 1e-16 where the user expects 0.
-            across, up = (round(float(place), 12) + 0.0 for place in (result.re[at[1]], result.im[at[0]]))
-            places[name] = f" at {result.labels[0]} = {across:.4g}, {result.labels[1]} = {up:.4g}"
+            across, up = coordinate(result.re[at[1]]), coordinate(result.im[at[0]])
+            places[name] = f" at {result.labels[0]} = {across}, {result.labels[1]} = {up}"
     return extremes | scalars, places
 
 

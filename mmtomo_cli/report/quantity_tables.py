@@ -1,0 +1,115 @@
+"""Derived arrays on a terminal: vectors as one list, matrices as grids, photon statistics side by side."""
+
+import numpy as np
+from rich.console import Console
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.results import Quantity
+from mmtomo_cli.report.agreement import deviations, sigmas
+from mmtomo_cli.report.notation import concise
+from mmtomo_cli.report.quantities import FILES_ONLY, axis_labels, entry, photon_statistics, remark, title
+from mmtomo_cli.report.selection import or_nan
+from mmtomo_cli.report.terminal import Column, print_columns, print_heading, print_wrapped
+
+HOW_TO_GET_ALL = "--format json or -o FILE gives all"
+
+_MAX_ENTRIES = 12
+_MAX_PHOTON_ROWS = 20
+_STATISTICS = ("photon_distribution", "total_photon_distribution")
+
+
+def print_quantities(console: Console, derived: dict[str, Quantity]) -> None:
+    """Every derived array. Scalars belong to the summary."""
+    arrays = {
+        name: quantity
+        for name, quantity in derived.items()
+        if quantity.dims and quantity.value.size and name not in FILES_ONLY + _STATISTICS
+    }
+    matrices = {name: q for name, q in arrays.items() if len(q.dims) == 2 and not np.isnan(q.value).all()}
+    _print_list(console, {name: quantity for name, quantity in arrays.items() if name not in matrices})
+    for name, quantity in matrices.items():
+        _print_matrix(console, name, quantity)
+    _print_statistics(console, photon_statistics(derived))
+
+
+def _deviations(quantity: Quantity) -> Array:
+    value = quantity.value
+    return deviations(value, or_nan(quantity.exact, value), or_nan(quantity.stderr, value))
+
+
+def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
+    if not quantities:
+        return
+    rows, remarks = [], []
+    for name, quantity in quantities.items():
+        shape, undefined = quantity.value.shape, np.isnan(quantity.value).all()
+        labels = [axis_labels(axis, size) for axis, size in zip(quantity.dims, shape, strict=True)]
+        indices, away = list(np.ndindex(shape))[: 1 if undefined else _MAX_ENTRIES], _deviations(quantity)
+        for index in indices:
+            place = ", ".join(along[at] for along, at in zip(labels, index, strict=True))
+            value, exact = entry(name, quantity, index)
+            if undefined and quantity.value.size > 1:
+                place = exact = ""
+            rows.append(("" if any(index) else title(name), place, value, exact, sigmas(float(away[index]))))
+        said = [remark(name, quantity)]
+        if not undefined and quantity.value.size > len(indices):
+            said.append(f"the first {len(indices)} of {quantity.value.size}; {HOW_TO_GET_ALL}")
+        if any(said):
+            remarks.append(f"{title(name)}: {'; '.join(filter(None, said))}")
+    titles, places, values, exacts, aways = zip(*rows, strict=True)
+    print_heading(console, "Derived quantities")
+    numbers = [Column("value", values), Column("exact", exacts), Column("off by", aways, style="dim")]
+    print_columns(console, [Column("", titles, False), Column("", places, False)], [numbers])
+    for line in remarks:
+        print_wrapped(console, line, "dim")
+
+
+def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
+    shape = quantity.value.shape
+    down, across = (
+        axis_labels(axis, size)[:_MAX_ENTRIES] for axis, size in zip(quantity.dims, shape, strict=True)
+    )
+    stderr = or_nan(quantity.stderr, quantity.value)
+    columns = [
+        [Column(label, [concise(quantity.value[row, at], stderr[row, at]) for row in range(len(down))])]
+        for at, label in enumerate(across)
+    ]
+    print_heading(console, title(name))
+    print_columns(console, [Column("", down, False)], columns)
+    said, away = [remark(name, quantity)], np.abs(_deviations(quantity))
+    if np.isfinite(away).any():
+        said.append(f"at worst {sigmas(np.nanmax(away))} from exact")
+    if max(shape) > _MAX_ENTRIES:
+        said.append(f"{len(down)} × {len(across)} of {shape[0]} × {shape[1]}; {HOW_TO_GET_ALL}")
+    if any(said):
+        print_wrapped(console, "; ".join(filter(None, said)), "dim")
+
+
+def _print_statistics(console: Console, statistics: dict[str, Quantity]) -> None:
+    if not statistics:
+        return
+    size = max(len(quantity.value) for quantity in statistics.values())
+    # A bright state has nothing to show at low photon numbers, so the rows follow the probability.
+    weight = np.zeros(size)
+    for quantity in statistics.values():
+        sure = quantity.value - 2 * np.nan_to_num(or_nan(quantity.stderr, quantity.value))
+        weight[: len(sure)] += np.nan_to_num(sure).clip(0)
+    count = min(size, _MAX_PHOTON_ROWS)
+    first = int(np.convolve(weight, np.ones(count), "valid").argmax())
+    photons = range(first, first + count)
+    groups = []
+    for label, quantity in statistics.items():
+        cells = [entry("", quantity, (n,)) if n < len(quantity.value) else ("", "") for n in photons]
+        values, exacts = zip(*cells, strict=True)
+        groups.append([Column(label, values), Column("exact", exacts, style="dim")])
+    if len(statistics) == 1 and console.encoding.startswith("utf"):
+        heights = np.where(weight > 0, next(iter(statistics.values())).value, 0)
+        bars = ["━" * round(30 * heights[n] / (heights.max() or 1)) for n in photons]
+        groups[0].append(Column("", bars, False, "cyan"))
+    print_heading(console, "Photon-number probabilities")
+    print_columns(console, [Column("n", [str(n) for n in photons])], groups)
+    said = list(dict.fromkeys(quantity.note for quantity in statistics.values() if quantity.note))
+    if count < size:
+        said.append(f"{count} of {size} photon numbers; {HOW_TO_GET_ALL}")
+    if said:
+        print_wrapped(console, "; ".join(said), "dim")

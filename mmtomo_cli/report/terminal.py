@@ -1,0 +1,138 @@
+"""A console that is safe for any text and any stream, and columns of numbers that are never cut short."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TextIO
+
+from rich.console import Console
+from rich.text import Text
+
+from mmtomo_cli.report.notation import spelled_out
+from mmtomo_cli.report.text import printable
+
+_PIPE_WIDTH = 80
+_INDENT = "  "
+
+
+class _SafeConsole(Console):
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(shown(self, text), **options)
+
+    def on_broken_pipe(self) -> None:
+        # Rich would exit with code 1; the command line ends quietly instead.
+        raise BrokenPipeError
+
+
+def make_console(stream: TextIO) -> Console:
+    """A console on `stream`, with styles only on a terminal and without NO_COLOR.
+
+    Every `str` it prints, table cells included, is one line of literal text: never markup or control
+    codes, and spelled out where the stream's encoding needs it. A `Text` is printed as it is.
+    """
+    terminal = stream.isatty()
+    return _SafeConsole(
+        file=stream,
+        force_terminal=terminal,
+        force_jupyter=False,
+        color_system="auto" if terminal and not os.environ.get("NO_COLOR") else None,
+        width=None if terminal else _PIPE_WIDTH,
+        markup=False,
+        emoji=False,
+        highlight=False,
+    )
+
+
+def shown(console: Console, text: str) -> str:
+    """The text as this console will print it."""
+    text = printable(text)
+    if not console.encoding.startswith("utf"):
+        text = spelled_out(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
+    return text
+
+
+def print_line(console: Console, *pieces: tuple[str, str]) -> None:
+    """One line of (text, style) pieces, whole even if the console is narrower."""
+    line = Text.assemble(*((shown(console, text), style) for text, style in pieces))
+    line.rstrip()
+    console.print(line, soft_wrap=True)
+
+
+def print_wrapped(
+    console: Console, text: str, style: str = "", lead: tuple[str, str] = (_INDENT, "")
+) -> None:
+    """Prose after `lead`, broken between words and kept clear of the lead's columns."""
+    # Never inside "1 ± 2" or "α = 3".
+    words = re.split(r"(?<![±=]) (?![±=])", text)
+    room = max(console.width - len(shown(console, lead[0])), 30)
+    lines = [words[0]]
+    for word in words[1:]:
+        if len(shown(console, f"{lines[-1]} {word}")) > room:
+            lines.append(word)
+        else:
+            lines[-1] += f" {word}"
+    for line in lines:
+        print_line(console, lead, (line, style))
+        lead = (" " * len(shown(console, lead[0])), "")
+
+
+def print_heading(console: Console, text: str) -> None:
+    """The title of a section, after a blank line."""
+    console.print()
+    print_line(console, (text, "bold"))
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of a table. Numbers line up on their decimal points and on ±; labels on the left."""
+
+    header: str
+    cells: Sequence[str]
+    numeric: bool = True
+    style: str = ""
+
+
+def print_columns(console: Console, labels: Sequence[Column], groups: Sequence[Sequence[Column]]) -> None:
+    """A table. Groups of columns that do not fit beside each other continue below, with `labels` repeated."""
+    start = [_laid_out(console, column) for column in labels if any(column.cells)]
+    laid_out = [[_laid_out(console, column) for column in group if any(column.cells)] for group in groups]
+
+    def width(columns: list[tuple[list[str], str]], gap: int) -> int:
+        return len(_INDENT) - gap + sum(gap + len(lines[0]) for lines, _ in columns)
+
+    # A narrow gap, if that keeps the table in one piece.
+    whole = start + [column for group in laid_out for column in group]
+    gap = 1 if width(whole, 1) <= console.width < width(whole, 2) else 2
+    blocks = [list(start)]
+    for group in laid_out:
+        if width(blocks[-1] + group, gap) > console.width and len(blocks[-1]) > len(start):
+            blocks.append(list(start))
+        blocks[-1] += group
+    for number, block in enumerate(blocks):
+        if number:
+            console.print()
+        for row in range(max((len(lines) for lines, _ in block), default=0)):
+            cells = ((lines[row] + " " * gap, style if row else "cyan") for lines, style in block)
+            print_line(console, (_INDENT, ""), *cells)
+
+
+def _laid_out(console: Console, column: Column) -> tuple[list[str], str]:
+    """The header and cells, padded to one width, and the style."""
+    cells = list(column.cells)
+    if column.numeric:
+        parts = [re.split(r"((?:[.(σ].*?)?)( ± .*|$)", cell, maxsplit=1)[:3] for cell in cells]
+        whole, fraction, error = (max(len(part[place]) for part in parts) for place in range(3))
+        if any(re.match(r"-?\d", part[0]) and part[1] for part in parts):
+            # A word such as "undefined" starts where the numbers do, and does not push them right.
+            whole = max(len(part[0]) for part in parts if not part[0].isalpha())
+            cells = [
+                cell if a.isalpha() else a.rjust(whole) + b.ljust(fraction) + c.ljust(error)
+                for cell, (a, b, c) in zip(cells, parts, strict=True)
+            ]
+    header, *cells = (shown(console, text) for text in (column.header, *cells))
+    inner = max(map(len, cells))
+    width = max(inner, len(header))
+    if not column.numeric:
+        return [text.ljust(width) for text in (header, *cells)], column.style
+    return [header.center(width), *(cell.ljust(inner).center(width) for cell in cells)], column.style

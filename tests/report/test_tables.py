@@ -1,0 +1,140 @@
+"""What a terminal and a pipe are shown."""
+
+import io
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rich.table import Table
+
+from mmtomo_cli.estimators.results import Quantity
+from mmtomo_cli.report.notation import concise, measured
+from mmtomo_cli.report.tables import make_console, print_result
+from tests.report.examples import EVERY_KIND, density, moments, plane, points
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.fixture(autouse=True)
+def colour_terminal(monkeypatch):
+    monkeypatch.delenv("NO_COLOR", raising=False)
+    for name, value in {"TERM": "xterm-256color", "COLUMNS": "80", "FORCE_COLOR": "1"}.items():
+        monkeypatch.setenv(name, value)
+
+
+def printed(result, kind=io.StringIO):
+    stream = kind()
+    print_result(result, stream)
+    return stream.getvalue()
+
+
+def row(text, start):
+    return next(" ".join(line.split()) for line in text.splitlines() if line.strip().startswith(start))
+
+
+@pytest.mark.parametrize("kind", EVERY_KIND)
+def test_a_pipe_gets_short_plain_text(kind):
+    lines = printed(EVERY_KIND[kind]).splitlines()
+    assert len(lines) < 90
+    assert all(line.isprintable() and len(line) <= 80 for line in lines)
+    assert not re.search("nan|a warning|a note|Reduced state", "".join(lines))
+
+
+@pytest.mark.parametrize("kind", EVERY_KIND)
+def test_an_ascii_stream_gets_symbols_spelled_out(kind):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
+    print_result(EVERY_KIND[kind], stream)
+    stream.seek(0)
+    assert not re.search(r"[\\?]", stream.read())
+
+
+def test_colour_on_a_terminal_unless_refused(monkeypatch):
+    assert "\x1b[" in printed(plane(), Terminal)
+    monkeypatch.setenv("NO_COLOR", "1")
+    assert printed(plane(), Terminal) == printed(plane())
+
+
+def test_heat_map_has_im_upward_and_re_to_the_right():
+    result = plane(ordering=0.0)
+    value = np.zeros_like(result.value)
+    value[-3:, :3], value[:3, -3:] = 1, -1
+    lines = [line for line in printed(replace(result, value=value)).splitlines() if re.search("[┤│]", line)]
+    assert lines[0].startswith("     1 ┤███ ")
+    assert lines[-1].startswith("    -2 ┤" + " " * 38 + "≡≡≡")
+
+
+def test_points():
+    assert row(printed(points()), "0.5+0.25i") == "0.5+0.25i -1i 0.0270 ± 0.0020 0.0273 0.1σ"
+    assert "the first 50 of 200" in printed(points(200))
+
+
+def test_rho():
+    text = printed(density())
+    assert row(text, "⟨00|ρ|10⟩") == "⟨00|ρ|10⟩ 0.24219 ± 0.00050 -0.10771 ± 0.00025 0.24284-0.10793i 1.3σ"
+    assert row(text, "1 ") == "1 0.3653 ± 0.0040 0.3658 0.2217 ± 0.0040 0.2239 0.3529 ± 0.0040 0.3535"
+    assert "Logarithmic negativity: it needs a positive ρ" in text
+
+
+def test_amplified_noise_is_not_listed_as_the_largest_element():
+    result = density(diagonal=True)
+    result = replace(
+        result, value=np.r_[result.value[:-1], 50], stderr_real=np.r_[result.stderr_real[:-1], 20]
+    )
+    assert "P(21)" in printed(result) and "P(22)" not in printed(result)
+
+
+def test_photon_statistics_follow_a_bright_state():
+    bright = Quantity(np.exp(-((np.arange(80.0) - 50) ** 2) / 30)[None] / 10, dims=("mode", "photons"))
+    assert row(printed(replace(density(), derived={"photon_distribution": bright})), "50").startswith(
+        "50 0.1 "
+    )
+
+
+def test_moments():
+    result = moments()
+    text, at = printed(result), result.index([1, 0], [0, 1])
+    real, imag = measured(result.value[at].real, 0.0018), measured(result.value[at].imag, 0.0009)
+    assert row(text, "⟨a₁† a₂⟩").startswith(f"⟨a₁† a₂⟩ {real} {imag} -0.0700+0.57000i")
+    assert "⟨a₂† a₁⟩" not in text
+    assert "Mandel Q: mode 1 is too dim" in text
+    covariance = result.derived["covariance"].value
+    assert row(text[text.index("Covariance") :], "x₂").split()[3] == concise(covariance[1, 2], 1.2e-3)
+
+
+def test_many_large_moments_are_capped_but_no_number_is_cut(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "30")
+    monkeypatch.setenv("NO_COLOR", "1")
+    result = moments(3, 6, scale=30)
+    text, at = printed(result, Terminal), result.index([0, 0, 0], [2, 0, 0])
+    assert "40 of 923" in text and "…" not in text
+    assert measured(result.value[at].imag, result.stderr_imag[at]) in row(text, "⟨a₁²⟩")
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(-0.60448, 0.0031, "-0.6045(31)"), (12.34, 1.2, "12.3(1.2)"), (5, np.nan, "5")],
+)
+def test_concise_errors(value, error, text):
+    assert concise(value, error) == text
+
+
+def test_text_is_never_markup_or_control_codes():
+    label, literal = "[red]:cat:\x1b[2J\udcff", r"[red]:cat:\x1b[2J\udcff"
+    assert literal in printed(replace(plane(), labels=(label, "y")))
+    stream, table = io.StringIO(), Table("file")
+    table.add_row(label)
+    make_console(stream).print(table)
+    assert literal in stream.getvalue()
+
+
+def test_a_closed_pipe_is_left_to_the_caller():
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    with pytest.raises(BrokenPipeError):
+        print_result(points(), Closed())
