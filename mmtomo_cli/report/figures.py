@@ -62,6 +62,8 @@ def figure(target: Path, kind: str, size: tuple[float, float], title: str = "") 
             # Neither a missing glyph nor a crowded layout is worth a line among warnings about the data.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
             warnings.filterwarnings("ignore", "constrained_layout not applied")
+            # Matplotlib 3.7 says this of any line drawn at zero.
+            warnings.filterwarnings("ignore", "All values for SymLogScale")
             from matplotlib import style
             from matplotlib.figure import Figure
 
