@@ -1,0 +1,140 @@
+"""Converting a lab's files to one records file."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.limits import check_efficiency
+from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
+from mmtomo_cli.storage.importers import options
+from mmtomo_cli.storage.importers.cleaning import Conversion
+from mmtomo_cli.storage.importers.inputs import as_input, check_distinct
+from mmtomo_cli.storage.importers.job import ImportReport, Job
+from mmtomo_cli.storage.importers.phases import order_warning, parse_phases, phases_from_names
+from mmtomo_cli.storage.importers.reading import Phases, Reading
+
+__all__ = ["ImportReport", "import_records"]
+
+
+def import_records(
+    sources: PathName | Sequence[PathName],
+    output: PathName,
+    *,
+    columns: str | Sequence[str] | None = None,
+    dataset: str | Sequence[str] | Mapping[str, str] | None = None,
+    phases: str | Sequence[float] | None = None,
+    phase_from_name: bool = False,
+    phase_averaged: bool = False,
+    degrees: bool = False,
+    radians: bool = False,
+    phase_sign: int = 1,
+    normalize_z: bool = False,
+    vacuum: PathName | None = None,
+    vacuum_columns: str | Sequence[str] | None = None,
+    vacuum_variance: float | None = None,
+    offset: float | None = None,
+    remove_offset: bool = False,
+    efficiency: float | None = None,
+    drop_invalid: bool = False,
+    drop_placeholders: bool = False,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_lines: int | None = None,
+    transpose: bool | None = None,
+    force: bool = False,
+) -> ImportReport:
+    """Write X = (value − offset) / √(2 · vacuum variance) and angles in radians as a records file.
+
+    `sources` are text, NumPy, MATLAB or HDF5 files, and `-` is standard input or output. Each option is the
+    flag of `mmtomo import` with that name, and `efficiency` is `--eta`; docs/importing.md describes them.
+    Nothing is printed: read the report's `warnings`.
+    """
+    paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+    options.at_most_one(degrees=degrees, radians=radians)
+    options.at_most_one(phases=phases, phase_from_name=phase_from_name, phase_averaged=phase_averaged)
+    options.at_most_one(vacuum=vacuum, vacuum_variance=vacuum_variance)
+    options.at_most_one(vacuum=vacuum, offset=offset)
+    options.at_most_one(offset=offset, remove_offset=remove_offset)
+    _check_numbers(phase_sign, vacuum_variance, offset, efficiency, skip_lines)
+    if not paths or [*paths, vacuum].count(STREAM) > 1:
+        raise UsageError("give at least one source, and - at most once")
+    datasets = options.dataset_names(dataset)
+    vacuum_dataset = datasets.pop("vacuum", None)
+    if vacuum is None and (vacuum_dataset or vacuum_columns):
+        raise UsageError("--vacuum-columns and --dataset vacuum=NAME need --vacuum FILE")
+    given, doubts = _given_phases([os.fspath(path) for path in paths], phases, phase_from_name)
+    reading = Reading(
+        phases=given[0],
+        phase_averaged=phase_averaged,
+        drop_invalid=drop_invalid,
+        delimiter=options.delimiter_mark(delimiter),
+        decimal=options.decimal_mark(decimal),
+        encoding=options.checked_encoding(encoding),
+        skip_lines=skip_lines,
+        datasets=datasets,
+        transpose=transpose,
+    )
+    reading = replace(reading, columns=options.column_names(columns, "--columns", reading))
+    trace_columns = options.column_names(vacuum_columns, "--vacuum-columns", Reading(x_only=True))
+    job = Job(
+        Conversion(
+            unit="deg" if degrees else "rad" if radians else None,
+            phase_sign=phase_sign,
+            offset=offset or 0.0,
+            scale=1.0 if vacuum_variance is None else math.sqrt(0.5) / math.sqrt(vacuum_variance),
+            normalize_z=normalize_z,
+            drop_invalid=drop_invalid,
+        ),
+        efficiency=efficiency,
+        calibrated=vacuum is not None or vacuum_variance is not None,
+        remove_offset=remove_offset,
+        drop_placeholders=drop_placeholders,
+        warnings=doubts,
+    )
+    protected = [path for path in (*paths, vacuum) if path is not None and path != STREAM]
+    with atomic_output(output, force=force, inputs=protected) as target, ExitStack() as stack:
+        inputs = [as_input(path, stack) for path in paths]
+        check_distinct(inputs)
+        if vacuum is not None:
+            trace = as_input(vacuum, stack)
+            for item in () if vacuum_dataset or trace_columns else inputs:
+                check_distinct([item, trace], "; for a trace inside it, add --dataset vacuum=NAME")
+            job.calibrate(trace, reading, trace_columns, vacuum_dataset)
+        return job.run(
+            [(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)], target
+        )
+
+
+def _check_numbers(
+    phase_sign: int, variance: float | None, offset: float | None, efficiency: float | None, skip: int | None
+) -> None:
+    if phase_sign not in (1, -1):
+        raise UsageError(f"--phase-sign must be 1 or -1, got {phase_sign}")
+    if variance is not None and not 0 < variance < math.inf:
+        raise UsageError(f"--vacuum-variance must be a positive number, got {variance:g}")
+    if offset is not None and not math.isfinite(offset):
+        raise UsageError(f"--offset must be a finite number, got {offset:g}")
+    if skip is not None and skip < 0:
+        raise UsageError(f"--skip-lines cannot be negative, got {skip}")
+    if efficiency is not None:
+        check_efficiency(efficiency)
+
+
+def _given_phases(
+    names: list[str], listed: str | Sequence[float] | None, from_name: bool
+) -> tuple[Sequence[Phases | None], list[str]]:
+    """Each source's phases, and any warning. Unless there is one for each, every source is a matrix."""
+    if from_name:
+        return phases_from_names(names), []
+    if listed is None:
+        return [None] * len(names), []
+    phases = parse_phases(listed)
+    if len(phases) != len(names):
+        if len(phases) == 1:
+            raise UsageError(f"--phases lists 1 phase for {len(names)} files; give one for each file")
+        return [phases] * len(names), []
+    return [Phases((value,), phases.unit) for value in phases.values], order_warning(names, phases)

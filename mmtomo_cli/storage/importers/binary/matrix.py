@@ -1,0 +1,123 @@
+"""Arrays in files as matrices that are read a window at a time. A vector is a matrix of one column."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError, StorageError
+from mmtomo_cli.storage.atomic import reason
+
+_SLAB_BYTES = 1 << 22
+_WORTH_A_SEEK = 1 << 14
+
+
+class Matrix:
+    """`read(rows, columns)` gives a window; both are slices with a start and a stop inside `shape`."""
+
+    def __init__(
+        self, shape: tuple[int, int], dtype: np.dtype[Any], read: Callable[[slice, slice], Array]
+    ) -> None:
+        self.shape, self.dtype, self.read = shape, dtype, read
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def transposed(self) -> Matrix:
+        return Matrix(self.shape[::-1], self.dtype, lambda rows, columns: self.read(columns, rows).T)
+
+    def field(self, key: str) -> Matrix:
+        """One field of a matrix of records."""
+        return Matrix(self.shape, self.dtype[key], lambda rows, columns: self.read(rows, columns)[key])
+
+    def plus_i(self, imaginary: Matrix) -> Matrix:
+        """The complex matrix with this real part."""
+
+        def read(rows: slice, columns: slice) -> Array:
+            values = as_numbers(self.read(rows, columns)).astype(complex)
+            values.imag = as_numbers(imaginary.read(rows, columns))
+            return values
+
+        return Matrix(self.shape, np.dtype(complex), read)
+
+    def rows(self, first: int, stop: int) -> Array:
+        """Whole rows, in double precision."""
+        return as_numbers(self.read(slice(first, stop), slice(0, self.shape[1])))
+
+
+class RawMatrix(Matrix):
+    """Values that lie row after row in a file. Unlike a memory map, reading leaves none of it resident."""
+
+    def __init__(
+        self, path: Path, name: str, offset: int, shape: tuple[int, int], dtype: np.dtype[Any]
+    ) -> None:
+        super().__init__(shape, dtype, self._window)
+        self._path, self._name, self._offset = path, name, offset
+        if offset + self.size * dtype.itemsize > path.stat().st_size:
+            raise DataError(f"{name}: the file ends inside its array; it is truncated, so copy it again")
+
+    def _window(self, rows: slice, columns: slice) -> Array:
+        width, item = self.shape[1], self.dtype.itemsize
+        window = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
+        by_row = width * item > _WORTH_A_SEEK
+        step = 1 if by_row else _SLAB_BYTES // (width * item)
+        try:
+            with open(self._path, "rb") as file:
+                for first in range(0, len(window), step):
+                    part = window[first : first + step]
+                    file.seek(self._offset + ((rows.start + first) * width + by_row * columns.start) * item)
+                    values = np.frombuffer(
+                        file.read(part.nbytes if by_row else len(part) * width * item), self.dtype
+                    )
+                    part[:] = values if by_row else values.reshape(len(part), width)[:, columns]
+        except (OSError, ValueError) as error:
+            raise StorageError(f"{self._name}: cannot read: {reason(error)}") from error
+        return window
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A named array in a file. Nothing is checked or read until it is opened."""
+
+    shape: tuple[int, ...]
+    open: Callable[[], Matrix]
+    unit: str | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def as_numbers(values: Array) -> Array:
+    """Real or complex values in double precision."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+
+
+def two_axes(shape: tuple[int, ...], what: str) -> tuple[int, int]:
+    """A shape as (rows, columns), with surplus axes of length 1 left out."""
+    kept = shape if len(shape) <= 2 else tuple(size for size in shape if size != 1)
+    if len(kept) > 2:
+        raise DataError(f"{what} has shape {shape}; save it with one or two axes")
+    if min(shape, default=1) < 1:
+        raise DataError(f"{what} holds no records")
+    rows, columns, *_ = (*kept, 1, 1)
+    return rows, columns
+
+
+def by_field(key: str, entry: Entry, dtype: np.dtype[Any]) -> dict[str, Entry]:
+    """The entry under its name, or for an array of records, each field under its own."""
+    if not dtype.names:
+        return {key: entry}
+
+    def field(name: str) -> Entry:
+        return Entry(entry.shape, lambda: entry.open().field(name))
+
+    return {f"{key}/{name}".lstrip("/"): field(name) for name in dtype.names}
