@@ -56,6 +56,10 @@ class Cleaner:
             going_on = block.continues and last_row_given
             last_row_given = last_kept or (going_on and block.count is not None and len(block.count) == 1)
             if len(x):
+                if not self.records and len(x) >= 20 and x[0] < x[-1] and (x[:-1] <= x[1:]).all():
+                    self._opened.warnings.append(
+                        "x only rises, as a time or an index does; check the columns"
+                    )
                 self.records += len(x)
                 yield self._rows(settings, x, count), going_on and first_kept
         if not self.records and not self.placeholders:

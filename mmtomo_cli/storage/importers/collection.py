@@ -1,7 +1,6 @@
 """Several sources gathered into one set of records, with an account of what was understood."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ class Collection:
         """The rows of one more source, as `Cleaner` gives them."""
         self._admit(opened, name)
         if phases and len(phases) > 1:
-            opened = replace(opened, blocks=_refusing_labels(opened.blocks, phases, name))
+            opened.blocks = _refusing_labels(opened.blocks, phases, name)
         cleaner = Cleaner(opened, name, self._conversion, self.survey)
         yield from cleaner
         self.invalid += cleaner.invalid

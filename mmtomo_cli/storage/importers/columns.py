@@ -41,6 +41,7 @@ _FAMILIES = {
 }
 _MAYBE_X = re.compile(r"voltages?|volts?|signal|values?|data|samples|amplitude")
 _BOOKKEEPING = re.compile(r"|t|time|timestamp|index|i|n|no|shot|sample|row|unnamed\d*")
+_OSCILLOSCOPE = re.compile(r"(y|ch(annel)? ?\d)\b.*")
 _HISTOGRAM = re.compile(r"counts?|occurrences|probability")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]([^()\[\]{}]*)[)\]}]")
 _SUFFIXED = re.compile(r"(.*?)(?:(?:[\s_]in)?[\s_/.,-]+([^\s_/.,-]+)|\s*(°|deg|degrees|rad|radians))")
@@ -93,6 +94,11 @@ def _split_unit(label: str) -> tuple[str, str | None]:
     return text, None
 
 
+def is_bookkeeping(label: str) -> bool:
+    """Whether a name is that of a time or an index."""
+    return bool(_BOOKKEEPING.fullmatch(_bare(_split_unit(label)[0])))
+
+
 def recognise(label: str) -> Column:
     """The meaning of one name."""
     if len(label) > 80:
@@ -122,7 +128,7 @@ class Layout:
         """A header's columns. A vague name such as `voltage` is x only if nothing else can be."""
         columns = [recognise(label) for label in labels]
         words = [_bare(_split_unit(column.label)[0]) for column in columns]
-        unknown = [i for i, c in enumerate(columns) if not c.family and not _BOOKKEEPING.fullmatch(words[i])]
+        unknown = [i for i, c in enumerate(columns) if not c.family and not is_bookkeeping(c.label)]
         lacks_x = all(column.family != "x" for column in columns)
         if lacks_x and len(unknown) == 1 and _MAYBE_X.fullmatch(words[unknown[0]]):
             columns[unknown[0]] = replace(columns[unknown[0]], family="x")
@@ -182,7 +188,7 @@ class Layout:
     def only_x(self) -> Layout:
         """The quadrature alone."""
         self._check_x()
-        return replace(self._without(*set(_FAMILIES) - {"x"}), phase_averaged=True, warnings=())
+        return replace(self._without(*set(_FAMILIES) - {"x"}), phase_averaged=True)
 
     def with_phase(self, unit: str | None) -> Layout:
         """The layout of one mode whose phase comes from outside the file."""
@@ -234,6 +240,12 @@ class Layout:
         if self.size("x") != 1:
             many = "more than one column is" if self.size("x") else "no column is"
             raise LayoutError(f"{many} the quadrature x; name the columns with --columns")
+        if self.size("theta") + self.size("psi") + self.size("z") + self.size("z_re") == 0:
+            labels = [column.label for column in self.columns if _OSCILLOSCOPE.fullmatch(_fold(column.label))]
+            if labels and _bare(_split_unit(self.columns[self.used["x"]].label)[0]) == "x":
+                raise LayoutError(
+                    f"beside '{labels[0]}', x may be a time axis; name the columns with --columns"
+                )
         for column in self.columns:
             if column.family == "count":
                 raise LayoutError(

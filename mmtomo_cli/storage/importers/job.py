@@ -49,16 +49,17 @@ class Job:
     _vacuum_unit: tuple[str | None, str] = (None, "")
 
     def calibrate(
-        self, trace: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None
+        self, file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None
     ) -> None:
         """Take the scale and the offset from a vacuum trace."""
-        vacuum, unit, account = read_vacuum(trace, like, columns, dataset)
+        trace = read_vacuum(file, like, columns, dataset)
+        vacuum = trace.vacuum
         scale = math.sqrt(0.5) / math.sqrt(vacuum.variance)
         self.conversion = replace(self.conversion, offset=vacuum.mean, scale=scale)
-        self.warnings += vacuum.warnings(trace.name)
-        self._vacuum_unit = unit, trace.name
+        self.warnings += trace.warnings
+        self._vacuum_unit = trace.unit, file.name
         self._vacuum_lines = [
-            account,
+            trace.understood,
             f"vacuum mean {vacuum.mean:.6g}, variance {vacuum.variance:.6g}; "
             f"the scale is good to {vacuum.scale_error:.2%}",
         ]

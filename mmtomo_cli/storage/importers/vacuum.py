@@ -1,6 +1,6 @@
 """Reading a vacuum trace, which may be laid out like the records or hold quadratures alone."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.storage.importers.angle_survey import AngleSurvey
@@ -11,39 +11,50 @@ from mmtomo_cli.storage.importers.inputs import Input
 from mmtomo_cli.storage.importers.reading import Reading
 
 
-def read_vacuum(
-    trace: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None
-) -> tuple[Vacuum, str | None, str]:
-    """The trace's statistics, its stated unit, and a line that says how it was read.
+@dataclass(frozen=True)
+class Trace:
+    """A trace's statistics, its stated unit, and how it was read."""
 
-    Without `columns` or `dataset`, it is read as what it says it is, or failing that `like` the records.
-    """
+    vacuum: Vacuum
+    unit: str | None
+    understood: str
+    warnings: list[str]
+
+
+def read_vacuum(file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None) -> Trace:
+    """Without `columns` or `dataset`, the trace is read `like` the records, or failing that by itself."""
     alone = replace(
         like, x_only=True, columns=columns, phases=None, datasets={"x": dataset} if dataset else {}
     )
-    try:
-        return _read(trace, replace(alone, skip_lines=None) if columns is None else alone)
-    except DataError:
+    attempts = [alone]
+    if columns is None:
         named = dataset or like.datasets.get("x")
         matrix = like.phases if like.phases and len(like.phases) > 1 else None
         alike = replace(alone, columns=like.columns, phases=matrix, datasets={"x": named} if named else {})
-        if columns is None and alike != replace(alone, skip_lines=None):
-            try:
-                return _read(trace, alike)
-            except DataError as second:
-                if "--drop-invalid" in str(second):
-                    error = second
-        raise DataError(str(error).replace("--columns", "--vacuum-columns")) from None
-
-
-def _read(trace: Input, reading: Reading) -> tuple[Vacuum, str | None, str]:
-    with open_source(trace.path, trace.name, reading) as opened:
-        opened.layout = replace(opened.layout, modes=1, phase_averaged=True)
-        cleaner = Cleaner(opened, trace.name, Conversion(drop_invalid=reading.drop_invalid), AngleSurvey())
-        vacuum = Vacuum.measure((rows.x for rows, _ in cleaner), trace.name)
-    notes = [
-        *opened.notes,
-        f"{vacuum.shots:,} shots",
-        *[f"{cleaner.invalid:,} dropped"] * bool(cleaner.invalid),
+        alone = replace(alone, skip_lines=None)
+        # Any table could pass for a matrix, so a header has the first word there.
+        attempts = [alone, alike] if matrix and not named else [alike] + [alone] * (alone != alike)
+    errors = []
+    for reading in attempts:
+        try:
+            return _read(file, reading)
+        except DataError as error:
+            errors.append(str(error))
+    # An error about one value comes from the attempt that had the layout right.
+    telling = [text for text in errors if "--drop-invalid" in text or "is not a number" in text] or errors[
+        -1:
     ]
-    return vacuum, opened.layout.units.get("x"), f"{trace.name} (vacuum): {'; '.join(notes)}"
+    raise DataError(telling[0].replace("--columns", "--vacuum-columns"))
+
+
+def _read(file: Input, reading: Reading) -> Trace:
+    with open_source(file.path, file.name, reading) as opened:
+        opened.layout = replace(opened.layout, modes=1, phase_averaged=True)
+        cleaner = Cleaner(opened, file.name, Conversion(drop_invalid=reading.drop_invalid), AngleSurvey())
+        vacuum = Vacuum.measure((rows.x for rows, _ in cleaner), file.name)
+    notes = [*opened.notes, f"{vacuum.shots:,} shots"] + [f"{cleaner.invalid:,} dropped"] * bool(
+        cleaner.invalid
+    )
+    doubts = [f"{file.name}: {text}" for text in (*opened.layout.warnings, *opened.warnings)]
+    understood = f"{file.name} (vacuum): {'; '.join(notes)}"
+    return Trace(vacuum, opened.layout.units.get("x"), understood, doubts + vacuum.warnings(file.name))

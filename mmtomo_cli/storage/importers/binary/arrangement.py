@@ -184,7 +184,8 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
     try:
         layout = reading.layout(Layout(tuple(columns)))
     except LayoutError as error:
-        advice = str(error).replace("--columns", "--dataset ROLE=NAME").replace("column", "array")
+        advice = str(error).partition(", or skip")[0]
+        advice = advice.replace("--columns", "--dataset ROLE=NAME").replace("column", "array")
         if not key:
             advice = "holds no phases; give --phases or --phase-from-name, or add --phase-averaged"
         raise DataError(f"{name}: {advice}") from None
@@ -231,6 +232,9 @@ def _settings_first(
     def fits(rows: int) -> bool:
         if reading.phases:
             return rows == len(reading.phases)
+        if rows == 1 and reading.phase_averaged:
+            # Without phases to count the modes, a short list of angles would pass for one setting of many.
+            return all(matrix.size == 1 for matrix in arrays.values())
         return all(rows in m.shape and m.size // rows <= MAX_MODES for m in arrays.values())
 
     either = fits(x.shape[0]), fits(x.shape[1])

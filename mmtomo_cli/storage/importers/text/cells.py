@@ -98,6 +98,18 @@ def is_number(cell: str) -> bool:
     return False
 
 
+def starts_as_number(text: str) -> bool:
+    """Whether a cell or a line opens with a digit, or a sign and a digit."""
+    return bool(re.match(r'"?[-+−]?\.?\d', text))
+
+
+def is_numeric(line: str) -> bool:
+    """Whether the line starts with nothing but numbers, whatever separates them."""
+    found = re.split(r'[\s,;|"]+', without_remark(line[:200]))
+    found = [cell for cell in (found[:-1] if len(line) > 200 else found) if cell]
+    return bool(found) and all(map(is_number, found))
+
+
 class Numbers:
     """Reads cells, and learns the file's decimal mark from the first that shows it."""
 

@@ -1,8 +1,6 @@
 """Bytes to text with plain line ends, piece by piece, without waiting for more than has arrived."""
 
 import codecs
-import gzip
-import io
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +13,7 @@ GZIP = b"\x1f\x8b"
 PIECE = 1 << 16
 CODE_PAGES = ("cp1252", "cp1253", "cp437", "mac_roman", "cp932", "gbk", "cp949")
 
+_GZIP_FRAME = 16 + zlib.MAX_WBITS
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,7 +23,7 @@ _MARKS = (
 )
 
 
-class _Resumed(io.RawIOBase):
+class _Resumed:
     """A stream with its first bytes looked at and put back."""
 
     def __init__(self, stream: Any) -> None:
@@ -34,9 +33,34 @@ class _Resumed(io.RawIOBase):
             self.head += more
         self._unread = self.head
 
-    def read(self, size: int = PIECE) -> bytes:
+    def read(self, size: int) -> bytes:
         data, self._unread = self._unread[:size], self._unread[size:]
         return data or self._read(size)
+
+
+class _Unzipped:
+    """The members of a gzip stream. gzip.GzipFile would wait on a pipe while it still has text to give."""
+
+    def __init__(self, source: _Resumed) -> None:
+        self._source = source
+        self._inflater = zlib.decompressobj(_GZIP_FRAME)
+
+    def read(self, size: int) -> bytes:
+        while True:
+            if self._inflater.eof:
+                data = self._inflater.unused_data
+                while not (data := data.lstrip(b"\0")):
+                    if not (data := self._source.read(PIECE)):
+                        return b""
+                self._inflater = zlib.decompressobj(_GZIP_FRAME)
+            elif held := self._inflater.decompress(self._inflater.unconsumed_tail, size):
+                return held
+            elif self._inflater.eof:
+                continue
+            elif not (data := self._source.read(PIECE)):
+                raise EOFError("it ends early")
+            if plain := self._inflater.decompress(data, size):
+                return plain
 
 
 def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> Iterator[str]:
@@ -45,7 +69,7 @@ def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> I
         source = _Resumed(stream)
         if source.head.startswith(GZIP):
             notes.append("gzip")
-            source = _Resumed(gzip.GzipFile(fileobj=source, mode="rb"))
+            source = _Resumed(_Unzipped(source))
         encoding = _encoding(source.head, encoding)
         if encoding != "utf-8":
             notes.append(encoding)
@@ -62,7 +86,7 @@ def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> I
         yield decoder.decode(b"", final=True)
     except UnicodeError as error:
         raise DataError(f"{name}: not valid {encoding} text; it is damaged, or needs --encoding") from error
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error) as error:
         raise DataError(f"{name}: damaged or truncated gzip file: {reason(error)}") from error
     except OSError as error:
         raise StorageError(f"{name}: cannot read: {reason(error)}") from error

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.storage.importers.columns import Layout, LayoutError, is_known, unit_of
+from mmtomo_cli.storage.importers.columns import Layout, LayoutError, is_bookkeeping, is_known, unit_of
 from mmtomo_cli.storage.importers.reading import Reading
 from mmtomo_cli.storage.importers.text import cells
 from mmtomo_cli.storage.importers.text.cells import DELIMITERS, SPACE
@@ -31,6 +31,14 @@ class Header:
     @property
     def score(self) -> int:
         return sum(bool(column.family) + is_known(column.unit) for column in self.names.columns)
+
+    @property
+    def is_plausible(self) -> bool:
+        """False for a row of units, and for a title such as `Quadrature data`, which has one telling word."""
+        roles = set(self.names.used) - {"count"}
+        if self.delimiter == SPACE and roles == {"x"}:
+            return all(column.family or is_bookkeeping(column.label) for column in self.names.columns)
+        return bool(roles)
 
 
 def delimiters(reading: Reading) -> list[str]:
@@ -82,15 +90,15 @@ def find_header(lines: Lines, reading: Reading) -> tuple[Header, Layout, Grid] |
         if cells.holds_data(line) and len(line) <= _WIDEST:
             for header in headers:
                 delimiter = _fit(header, line, reading)
-                if delimiter and (layout := _layout(lines, header, index, reading, _is_numeric(line))):
+                if delimiter and (layout := _layout(lines, header, index, reading, cells.is_numeric(line))):
                     grid = Grid(index, delimiter, len(layout.columns), layout.used)
                     _check_nothing_lost(lines, header, grid, numeric)
                     return header, layout, grid
-        if cells.holds_data(line) and _is_numeric(line):
+        if cells.holds_data(line) and cells.is_numeric(line):
             numeric.append(index)
             if len(numeric) > _MOST_NUMERIC:
                 break
-        elif fresh := [header for header in readings_of(line, index, reading) if header.names.used]:
+        elif fresh := [header for header in readings_of(line, index, reading) if header.is_plausible]:
             # The nearest line wins, but prose in a comment never outranks a real header.
             headers = sorted(fresh + headers, key=lambda header: header.commented)[:32]
     return _why_none(lines, headers, numeric)
@@ -109,12 +117,6 @@ def with_units(names: Layout, lines: Lines, rows: range, reading: Reading) -> La
                     columns[position] = replace(columns[position], unit=columns[position].unit or unit)
                 break
     return replace(names, columns=tuple(columns))
-
-
-def _is_numeric(line: str) -> bool:
-    found = re.split(r'[\s,;|"]+', cells.without_remark(line[:200]))
-    found = [cell for cell in (found[:-1] if len(line) > 200 else found) if cell]
-    return bool(found) and all(map(cells.is_number, found))
 
 
 def _fit(header: Header, line: str, reading: Reading) -> str | None:

@@ -126,14 +126,10 @@ def _is_setting(lines: Lines, index: int, delimiter: str) -> bool:
         return False
     rows = [_cells(line, delimiter) for line in following(lines, index + 1, _SAMPLE)][-5:]
     return any(
-        2 * sum(position < len(row) and _starts_as_number(row[position]) for row in rows) > len(rows)
-        and not _starts_as_number(_cells(lines.peek(index) or "", delimiter)[position])
+        2 * sum(position < len(row) and cells.starts_as_number(row[position]) for row in rows) > len(rows)
+        and not cells.starts_as_number(_cells(lines.peek(index) or "", delimiter)[position])
         for position in words
     )
-
-
-def _starts_as_number(cell: str) -> bool:
-    return bool(re.match(r"[-+−]?[.,]?\d", cell))
 
 
 def _is_damaged_row(line: str) -> bool:

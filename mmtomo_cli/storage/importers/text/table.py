@@ -1,4 +1,4 @@
-"""The rows of a table, a piece at a time: by NumPy's parser where it can, else cell by cell."""
+"""The rows of a table, a piece at a time: in bulk where they are regular, else cell by cell."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +12,7 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.storage.importers.reading import DROP_HINT, Reading
 from mmtomo_cli.storage.importers.text import cells
 from mmtomo_cli.storage.importers.text.cells import SPACE, CellError, Numbers
+from mmtomo_cli.storage.importers.text.fixed_point import parse_fixed_point
 from mmtomo_cli.storage.importers.text.lines import LONG_LINE, Lines
 
 
@@ -44,14 +45,15 @@ def parse_fast(lines: list[str], delimiter: str, dtype: np.dtype, numbers: Numbe
 
 
 class Table:
-    """Iterates over (rows, their line numbers). The rows have a field for each used column."""
+    """Iterates over (the values of each used column, their line numbers)."""
 
     def __init__(self, lines: Lines, grid: Grid, reading: Reading) -> None:
         self.numbers = Numbers(reading.decimal)
         self._lines, self._grid, self._drop_invalid = lines, grid, reading.drop_invalid
         self._kinds = {role: complex if role.rstrip("0123456789") == "z" else float for role in grid.used}
         # Files joined end to end repeat their heading.
-        self._heading = {(lines.peek(index) or "").strip() for index in range(grid.start)}
+        above = ((lines.peek(index) or "").strip() for index in range(grid.start))
+        self._heading = {line for line in above if not cells.starts_as_number(line)}
         first = cells.split(cells.without_remark(lines.peek(grid.start) or ""), grid.delimiter)
         # A row may leave out remarks at its end, but a number that is absent may have shifted the others.
         numeric = [index for index, cell in enumerate(first[: grid.width]) if cells.is_number(cell)]
@@ -69,9 +71,16 @@ class Table:
         with suppress(CellError):
             self._values(first + [""] * grid.width)
 
-    def __iter__(self) -> Iterator[tuple[Array, Sequence[int]]]:
+    def __iter__(self) -> Iterator[tuple[dict[str, Array], Sequence[int]]]:
         number = self._grid.start + 1
         for piece in self._lines.rest(self._grid.start):
+            if (plain := self._plain(piece)) is not None:
+                yield (
+                    {role: plain[:, i] for role, i in self._grid.used.items()},
+                    range(number, number + len(plain)),
+                )
+                number += len(plain)
+                continue
             lines = piece.split("\n")
             if lines.pop():
                 raise DataError(
@@ -81,11 +90,17 @@ class Table:
             rows, numbers = self._parse(lines, range(number, number + len(lines)))
             number += len(lines)
             if len(rows):
-                yield rows, numbers
+                yield {role: rows[role] for role in self._grid.used}, numbers
         try:
             self.numbers.check_settled()
         except CellError as error:
             raise DataError(f"{self._lines.name}: {error}") from None
+
+    def _plain(self, piece: str) -> Array | None:
+        if complex in self._kinds.values():
+            return None
+        values = parse_fixed_point(piece, self._grid.delimiter, self.numbers.decimal)
+        return values if values is not None and values.shape[1] == self._grid.width else None
 
     def _parse(self, lines: list[str], numbers: Sequence[int]) -> tuple[Array, Sequence[int]]:
         # A comment mark in an unused first column would not stop loadtxt.
