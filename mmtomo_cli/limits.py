@@ -9,6 +9,11 @@ MAX_MODES = 32
 MAX_CUTOFF = 256
 MAX_ORDER = 24
 MAX_POINTS = 1_100_000
+MAX_ML_STATES = 600
+MAX_ML_PHOTONS = 22
+MAX_REPLICAS = 10_000
+MAX_JOBS = 1024
+MAX_SHARDS = 100_000
 MAX_LINE_BYTES = 1 << 30
 
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -48,3 +53,9 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} would need about {needed / 1e9:.3g} GB of memory and {allowed / 1e9:.3g} GB "
             f"can be used here; {remedy}"
         )
+
+
+def check_shard(shard: tuple[int, int]) -> None:
+    """Refuse anything but share I of K with 0 ≤ I < K."""
+    if not 0 <= shard[0] < shard[1] <= MAX_SHARDS:
+        raise UsageError(f"--shard I/K needs 0 <= I < K <= {MAX_SHARDS:,}, got {shard[0]}/{shard[1]}")

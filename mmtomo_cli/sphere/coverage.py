@@ -1,0 +1,147 @@
+"""Whether settings cover the sphere: by their ranges for a grid, by test integrals otherwise."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.sphere.axis_rules import Axis
+from mmtomo_cli.sphere.distinct import stand_in_phases
+from mmtomo_cli.sphere.rows import Settings
+
+OTHER_WAYS = "mmtomo moments and reconstruct-rho --method ml accept any settings"
+_LARGEST_SCORE = 5.5
+
+
+def axis_name(axis: int, modes: int) -> str:
+    """theta1 … theta(N−1), then psi1 … psiN."""
+    return f"theta{axis + 1}" if axis < modes - 1 else f"psi{axis - modes + 2}"
+
+
+def not_covered(what: str) -> DataError:
+    """The refusal of settings that cannot give an integral over the sphere."""
+    return DataError(f"the settings do not cover the sphere: {what}; {OTHER_WAYS}")
+
+
+def require_no_hole(name: str, rule: Axis, nodes: Array) -> None:
+    """Refuse an axis with a gap that weights cannot bridge."""
+    if (hole := rule.hole(nodes)) is None:
+        return
+    distinct = rule.fold(nodes)[0]
+    if len(distinct) == 1:
+        raise not_covered(f"{name} is fixed at {nodes[0]:.4g}; scan it")
+    if len(distinct) == 2 and not rule.power:
+        raise not_covered(
+            f"{name} takes only two values that differ by other than pi; measure at least three"
+        )
+    low, high = (max(hole[0], 0), min(hole[1], np.pi / 2)) if rule.mirrored else hole
+    if low >= high:
+        low, high = max(np.pi - hole[1], 0), np.pi - hole[0]
+    raise not_covered(f"{name} is never between {low:.3g} and {high:.3g} rad (modulo pi); measure there too")
+
+
+def axis_symmetries(nodes: dict[int, Array], modes: int) -> dict[int, Axis]:
+    """The symmetry to use along each stepped axis. An axis not listed is taken to span its whole range.
+
+    Half a turn of ψ_j reaches only one sign of z_j. The grid covers the sphere if every pattern of
+    signs is reached all the same: by a full turn, by θ passing 0 or π/2, or as the global sign.
+    Patterns are bit masks over the modes.
+    """
+    everything = (1 << modes) - 1
+    reached, rules = [everything], {}
+    for mode in range(modes):
+        axis = modes - 1 + mode
+        if axis not in nodes or Axis(2 * np.pi).hole(nodes[axis]) is None:
+            reached.append(1 << mode)
+            rules[axis] = Axis(2 * np.pi)
+        else:
+            rules[axis] = Axis(np.pi)
+            require_no_hole(axis_name(axis, modes), rules[axis], nodes[axis])
+    for axis in range(modes - 1):
+        power, cosine, sine = modes - 1 - axis, 1 << axis, everything & -(2 << axis)
+        choices = [
+            (Axis(2 * np.pi, power, True), sine),
+            (Axis(2 * np.pi, power, True, -np.pi / 2), cosine),
+            (Axis(np.pi, power), cosine | sine),
+        ]
+        known = [choice for choice in choices if _spans(reached, choice[1])]
+        rules[axis] = Axis(np.pi, power, True)
+        if axis not in nodes:
+            continue
+        wider = [] if len(known) > 1 else known or [(Axis(2 * np.pi, power), 0), choices[2]]
+        for rule, flip in wider:
+            if rule.hole(nodes[axis]) is None:
+                rules[axis] = rule
+                reached += [cosine, sine] if known or not flip else [cosine]
+                break
+        else:
+            require_no_hole(axis_name(axis, modes), rules[axis], nodes[axis])
+    if not all(_spans(reached, 1 << mode) for mode in range(modes)):
+        half = [axis_name(axis, modes) for axis, rule in rules.items() if not rule.power and rule.period < 4]
+        raise not_covered(
+            f"{' and '.join(half)} span only half a turn, so one relative sign of the modes is never "
+            "measured; scan all phases but one over [0, 2 pi), or theta over [0, pi]"
+        )
+    return {axis: rules[axis] for axis in nodes}
+
+
+def _spans(masks: list[int], target: int) -> bool:
+    """Whether some of the masks combine to `target` under exclusive or."""
+    basis: list[int] = []
+    for mask in [*masks, target]:
+        for vector in basis:
+            mask = min(mask, mask ^ vector)
+        basis.append(mask)
+    return basis[-1] == 0
+
+
+def probe_sums(settings: Settings, weight: Array, *, fine: bool = False) -> Array:
+    """(Σ w f, Σ w² f²) for test functions f of the direction whose mean over the sphere is zero.
+
+    The functions are plane waves, like the integrands of real states. Sums of several batches add.
+    """
+    waves, means = _waves(settings.modes, fine)
+    r = (stand_in_phases(settings) if settings.psi is None else settings).directions
+    sums = np.zeros((2, len(waves)))
+    scale = np.abs(weight).max(initial=0.0) or 1.0
+    for start in range(0, len(r), 1 << 13):
+        share = (weight[start : start + (1 << 13)] / scale).astype(np.float32)
+        values = np.cos(waves @ r[start : start + (1 << 13)].T.astype(np.float32))
+        values -= means
+        sums[0] += values @ share
+        values *= values
+        sums[1] += values @ (share * share)
+    return sums * [[scale], [scale**2]]
+
+
+def unevenness(sums: Array) -> float:
+    """The worst test integral's error, as a multiple of what chance allows. Above 1 is a refusal."""
+    return float(np.abs(sums[0] / np.sqrt(sums[1])).max() / _LARGEST_SCORE)
+
+
+def randomness(settings: Settings, weight: Array) -> float:
+    """The variance that this choice of settings adds, relative to independent random settings."""
+    sums = probe_sums(settings, weight, fine=True)
+    ratio = float(np.mean(sums[0] ** 2 / sums[1]))
+    return ratio if ratio < 0.45 else 1.0
+
+
+@lru_cache
+def _waves(modes: int, fine: bool) -> tuple[Array, Array]:
+    """Wave vectors, and the mean of cos(k·r) over the sphere for each."""
+    size, count = 2 * modes, 256 if fine else 24
+    # A fixed, irregular table: the verdict on a data set must not change with NumPy's generators.
+    k = np.sin(np.outer(np.arange(1, count + 1), np.arange(3, size + 3) ** 2) ** 1.5)
+    lengths = np.linspace(3.5, 7, count) if fine else np.linspace(2, 4.5, count)
+    if not fine:
+        # Ranges go wrong along the axes, so look along single modes and neighbouring pairs too.
+        unit = np.eye(size)
+        k = np.concatenate([k, unit, unit + np.roll(unit, 1, axis=1), unit[:modes] + unit[modes:]])
+        lengths = np.append(lengths, np.full(len(k) - count, 2.5))
+    k *= (lengths / np.linalg.norm(k, axis=1))[:, None]
+    terms = [
+        (-(lengths**2) / 4) ** j / (math.factorial(j) * math.perm(modes + j - 1, j) * 1.0) for j in range(30)
+    ]
+    return k.astype(np.float32), np.sum(terms, axis=0).astype(np.float32)[:, None]
