@@ -1,0 +1,122 @@
+"""The Fock density matrix from the pattern functions."""
+
+import math
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.density_derived import photon_functionals, photon_quantities, state_quantities
+from mmtomo_cli.estimators.pattern_sums import PatternSums
+from mmtomo_cli.estimators.results import DensityResult, Provenance
+from mmtomo_cli.estimators.sphere_average import SphereAverage
+from mmtomo_cli.estimators.summary import Block, Facts, Summary
+from mmtomo_cli.kernels.oscillator import fock_basis
+from mmtomo_cli.kernels.pattern import PatternFunctions
+from mmtomo_cli.limits import check_memory
+from mmtomo_cli.states.gaussian import GaussianState
+
+_HOPELESS_ERROR = 0.5
+
+
+def check_pattern_efficiency(efficiency: float) -> None:
+    """Refuse η ≤ 1/2, where the pattern functions do not exist."""
+    if efficiency <= 0.5:
+        raise DataError(
+            f"pattern functions exist only for eta above 0.5, not {efficiency:g}: undoing that much loss "
+            "amplifies the noise without bound; use --method ml, which works at any eta"
+        )
+
+
+def check_pattern_size(modes: int, cutoff: int, diagonal: bool, jobs: int = 1) -> None:
+    """Refuse a cutoff whose tables would not fit in memory."""
+    functions = float(cutoff if diagonal else cutoff * (cutoff + 1) // 2) ** modes
+    nodes = 100 + 12 * modes * cutoff
+    needed = jobs * 32 * functions * nodes + 120 * float(cutoff) ** (modes if diagonal else 2 * modes)
+    remedy = "lower --cutoff or --jobs" + ("" if diagonal else ", or ask for --diagonal")
+    check_memory(needed, f"cutoff {cutoff} for {modes} mode(s)", remedy)
+
+
+def choose_cutoff(facts: Facts, *, states: int, sampled: bool) -> int:
+    """A cutoff that holds 99.5% of each mode, within `states` basis states and, if `sampled`, the noise."""
+    state, modes = facts.model.state(facts.efficiency), facts.modes
+    most = min(int(states ** (1 / modes) + 1e-9), math.ceil(facts.largest**2 / 2) + 1, 80)
+    if sampled and facts.efficiency < 1:
+        growth = math.log(facts.efficiency / (2 * facts.efficiency - 1))
+        most = min(most, int(math.log(max(0.1 * math.sqrt(facts.records), 1)) / growth) + 1)
+    most, cutoff = max(most, 2), 2
+    for mode in range(modes):
+        pair = [mode, mode + modes]
+        inside = np.cumsum(
+            GaussianState(state.mean[pair], state.covariance[np.ix_(pair, pair)]).probabilities(most)
+        )
+        cutoff = max(cutoff, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most)
+    return cutoff
+
+
+class DensityEstimator:
+    """ρ_mn = ∫ dΩ E[F_mn(X, θ) exp(i (m − n)·ψ)]."""
+
+    def __init__(self, facts: Facts, cutoff: int, diagonal: bool) -> None:
+        check_pattern_efficiency(facts.efficiency)
+        functions = PatternFunctions(facts.modes, cutoff, facts.efficiency, diagonal=diagonal)
+        if not functions.amplification < 1e30 or functions.bandwidth * facts.reach > 20_000:
+            raise DataError(
+                f"at eta = {facts.efficiency:g} the pattern functions for cutoff {cutoff} amplify the noise "
+                "beyond any use; lower --cutoff or use --method ml"
+            )
+        self.facts, self.diagonal = facts, diagonal
+        self.fock = fock_basis(facts.modes, cutoff)
+        self._sums = PatternSums(facts, functions, photon_functionals(self.fock))
+        self._average = SphereAverage(facts, self._sums)
+
+    @property
+    def needs_groups(self) -> bool:
+        return self._average.needs_groups
+
+    def summarise(self, block: Block) -> Summary:
+        return self._average.summarise(block)
+
+    def finish(self, summary: Summary) -> DensityResult:
+        average, size = self._average.finish(summary), len(self._sums.row)
+        derived = photon_quantities(self.fock, average.value[size:], average.stderr[size:])
+        if self.diagonal:
+            value, errors = average.value[:size], (average.stderr[:size], np.zeros(size))
+        else:
+            real, imaginary = self._matrices(average.value[:size], -1)
+            value, errors = real + 1j * imaginary, self._matrices(average.stderr[:size], 1)
+            derived |= state_quantities(value, self.fock)
+        warnings = (*average.warnings, *self._phase_limit(), *self._noise_limit(errors[0]))
+        return DensityResult(
+            value, *errors, self.fock, derived=derived, provenance=Provenance(warnings=warnings)
+        )
+
+    def _matrices(self, outputs: Array, mirror: int) -> tuple[Array, Array]:
+        sums, parts = self._sums, np.zeros((2, len(self.fock), len(self.fock)))
+        parts[sums.imaginary, sums.column, sums.row] = np.where(sums.imaginary, mirror * outputs, outputs)
+        parts[sums.imaginary, sums.row, sums.column] = outputs
+        return parts[0], parts[1]
+
+    def _phase_limit(self) -> tuple[str, ...]:
+        """Whatever the state, a grid confuses elements whose m − n differ by one of its harmonics."""
+        cutoff, lowest = int(self.fock.max()) + 1, min(self.facts.harmonics, default=math.inf)
+        if (1 if self.diagonal else 2) * (cutoff - 1) < lowest:
+            return ()
+        needed = (
+            f"{cutoff} phases over half a turn"
+            if self.facts.modes == 1
+            else f"{2 * cutoff - 1} phases a turn"
+        )
+        return (
+            f"aliasing: this grid adds up elements whose m - n differ by {lowest} in a mode, and cutoff "
+            f"{cutoff} holds such pairs; {needed} would keep them apart",
+        )
+
+    def _noise_limit(self, stderr: Array) -> tuple[str, ...]:
+        hopeless = (stderr if self.diagonal else np.diag(stderr)) > _HOPELESS_ERROR
+        if not hopeless.any():
+            return ()
+        return (
+            f"elements with {self.fock[hopeless].sum(axis=1).min()} or more photons include pure noise (errors "
+            f"above {_HOPELESS_ERROR}), and so does the trace; lower --cutoff, take more records or use --method ml",
+        )

@@ -1,0 +1,102 @@
+"""The Gaussian with the data's first two moments. It sizes grids and weights fits; results do not assume it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.kernels import polynomials
+from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.states.gaussian import GaussianState
+
+
+@dataclass(frozen=True)
+class GaussianModel:
+    """Mean (2N,) and covariance (2N, 2N) of y = X/√η: along r, y has mean r·mean and variance r·cov·r."""
+
+    mean: Array
+    covariance: Array
+
+    def predict(self, settings: Settings) -> tuple[Array, Array]:
+        """The mean and variance of y at each setting."""
+        r = settings.directions.T
+        return self.mean @ r, np.einsum("is,is->s", self.covariance @ r, r)
+
+    def state(self, efficiency: float) -> GaussianState:
+        """The state before the loss."""
+        noise = (1 - efficiency) / (2 * efficiency) * np.eye(len(self.mean))
+        return GaussianState(self.mean, self.covariance - noise)
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """A model with what the diagnostics need.
+
+    covariance: as fitted, not made positive. spread: the covariance of the coefficients of its
+    `quadratic_terms`. offset: a constant in y beside the state's mean. residuals: standardised, in order.
+    """
+
+    model: GaussianModel
+    covariance: Array
+    spread: Array
+    offset: float
+    offset_error: float
+    residuals: Array
+
+
+def quadratic_terms(r: Array, phase_averaged: bool) -> Array:
+    """The products (terms, S) of the directions r (2N, S) in which the variance is linear."""
+    return r[: len(r) // 2] ** 2 + r[len(r) // 2 :] ** 2 if phase_averaged else polynomials.monomials(r, 2)[2]
+
+
+def fit_model(rows: Rows, efficiency: float) -> ModelFit:
+    """Least squares on records y. What the settings leave open comes out isotropic, with a huge error."""
+    averaged, count = rows.settings.psi is None, rows.settings.count
+    r = np.ascontiguousarray(rows.settings.directions.T)
+    linear = np.concatenate([np.ones((1, len(rows))), r * (not averaged)])
+    gram = (linear * count) @ linear.T + 1e-10 * len(rows.x) * np.eye(len(linear))
+    sums = linear @ rows.row_sums(rows.x)
+    mean, inverse = np.linalg.solve(gram[1:, 1:], sums[1:]), np.linalg.inv(gram)
+    shifted = inverse @ sums
+    residuals = rows.x - rows.each_shot(shifted @ linear)
+    squares = residuals * residuals
+    second, fourth = rows.row_sums(squares), rows.row_sums(squares * squares)
+    usual = max(second.sum() / len(rows.x), 1e-12)
+    offset_error = np.sqrt(max((inverse[0] @ linear) ** 2 @ second, usual * inverse[0, 0] / 4))
+
+    terms = quadratic_terms(r, averaged)
+    unit = np.eye(len(r))
+    isotropic = usual * quadratic_terms(unit[:, : len(r) // 2] if averaged else unit, averaged).sum(axis=1)
+    prior = np.eye(len(terms)) / usual**2
+    variance = np.full(len(rows), usual)
+    for _ in range(3):
+        precision = 0.5 / variance**2
+        scaled = terms * np.sqrt(count * precision)
+        inverse = np.linalg.inv(scaled @ scaled.T + prior)
+        coefficients = isotropic + inverse @ (terms @ ((second - usual * count) * precision))
+        variance = np.maximum(coefficients @ terms, variance / 8)
+    scatter = np.maximum(fourth - 2 * variance * second + count * variance**2, 0)
+    scaled = terms * (np.sqrt(scatter) * precision)
+    spread = inverse @ (scaled @ scaled.T + prior) @ inverse
+
+    covariance = np.zeros_like(unit)
+    if averaged:
+        np.fill_diagonal(covariance, np.tile(coefficients, 2))
+    else:
+        covariance[np.triu_indices(len(r))] = coefficients
+        covariance = (covariance + covariance.T) / 2
+    values, vectors = np.linalg.eigh(covariance)
+    floor = (1 - efficiency) / (2 * efficiency) + 0.005
+    model = GaussianModel(mean, (vectors * np.maximum(values, floor)) @ vectors.T)
+    residuals /= rows.each_shot(np.sqrt(variance))
+    return ModelFit(model, covariance, spread, float(shifted[0]), float(offset_error), residuals)
+
+
+def plausible_reach(y: Array) -> float:
+    """A bound on |y| far outside the bulk of the records, which a few wild values cannot move."""
+    size = np.abs(y)
+    ranks = [int(0.9 * (len(y) - 1)), int(0.999 * (len(y) - 1))]
+    bulk, tail = np.partition(size, ranks)[ranks]
+    return float(np.ceil(min(30 * bulk, 3 * tail)) + 20)

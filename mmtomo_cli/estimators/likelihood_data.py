@@ -1,0 +1,256 @@
+"""Records as the likelihood keeps them: as they are, or counted in bins too fine to matter."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators import sweep
+from mmtomo_cli.estimators.measurement import Adjoint, Measurement
+from mmtomo_cli.estimators.summary import Block, Facts, Summary, batches
+from mmtomo_cli.sphere.rows import Rows
+
+# A bin of width h keeps all but (h k)²/12 of the information at frequency k; this is h·k at the highest.
+_BIN_PHASE = 0.06
+_NEVER_BINNED = 20_000
+_CHUNK_RECORDS = 1 << 15
+_LARGEST_TABLE = 3e7
+TINY = 1e-280
+
+
+@dataclass(frozen=True)
+class Shots:
+    """Single records: directions (2N, S), detected X flat with `count` a setting, and optional multiplicities."""
+
+    directions: Array
+    count: Array
+    x: Array
+    times: Array | None = None
+
+    @property
+    def records(self) -> float:
+        return float(len(self.x) if self.times is None else self.times.sum())
+
+    @property
+    def setting(self) -> Array:
+        return np.repeat(np.arange(len(self.count)), self.count)
+
+    def cost(self, model: Measurement) -> float:
+        """Roughly the nanoseconds of one evaluation."""
+        return len(self.x) * 4.0 * model.terms + len(self.count) * _setting_cost(model)
+
+    def evaluate(self, model: Measurement, matrix: Array) -> tuple[float, Array]:
+        """Σ log p and its gradient in M."""
+        phi, p, _, adjoint = self._densities(model, matrix)
+        times = 1.0 if self.times is None else self.times
+        ratio = times / p
+        if self.count.max() == 1:
+            slope = phi * ratio
+        elif self.count.min() == self.count.max():
+            shape = len(self.count), -1
+            slope = np.einsum("ksn,sn->ks", phi.reshape(len(phi), *shape), ratio.reshape(shape))
+        else:
+            slope = np.add.reduceat(phi * ratio, np.cumsum(self.count) - self.count, axis=1)
+        return float((times * np.log(p)).sum()), adjoint(slope)
+
+    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float) -> Array:
+        """Columns G with G Gᵀ ≈ −∂² Σ log p / ∂M², from about `wanted` records."""
+        phi, p, v, _ = self._densities(model, matrix)
+        times = np.ones(len(p)) if self.times is None else self.times
+        chosen, weight = _importance_sample(times, np.sqrt(np.einsum("kn,kn->n", phi, phi)) / p, wanted)
+        return model.gradients(v[:, self.setting[chosen]], phi[:, chosen] * (np.sqrt(weight) / p[chosen]))
+
+    def resampled(self, rng: np.random.Generator) -> Shots:
+        return replace(self, times=rng.poisson(1.0, len(self.x)).astype(np.float32))
+
+    def _densities(self, model: Measurement, matrix: Array) -> tuple[Array, Array, Array, Adjoint]:
+        v, phi = model.amplitudes(self.directions), model.functions(self.x)
+        c, adjoint = model.coefficients(matrix, v)
+        if self.count.min() == self.count.max() > 1:
+            p = np.einsum("ksn,ks->sn", phi.reshape(*c.shape, -1), c).ravel()
+        else:
+            p = np.einsum(
+                "kn,kn->n", phi, c if len(self.x) == len(self.count) else np.repeat(c, self.count, axis=1)
+            )
+        return phi, np.maximum(p, TINY), v, adjoint
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Counts (S, bins) at directions (2N, S). `x` holds the bins' centres, `phi` (k, bins) their mean φ_k."""
+
+    directions: Array
+    amplitudes: Array
+    counts: Array
+    x: Array
+    phi: Array
+
+    @property
+    def records(self) -> float:
+        return float(self.counts.sum())
+
+    def cost(self, model: Measurement) -> float:
+        return self.counts.size * (4 + 0.1 * model.terms) + len(self.counts) * _setting_cost(model)
+
+    def evaluate(self, model: Measurement, matrix: Array) -> tuple[float, Array]:
+        c, adjoint = model.coefficients(matrix, self.amplitudes)
+        p = np.maximum(c.T @ self.phi, TINY)
+        return float(np.vdot(self.counts, np.log(p))), adjoint(self.phi @ (self.counts / p).T)
+
+    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float) -> Array:
+        p = np.maximum(model.coefficients(matrix, self.amplitudes)[0].T @ self.phi, TINY)
+        chosen, weight = _importance_sample(
+            self.counts.ravel(), (np.linalg.norm(self.phi, axis=0) / p).ravel(), wanted
+        )
+        setting, place = np.divmod(chosen, len(self.x))
+        return model.gradients(
+            self.amplitudes[:, setting], self.phi[:, place] * (np.sqrt(weight) / p[setting, place])
+        )
+
+    def resampled(self, rng: np.random.Generator) -> Bins:
+        return replace(self, counts=rng.poisson(self.counts).astype(float))
+
+
+Chunk = Shots | Bins
+
+
+def _setting_cost(model: Measurement) -> float:
+    return 25.0 * model.size + (0 if model.phase_averaged else 0.2 * model.size**2)
+
+
+def _importance_sample(times: Array, size: Array, wanted: float) -> tuple[Array, Array]:
+    """Evenly spaced picks in proportion to times·size, and weights that make sums over them unbiased."""
+    share = times * np.minimum(size, 1e8)
+    total = np.cumsum(share)
+    count = max(math.ceil(wanted), 1)
+    if np.count_nonzero(times) <= count:
+        chosen = np.flatnonzero(times)
+        return chosen, times[chosen]
+    chosen, hits = np.unique(
+        np.searchsorted(total, (np.arange(count) + 0.5) * (total[-1] / count)), return_counts=True
+    )
+    return chosen, hits * times[chosen] * (total[-1] / count) / share[chosen]
+
+
+def bin_width(model: Measurement) -> float:
+    """The width in X of the bins."""
+    return _BIN_PHASE / (2 * math.sqrt(model.terms))
+
+
+def bin_functions(model: Measurement, first: int, bins: int) -> tuple[Array, Array]:
+    """The centres of the bins first, first + 1, …, and the mean of each φ_k over each (two-point Gauss)."""
+    width = bin_width(model)
+    x = width * (np.arange(first, first + bins) + 0.5)
+    return x, (model.functions(x - width / math.sqrt(12)) + model.functions(x + width / math.sqrt(12))) / 2
+
+
+class LikelihoodData:
+    """The estimator that gathers the records into chunks. It needs no weights."""
+
+    def __init__(self, facts: Facts, model: Measurement) -> None:
+        self.facts, self.model = facts, model
+        self._width = bin_width(model)
+        bins = 2 * facts.largest * math.sqrt(facts.efficiency) / self._width
+        self._binned = facts.records > _NEVER_BINNED and facts.shots > bins / 8
+        self._nodes = 0
+        if (
+            facts.modes == 1
+            and not facts.phase_averaged
+            and not self._binned
+            and facts.records > _NEVER_BINNED
+        ):
+            finer = max(1.0, facts.records / 1e7) ** 0.25
+            nodes = math.ceil(np.pi * max(model.photons, 4) / _BIN_PHASE * finer)
+            self._nodes = nodes if nodes * bins < min(30 * facts.records, _LARGEST_TABLE) else 0
+        self.needs_groups = not self._nodes
+
+    @property
+    def bytes_needed(self) -> float:
+        """Roughly what the gathered records take."""
+        if self._binned or self._nodes:
+            return 0.0
+        return 16.0 * self.facts.records + (32.0 * self.facts.modes + 16) * self.facts.settings
+
+    def summarise(self, block: Block) -> Summary:
+        rows = Rows(block.rows.settings, block.rows.x * math.sqrt(self.facts.efficiency))
+        if np.abs(rows.x).max() > math.sqrt(self.model.terms) + 12:
+            raise DataError(
+                f"X reaches {np.abs(rows.x).max():.3g}, which no state of up to {self.model.photons} photons "
+                "produces; raise --cutoff or --max-photons, or check the unit of X"
+            )
+        if self._nodes:
+            node, distance, x = sweep.fold_phases(rows, self._nodes)
+            first, bins = sweep.slab_range(x / self._width)
+            table = self._count(node, x, self._nodes, first, bins)
+            return sweep.to_slabs(table, first) | {"distance": np.bincount(node, distance, self._nodes)}
+        found = {"directions": rows.settings.directions.T.copy()}
+        if self._binned:
+            first = math.floor(rows.x.min() / self._width)
+            bins = math.floor(rows.x.max() / self._width) - first + 1
+            setting = rows.each_shot(np.arange(len(rows)))
+            found |= {
+                "first": np.asarray(first),
+                "counts": self._count(setting, rows.x, len(rows), first, bins),
+            }
+        else:
+            found |= {"count": rows.settings.count, "x": rows.x}
+        return {f"block/{block.start}/{name}": value for name, value in found.items()}
+
+    def finish(self, summary: Summary) -> list[Chunk]:
+        if self._nodes:
+            counts, first = sweep.from_slabs(summary)
+            held = counts.sum(axis=1)
+            phases = (
+                np.pi / self._nodes * (np.arange(self._nodes) + summary["distance"] / np.maximum(held, 1))
+            )
+            return self._bins(
+                np.array([np.cos(phases), np.sin(phases)])[:, held > 0], counts[held > 0], first
+            )
+        blocks: dict[int, Summary] = defaultdict(dict)
+        for key, value in summary.items():
+            if key.startswith("block/"):
+                blocks[int(key.split("/")[1])][key.split("/")[2]] = value
+        parts = [blocks[start] for start in sorted(blocks)]
+        if not self._binned:
+            return [
+                chunk for part in parts for chunk in self._shots(part["directions"], part["count"], part["x"])
+            ]
+        first = min(int(part["first"]) for part in parts)
+        stop = max(int(part["first"]) + part["counts"].shape[1] for part in parts)
+        directions, row = np.unique(
+            np.hstack([part["directions"] for part in parts]), axis=1, return_inverse=True
+        )
+        counts, done = np.zeros((directions.shape[1], stop - first)), 0
+        for part in parts:
+            start, (size, bins) = int(part["first"]) - first, part["counts"].shape
+            np.add.at(counts[:, start : start + bins], row.ravel()[done : done + size], part["counts"])
+            done += size
+        return self._bins(directions, counts, first)
+
+    def _count(self, row: Array, x: Array, rows: int, first: int, bins: int) -> Array:
+        index = np.floor(x / self._width).astype(np.intp) - first + row * bins
+        return np.bincount(index, minlength=rows * bins).reshape(rows, bins)
+
+    def _bins(self, directions: Array, counts: Array, first: int) -> list[Chunk]:
+        x, phi = bin_functions(self.model, first, counts.shape[1])
+        chunks: list[Chunk] = []
+        for part in np.array_split(np.arange(len(counts)), min(counts.size // 200_000 + 1, len(counts))):
+            used = np.flatnonzero(counts[part].any(axis=0))
+            r, table = directions[:, part], np.ascontiguousarray(counts[part][:, used], float)
+            chunks.append(
+                Bins(r, self.model.amplitudes(r), table, x[used], np.ascontiguousarray(phi[:, used]))
+            )
+        return chunks
+
+    def _shots(self, directions: Array, count: Array, x: Array) -> list[Chunk]:
+        offsets = np.concatenate([[0], np.cumsum(count)])
+        most = max(8 * _CHUNK_RECORDS // max(self.model.size, self.model.terms), 256)
+        return [
+            Shots(directions[:, part], count[part], x[offsets[part.start] : offsets[part.stop]])
+            for part in batches(offsets, most, 4 * most)
+        ]

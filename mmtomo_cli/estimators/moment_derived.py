@@ -1,0 +1,136 @@
+"""Photon statistics, the covariance matrix and what follows from it, from normally ordered moments."""
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.moment_targets import all_moments
+from mmtomo_cli.estimators.results import Quantity
+
+_DIMS = {
+    "mean_photons": ("mode",),
+    "mandel_q": ("mode",),
+    "g2": ("mode", "other_mode"),
+    "mean": ("quadrature",),
+    "covariance": ("quadrature", "other_quadrature"),
+    "squeezing_db": ("supermode",),
+    "antisqueezing_db": ("supermode",),
+    "supermodes": ("supermode", "quadrature"),
+    "symplectic_eigenvalues": ("symplectic",),
+    "ppt_eigenvalue": ("mode",),
+}
+_STEP = 0.01
+_MOST_DIRECTIONS = 400
+_UNDETERMINED = "the settings do not determine the moments behind it"
+
+
+def core_moments(modes: int, order: int, phase_averaged: bool) -> Array:
+    """The moments (K, 2N), up to `order`, that the derived quantities are made of."""
+    pairs = all_moments(modes, 4, True)[modes:] if order >= 4 else np.zeros((0, 2 * modes), int)
+    return np.concatenate([all_moments(modes, min(order, 2), phase_averaged), pairs])
+
+
+def derived_values(powers: Array, values: Array) -> dict[str, Array]:
+    """Every quantity that the moments `powers` allow, for a batch of their values (B, K)."""
+    modes = powers.shape[1] // 2
+    where = {tuple(row): k for k, row in enumerate(powers.tolist())}
+    create, destroy = np.vsplit(np.eye(2 * modes, dtype=int), 2)
+
+    def pick(table: Array) -> Array | None:
+        index = [where.get(tuple(row), -1) for row in table.reshape(-1, 2 * modes).tolist()]
+        return None if min(index) < 0 else values[:, index].reshape(len(values), *table.shape[:-1])
+
+    found: dict[str, Array] = {}
+    number = create + destroy
+    if (photons := pick(number)) is not None:
+        photons = found["mean_photons"] = photons.real
+        if (pairs := pick(number[:, None] + number)) is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found["mandel_q"] = np.einsum("bjj->bj", pairs.real) / photons - photons
+                found["g2"] = pairs.real / (photons[:, :, None] * photons[:, None])
+    if (alpha := pick(destroy)) is None:
+        return found
+    found["mean"] = np.sqrt(2) * np.concatenate([alpha.real, alpha.imag], axis=1)
+    mixed, double = pick(create[:, None] + destroy), pick(destroy[:, None] + destroy)
+    if mixed is None or double is None:
+        return found
+    mixed = mixed - alpha.conj()[:, :, None] * alpha[:, None]
+    double = double - alpha[:, :, None] * alpha[:, None]
+    plus, minus = mixed + double, mixed - double
+    covariance = np.block([[plus.real, plus.imag], [-minus.imag, minus.real]]) + np.eye(2 * modes) / 2
+    found["covariance"] = covariance
+    usable = bool(np.isfinite(covariance).all()) and np.linalg.eigvalsh(covariance).min() > 0
+    spectra = _spectra(covariance if usable else np.broadcast_to(np.eye(2 * modes), covariance.shape))
+    return found | {name: value if usable else value * np.nan for name, value in spectra.items()}
+
+
+def derived_quantities(powers: Array, value: Array, covariance: Array) -> dict[str, Quantity]:
+    """The quantities, with errors propagated to first order from the moments' full covariance."""
+    shifts = _STEP * _square_root(covariance)
+    shifts = shifts[:, : len(value)] + 1j * shifts[:, len(value) :]
+    found = derived_values(powers, np.concatenate([value[None], value + shifts, value - shifts]))
+    quantities: dict[str, Quantity] = {}
+    for name, batch in found.items():
+        if name == "supermodes":
+            batch = batch * np.sign((batch * batch[0]).sum(axis=-1, keepdims=True))
+        up, down = np.split(batch[1:], 2)
+        with np.errstate(invalid="ignore"):
+            result, error = batch[0], np.linalg.norm(up - down, axis=0) / (2 * _STEP)
+        note = _UNDETERMINED if np.isnan(result).any() else ""
+        if name in ("mandel_q", "g2"):
+            photons = quantities["mean_photons"]
+            dark = photons.value <= 3 * np.asarray(photons.stderr)
+            dark = dark | dark[:, None] if name == "g2" else dark
+            result, error = np.where(dark, np.nan, result), np.where(dark, np.nan, error)
+            note = (
+                "not defined for a mode whose mean photon number is within 3 errors of zero"
+                if dark.any()
+                else note
+            )
+        elif note and "covariance" in quantities and np.isfinite(quantities["covariance"].value).all():
+            note = "not defined: the estimated covariance is not positive; check eta, or take more records"
+        quantities[name] = Quantity(result, error, dims=_DIMS[name], note=note)
+    return quantities
+
+
+def _square_root(covariance: Array) -> Array:
+    """Rows whose outer products add up to the covariance; for a very large one, on average."""
+    size = np.sqrt(np.diag(covariance).clip(0))
+    used = size > 0
+    scale = np.where(used, size, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root = ((vectors * np.sqrt(values.clip(0))) @ vectors.T)[used] * size
+    if len(root) <= _MOST_DIRECTIONS:
+        return root
+    return (
+        np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, len(root)))
+        @ root
+        / np.sqrt(_MOST_DIRECTIONS)
+    )
+
+
+def _spectra(covariance: Array) -> dict[str, Array]:
+    modes = covariance.shape[-1] // 2
+    form = np.kron([[0, 1], [-1, 0]], np.eye(modes))
+    factor = np.linalg.cholesky(covariance)
+
+    def symplectic(form: Array) -> Array:
+        return np.linalg.eigvalsh(1j * (factor.transpose(0, 2, 1) @ form @ factor))[:, modes:]
+
+    # The quietest quadrature and its conjugate make a supermode; the next is sought among the rest.
+    quiet, taken = [], np.zeros_like(covariance)
+    ceiling = 2 * np.einsum("bii->b", covariance)[:, None, None]
+    for _ in range(modes):
+        rest = np.eye(2 * modes) - taken
+        vector = np.linalg.eigh(rest @ covariance @ rest + ceiling * taken)[1][:, :, 0]
+        quiet.append(vector * np.sign(np.take_along_axis(vector, np.abs(vector).argmax(axis=1)[:, None], 1)))
+        taken = taken + sum(axis[:, :, None] * axis[:, None] for axis in (vector, vector @ form))
+    axes = np.stack(quiet, axis=1)
+    found = {
+        name: 10 * np.log10(2 * ((along @ covariance) * along).sum(axis=-1))
+        for name, along in (("squeezing_db", axes), ("antisqueezing_db", axes @ form))
+    }
+    found |= {"supermodes": axes, "symplectic_eigenvalues": symplectic(form)}
+    if modes > 1:
+        flips = 1 - 2 * np.eye(2 * modes)[modes:]
+        found["ppt_eigenvalue"] = np.stack([symplectic(form * np.outer(f, f))[:, 0] for f in flips], axis=1)
+    return found

@@ -1,0 +1,173 @@
+"""The pattern functions f_mn = F_mn(X, θ) exp(i (m − n)·ψ), summed over records."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches, runs
+from mmtomo_cli.estimators.terms import Terms
+from mmtomo_cli.kernels import splines
+from mmtomo_cli.kernels.pattern import PatternFunctions, PatternSeries, row_products
+from mmtomo_cli.sphere.coordinates import amplitudes, cos_sin
+from mmtomo_cli.sphere.distinct import angle_keys
+from mmtomo_cli.sphere.rows import Rows, Settings
+
+_ELEMENTS = 1 << 20
+_SHOTS_FOR_A_TABLE = 30
+
+
+class PatternSums:
+    """Outputs are the real and imaginary parts of one triangle of ρ, then `extras` @ its diagonal.
+
+    `row`, `column` and `imaginary` say which element each output of the first kind is.
+    """
+
+    def __init__(self, facts: Facts, functions: PatternFunctions, extras: Array) -> None:
+        self.facts, self.functions, self._extras = facts, functions, extras
+        self.spacing = min(0.9 / functions.bandwidth, 0.25)
+        self.diagonal = len(functions.classes) == 1
+        self.phase_frequency = 0.0 if self.diagonal else functions.cutoff - 1.0
+        self.model_cost = 200.0 + 5 * len(functions)
+        self._by_table = facts.records >= _SHOTS_FOR_A_TABLE * facts.angle_sets
+        self._layout()
+        self.checked = np.arange(len(self.row))
+
+    def of_records(self, rows: Rows, terms: Terms) -> Summary:
+        summary: Summary = {}
+        most = max(_ELEMENTS // len(self.functions), 16)
+        if not self._by_table:
+            for part in batches(rows.offsets, most, most):
+                batch = rows.take(part)
+                values = self._with_extras(
+                    self._each.at(batch.each_shot(amplitudes(batch.settings.theta)), batch.x)
+                )
+                sums, squares = batch.row_sums(values), batch.row_sums(values * values)
+                add_into(summary, self._contract(batch.settings, terms.take(part), sums, squares))
+            return summary
+        if (order := _order_by_angles(rows.settings)) is not None:
+            rows, terms = rows.take(order), terms.take(order)
+        for part in batches(rows.offsets, min(most, 1 << 13), 2 * splines.BATCH):
+            batch = rows.take(part)
+            position = batch.x / self.spacing
+            first, nodes = splines.node_range(position)
+            histograms = splines.histograms(position, batch.settings.count, first, nodes)
+            add_into(summary, self.of_histograms(batch.settings, histograms, first, terms.take(part)))
+        return summary
+
+    def of_histograms(self, settings: Settings, histograms: Array, first: int, terms: Terms) -> Summary:
+        r, waves = self.functions.spectrum(
+            self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8)
+        )
+        sharpen = splines.sharpening_matrix(histograms.shape[1], 8)
+        sums, squares = np.empty((2, len(self.functions) + len(self._extras), len(settings)))
+        for run, u in _same_angles(settings):
+            table = self._with_extras(self.functions.average_at_one(u, r, waves))
+            np.matmul(table @ sharpen, histograms[run].T, out=sums[:, run])
+            np.matmul(table**2 @ sharpen, histograms[run].T, out=squares[:, run])
+        return self._contract(settings, terms, sums, None if terms.square is None else squares)
+
+    def outputs(self, sums: Array) -> Array:
+        return sums
+
+    def model_sum(self, settings: Settings, weight: Array) -> Array:
+        """Over a Gaussian of mean μ and variance v, exp(i√2 r y) averages to exp(i√2 r μ − v r²)."""
+        order = _order_by_angles(settings)
+        if order is not None:
+            settings, weight = settings.take(order), weight[order]
+        model, total = self.facts.model, np.zeros(len(self.row) + len(self._extras))
+        variances = np.linalg.eigvalsh(model.covariance)
+        r, radial = self.functions.rule(float(np.linalg.norm(model.mean)), (variances[0], variances[-1]))
+        step = max(_ELEMENTS // max(len(self.functions), len(r)), 16)
+        for start in range(0, len(settings), step):
+            batch = settings.take(slice(start, start + step))
+            mean, variance = model.predict(batch)
+            spectrum = np.array(cos_sin(np.outer(mean, math.sqrt(2) * r)))
+            spectrum *= radial * np.exp(-np.outer(variance, r * r))
+            if self.facts.angle_sets * 8 > self.facts.settings > 1000:
+                means = self.functions.average(amplitudes(batch.theta), r, spectrum)
+            else:
+                means = np.hstack(
+                    [self.functions.average_at_one(u, r, spectrum[:, run]) for run, u in _same_angles(batch)]
+                )
+            total += self._contract(
+                batch, Terms(weight[start : start + step]), self._with_extras(means), None
+            )["value"]
+        return total[: len(self.row)]
+
+    def model_exact(self) -> Array:
+        state = self.facts.model.state(self.facts.efficiency)
+        if self.diagonal:
+            return state.probabilities(self.functions.cutoff)
+        elements = state.density(self.functions.cutoff)[self.row, self.column]
+        return np.where(self.imaginary, elements.imag, elements.real)
+
+    def _layout(self) -> None:
+        """Each class δ = |m − n| pairs its rows of F with the phase factors of its sign patterns."""
+        functions = self.functions
+        modes, cutoff = functions.modes, functions.cutoff
+        strides = cutoff ** np.arange(modes - 1, -1, -1)
+        self._classes: list[tuple[slice, slice]] = []
+        elements, harmonics = [], []
+        for delta, start, stop in zip(
+            functions.classes, functions.bounds, functions.bounds[1:], strict=False
+        ):
+            signed = list(itertools.product(*[(step, -step) if step else (0,) for step in delta]))
+            steps = np.array(signed[: max(len(signed) // 2, 1)])
+            waves = [(step, part) for step in steps for part in ((0, 1) if step.any() else (0,))]
+            self._classes.append((slice(start, stop), slice(len(harmonics), len(harmonics) + len(waves))))
+            harmonics += waves
+            lower = functions.nu[start:stop] @ strides
+            table = np.array(
+                [[step.clip(0) @ strides, (-step).clip(0) @ strides, part] for step, part in waves]
+            )
+            elements.append((table + lower[:, None, None] * [1, 1, 0]).reshape(-1, 3))
+        self.row, self.column, self.imaginary = np.concatenate(elements).T
+        self._classes.append((slice(len(functions), None), slice(0, 1)))
+        steps = np.array([step for step, _ in harmonics])
+        steps[:, 1:] += cutoff - 1
+        self._wave = steps @ (2 * cutoff - 1) ** np.arange(modes - 1, -1, -1)
+        self._wave_part = np.array([part for _, part in harmonics])
+
+    def _with_extras(self, values: Array) -> Array:
+        return np.concatenate([values, self._extras @ values[: self._extras.shape[1]]])
+
+    @cached_property
+    def _each(self) -> PatternFunctions | PatternSeries:
+        quick = self.functions.has_series and self.facts.reach * self.functions.bandwidth < 1000
+        return PatternSeries(self.functions, self.facts.reach) if quick else self.functions
+
+    def _phase_factors(self, settings: Settings) -> Array:
+        """cos and sin of (m − n)·ψ for every sign pattern of every class, (waves, S)."""
+        if self.diagonal or settings.psi is None:
+            return np.ones((1, len(settings)))
+        cos, sin = cos_sin(np.arange(self.functions.cutoff)[:, None] * settings.psi.T[:, None])
+        first, *others = cos + 1j * sin
+        products = row_products([first, *(np.concatenate([wave[:0:-1].conj(), wave]) for wave in others)])
+        return products.view(float).reshape(len(products), -1, 2)[self._wave, :, self._wave_part]
+
+    def _contract(self, settings: Settings, terms: Terms, sums: Array, squares: Array | None) -> Summary:
+        waves = self._phase_factors(settings)
+        pairs = {key: (sums, waves * factor) for key, factor in terms.linear.items()}
+        if (variances := terms.variances(sums, squares)) is not None:
+            pairs["variance"] = variances, waves * waves
+        return {
+            key: np.concatenate([(left[rows] @ right[columns].T).ravel() for rows, columns in self._classes])
+            for key, (left, right) in pairs.items()
+        }
+
+
+def _order_by_angles(settings: Settings) -> Array | None:
+    """An order that brings equal θ together, or None if they are already."""
+    keys = angle_keys(list(settings.theta.T), len(settings))
+    heads = keys[np.flatnonzero(np.diff(keys, prepend=keys[0] ^ np.uint64(1)))]
+    return None if len(np.unique(heads)) == len(heads) else np.argsort(keys, kind="stable")
+
+
+def _same_angles(settings: Settings) -> Iterator[tuple[slice, Array]]:
+    """Runs of rows with one θ, each with its amplitudes u."""
+    found = list(runs(angle_keys(list(settings.theta.T), len(settings))))
+    return zip(found, amplitudes(settings.theta[[run.start for run in found]]), strict=True)

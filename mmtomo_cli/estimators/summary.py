@@ -1,0 +1,111 @@
+"""The contract between an estimator and the engine that runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.gaussian_model import GaussianModel
+from mmtomo_cli.sphere.rows import Rows
+
+Summary = dict[str, Array]
+"""Named arrays that add element by element. A missing name counts as zeros."""
+
+Outcome = TypeVar("Outcome", covariant=True)
+
+
+def add_into(total: Summary, part: Summary, prefix: str = "") -> Summary:
+    """Add `part` to `total`, which takes over its arrays."""
+    for key, value in part.items():
+        if prefix + key in total:
+            total[prefix + key] += value
+        else:
+            total[prefix + key] = np.asarray(value)
+    return total
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of the whole data set before the main pass. Every shard finds the same.
+
+    settings, angle_sets: distinct settings and distinct values of θ (rows, if too many to tell).
+    reach: records with |X/√η| beyond it are wild and are left out. largest: the most seen within it.
+    kind, randomness, harmonics: see `sphere.weights.Weighting`. nodes: the steps of a grid's axes.
+    """
+
+    modes: int
+    records: int
+    settings: int
+    angle_sets: int
+    phase_averaged: bool
+    efficiency: float
+    reach: float
+    largest: float
+    model: GaussianModel
+    kind: str = "scattered"
+    randomness: float = 0.0
+    harmonics: tuple[int, ...] = ()
+    nodes: tuple[Array, ...] = ()
+
+    @property
+    def shots(self) -> float:
+        """Records per setting, on average."""
+        return self.records / self.settings
+
+    @property
+    def loss_ordering(self) -> float:
+        """(1 − η)/η: what loss adds to the ordering parameter."""
+        return (1 - self.efficiency) / self.efficiency
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some records, with y = X/√η in `rows.x`. Each row is one setting, or a long run of its shots.
+
+    weight: (S,) of one record of each row, to any scale. total: (S,) records at that setting in the
+    whole data set. start: a number that no other block of the data set has.
+    """
+
+    rows: Rows
+    weight: Array
+    total: Array
+    start: int = 0
+
+    def take(self, index: Array | slice) -> Block:
+        """The chosen rows."""
+        return replace(self, rows=self.rows.take(index), weight=self.weight[index], total=self.total[index])
+
+
+def batches(offsets: Array, most_rows: int, most_records: int = 1 << 40) -> Iterator[slice]:
+    """Runs of whole rows within both limits, but never less than one row. `offsets` is as in `Rows`."""
+    rows = len(offsets) - 1
+    most_rows = -(-rows // -(-rows // max(most_rows, 1)))
+    first = 0
+    while first < rows:
+        fitting = int(np.searchsorted(offsets, offsets[first] + most_records, side="right")) - 1
+        stop = min(first + most_rows, max(fitting, first + 1))
+        yield slice(first, stop)
+        first = stop
+
+
+def runs(keys: Array) -> Iterator[slice]:
+    """The runs of equal neighbours."""
+    bounds = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+    return map(slice, bounds[:-1], bounds[1:])
+
+
+class Estimator(Protocol[Outcome]):
+    """Turns blocks into summaries, and their sum into a result."""
+
+    @property
+    def needs_groups(self) -> bool:
+        """Whether rows of one setting must be brought together, as its errors need them to be."""
+
+    def summarise(self, block: Block) -> Summary:
+        """Called from many threads at once."""
+
+    def finish(self, summary: Summary) -> Outcome: ...
