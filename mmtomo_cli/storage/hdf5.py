@@ -2,13 +2,14 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import h5py
 import numpy as np
 
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, MmtomoError, StorageError
 from mmtomo_cli.storage.atomic import PathName, reason
 
@@ -121,3 +122,18 @@ def check_version(file: h5py.File, name: str, newest: int) -> None:
         raise DataError(
             f"{name}: format_version {version} is newer than this release reads ({newest}); upgrade mmtomo"
         )
+
+
+def write_state(file: h5py.Group, state: Mapping[str, Array]) -> None:
+    """Store a state's arrays in the group `state`."""
+    for key, values in state.items():
+        file.create_dataset(f"state/{key}", data=values, track_times=False)
+
+
+def read_state(file: h5py.Group, name: str) -> dict[str, Array]:
+    """The arrays in the group `state`; none if there is no such group."""
+    group = find(file, "state", name)
+    keys = [
+        key for key in ("mean", "cov", "ket", "rho", "dims") if isinstance(group, h5py.Group) and key in group
+    ]
+    return {key: checked_dataset(group, key, name)[()] for key in keys}

@@ -79,6 +79,7 @@ class Source:
         self.name = name
         self.attributes = dict(attributes)
         self.check_values = True
+        self.state: dict[str, Array] = {}
         self._columns = dict(columns)
         self.phase_averaged = "psi" not in columns
         self.weighted = "weight" in columns
@@ -108,9 +109,12 @@ class Source:
                 for key in keys
                 if not (averaged and key == "psi")
             }
+            state = hdf5.read_state(file, name) if "state" in attributes else {}
         if phase_averaged and "psi" in keys:
             attributes["phases_ignored"] = True
-        return cls(name, columns, attributes)
+        source = cls(name, columns, attributes)
+        source.state = state
+        return source
 
     def settings(self, first: int, stop: int) -> Settings:
         """Rows [first, stop), without their quadratures."""

@@ -1,0 +1,75 @@
+"""Where tasks run: in this thread, in a pool of threads, or on Dask workers. Results come back in order."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from threadpoolctl import ThreadpoolController
+
+from mmtomo_cli.limits import MAX_JOBS, check_range
+
+
+class Executor(Protocol):
+    """A lazy, ordered `map` that keeps only a few results waiting."""
+
+    def __call__(self, function: Callable[[Any], Any], tasks: Iterable[Any], /) -> Iterator[Any]: ...
+
+
+def granted_cpus() -> int:
+    """The CPUs this process may really use: the least that SLURM, its affinity and its cgroup allow."""
+    bounds = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    if slurm.isdecimal():
+        bounds.append(int(slurm))
+    try:
+        with open("/sys/fs/cgroup/cpu.max") as file:
+            quota, period = map(int, file.read().split())
+        bounds.append(-(-quota // period))
+    except (OSError, ValueError):
+        pass
+    return max(min(bounds), 1)
+
+
+def job_count(jobs: int | None) -> int:
+    """`jobs`, checked, or its default."""
+    if jobs is None:
+        return granted_cpus()
+    check_range("--jobs", jobs, 1, MAX_JOBS)
+    return jobs
+
+
+def in_order(submit: Callable[[Any], Any], tasks: Iterable[Any], ahead: Callable[[], int]) -> Iterator[Any]:
+    """The results of futures in the order of their tasks, so that sums do not depend on timing."""
+    waiting: deque[Any] = deque()
+    try:
+        for task in tasks:
+            waiting.append(submit(task))
+            while len(waiting) > ahead():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+@contextmanager
+def threads(jobs: int) -> Iterator[Executor]:
+    """An executor on `jobs` threads. BLAS keeps to one thread inside, so `jobs` is the whole budget."""
+    with ThreadpoolController().limit(limits=1):
+        if jobs == 1:
+            yield map
+            return
+        from concurrent.futures import ThreadPoolExecutor
+
+        with ThreadPoolExecutor(jobs, thread_name_prefix="mmtomo") as pool:
+            try:
+                yield lambda function, tasks: in_order(
+                    lambda task: pool.submit(function, task), tasks, lambda: jobs + 1
+                )
+            finally:
+                pool.shutdown(cancel_futures=True)

@@ -1,0 +1,81 @@
+"""The main pass: every block through an estimator, and the summaries added."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmtomo_cli.engine.blocks import BlockReader, Span
+from mmtomo_cli.engine.executors import Executor
+from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.engine.survey import tame
+from mmtomo_cli.estimators.summary import Block, Estimator, Facts, Summary, add_into
+from mmtomo_cli.sphere import coverage
+from mmtomo_cli.sphere.weights import Weighting
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """All that a worker needs to summarise tasks. `probe` also tests the coverage of every setting."""
+
+    reader: BlockReader
+    facts: Facts
+    estimator: Estimator[Any]
+    weighting: Weighting | None = None
+    probe: bool = False
+
+    def __call__(self, tasks: list[Span]) -> Summary:
+        summary: Summary = {}
+        for task in tasks:
+            for raw, total, start in self.reader.read(task):
+                rows = tame(raw, self.facts.efficiency, self.facts.reach)
+                tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
+                weight = (
+                    np.ones(len(raw))
+                    if self.weighting is None
+                    else self.weighting.per_record(raw.settings, total)
+                )
+                if self.probe:
+                    tally["probes"] = coverage.probe_sums(raw.settings, weight * raw.settings.count)
+                if len(rows) < len(raw):
+                    kept = (
+                        raw.row_sums(
+                            1 * (np.abs(raw.x) <= self.facts.reach * math.sqrt(self.facts.efficiency))
+                        )
+                        > 0
+                    )
+                    weight, total = weight[kept], total[kept]
+                add_into(summary, tally, "engine/")
+                if len(rows):
+                    add_into(summary, self.estimator.summarise(Block(rows, weight, total, start)))
+        return summary
+
+    def run(self, executor: Executor, span: Span, observer: Observer, *, bundle: int = 1) -> Summary:
+        """The summary of a span of records. `bundle` tasks travel together, which suits a network."""
+        tasks = list(self.reader.tasks(span))
+        bundles = [tasks[at : at + bundle] for at in range(0, len(tasks), bundle)]
+        summary: Summary = {}
+        observer.progress("records", 0, span[1] - span[0])
+        for done, part in zip(bundles, executor(self, bundles), strict=True):
+            add_into(summary, part)
+            observer.progress("records", done[-1][1] - span[0], span[1] - span[0])
+        return summary
+
+
+def check_pass(summary: Summary, facts: Facts, observer: Observer) -> None:
+    """Report what only the whole pass could see."""
+    if wild := int(summary["engine/wild"]):
+        observer.warn(wild_warning(wild, facts))
+    if "engine/probes" in summary and coverage.unevenness(summary["engine/probes"]) > 1:
+        raise coverage.not_covered(
+            "taken all together they are not uniform; fill the gaps, or add a 'weight' dataset"
+        )
+
+
+def wild_warning(count: int, facts: Facts) -> str:
+    """The warning about records that were left out."""
+    bound = facts.reach * math.sqrt(facts.efficiency)
+    return f"{count:,} wild record(s) with |X| above {bound:.0f} were left out; check the acquisition for glitches"

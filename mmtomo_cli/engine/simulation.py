@@ -1,0 +1,79 @@
+"""Drawing the records of a design in blocks, each from its own random stream."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.engine.blocks import Span
+from mmtomo_cli.engine.executors import Executor
+from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.sphere.designs import Design
+from mmtomo_cli.sphere.rows import Settings
+from mmtomo_cli.states.state import State
+
+# Part of what a seed means: changing it changes every simulation.
+_BLOCK = 1 << 17
+
+Sink = Callable[[str, int, Array], None]
+"""(dataset, first element, values)"""
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Rows [span) of a run. Their records do not depend on the span, nor on how tasks are spread."""
+
+    state: State
+    design: Design
+    efficiency: float
+    seed: int
+    span: Span
+    phase_averaged: bool
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The datasets that it fills."""
+        rows, modes, shots = self.span[1] - self.span[0], self.design.modes, self.design.shots
+        shapes: dict[str, tuple[int, ...]] = {
+            "theta": (rows, modes - 1),
+            "psi": (rows, 0 if self.phase_averaged else modes),
+        }
+        return {key: shape for key, shape in shapes.items() if shape[1]} | {
+            "x": (rows, shots) if shots > 1 else (rows,)
+        }
+
+    def run(self, sink: Sink, executor: Executor, observer: Observer) -> None:
+        """Draw every record and hand it to `sink`, which is called from several threads."""
+        done, total = 0, (self.span[1] - self.span[0]) * self.design.shots
+        for drawn in executor(lambda task: self._draw(sink, *task), self._tasks()):
+            done += drawn
+            observer.progress("records", done, total)
+
+    def _tasks(self) -> Iterator[tuple[Settings, int, int]]:
+        rows = max(_BLOCK // self.design.shots, 1)
+        for first in range(self.span[0] // rows * rows, self.span[1], rows):
+            settings = self.design.settings(first, min(first + rows, self.design.size))
+            for shot in range(0, self.design.shots, _BLOCK):
+                yield settings, first, shot
+
+    def _draw(self, sink: Sink, settings: Settings, first: int, shot: int) -> int:
+        rng = np.random.Generator(
+            np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(1, first, shot)))
+        )
+        shots = min(_BLOCK, self.design.shots - shot)
+        if settings.psi is None:
+            psi = 2 * np.pi * rng.random((len(settings) * shots, settings.modes))
+            x = self.state.draw(np.repeat(settings.theta, shots, axis=0), psi, 1, self.efficiency, rng)
+        else:
+            x = self.state.draw(settings.theta, settings.psi, shots, self.efficiency, rng)
+        own = slice(max(self.span[0] - first, 0), self.span[1] - first)
+        row = first + own.start - self.span[0]
+        x = x.reshape(len(settings), shots)[own]
+        sink("x", row * self.design.shots + shot, x)
+        for key, angles in (("theta", settings.theta), ("psi", settings.psi)):
+            if shot == 0 and angles is not None and angles.size:
+                sink(key, row * angles.shape[1], angles[own])
+        return int(x.size)

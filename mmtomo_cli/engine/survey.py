@@ -1,0 +1,130 @@
+"""The look at a data set before the main pass: its settings in full, its quadratures by a sample."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.diagnostics import AngleChecks, Finding, check_records
+from mmtomo_cli.estimators.gaussian_model import fit_model, plausible_reach
+from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
+from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.sphere.weights import SettingsView
+from mmtomo_cli.storage.dataset import Dataset
+
+MOST_SETTINGS = 1 << 19
+_WHOLE_UP_TO = 1 << 20
+_SAMPLE = 1 << 18
+_FIT_FLOPS = 1e9
+
+
+@dataclass(frozen=True)
+class Survey:
+    """facts: without the design, which the weights add. sample: y = X/√η, wild values left out.
+
+    distinct: the table of settings, if rows repeat them and they are few enough to list.
+    fingerprint: tells data sets apart, wherever their files lie.
+    """
+
+    facts: Facts
+    view: SettingsView
+    sample: Rows
+    findings: list[Finding]
+    repeats: bool
+    distinct: Distinct | None
+    fingerprint: str
+
+
+def survey(dataset: Dataset, efficiency: float) -> Survey:
+    """Memory is bounded. The result does not depend on the order of the records while the sample is all of them."""
+    row_cost = (dataset.modes * (2 * dataset.modes + 1)) ** 2
+    whole = dataset.records <= _WHOLE_UP_TO and dataset.rows * row_cost <= _FIT_FLOPS
+    affordable = max(_FIT_FLOPS / row_cost, 8 * math.sqrt(row_cost)) * dataset.records / dataset.rows
+    raw = dataset.sample(dataset.records if whole else int(min(_SAMPLE, affordable)))
+    facts, sample, findings = sample_facts(raw, efficiency, dataset.name)
+
+    angles, digest = AngleChecks(), hashlib.sha256(f"{dataset.records} {dataset.rows}".encode())
+    digest.update(raw.x.data)
+    table, distinct, repeats = _list_settings(dataset, angles)
+    listed = table if table is not None else Distinct.of(raw.settings)[0].settings
+    for column in (*listed.axes, listed.count, *(() if listed.weight is None else (listed.weight,))):
+        digest.update(np.ascontiguousarray(column).data)
+    angle_sets = count_distinct(angle_keys(list(listed.theta.T), len(listed)))
+    if table is None:
+        angles = AngleChecks()
+        angles.add(raw.settings)
+        view = SettingsView(listed, False, dataset.rows, dataset.records, dataset.settings)
+        angle_sets = angle_sets if 2 * angle_sets < len(listed) else dataset.rows
+    else:
+        view = SettingsView(table, True, len(table), dataset.records, lambda: [listed])
+    findings = angles.findings(raw, complete=view.complete) + findings
+    facts = replace(facts, records=dataset.records, settings=view.count, angle_sets=angle_sets)
+    return Survey(facts, view, sample, findings, repeats, distinct, digest.hexdigest())
+
+
+def sample_facts(raw: Rows, efficiency: float, name: str) -> tuple[Facts, Rows, list[Finding]]:
+    """The facts of some records taken alone; those records as y, less the wild ones; and what is wrong with them."""
+    reach = plausible_reach(raw.x) / math.sqrt(efficiency)
+    if not reach < 1e9:
+        raise DataError(
+            f"{name}: X/sqrt(eta) is too large to be in vacuum units; check eta, or use mmtomo import --vacuum"
+        )
+    sample = tame(raw, efficiency, reach)
+    if sample.x.min() == sample.x.max():
+        raise DataError(
+            f"{name}: X is {raw.x[0]:g} in every record looked at; no state gives that, so check the detector"
+        )
+    fit, rows = fit_model(sample, efficiency), len(sample)
+    largest = float(np.abs(sample.x).max())
+    averaged = raw.settings.psi is None
+    facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, efficiency, reach, largest, fit.model)
+    return facts, sample, check_records(sample, fit, efficiency)
+
+
+def tame(raw: Rows, efficiency: float, reach: float) -> Rows:
+    """The records as y = X/√η, without those beyond `reach`."""
+    limit = reach * math.sqrt(efficiency)
+    if max(raw.x.max(), -raw.x.min()) > limit:
+        raw = raw.keep_shots(np.abs(raw.x) <= limit)
+    return raw if efficiency == 1 else Rows(raw.settings, raw.x * (1 / math.sqrt(efficiency)))
+
+
+def _list_settings(dataset: Dataset, angles: AngleChecks) -> tuple[Settings | None, Distinct | None, bool]:
+    """The distinct settings (None if too many), their table if rows repeat, and whether rows do."""
+    chunks = dataset.settings()
+    head, keys = [], []
+    for chunk in chunks:
+        angles.add(chunk)
+        head.append(chunk)
+        keys.append(setting_keys(chunk))
+        if sum(map(len, keys)) > MOST_SETTINGS:
+            break
+    seen, different = sum(map(len, keys)), count_distinct(np.concatenate(keys))
+    if different == seen <= MOST_SETTINGS:
+        return Settings.join(head), None, False
+    if different > MOST_SETTINGS:
+        return None, None, different < 0.99 * seen
+    distinct = Distinct.of(Settings.join(head), np.concatenate(keys))[0]
+    for group in _groups(chunks, angles):
+        distinct = Distinct.union([distinct, *group])
+        if len(distinct.keys) > MOST_SETTINGS:
+            return None, None, True
+    return distinct.settings, distinct, True
+
+
+def _groups(chunks: Iterator[Settings], angles: AngleChecks) -> Iterator[list[Distinct]]:
+    """The chunks without their repeats, a few at a time."""
+    group: list[Distinct] = []
+    for chunk in chunks:
+        angles.add(chunk)
+        group.append(Distinct.of(chunk)[0])
+        if sum(len(part.keys) for part in group) > MOST_SETTINGS // 2:
+            yield group
+            group = []
+    yield group
