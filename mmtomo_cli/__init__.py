@@ -1,1 +1,63 @@
-"""Multimode homodyne tomography with a single local oscillator."""
+"""Multimode homodyne tomography with a single local oscillator.
+
+The names below are the public API. Each loads on first use, so the command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mmtomo_cli.errors import DataError, MmtomoError, MmtomoWarning, StorageError, UsageError
+from mmtomo_cli.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from mmtomo_cli.api.import_records import import_records
+    from mmtomo_cli.api.inspect import inspect
+    from mmtomo_cli.api.moments import moments
+    from mmtomo_cli.api.outputs import load, plot, save
+    from mmtomo_cli.api.reconstruct_q import reconstruct_q
+    from mmtomo_cli.api.reconstruct_rho import reconstruct_rho
+    from mmtomo_cli.api.reference import to_state
+    from mmtomo_cli.api.shards import merge, run_shard
+    from mmtomo_cli.api.simulate import simulate, simulate_to_file
+    from mmtomo_cli.api.watch_moments import watch_moments
+    from mmtomo_cli.engine.log import Observer
+    from mmtomo_cli.estimators.inspection import RecordsReport
+    from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Provenance, Quantity, QuasiResult
+    from mmtomo_cli.kernels.quasi import sampling_function
+    from mmtomo_cli.storage.inputs import Records
+
+_HOMES = {
+    "api.import_records": ["import_records"],
+    "api.inspect": ["inspect"],
+    "api.moments": ["moments"],
+    "api.outputs": ["load", "plot", "save"],
+    "api.reconstruct_q": ["reconstruct_q"],
+    "api.reconstruct_rho": ["reconstruct_rho"],
+    "api.reference": ["to_state"],
+    "api.shards": ["merge", "run_shard"],
+    "api.simulate": ["simulate", "simulate_to_file"],
+    "api.watch_moments": ["watch_moments"],
+    "engine.log": ["Observer"],
+    "estimators.inspection": ["RecordsReport"],
+    "estimators.results": ["DensityResult", "MomentsResult", "Provenance", "Quantity", "QuasiResult"],
+    "kernels.quasi": ["sampling_function"],
+    "storage.inputs": ["Records"],
+}
+
+__all__ = [
+    "DataError", "DensityResult", "MmtomoError", "MmtomoWarning", "MomentsResult", "Observer", "Provenance",
+    "Quantity", "QuasiResult", "Records", "RecordsReport", "StorageError", "UsageError", "__version__",
+    "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q", "reconstruct_rho",
+    "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -76,7 +76,22 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each block's temporaries to the system, only to fault them in again."""
+    if sys.platform == "linux":
+        import ctypes
+
+        trim_threshold, mmap_threshold = -1, -3
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            mallopt(mmap_threshold, 32 << 20)
+            mallopt(trim_threshold, 128 << 20)
+
+
 def main() -> None:
     """Run the command line. A batch system's SIGTERM cleans up as Ctrl-C does."""
     signal.signal(signal.SIGTERM, _interrupt)
+    # BLAS starts its threads on import; the engine spends --jobs on its own.
+    for library in ("OPENBLAS", "MKL", "OMP", "BLIS"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    _keep_freed_memory()
     mmtomo(prog_name="mmtomo")

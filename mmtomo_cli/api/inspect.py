@@ -1,0 +1,124 @@
+"""`inspect`."""
+
+from __future__ import annotations
+
+import math
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from mmtomo_cli.api.analysis import choose_efficiency, choose_state, unexplained
+from mmtomo_cli.api.reference import StateLike, recorded_state, with_exact
+from mmtomo_cli.engine.executors import threads
+from mmtomo_cli.engine.log import Log, Observer
+from mmtomo_cli.engine.reduction import wild_warning
+from mmtomo_cli.engine.survey import survey
+from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.diagnostics import AngleChecks, Finding
+from mmtomo_cli.estimators.inspection import RecordsReport
+from mmtomo_cli.estimators.results import Result
+from mmtomo_cli.limits import check_efficiency
+from mmtomo_cli.sphere.resolution import complete_order
+from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.sphere.weights import find_weights
+from mmtomo_cli.storage import part_files
+from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.storage.inputs import Data, Records, Spooled, as_list, open_data, spool
+from mmtomo_cli.storage.part_files import Part
+from mmtomo_cli.storage.result_files import FORMATS, file_format, read_result
+
+
+def inspect(
+    data: Data,
+    *,
+    efficiency: float | None = None,
+    compare: StateLike | None = None,
+    drop_invalid: bool = False,
+    phase_averaged: bool = False,
+    observer: Observer | None = None,
+) -> list[RecordsReport | Result | Part]:
+    """What the files hold: one report for all records together, then each result or part file.
+
+    compare: a state to set beside each result; a ρ also gets its fidelity to it.
+
+    >>> from mmtomo_cli import simulate
+    >>> inspect(simulate("vacuum", phases=6, shots=200, seed=1))[0].max_order
+    5
+    """
+    if efficiency is not None:
+        check_efficiency(efficiency)
+    log = Log(observer)
+    records: list[Records | Spooled] = []
+    found: list[RecordsReport | Result | Part] = []
+    with ExitStack() as stack:
+        stack.enter_context(threads(1))
+        for item in as_list(data):
+            file = item if isinstance(item, Records) else stack.enter_context(spool(item))
+            kind = None if isinstance(file, Records) else file_format(file, file.name)
+            if isinstance(file, Spooled) and kind in FORMATS.values():
+                result = read_result(os.fspath(file), file.name)
+                found.append(with_exact(result, choose_state(compare, None, result.modes, log)))
+            elif isinstance(file, Spooled) and kind == part_files.FORMAT:
+                found.append(part_files.read_part(os.fspath(file)))
+            else:
+                records.append(file)
+        if records:
+            if compare is not None and not found:
+                raise UsageError("--compare needs a result; for records, give it to an analysis command")
+            dataset = stack.enter_context(
+                open_data(records, log.note, drop_invalid=drop_invalid, phase_averaged=phase_averaged)
+            )
+            found.insert(0, _report(dataset, choose_efficiency(dataset, efficiency, log), log))
+    return found
+
+
+def _report(dataset: Dataset, efficiency: float, log: Observer) -> RecordsReport:
+    found = survey(dataset, efficiency)
+    facts, view = found.facts, found.view
+    angles, lowest, highest, wild, done = AngleChecks(), math.inf, -math.inf, 0, 0
+    for source in dataset.sources:
+        for rows in source.blocks():
+            angles.add(rows.settings)
+            lowest, highest = min(lowest, rows.x.min()), max(highest, rows.x.max())
+            wild += int(np.count_nonzero(np.abs(rows.x) > facts.reach * math.sqrt(efficiency)))
+            done += len(rows.x)
+            log.progress("records", done, dataset.records)
+    sample = Rows(found.sample.settings, found.sample.x * math.sqrt(efficiency))
+    # The survey may have seen only some of the angles; here all were counted.
+    on_records = [finding for finding in found.findings if finding.check not in ("placeholders", "degrees")]
+    findings = angles.findings(sample, complete=True) + unexplained(
+        replace(found, findings=on_records), recorded_state(dataset)
+    )
+    if wild:
+        findings.append(
+            Finding("wild", wild_warning(wild, facts).replace("were left out", "will be left out"))
+        )
+    try:
+        weighting, refusal = find_weights(view), None
+    except DataError as error:
+        weighting, refusal = None, str(error)
+    order, untested = complete_order(view.sample)
+    return RecordsReport(
+        inputs=dataset.names,
+        modes=dataset.modes,
+        records=dataset.records,
+        rows=dataset.rows,
+        settings=view.count if view.complete else None,
+        shots=(int(view.sample.count.min()), int(view.sample.count.max())),
+        phase_averaged=dataset.phase_averaged,
+        efficiency=efficiency,
+        design=weighting.description if weighting else None,
+        refusal=refusal,
+        x_min=float(lowest),
+        x_max=float(highest),
+        s_below=-facts.loss_ordering + 0.0,
+        pattern_functions=efficiency > 0.5 and weighting is not None,
+        max_cutoff=(min(weighting.harmonics) + 1) // 2 if weighting and weighting.harmonics else None,
+        max_order=order,
+        max_order_open=untested,
+        findings=tuple(findings),
+        attributes={key: value for key, value in dataset.sources[0].attributes.items() if value is not None},
+        sample=sample,
+    )

@@ -1,0 +1,117 @@
+"""`moments`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from mmtomo_cli.api.analysis import Common, analyse
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.moment_fit import check_fit_size
+from mmtomo_cli.estimators.moment_targets import MomentName, moment_name, parse_moment
+from mmtomo_cli.estimators.moments import MomentsEstimator
+from mmtomo_cli.estimators.results import MomentsResult
+from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.sphere.weights import SettingsView, Weighting, cell_totals, find_levels
+from mmtomo_cli.storage.inputs import Data
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_NAMED_ORDERINGS = {"normal": 1.0, "symmetric": 0.0, "antinormal": -1.0}
+
+
+def moments(
+    data: Data,
+    *,
+    order: int | None = None,
+    ordering: float | str = 1.0,
+    method: str = "fit",
+    moment: Sequence[MomentName] = (),
+    **common: Unpack[Common],
+) -> MomentsResult:
+    """The s-ordered moments ⟨a†^m a^n⟩, and the quantities derived from them.
+
+    order: every moment of order 1 … `order`; those that the settings cannot give are left out with a
+        warning. Without `moment`, the default is 4 (2 above four modes).
+    ordering: s, or "normal", "symmetric" or "antinormal".
+    method: "fit" is a weighted regression for any settings; "analytic" needs a product grid.
+    moment: single moments, each as "1,0:0,1" or ((1, 0), (0, 1)) for ⟨a₁† a₂⟩.
+    Further keywords: see `Common`.
+
+    >>> from mmtomo_cli import simulate
+    >>> result = moments(simulate("thermal:nbar=2", seed=1), order=2)
+    >>> round(float(result.derived["mean_photons"].value[0]), 1)
+    2.0
+    """
+    result: MomentsResult = analyse(data, MomentsAnalysis(order, ordering, method, moment), common)
+    return result
+
+
+@dataclass(frozen=True)
+class MomentsAnalysis:
+    """The options of `moments`."""
+
+    command: ClassVar[str] = "moments"
+    order: int | None = None
+    ordering: Any = 1.0
+    method: str = "fit"
+    moment: Any = ()
+
+    def __post_init__(self) -> None:
+        if self.method not in ("fit", "analytic"):
+            raise UsageError(f"--method must be fit or analytic, got {self.method!r}")
+        if self.order is not None:
+            check_range("--order", self.order, 1, MAX_ORDER)
+        if not abs(self.s) <= 1e6:
+            raise UsageError(
+                f"--s must be a number within ±1e6, or {', '.join(_NAMED_ORDERINGS)}; got {self.ordering!r}"
+            )
+
+    @property
+    def s(self) -> float:
+        try:
+            return float(_NAMED_ORDERINGS.get(self.ordering, self.ordering))
+        except (TypeError, ValueError):
+            return math.nan
+
+    def listed_order(self, modes: int) -> int:
+        return self.order or (0 if self.moment else 4 if modes <= 4 else 2)
+
+    def named(self, modes: int) -> Array:
+        names = [self.moment] if isinstance(self.moment, str) else self.moment
+        powers = [parse_moment(name, modes) for name in names]
+        for row in powers:
+            check_range("the order of --moment", sum(row), 1, MAX_ORDER)
+        return np.array(powers, int).reshape(-1, 2 * modes)
+
+    def check(self, modes: int, efficiency: float, phase_averaged: bool, jobs: int) -> None:
+        highest = max(self.listed_order(modes), int(self.named(modes).sum(axis=1).max(initial=0)))
+        check_fit_size(modes, highest if self.method == "fit" else self.listed_order(modes), phase_averaged)
+
+    def weighting(self, view: SettingsView) -> Weighting | None:
+        if self.method == "fit":
+            return None
+        levels = find_levels(view)
+        totals = cell_totals(view, levels, records=True) if len(levels) == len(view.sample.axes) else None
+        if totals is None or not totals.all():
+            raise DataError("--method analytic needs a full product grid of settings; use --method fit")
+        return Weighting("cells", f"grid of {len(totals):,} settings", levels=levels, table=1 / totals)
+
+    def resolved(self, facts: Facts, log: Observer) -> MomentsAnalysis:
+        if facts.phase_averaged:
+            log.note("the data are phase-averaged, so they give only the moments with m = n")
+        names = [moment_name(powers) for powers in self.named(facts.modes)]
+        return replace(self, order=self.listed_order(facts.modes) or None, ordering=self.s, moment=names)
+
+    def estimator(self, facts: Facts) -> MomentsEstimator:
+        return MomentsEstimator(
+            facts, self.listed_order(facts.modes), self.named(facts.modes), self.s, self.method
+        )

@@ -1,0 +1,70 @@
+"""`save`, `load` and `plot`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.estimators.results import Result
+from mmtomo_cli.storage.atomic import PathName, atomic_output
+
+if TYPE_CHECKING:
+    from mmtomo_cli.estimators.inspection import RecordsReport
+
+_PLOT_KINDS = ("png", "pdf", "svg")
+
+
+def save(result: Result, path: PathName, *, force: bool = False) -> None:
+    """Write a result as HDF5, or as text if the name ends in .csv or .json. Only `force` replaces a file."""
+    with atomic_output(path, force=force) as target:
+        write_output(result, target, text_kind(path))
+
+
+def load(path: PathName) -> Result:
+    """A result from its HDF5 file."""
+    from mmtomo_cli.storage.result_files import read_result
+
+    return read_result(path)
+
+
+def plot(result: Result | RecordsReport, path: PathName, *, force: bool = False) -> None:
+    """Draw a result, or what `inspect` found in records, into a .png, .pdf or .svg file."""
+    kind = plot_kind(path)
+    with atomic_output(path, force=force) as target:
+        write_output(result, target, kind)
+
+
+def text_kind(path: PathName) -> str:
+    """csv or json by the file's ending, otherwise hdf5."""
+    ending = Path(path).suffix.lower()[1:]
+    return ending if ending in ("csv", "json") else "hdf5"
+
+
+def plot_kind(path: PathName) -> str:
+    """The kind of picture that the file's ending asks for."""
+    kind = Path(path).suffix.lower()[1:]
+    if kind not in _PLOT_KINDS:
+        raise UsageError(f"{path}: a plot's name must end in .png, .pdf or .svg")
+    return kind
+
+
+def write_output(result: Result | RecordsReport, target: Path, kind: str) -> None:
+    """Write straight to `target`. Each kind loads only the libraries that it needs."""
+    if not isinstance(result, Result):
+        from mmtomo_cli.report.inspection_plots import plot_records
+
+        plot_records(result, target, kind)
+    elif kind in _PLOT_KINDS:
+        from mmtomo_cli.report.plots import plot_result
+
+        plot_result(result, target, kind)
+    elif kind == "hdf5":
+        from mmtomo_cli.storage.result_files import write_result
+
+        write_result(result, target)
+    else:
+        from mmtomo_cli.report.formats import write_csv, write_json
+
+        with target.open("w", encoding="utf-8", newline="") as stream:
+            (write_csv if kind == "csv" else write_json)(result, stream)

@@ -1,0 +1,166 @@
+"""`reconstruct_rho`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar
+
+from mmtomo_cli.api.analysis import Common, Run, analyse, conclude, prepare
+from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.estimators import density, likelihood_result
+from mmtomo_cli.estimators.likelihood import Likelihood
+from mmtomo_cli.estimators.likelihood_data import LikelihoodData
+from mmtomo_cli.estimators.measurement import Measurement, truncated_basis
+from mmtomo_cli.estimators.results import DensityResult
+from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_REPLICAS, check_memory, check_range
+from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
+from mmtomo_cli.storage.inputs import Data
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_DEFAULT_PASSES = 20_000
+
+
+def reconstruct_rho(
+    data: Data,
+    *,
+    cutoff: int | None = None,
+    method: str = "pattern",
+    diagonal: bool = False,
+    max_photons: int | None = None,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    **common: Unpack[Common],
+) -> DensityResult:
+    """ρ[m, n] = ⟨m|ρ|n⟩ for fewer than `cutoff` photons in each mode, chosen from the data by default.
+
+    method: "pattern" is linear and unbiased, with errors, for η > 1/2. "ml" is the most likely
+        positive state, for any η and any settings.
+    diagonal: only the joint photon-number distribution.
+    For "ml" alone: `max_photons` bounds the total; `bootstrap` refits that many resampled copies,
+    drawn from `seed`, for errors; the search ends when at most `tolerance` of log-likelihood is left,
+    or after `max_iterations` passes.
+    Further keywords: see `Common`.
+
+    >>> from mmtomo_cli import simulate
+    >>> result = reconstruct_rho(simulate("fock:n=1", shots=1000, seed=1), cutoff=3)
+    >>> round(float(result.value[1, 1].real), 1)
+    1.0
+    """
+    analysis = DensityAnalysis(
+        cutoff, method, diagonal, max_photons, bootstrap, seed, tolerance, max_iterations
+    )
+    if method == "pattern":
+        result: DensityResult = analyse(data, analysis, common)
+        return result
+    with prepare(data, analysis, common) as run:
+        return conclude(_most_likely(run), run.provenance, run.log, run.state)
+
+
+@dataclass(frozen=True)
+class DensityAnalysis:
+    """The options of `reconstruct_rho`."""
+
+    command: ClassVar[str] = "reconstruct-rho"
+    cutoff: int | None = None
+    method: str = "pattern"
+    diagonal: bool = False
+    max_photons: int | None = None
+    bootstrap: int | None = None
+    seed: int | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in ("pattern", "ml"):
+            raise UsageError(f"--method must be pattern or ml, got {self.method!r}")
+        for key in ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations"):
+            if self.method == "pattern" and getattr(self, key) is not None:
+                raise UsageError(f"--{key.replace('_', '-')} belongs to --method ml")
+        ranges = {
+            "cutoff": (1, MAX_CUTOFF),
+            "max_photons": (0, MAX_CUTOFF - 1),
+            "bootstrap": (2, MAX_REPLICAS),
+            "seed": (0, 2**63 - 1),
+            "max_iterations": (1, 10**8),
+        }
+        for key, (lowest, highest) in ranges.items():
+            if (value := getattr(self, key)) is not None:
+                check_range(f"--{key.replace('_', '-')}", value, lowest, highest)
+        if self.tolerance is not None and not 0 < self.tolerance < float("inf"):
+            raise UsageError(f"--tolerance must be a positive number, got {self.tolerance:g}")
+
+    def check(self, modes: int, efficiency: float, phase_averaged: bool, jobs: int) -> None:
+        diagonal = self.diagonal or phase_averaged
+        if self.method == "pattern":
+            density.check_pattern_efficiency(efficiency)
+            density.check_pattern_size(modes, self.cutoff or 2, diagonal, jobs)
+        elif self.cutoff is not None or self.max_photons is not None:
+            likelihood_result.check_likelihood_size(
+                modes, *self.bounds(modes), diagonal=diagonal, replicas=self.bootstrap or 0
+            )
+
+    def bounds(self, modes: int) -> tuple[int, int]:
+        """The cutoff and the most photons in all, each implied by the other if left out."""
+        cutoff = self.cutoff or (self.max_photons or 0) + 1
+        most = modes * (cutoff - 1)
+        return cutoff, most if self.max_photons is None else min(self.max_photons, most)
+
+    def weighting(self, view: SettingsView) -> Weighting | None:
+        return find_weights(view) if self.method == "pattern" else None
+
+    def resolved(self, facts: Facts, log: Observer) -> DensityAnalysis:
+        chosen = replace(self, diagonal=self.diagonal or facts.phase_averaged)
+        if facts.phase_averaged and not self.diagonal:
+            log.note("the data are phase-averaged, so they give only the diagonal of rho")
+        if self.cutoff is None and self.max_photons is None:
+            sampled = self.method == "pattern"
+            states = (1000 if chosen.diagonal else 130) if sampled else 64
+            cutoff = density.choose_cutoff(facts, states=states, sampled=sampled)
+            cutoff = cutoff if sampled or facts.modes == 1 else min(cutoff, MAX_ML_PHOTONS // facts.modes + 1)
+            log.note(f"cutoff {cutoff}, chosen from the data; set another with --cutoff")
+            chosen = replace(chosen, cutoff=cutoff)
+            chosen.check(facts.modes, facts.efficiency, facts.phase_averaged, 1)
+        return replace(chosen, cutoff=chosen.bounds(facts.modes)[0])
+
+    def estimator(self, facts: Facts) -> density.DensityEstimator:
+        return density.DensityEstimator(facts, self.bounds(facts.modes)[0], self.diagonal)
+
+
+def _most_likely(run: Run) -> DensityResult:
+    analysis: DensityAnalysis = run.analysis
+    facts = run.facts
+    cutoff, photons = analysis.bounds(facts.modes)
+    model = Measurement(truncated_basis(facts.modes, cutoff, photons), facts.efficiency, facts.phase_averaged)
+    gather = LikelihoodData(facts, model)
+    check_memory(
+        gather.bytes_needed,
+        "maximum likelihood on this many records",
+        "use part of them, or --method pattern",
+    )
+    chunks = run.complete(gather)
+    tolerance = analysis.tolerance or likelihood_result.default_tolerance(facts.records)
+    limit, count = analysis.max_iterations or _DEFAULT_PASSES, analysis.bootstrap or 0
+    likelihood = Likelihood(model, chunks, run.local, lambda passes: run.log.progress("passes", passes, 0))
+    optimum = likelihood.maximise(tolerance, limit)
+    refit = likelihood_result.Bootstrap(
+        Likelihood(model, chunks), optimum, analysis.seed or 0, tolerance, limit
+    )
+    replicas = []
+    for replica in run.remote(refit, range(count)) if count else ():
+        replicas.append(replica)
+        run.log.progress("bootstrap fits", len(replicas), count)
+    return likelihood_result.likelihood_result(
+        likelihood,
+        optimum,
+        replicas,
+        run.survey.view.sample,
+        cutoff=cutoff,
+        diagonal=analysis.diagonal,
+        tolerance=tolerance,
+    )

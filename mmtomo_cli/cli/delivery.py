@@ -1,0 +1,104 @@
+"""Getting a result to its files and to standard output."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+from mmtomo_cli.cli.console import Reporter, say
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.storage.atomic import STREAM, atomic_output, check_output
+
+if TYPE_CHECKING:
+    from mmtomo_cli.estimators.results import Result
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """The options that say where a result goes."""
+
+    inputs: Sequence[str]
+    output: str | None
+    text_format: str | None
+    plot: str | None
+    strict: bool
+    quiet: bool
+    force: bool
+
+    @staticmethod
+    def take(inputs: Sequence[str], options: dict[str, Any]) -> Delivery:
+        """Remove its options from `options`, and refuse bad outputs before any work is done."""
+        from mmtomo_cli.api.outputs import plot_kind
+
+        own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:]}
+        delivery = Delivery([*inputs, *filter(None, [options.get("compare")])], **own)
+        if delivery.plot:
+            plot_kind(delivery.plot)
+            if delivery.output and os.path.realpath(delivery.plot) == os.path.realpath(delivery.output):
+                raise UsageError("-o and --plot name the same file")
+        for path in filter(None, (delivery._file, delivery.plot)):
+            check_output(path, force=delivery.force, inputs=delivery.inputs)
+        return delivery
+
+    def reporter(self) -> Reporter:
+        return Reporter(quiet=self.quiet, strict=self.strict)
+
+    @property
+    def shown_format(self) -> str | None:
+        """What standard output gets. A file takes the place of the CSV in a pipe."""
+        if self.text_format or self._file == STREAM:
+            return self.text_format
+        return "table" if sys.stdout.isatty() else None if self._file else "csv"
+
+    @property
+    def _file(self) -> str | None:
+        return None if self.output == STREAM and self.text_format else self.output
+
+    def send(self, result: Result) -> None:
+        """Write the files, all or none, and then print."""
+        self.save(result)
+        from mmtomo_cli.report import formats
+
+        if self.shown_format == "table":
+            from mmtomo_cli.report.tables import print_result
+
+            print_result(result, sys.stdout)
+            return
+        for line in () if self.quiet else formats.summary_lines(result):
+            say(line)
+        if self.shown_format:
+            (formats.write_csv if self.shown_format == "csv" else formats.write_json)(result, sys.stdout)
+
+    def save(self, result: Result) -> None:
+        from mmtomo_cli.api.outputs import plot_kind, text_kind, write_output
+
+        with ExitStack() as stack:
+            for path, kind in ((self._file, text_kind), (self.plot, plot_kind)):
+                if path:
+                    target = stack.enter_context(atomic_output(path, force=self.force, inputs=self.inputs))
+                    write_output(result, target, kind(path))
+
+
+def run_analysis(command: str, verb: Callable[..., Result], options: dict[str, Any]) -> None:
+    """Run an analysis command with its parsed options: whole, or one shard."""
+    data, shard = options.pop("data"), options.pop("shard")
+    delivery = Delivery.take(data, options)
+    if shard is None:
+        with delivery.reporter() as reporter:
+            result = verb(data, observer=reporter, **options)
+        delivery.send(result)
+        return
+    if delivery.output is None or delivery.plot or delivery.text_format:
+        raise UsageError(
+            "--shard writes a part for mmtomo merge: give -o FILE, and leave --plot and --format to merge"
+        )
+    from mmtomo_cli.api.shards import run_shard
+
+    with delivery.reporter() as reporter:
+        run_shard(
+            command, data, delivery.output, shard=shard, force=delivery.force, observer=reporter, **options
+        )

@@ -1,0 +1,63 @@
+"""`mmtomo inspect`."""
+
+import json
+import sys
+from typing import Any
+
+import click
+
+from mmtomo_cli.cli import options
+from mmtomo_cli.cli.console import Reporter
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.storage.atomic import check_output
+
+
+@click.command("inspect", short_help="Describe records or a result, and check for bad data.")
+@click.argument("files", nargs=-1, required=True, type=options.FILE, metavar="FILE...")
+@options.reading
+@click.option(
+    "--format", "text_format", type=click.Choice(["table", "json"]), default="table", show_default=True
+)
+@options.plot
+@options.compare
+@options.manners
+def command(
+    files: tuple[str, ...],
+    text_format: str,
+    plot: str | None,
+    strict: bool,
+    quiet: bool,
+    force: bool,
+    **given: Any,
+) -> None:
+    """Say what FILE holds.
+
+    For records, which together form one data set: the design, what the data support, and signs of bad
+    data. For a result: what it is and how it was made. JSON is one line for each.
+
+    \b
+    Example:
+      mmtomo inspect data.h5 --plot data.png
+    """
+    from mmtomo_cli.api import outputs
+    from mmtomo_cli.api.inspect import inspect
+    from mmtomo_cli.report.formats import plain
+    from mmtomo_cli.report.inspection import Part, describe, print_description
+
+    if plot:
+        outputs.plot_kind(plot)
+        check_output(plot, force=force, inputs=files)
+    with Reporter(quiet=quiet, strict=strict) as reporter:
+        found = inspect(files, observer=reporter, **given)
+        for finding in getattr(found[0], "findings", ()) if strict else ():
+            reporter.warn(finding.message)
+    if plot:
+        if len(found) > 1 or isinstance(found[0], Part):
+            raise UsageError("--plot draws one data set or one result; name only that")
+        outputs.plot(found[0], plot, force=force)
+    for number, item in enumerate(found):
+        if text_format == "json":
+            print(json.dumps(plain(describe(item)), allow_nan=False))
+        else:
+            sys.stdout.write("\n" * (number > 0))
+            print_description(item, sys.stdout)

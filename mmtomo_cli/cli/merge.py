@@ -1,0 +1,28 @@
+"""`mmtomo merge`."""
+
+from typing import Any
+
+import click
+
+from mmtomo_cli.cli import options
+from mmtomo_cli.cli.delivery import Delivery
+
+
+@click.command("merge", short_help="Join the parts of a job array into one result.")
+@click.argument("parts", nargs=-1, required=True, type=options.FILE, metavar="PART...")
+@options.delivery
+def command(parts: tuple[str, ...], **given: Any) -> None:
+    """Add up the parts written with --shard I/K. The result is that of a single process.
+
+    \b
+    Example:
+      mmtomo moments data.h5 --shard 0/2 -o part0.h5
+      mmtomo moments data.h5 --shard 1/2 -o part1.h5
+      mmtomo merge part*.h5 -o result.h5
+    """
+    from mmtomo_cli.api.shards import merge
+
+    delivery = Delivery.take(parts, given)
+    with delivery.reporter() as reporter:
+        result = merge(parts, observer=reporter, **given)
+    delivery.send(result)

@@ -1,0 +1,64 @@
+"""`mmtomo moments`."""
+
+import sys
+from typing import Any
+
+import click
+
+from mmtomo_cli.cli import options
+from mmtomo_cli.cli.delivery import Delivery, run_analysis
+from mmtomo_cli.errors import UsageError
+
+
+@click.command("moments", short_help="Ordered moments, squeezing and entanglement tests.")
+@click.option(
+    "--order", type=int, metavar="M", help="All moments up to order M.  [default: 4; 2 above 4 modes]"
+)
+@click.option(
+    "--s",
+    "ordering",
+    default="1",
+    metavar="S",
+    help="A number, normal, symmetric or antinormal.  [default: 1]",
+)
+@click.option("--method", type=click.Choice(["fit", "analytic"]), default="fit", show_default=True)
+@click.option("--moment", multiple=True, metavar="M:N", help="One moment; 1,0:0,1 is <a1+ a2>. Repeatable.")
+@click.option("--every", type=options.COUNT, help="Print a line of running estimates after every N records.")
+@click.option("--per-batch", is_flag=True, help="With --every: forget earlier batches.")
+@options.analysis
+def command(every: int | None, per_batch: bool, **given: Any) -> None:
+    """The s-ordered moments with standard errors, and what follows from them.
+
+    Order 2 gives photon numbers, the covariance matrix, squeezing and the partial-transpose test; order
+    4 adds Mandel Q and g2. DATA are records files or headed text; - is standard input.
+
+    \b
+    Example:
+      mmtomo moments data.h5 --order 4
+      mmtomo moments data.h5 --moment 1,0,0:0,1,0 --s symmetric
+      cat data.h5 | mmtomo moments - --order 2 --every 100000 --format json
+    """
+    if every is not None:
+        _follow(every, per_batch, given)
+        return
+    if per_batch:
+        raise UsageError("--per-batch needs --every")
+    from mmtomo_cli.api.moments import moments
+
+    run_analysis("moments", moments, given)
+
+
+def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
+    from mmtomo_cli.api.watch_moments import watch_moments
+    from mmtomo_cli.report.live import LiveLines
+
+    data = given.pop("data")
+    if given.pop("shard") or given.pop("method") != "fit" or given["output"] == "-":
+        raise UsageError("--every cannot be combined with --shard, --method analytic or -o -")
+    delivery = Delivery.take(data, given)
+    lines = LiveLines(delivery.shown_format or "csv", sys.stdout)
+    with delivery.reporter() as reporter:
+        for result in watch_moments(data, every=every, per_batch=per_batch, observer=reporter, **given):
+            reporter.flush()
+            lines.write(result)
+    delivery.save(result)

@@ -1,0 +1,102 @@
+"""Option types, and the options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class _Parsed(click.ParamType):
+    """A value read by a function that raises ValueError."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any], expected: str) -> None:
+        self.name, self._parse, self._expected = name, parse, expected
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError:
+            self.fail(f"expected {self._expected}, got {value!r}", param, ctx)
+
+
+def _amplitudes(text: str) -> list[complex]:
+    return [complex(part.replace(" ", "").replace("i", "j")) for part in text.split(",")]
+
+
+def _range(text: str) -> tuple[float, float, int]:
+    low, high, count = text.split(":")
+    return float(low), float(high), int(count)
+
+
+def _shard(text: str) -> tuple[int, int]:
+    index, count = text.split("/")
+    return int(index), int(count)
+
+
+def _count(text: str) -> int:
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+AMPLITUDES = _Parsed("V", _amplitudes, "one complex number for each mode, such as 0.5+0.2j,0,-1")
+RANGE = _Parsed("LO:HI:COUNT", _range, "LO:HI:COUNT, such as -2:2:41")
+SHARD = _Parsed("I/K", _shard, "I/K with I from 0, such as 0/8")
+COUNT = _Parsed("N", _count, "a whole number, such as 5000 or 5e6")
+FILE = click.Path(readable=False)
+
+
+def _together(*options: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+jobs = click.option("--jobs", type=int, metavar="N", help="Threads.  [default: the CPUs granted]")
+compare = click.option(
+    "--compare", metavar="STATE", help="Show this state's exact values too; none for no comparison."
+)
+plot = click.option("--plot", type=FILE, metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
+manners = _together(
+    click.option("--strict", is_flag=True, help="Treat a warning as an error."),
+    click.option("--quiet", is_flag=True, help="Print only warnings and errors on standard error."),
+    click.option("--force", is_flag=True, help="Replace existing outputs."),
+)
+reading = _together(
+    click.option(
+        "--eta",
+        "efficiency",
+        type=float,
+        metavar="E",
+        help="Detection efficiency.  [default: the file's, or 1]",
+    ),
+    click.option("--phase-averaged", is_flag=True, help="The phases were random; do not read them."),
+    click.option("--drop-invalid", is_flag=True, help="Leave out records with NaN or infinite values."),
+)
+delivery = _together(
+    click.option(
+        "-o", "--output", type=FILE, metavar="FILE", help="Save the result: HDF5, or by name .csv or .json."
+    ),
+    click.option(
+        "--format",
+        "text_format",
+        type=click.Choice(["table", "csv", "json"]),
+        help="Standard output.  [default: table on a terminal, csv in a pipe]",
+    ),
+    plot,
+    compare,
+    manners,
+)
+analysis = _together(
+    click.argument("data", nargs=-1, required=True, type=FILE, metavar="DATA..."),
+    reading,
+    delivery,
+    jobs,
+    click.option("--shard", type=SHARD, help="Do share I of K and write a part for merge."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on Dask: a scheduler's address or file."),
+)

@@ -1,0 +1,133 @@
+"""What `inspect` prints about records, results and parts."""
+
+from dataclasses import asdict
+from typing import Any, TextIO
+
+from mmtomo_cli.estimators.inspection import RecordsReport
+from mmtomo_cli.estimators.results import Provenance, Result
+from mmtomo_cli.report.summary import circumstances, facts, heading
+from mmtomo_cli.storage import part_files, records
+from mmtomo_cli.storage.part_files import Part
+from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
+
+Inspected = RecordsReport | Result | Part
+Lines = list[tuple[str, str]]
+
+_SHOWN_ATTRIBUTES = ("state", "design", "seed", "shard", "understood")
+_LONGEST_VALUE = 400
+
+
+def describe(item: Inspected) -> dict[str, Any]:
+    """The item as nested plain values, for JSON."""
+    if isinstance(item, RecordsReport):
+        fields = {
+            "eta" if key == "efficiency" else key: value
+            for key, value in vars(item).items()
+            if key != "sample"
+        }
+        attributes = {
+            key: value if isinstance(value, int | float) else str(value)
+            for key, value in item.attributes.items()
+        }
+        return {
+            "format": records.FORMAT,
+            **fields,
+            "findings": [asdict(f) for f in item.findings],
+            "attributes": attributes,
+        }
+    provenance = {"provenance": provenance_attributes(item.provenance)}
+    if isinstance(item, Part):
+        return {
+            "format": part_files.FORMAT,
+            "command": item.command,
+            "shard": item.index,
+            "shards": item.count,
+        } | provenance
+    derived = {name: vars(quantity) for name, quantity in item.derived.items()}
+    return result_attributes(item) | {"shape": item.value.shape, "derived": derived} | provenance
+
+
+def print_description(item: Inspected, stream: TextIO) -> None:
+    """The item for people."""
+    from mmtomo_cli.report.quantity_tables import print_quantities
+    from mmtomo_cli.report.terminal import make_console, print_heading, print_line, print_wrapped, shown
+
+    console = make_console(stream)
+    if isinstance(item, RecordsReport):
+        title, sections = "Records", _records(item)
+    elif isinstance(item, Part):
+        title, sections = (
+            f"Shard {item.index}/{item.count} of {item.command}",
+            {"How it was made": _made(item.provenance)},
+        )
+    else:
+        title, sections = (
+            f"{heading(item)}: {circumstances(item)}",
+            {"": facts(item), "How it was made": _made(item.provenance)},
+        )
+    print_line(console, (title, "bold"))
+    width = max(len(shown(console, name)) for lines in sections.values() for name, _ in lines)
+    for section, lines in sections.items():
+        if section:
+            print_heading(console, section)
+        for name, text in lines:
+            text = text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]} ..."
+            print_wrapped(console, text, lead=(f"  {shown(console, name):{width}}  ", "cyan"))
+    if isinstance(item, Result):
+        print_quantities(console, item.derived)
+
+
+def _records(report: RecordsReport) -> dict[str, Lines]:
+    fewest, most = report.shots
+    shots = f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    settings = (
+        f"{report.rows:,} rows"
+        if report.settings is None
+        else f"{report.settings:,}, with {shots} shot(s) each"
+    )
+    head = [
+        ("files", ", ".join(report.inputs)),
+        ("modes", f"{report.modes}{', phase-averaged' * report.phase_averaged}"),
+        ("records", f"{report.records:,}"),
+        ("settings", settings),
+        ("design", report.design or "not recognised"),
+        ("eta", f"{report.efficiency:g}"),
+        ("range of X", f"{report.x_min:.4g} to {report.x_max:.4g}"),
+    ]
+    pattern = "yes" + (f"; the phases resolve cutoffs up to {report.max_cutoff}" if report.max_cutoff else "")
+    supports = [
+        ("W_s", f"no: {report.refusal}" if report.refusal else f"s < {report.s_below:.4g}"),
+        ("rho, pattern", pattern if report.pattern_functions else "no; use --method ml"),
+        (
+            "moments",
+            f"all{' with m = n' * report.phase_averaged} up to order {report.max_order}{' at least' * report.max_order_open}",
+        ),
+    ]
+    checks = [(finding.check, finding.message) for finding in report.findings] or [
+        ("all quiet", "no sign of bad data")
+    ]
+    origin = [
+        (key, line)
+        for key in _SHOWN_ATTRIBUTES
+        if key in report.attributes
+        for line in str(report.attributes[key]).split("\n")
+    ]
+    return {"": head, "The data support": supports, "Diagnostics": checks} | (
+        {"Origin": origin} if origin else {}
+    )
+
+
+def _made(provenance: Provenance) -> Lines:
+    lines = [
+        ("mmtomo", provenance.version),
+        ("inputs", ", ".join(provenance.inputs)),
+        ("records", f"{provenance.records:,}"),
+        ("design", provenance.design),
+        ("eta", f"{provenance.efficiency:g}"),
+        ("options", ", ".join(f"{key}={value}" for key, value in provenance.options.items())),
+        ("compared with", provenance.compared_with),
+    ]
+    lines += [("note", note) for note in provenance.notes] + [
+        ("warning", text) for text in provenance.warnings
+    ]
+    return [line for line in lines if line[1]]
