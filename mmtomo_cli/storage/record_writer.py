@@ -20,6 +20,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.storage.hdf5 import write_state
 from mmtomo_cli.storage.records import FORMAT, FORMAT_VERSION
 
 _STEP = 1 << 17
@@ -69,8 +70,10 @@ class RecordWriter:
         self.rows += len(settings)
         self.records += len(rows.x)
 
-    def finish(self, attributes: Mapping[str, Any], *, offset: float = 0.0) -> None:
-        """Write the file, with `offset` subtracted from every quadrature."""
+    def finish(
+        self, attributes: Mapping[str, Any], state: Mapping[str, Array] | None = None, *, offset: float = 0.0
+    ) -> None:
+        """Write the file, with `offset` subtracted from every quadrature. `state` is a simulation's."""
         shapes = {
             key: (self.records if key == "x" else self.rows, *trailing)
             for key, trailing in self._trailing.items()
@@ -78,7 +81,7 @@ class RecordWriter:
         stamp: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         if "psi" not in shapes:
             stamp["phase_averaged"] = 1
-        outline, starts = _lay_out(shapes, {**attributes, **stamp})
+        outline, starts = _lay_out(shapes, {**attributes, **stamp}, state)
         buffer = np.empty(_STEP, _dtype("x"))
         with open(self._target, "r+b") as file:
             for position, data in outline.writes:
@@ -140,13 +143,15 @@ def _dtype(key: str) -> np.dtype[Any]:
 
 
 def _lay_out(
-    shapes: Mapping[str, tuple[int, ...]], attributes: Mapping[str, Any]
+    shapes: Mapping[str, tuple[int, ...]], attributes: Mapping[str, Any], state: Mapping[str, Array] | None
 ) -> tuple[_Outline, dict[str, int]]:
     """Everything in the file except the datasets' values, and the byte at which each dataset starts."""
     outline, starts = _Outline(), {}
     with h5py.File(outline, "w") as file:
         for key, value in attributes.items():
             file.attrs[key] = _storable(value) if isinstance(value, str) else value
+        if state:
+            write_state(file, state)
         for key, shape in shapes.items():
             assert math.prod(shape), "an empty dataset has no place in the file"
             plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

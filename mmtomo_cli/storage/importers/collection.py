@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage.importers.angle_survey import AngleSurvey
@@ -34,6 +35,7 @@ class Collection:
         self.signal_units: dict[str, str] = {}
         self.angle_units: set[str | None] = set()
         self.attributes: dict[str, Any] = {}
+        self.state: dict[str, Array] = {}
         self._conversion = conversion
         self._first: tuple[str, tuple[str, ...]] | None = None
 
@@ -82,6 +84,11 @@ class Collection:
         if first != unit:
             raise DataError(f"{name}: x is in {unit}, but in {first} in {other}; bring them to one unit")
 
+    def forget_state(self) -> None:
+        """These are not, or no longer, the records of the state that a simulation named."""
+        self.state = {}
+        self.attributes.pop("state", None)
+
     def _admit(self, opened: Opened, name: str) -> None:
         layout = opened.layout
         traits = (
@@ -92,7 +99,7 @@ class Collection:
         attributes = opened.attributes | ({"phases_ignored": True} if layout.phases_ignored else {})
         if self._first is None:
             self._first, self.modes, self.attributes = (name, traits), layout.modes, attributes
-            self.phase_averaged = layout.phase_averaged
+            self.phase_averaged, self.state = layout.phase_averaged, opened.state
         for ours, theirs in zip(traits, self._first[1], strict=True):
             if ours != theirs:
                 raise DataError(f"{name}: has {ours}, but {self._first[0]} has {theirs}; import them apart")
@@ -101,8 +108,14 @@ class Collection:
             for key, value in self.attributes.items()
             if key in attributes and attributes[key] == value
         }
+        if "state" not in self.attributes or not _same_arrays(self.state, opened.state):
+            self.forget_state()
         self.efficiencies.setdefault(opened.efficiency, name)
         self.note_signal_unit(layout.units.get("x"), name)
+
+
+def _same_arrays(ours: dict[str, Array], theirs: dict[str, Array]) -> bool:
+    return ours.keys() == theirs.keys() and all(np.array_equal(ours[key], theirs[key]) for key in ours)
 
 
 def _refusing_labels(blocks: Iterable[Block], phases: Phases, name: str) -> Iterator[Block]:

@@ -33,7 +33,9 @@ def convert(
             for rows, continues in collection.rows(opened, name):
                 writer.append(rows, continues=continues)
             efficiency = {} if opened.efficiency is None else {"eta": opened.efficiency}
-            writer.finish(collection.attributes | efficiency | {"dropped_invalid": collection.invalid})
+            writer.finish(
+                collection.attributes | efficiency | {"dropped_invalid": collection.invalid}, collection.state
+            )
     except MmtomoError:
         raise
     except OSError as error:

@@ -127,10 +127,9 @@ class Job:
         if len(set(collection.efficiencies) - {None}) > 1:
             warnings.append(f"{_disagreement(collection)}; --eta now stands for all")
 
-        attributes: dict[str, Any] = dict(collection.attributes)
         if rescaled or conversion.phase_sign == -1 or conversion.unit == "deg":
-            # They are no longer the records of the state that a simulation named.
-            attributes = {key: value for key, value in attributes.items() if not key.startswith("state")}
+            collection.forget_state()
+        attributes: dict[str, Any] = dict(collection.attributes)
         earlier = [f"earlier: {line}" for line in str(attributes.get("understood", "")).splitlines()]
         attributes |= {} if efficiency is None else {"eta": efficiency}
         attributes |= {
@@ -139,7 +138,7 @@ class Job:
             "sources": "\n".join(names),
             "program_version": VERSION,
         }
-        writer.finish(attributes, offset=residual)
+        writer.finish(attributes, collection.state, offset=residual)
         return ImportReport(
             writer.records,
             collection.modes,

@@ -81,6 +81,7 @@ class Opened:
     warnings: list[str] = field(default_factory=list)
     efficiency: float | None = None
     attributes: dict[str, Any] = field(default_factory=dict)
+    state: dict[str, Array] = field(default_factory=dict)
 
 
 def one_setting(

@@ -70,6 +70,7 @@ class Lab:
         return SimpleNamespace(
             path=path,
             attributes=source.attributes,
+            state=source.state,
             x=rows.x,
             theta=rows.each_shot(settings.theta),
             psi=None if settings.psi is None else rows.each_shot(settings.psi),

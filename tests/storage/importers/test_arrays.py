@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.sphere import coordinates
+from mmtomo_cli.storage.hdf5 import write_state
 from mmtomo_cli.storage.importers.binary import own_format, shots
 
 KINDS = ["npz", "mat6", "mat7", "mat.gz", "mat73", "h5"]
@@ -113,13 +114,16 @@ def test_records_are_cleaned_and_keep_what_they_had(lab, block_size):
     with h5py.File(path, "w") as file:
         file.update(x=x, psi=[0.1, 0.2, 0.3, 0.4], count=[2, 0, 9, 1], weight=[1.0, 2, 3, 4])
         file.attrs.update(format="mmtomo-records", eta=0.7, state="vacuum")
+        write_state(file, {"mean": np.zeros(2), "cov": np.eye(2) / 2})
     with pytest.raises(DataError, match="row 0, shot 0"):
         lab.run(path)
     found = lab.run(path, drop_invalid=True)
     assert (found.x.tolist(), found.count, found.weight.tolist()) == ([7, 5, 4, 3, 2, 1], [6], [3])
     assert (found.attributes["eta"], found.attributes["state"]) == (0.7, "vacuum")
+    assert_array_equal(found.state["cov"], np.eye(2) / 2)
     for change in ({"offset": 1.0}, {"phase_sign": -1}, {"vacuum_variance": 1.0}, {"degrees": True}):
-        assert "state" not in lab.run(path, drop_invalid=True, **change).attributes
+        changed = lab.run(path, drop_invalid=True, **change)
+        assert "state" not in changed.attributes and not changed.state
 
 
 def test_pickles_are_never_loaded(lab):

@@ -28,7 +28,14 @@ def open_records(source: Source, reading: Reading) -> Opened:
         if isinstance(key, str) and key not in _REWRITTEN and _is_plain(value)
     }
     blocks = _blocks(source, layout)
-    return Opened(layout, blocks, ["records file"], efficiency=source.efficiency, attributes=attributes)
+    return Opened(
+        layout,
+        blocks,
+        ["records file"],
+        efficiency=source.efficiency,
+        attributes=attributes,
+        state=source.state,
+    )
 
 
 def _is_plain(value: object) -> bool:
