@@ -87,9 +87,7 @@ class Run:
         found, random = self.survey, self.facts.kind == "scattered" and self.weighting is not None
         totals = (found.distinct.keys, found.distinct.settings.count) if random and found.distinct else None
         reader = BlockReader(self.dataset, found.repeats and estimator.needs_groups, totals)
-        reduction = Reduction(
-            reader, self.facts, estimator, self.weighting, random and not found.view.complete
-        )
+        reduction = Reduction(reader, self.facts, estimator, self.weighting, random and not found.view.complete)
         bundle = 1 if self.remote is self.local else min(self.dataset.records // 20_000_000 + 1, 8)
         return reduction.run(self.remote, shard_span(self.dataset.records, shard), self.log, bundle=bundle)
 
@@ -138,11 +136,8 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
             from mmtomo_cli.engine.cluster import dask_workers
 
             remote = stack.enter_context(dask_workers(scheduler, log.note))
-        flags = {
-            "drop_invalid": bool(common.get("drop_invalid")),
-            "phase_averaged": bool(common.get("phase_averaged")),
-        }
-        dataset = stack.enter_context(open_data(data, log.note, **flags))
+        flags = {"drop_invalid": bool(common.get("drop_invalid")), "phase_averaged": bool(common.get("phase_averaged"))}
+        dataset = stack.enter_context(open_data(data, log, **flags))
         efficiency = choose_efficiency(dataset, common.get("efficiency"), log)
         analysis.check(dataset.modes, efficiency, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)
@@ -151,9 +146,7 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
         for finding in unexplained(found, recorded):
             log.warn(finding.message)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
-            log.warn(
-                "the recorded phases are ignored, which is right only if each was spread evenly over a turn"
-            )
+            log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
         try:
             weighting = analysis.weighting(found.view)
         except DataError as error:
@@ -168,9 +161,7 @@ def analyse(data: Data, analysis: Analysis, common: Common) -> Any:
         return conclude(run.complete(run.estimator()), run.provenance, run.log, run.state)
 
 
-def choose_state(
-    compare: StateLike | None, recorded: State | None, modes: int, log: Observer
-) -> State | None:
+def choose_state(compare: StateLike | None, recorded: State | None, modes: int, log: Observer) -> State | None:
     """The state to compare with."""
     if compare is None:
         return recorded
@@ -192,9 +183,7 @@ def choose_efficiency(dataset: Dataset | None, given: float | None, log: Observe
     known = [(value, name) for value, name in stated.items() if value is not None]
     for value, name in known:
         if not 0 < value <= 1:
-            raise DataError(
-                f"{name}: attribute eta is {value:g}, outside (0, 1]; give the right one with --eta"
-            )
+            raise DataError(f"{name}: attribute eta is {value:g}, outside (0, 1]; give the right one with --eta")
         # Single precision in one file and double in another is no disagreement.
         if abs(value - known[0][0]) > 1e-6 or None in stated:
             other = f"{stated[None]} states none" if None in stated else f"{known[0][1]} has {known[0][0]:g}"
@@ -220,22 +209,15 @@ def unexplained(found: Survey, recorded: State | None) -> list[Finding]:
 
 
 def _with_design(found: Survey, weighting: Weighting, log: Observer) -> Facts:
-    log.note(
-        f"{found.facts.records:,} records of {found.facts.modes} mode(s); design: {weighting.description}"
-    )
+    log.note(f"{found.facts.records:,} records of {found.facts.modes} mode(s); design: {weighting.description}")
     if found.facts.modes > 1 and min(weighting.harmonics, default=6) == 4:
-        log.warn(
-            "four phases over a full turn cannot tell the sign of squeezing at 45 degrees; measure five or more"
-        )
+        log.warn("four phases over a full turn cannot tell the sign of squeezing at 45 degrees; measure five or more")
     if weighting.kind == "scattered" and found.repeats and not found.view.complete:
         log.warn(
-            "repeats among so many settings are seen only if near each other, or the errors are too small; sort the rows by setting"
+            "among so many settings, repeats are recognised only if they lie close together; "
+            "sort the rows by setting, or the errors may be too small"
         )
     nodes = tuple(steps.nodes for steps in weighting.levels.values())
     return replace(
-        found.facts,
-        kind=weighting.kind,
-        randomness=weighting.randomness,
-        harmonics=weighting.harmonics,
-        nodes=nodes,
+        found.facts, kind=weighting.kind, randomness=weighting.randomness, harmonics=weighting.harmonics, nodes=nodes
     )

@@ -11,10 +11,10 @@ from mmtomo_cli.limits import check_efficiency
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
 from mmtomo_cli.storage.importers import options
 from mmtomo_cli.storage.importers.cleaning import Conversion
-from mmtomo_cli.storage.importers.inputs import as_input, check_distinct
 from mmtomo_cli.storage.importers.job import ImportReport, Job
 from mmtomo_cli.storage.importers.phases import order_warning, parse_phases, phases_from_names
 from mmtomo_cli.storage.importers.reading import Phases, Reading
+from mmtomo_cli.storage.streams import as_input, check_distinct
 
 __all__ = ["ImportReport", "import_records"]
 
@@ -104,9 +104,7 @@ def import_records(
             for item in () if vacuum_dataset or trace_columns else inputs:
                 check_distinct([item, trace], "; for a trace inside it, add --dataset vacuum=NAME")
             job.calibrate(trace, reading, trace_columns, vacuum_dataset)
-        return job.run(
-            [(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)], target
-        )
+        return job.run([(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)], target)
 
 
 def _check_numbers(

@@ -25,9 +25,10 @@ from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.dataset import Dataset
-from mmtomo_cli.storage.inputs import Data, Records, Spooled, as_list, open_data, spool
+from mmtomo_cli.storage.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.storage.result_files import FORMATS, file_format, read_result
+from mmtomo_cli.storage.streams import Input, as_input
 
 
 def inspect(
@@ -50,17 +51,17 @@ def inspect(
     if efficiency is not None:
         check_efficiency(efficiency)
     log = Log(observer)
-    records: list[Records | Spooled] = []
+    records: list[Records | Input] = []
     found: list[RecordsReport | Result | Part] = []
     with ExitStack() as stack:
         stack.enter_context(threads(1))
         for item in as_list(data):
-            file = item if isinstance(item, Records) else stack.enter_context(spool(item))
+            file = item if isinstance(item, Records) else as_input(item, stack)
             kind = None if isinstance(file, Records) else file_format(file, file.name)
-            if isinstance(file, Spooled) and kind in FORMATS.values():
+            if isinstance(file, Input) and kind in FORMATS.values():
                 result = read_result(os.fspath(file), file.name)
                 found.append(with_exact(result, choose_state(compare, None, result.modes, log)))
-            elif isinstance(file, Spooled) and kind == part_files.FORMAT:
+            elif isinstance(file, Input) and kind == part_files.FORMAT:
                 found.append(part_files.read_part(os.fspath(file)))
             else:
                 records.append(file)
@@ -68,7 +69,7 @@ def inspect(
             if compare is not None and not found:
                 raise UsageError("--compare needs a result; for records, give it to an analysis command")
             dataset = stack.enter_context(
-                open_data(records, log.note, drop_invalid=drop_invalid, phase_averaged=phase_averaged)
+                open_data(records, log, drop_invalid=drop_invalid, phase_averaged=phase_averaged)
             )
             found.insert(0, _report(dataset, choose_efficiency(dataset, efficiency, log), log))
     return found
@@ -92,9 +93,7 @@ def _report(dataset: Dataset, efficiency: float, log: Observer) -> RecordsReport
         replace(found, findings=on_records), recorded_state(dataset)
     )
     if wild:
-        findings.append(
-            Finding("wild", wild_warning(wild, facts).replace("were left out", "will be left out"))
-        )
+        findings.append(Finding("wild", wild_warning(wild, facts).replace("were left out", "will be left out")))
     try:
         weighting, refusal = find_weights(view), None
     except DataError as error:

@@ -112,6 +112,4 @@ class MomentsAnalysis:
         return replace(self, order=self.listed_order(facts.modes) or None, ordering=self.s, moment=names)
 
     def estimator(self, facts: Facts) -> MomentsEstimator:
-        return MomentsEstimator(
-            facts, self.listed_order(facts.modes), self.named(facts.modes), self.s, self.method
-        )
+        return MomentsEstimator(facts, self.listed_order(facts.modes), self.named(facts.modes), self.s, self.method)

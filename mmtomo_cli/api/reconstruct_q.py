@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -21,7 +22,8 @@ from mmtomo_cli.estimators.results import DensityResult, QuasiResult
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.estimators.window import Range, Window, choose_window
 from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
-from mmtomo_cli.storage.inputs import Data, Records, Spooled, as_list, spool
+from mmtomo_cli.storage.inputs import Data, Records, as_list
+from mmtomo_cli.storage.streams import Input, as_input
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -61,7 +63,8 @@ def reconstruct_q(
     if others or isinstance(first, Records):
         result: QuasiResult = analyse(data, analysis, common)
         return result
-    with spool(first) as file:
+    with ExitStack() as stack:
+        file = as_input(first, stack)
         if (rho := _stored_density(file)) is not None:
             return _of_density(rho, file.name, analysis, common)
         result = analyse(file, analysis, common)
@@ -101,9 +104,7 @@ class QuasiAnalysis:
 
     def resolved(self, facts: Facts, log: Observer) -> QuasiAnalysis:
         if facts.phase_averaged:
-            log.note(
-                "the data are phase-averaged, so this is the quasidistribution averaged over every mode's phase"
-            )
+            log.note("the data are phase-averaged, so this is the quasidistribution averaged over every mode's phase")
         state = facts.model.state(facts.efficiency)
         return self.fixed(self.window(state.mean, state.covariance))
 
@@ -122,7 +123,7 @@ def _as_text(numbers: ArrayLike | None) -> Any:
     return None if numbers is None else np.array(numbers, complex).astype(str).tolist()
 
 
-def _stored_density(file: Spooled) -> DensityResult | None:
+def _stored_density(file: Input) -> DensityResult | None:
     from mmtomo_cli.storage.result_files import file_format, read_result
 
     stored = read_result(os.fspath(file), file.name) if file_format(file, file.name) == "mmtomo-rho" else None
@@ -148,15 +149,11 @@ def _of_density(rho: DensityResult, name: str, analysis: QuasiAnalysis, common: 
     if rho.replicas is None:
         log.note("no errors are known for these values; --method ml --bootstrap B gives a rho that has them")
     if (trace := float(rho.value.sum() if rho.diagonal else np.trace(rho.value).real)) < 0.98:
-        log.warn(
-            f"{name}: its trace is {trace:.3g}, so part of the state is missing here too; raise --cutoff"
-        )
+        log.warn(f"{name}: its trace is {trace:.3g}, so part of the state is missing here too; raise --cutoff")
     state = choose_state(common.get("compare"), None, rho.modes, log)
     window = analysis.window(*gaussian_outline(rho))
     with threads(job_count(common.get("jobs"))) as executor:
         value, stderr = quasi_values(rho, window.points, analysis.ordering, executor)
     options = {key: option for key, option in vars(analysis.fixed(window)).items() if option is not None}
-    provenance = replace(
-        rho.provenance, inputs=(name,), options=options, phase_averaged=rho.diagonal, compared_with=""
-    )
+    provenance = replace(rho.provenance, inputs=(name,), options=options, phase_averaged=rho.diagonal, compared_with="")
     return conclude(quasi_result(window, analysis.ordering, value, stderr), provenance, log, state)

@@ -52,9 +52,7 @@ def reconstruct_rho(
     >>> round(float(result.value[1, 1].real), 1)
     1.0
     """
-    analysis = DensityAnalysis(
-        cutoff, method, diagonal, max_photons, bootstrap, seed, tolerance, max_iterations
-    )
+    analysis = DensityAnalysis(cutoff, method, diagonal, max_photons, bootstrap, seed, tolerance, max_iterations)
     if method == "pattern":
         result: DensityResult = analyse(data, analysis, common)
         return result
@@ -139,18 +137,14 @@ def _most_likely(run: Run) -> DensityResult:
     model = Measurement(truncated_basis(facts.modes, cutoff, photons), facts.efficiency, facts.phase_averaged)
     gather = LikelihoodData(facts, model)
     check_memory(
-        gather.bytes_needed,
-        "maximum likelihood on this many records",
-        "use part of them, or --method pattern",
+        gather.bytes_needed, "maximum likelihood on this many records", "use part of them, or --method pattern"
     )
     chunks = run.complete(gather)
     tolerance = analysis.tolerance or likelihood_result.default_tolerance(facts.records)
     limit, count = analysis.max_iterations or _DEFAULT_PASSES, analysis.bootstrap or 0
     likelihood = Likelihood(model, chunks, run.local, lambda passes: run.log.progress("passes", passes, 0))
     optimum = likelihood.maximise(tolerance, limit)
-    refit = likelihood_result.Bootstrap(
-        Likelihood(model, chunks), optimum, analysis.seed or 0, tolerance, limit
-    )
+    refit = likelihood_result.Bootstrap(Likelihood(model, chunks), optimum, analysis.seed or 0, tolerance, limit)
     replicas = []
     for replica in run.remote(refit, range(count)) if count else ():
         replicas.append(replica)

@@ -70,13 +70,9 @@ def with_exact(result: AnyResult, state: State | None) -> AnyResult:
     if isinstance(result, QuasiResult):
         exact, derived = _quasi(result, state), result.derived
     else:
-        exact, derived = (
-            _density(result, state) if isinstance(result, DensityResult) else _moments(result, state)
-        )
+        exact, derived = _density(result, state) if isinstance(result, DensityResult) else _moments(result, state)
     label = "" if exact is None else state.label
-    return replace(
-        result, exact=exact, derived=derived, provenance=replace(result.provenance, compared_with=label)
-    )
+    return replace(result, exact=exact, derived=derived, provenance=replace(result.provenance, compared_with=label))
 
 
 def _beside(derived: dict[str, Quantity], exact: dict[str, Array]) -> dict[str, Quantity]:
@@ -112,17 +108,9 @@ def _moments(result: MomentsResult, state: State) -> tuple[Array, dict[str, Quan
 
     values = {}
     if result.derived:
-        core = core_moments(
-            result.modes, 4 if "g2" in result.derived else 2, result.provenance.phase_averaged
-        )
-        batch = derived_values(
-            core, state.moments(core[:, : result.modes], core[:, result.modes :], 1.0)[None]
-        )
+        core = core_moments(result.modes, 4 if "g2" in result.derived else 2, result.provenance.phase_averaged)
+        batch = derived_values(core, state.moments(core[:, : result.modes], core[:, result.modes :], 1.0)[None])
         # A supermode is defined only up to its sign, and not at all where two are equally squeezed.
-        values = {
-            name: np.where(np.isfinite(v[0]), v[0], np.nan)
-            for name, v in batch.items()
-            if name != "supermodes"
-        }
+        values = {name: np.where(np.isfinite(v[0]), v[0], np.nan) for name, v in batch.items() if name != "supermodes"}
     exact = state.moments(result.m, result.n, result.ordering) if len(result.m) else np.zeros(0, complex)
     return exact, _beside(result.derived, values)

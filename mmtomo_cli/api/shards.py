@@ -41,23 +41,20 @@ def run_shard(
     common: Any = {key: options.pop(key) for key in Common.__annotations__ if key in options}
     analysis = _analysis(command, options)
     if options.get("method") == "ml":
-        raise UsageError(
-            "--method ml is not a sum over records, so it has no shards; use --jobs or --scheduler"
-        )
+        raise UsageError("--method ml is not a sum over records, so it has no shards; use --jobs or --scheduler")
     check_output(output, force=force, inputs=paths_in(data))
     with prepare(data, analysis, common) as run:
         summary = run.reduce(run.estimator(), shard)
         label, state = (run.state.label, to_arrays(run.state)) if run.state else ("", {})
-        messages = {"notes": tuple(run.log.notes), "warnings": tuple(run.log.warnings)}
-        provenance = replace(run.provenance, compared_with=label, **messages)
+        provenance = replace(
+            run.provenance, compared_with=label, notes=tuple(run.log.notes), warnings=tuple(run.log.warnings)
+        )
         part = Part(command, *shard, run.survey.fingerprint, run.facts, provenance, state)
     with atomic_output(output, force=force, inputs=paths_in(data)) as target:
         part_files.write_part(part, summary, target)
 
 
-def merge(
-    parts: Sequence[PathName], *, compare: StateLike | None = None, observer: Observer | None = None
-) -> Result:
+def merge(parts: Sequence[PathName], *, compare: StateLike | None = None, observer: Observer | None = None) -> Result:
     """The result of one process, errors included, from the part files of all its shards."""
     if not parts:
         raise UsageError("merge needs at least one part file")
@@ -78,9 +75,7 @@ def merge(
     recorded = from_arrays(first.state, first.provenance.compared_with) if first.state else None
     state = choose_state(compare, recorded, first.facts.modes, log)
     with threads(1):
-        result: Result = (
-            _analysis(first.command, first.provenance.options).estimator(first.facts).finish(summary)
-        )
+        result: Result = _analysis(first.command, first.provenance.options).estimator(first.facts).finish(summary)
         return conclude(result, replace(first.provenance, compared_with=""), log, state)
 
 
@@ -106,7 +101,8 @@ def _traits(part: Part) -> dict[str, str]:
 
 def _check_complete(found: list[tuple[Part, PathName]]) -> None:
     usual = dict(Counter(tuple(_traits(part).items()) for part, _ in found).most_common(1)[0][0])
-    good, problems = {}, []
+    good: dict[int, PathName] = {}
+    problems = []
     for part, path in found:
         differences = [name for name, value in _traits(part).items() if value != usual[name]]
         if differences:

@@ -21,7 +21,7 @@ from mmtomo_cli.sphere.designs import make_design
 from mmtomo_cli.states.stored import to_arrays
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 from mmtomo_cli.storage.inputs import Records
-from mmtomo_cli.storage.simulation_files import records_file
+from mmtomo_cli.storage.records_layout import LaidOutFile
 from mmtomo_cli.version import VERSION
 
 if TYPE_CHECKING:
@@ -50,11 +50,7 @@ class Experiment(TypedDict, total=False):
 
 
 def simulate(
-    state: StateLike,
-    *,
-    jobs: int | None = None,
-    observer: Observer | None = None,
-    **experiment: Unpack[Experiment],
+    state: StateLike, *, jobs: int | None = None, observer: Observer | None = None, **experiment: Unpack[Experiment]
 ) -> Records:
     """Records of a state, in memory: X = √η X_state + √(1 − η) X_vacuum at each setting of a design.
 
@@ -74,9 +70,7 @@ def simulate(
 
     with threads(job_count(jobs)) as executor:
         simulation.run(keep, executor, observer)
-    return Records(
-        x=columns["x"], psi=columns.get("psi"), theta=columns.get("theta"), efficiency=simulation.efficiency
-    )
+    return Records(x=columns["x"], psi=columns.get("psi"), theta=columns.get("theta"), efficiency=simulation.efficiency)
 
 
 def simulate_to_file(
@@ -93,13 +87,11 @@ def simulate_to_file(
     simulation = _plan(state, observer, **experiment)
     attributes = {
         "eta": simulation.efficiency,
-        "state": simulation.state.label.encode(errors="backslashreplace").decode(),
+        "state": simulation.state.label,
         "design": simulation.design.name,
         "seed": simulation.seed,
         "program_version": VERSION,
     }
-    if simulation.phase_averaged:
-        attributes["phase_averaged"] = 1
     if shard := experiment.get("shard"):
         attributes["shard"] = f"{shard[0]}/{shard[1]}"
     inputs = [state] if isinstance(state, str | os.PathLike) else []
@@ -108,8 +100,8 @@ def simulate_to_file(
             raise StorageError(
                 f"{output}: needs {size / 1e9:.3g} GB, and the disk has {free / 1e9:.3g} GB of space left"
             )
-        with records_file(target, simulation.shapes, attributes, to_arrays(simulation.state)) as columns:
-            simulation.run(columns.write, executor, observer)
+        file = LaidOutFile(target, simulation.shapes, attributes, to_arrays(simulation.state))
+        simulation.run(file.write, executor, observer)
 
 
 def _size(simulation: Simulation) -> float:
@@ -130,9 +122,7 @@ def _plan(
     check_efficiency(efficiency)
     if seed is None:
         if shard is not None and design == "sobol":
-            raise UsageError(
-                "the shards of a sobol design must share one sequence; give them all the same --seed"
-            )
+            raise UsageError("the shards of a sobol design must share one sequence; give them all the same --seed")
         seed = int.from_bytes(os.urandom(4), "big")
     check_range("--seed", seed, 0, 2**63 - 1)
     state = to_state(given)

@@ -9,23 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmtomo_cli.api.analysis import (
-    Common,
-    check_keywords,
-    choose_efficiency,
-    choose_state,
-    conclude,
-    provenance_of,
-)
+from mmtomo_cli.api.analysis import Common, check_keywords, choose_efficiency, choose_state, conclude, provenance_of
 from mmtomo_cli.api.moments import MomentsAnalysis
 from mmtomo_cli.api.reference import recorded_state
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import wild_warning
-from mmtomo_cli.engine.survey import sample_facts
+from mmtomo_cli.engine.survey import sample_facts, survey
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.diagnostics import AngleChecks
 from mmtomo_cli.estimators.moment_targets import MomentName
 from mmtomo_cli.estimators.results import MomentsResult
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into
@@ -64,14 +56,14 @@ def watch_moments(
     if common.get("scheduler"):
         raise UsageError("--every follows a stream in this process; it cannot be combined with --scheduler")
     analysis, log = MomentsAnalysis(order, ordering, "fit", moment), Log(common.get("observer"))
-    flags = {
-        "drop_invalid": bool(common.get("drop_invalid")),
-        "phase_averaged": bool(common.get("phase_averaged")),
-    }
+    flags = {"drop_invalid": bool(common.get("drop_invalid")), "phase_averaged": bool(common.get("phase_averaged"))}
     with ExitStack() as stack:
         stack.enter_context(threads(1))
-        arriving, name, dataset = stack.enter_context(open_live(data, log.note, **flags))
+        arriving, name, dataset = stack.enter_context(open_live(data, log, **flags))
         efficiency = choose_efficiency(dataset, common.get("efficiency"), log)
+        for finding in survey(dataset, efficiency).findings if dataset else ():
+            if finding.check in ("placeholders", "degrees"):
+                log.warn(finding.message)
         checks, estimator, result = _OncePerCheck(log), None, None
         summary: Summary = {}
         records = 0
@@ -82,7 +74,7 @@ def watch_moments(
                     analysis.check(facts.modes, efficiency, facts.phase_averaged, 1)
                     analysis = analysis.resolved(facts, log)
                     state = choose_state(
-                        common.get("compare"), dataset and recorded_state(dataset), facts.modes, log
+                        common.get("compare"), recorded_state(dataset) if dataset else None, facts.modes, log
                     )
                     estimator = analysis.estimator(facts)
                     estimator.insist = False
@@ -112,9 +104,7 @@ class _OncePerCheck:
 
     def look_at(self, raw: Rows, efficiency: float, name: str) -> tuple[Facts, Rows]:
         facts, rows, findings = sample_facts(raw, efficiency, name)
-        angles = AngleChecks()
-        angles.add(raw.settings)
-        found = {f.check: f.message for f in findings + angles.findings(raw, complete=False)}
+        found = {f.check: f.message for f in findings}
         if len(rows.x) < len(raw.x):
             found["wild"] = wild_warning(len(raw.x) - len(rows.x), facts)
         for check in found.keys() - self._seen:

@@ -93,12 +93,8 @@ def run_analysis(command: str, verb: Callable[..., Result], options: dict[str, A
         delivery.send(result)
         return
     if delivery.output is None or delivery.plot or delivery.text_format:
-        raise UsageError(
-            "--shard writes a part for mmtomo merge: give -o FILE, and leave --plot and --format to merge"
-        )
+        raise UsageError("--shard writes a part for mmtomo merge: give -o FILE, and leave --plot and --format to merge")
     from mmtomo_cli.api.shards import run_shard
 
     with delivery.reporter() as reporter:
-        run_shard(
-            command, data, delivery.output, shard=shard, force=delivery.force, observer=reporter, **options
-        )
+        run_shard(command, data, delivery.output, shard=shard, force=delivery.force, observer=reporter, **options)

@@ -12,10 +12,7 @@ from mmtomo_cli.cli.console import say
 @click.option("-o", "--output", required=True, metavar="FILE", help="Records file; - is standard output.")
 @click.option("--columns", metavar="LIST", help="Columns in file order, such as psi,x; - skips one.")
 @click.option(
-    "--dataset",
-    multiple=True,
-    metavar="ROLE=NAME",
-    help="Array for x, psi, theta, z, weight, count or vacuum.",
+    "--dataset", multiple=True, metavar="ROLE=NAME", help="Array for x, psi, theta, z, weight, count or vacuum."
 )
 @click.option("--phase-from-name", is_flag=True, help="Each file is one phase, as in quad_-30deg.npy.")
 @click.option("--phases", metavar="LIST", help="Phase of each file or matrix row: 0,30,60 or LO:HI:COUNT.")
@@ -26,12 +23,8 @@ from mmtomo_cli.cli.console import say
 @click.option("--normalize-z", is_flag=True, help="Accept coefficients z of any length.")
 @click.option("--vacuum", metavar="FILE", help="Vacuum trace, which gives the scale and the offset.")
 @click.option("--vacuum-columns", metavar="LIST", help="Columns of the vacuum trace, if they differ.")
-@click.option(
-    "--vacuum-variance", type=float, metavar="V", help="Vacuum variance in the files' unit.  [default: 0.5]"
-)
-@click.option(
-    "--offset", type=float, metavar="VALUE", help="Detector offset to subtract, in the files' unit."
-)
+@click.option("--vacuum-variance", type=float, metavar="V", help="Vacuum variance in the files' unit.  [default: 0.5]")
+@click.option("--offset", type=float, metavar="VALUE", help="Detector offset to subtract, in the files' unit.")
 @click.option("--remove-offset", is_flag=True, help="Fit a constant detector offset and subtract it.")
 @click.option("--eta", "efficiency", type=float, metavar="E", help="Detection efficiency to record.")
 @click.option("--drop-invalid", is_flag=True, help="Leave out records with missing, NaN or infinite values.")
@@ -41,9 +34,7 @@ from mmtomo_cli.cli.console import say
 @click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1251.  [default: detected]")
 @click.option("--skip-lines", type=int, metavar="N", help="Pass over the first N lines of text.")
 @click.option(
-    "--transpose/--no-transpose",
-    default=None,
-    help="Settings are a matrix's columns / rows.  [default: by shape]",
+    "--transpose/--no-transpose", default=None, help="Settings are a matrix's columns / rows.  [default: by shape]"
 )
 @click.option("--force", is_flag=True, help="Replace an existing output.")
 @click.option("--quiet", is_flag=True, help="Print only warnings and errors.")

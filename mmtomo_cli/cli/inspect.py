@@ -15,20 +15,12 @@ from mmtomo_cli.storage.atomic import check_output
 @click.command("inspect", short_help="Describe records or a result, and check for bad data.")
 @click.argument("files", nargs=-1, required=True, type=options.FILE, metavar="FILE...")
 @options.reading
-@click.option(
-    "--format", "text_format", type=click.Choice(["table", "json"]), default="table", show_default=True
-)
+@click.option("--format", "text_format", type=click.Choice(["table", "json"]), default="table", show_default=True)
 @options.plot
 @options.compare
 @options.manners
 def command(
-    files: tuple[str, ...],
-    text_format: str,
-    plot: str | None,
-    strict: bool,
-    quiet: bool,
-    force: bool,
-    **given: Any,
+    files: tuple[str, ...], text_format: str, plot: str | None, strict: bool, quiet: bool, force: bool, **given: Any
 ) -> None:
     """Say what FILE holds.
 

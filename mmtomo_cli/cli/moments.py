@@ -11,15 +11,9 @@ from mmtomo_cli.errors import UsageError
 
 
 @click.command("moments", short_help="Ordered moments, squeezing and entanglement tests.")
+@click.option("--order", type=int, metavar="M", help="All moments up to order M.  [default: 4; 2 above 4 modes]")
 @click.option(
-    "--order", type=int, metavar="M", help="All moments up to order M.  [default: 4; 2 above 4 modes]"
-)
-@click.option(
-    "--s",
-    "ordering",
-    default="1",
-    metavar="S",
-    help="A number, normal, symmetric or antinormal.  [default: 1]",
+    "--s", "ordering", default="1", metavar="S", help="A number, normal, symmetric or antinormal.  [default: 1]"
 )
 @click.option("--method", type=click.Choice(["fit", "analytic"]), default="fit", show_default=True)
 @click.option("--moment", multiple=True, metavar="M:N", help="One moment; 1,0:0,1 is <a1+ a2>. Repeatable.")

@@ -58,9 +58,7 @@ def _together(*options: Decorator) -> Decorator:
 
 
 jobs = click.option("--jobs", type=int, metavar="N", help="Threads.  [default: the CPUs granted]")
-compare = click.option(
-    "--compare", metavar="STATE", help="Show this state's exact values too; none for no comparison."
-)
+compare = click.option("--compare", metavar="STATE", help="Show this state's exact values too; none for no comparison.")
 plot = click.option("--plot", type=FILE, metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
 manners = _together(
     click.option("--strict", is_flag=True, help="Treat a warning as an error."),
@@ -69,19 +67,13 @@ manners = _together(
 )
 reading = _together(
     click.option(
-        "--eta",
-        "efficiency",
-        type=float,
-        metavar="E",
-        help="Detection efficiency.  [default: the file's, or 1]",
+        "--eta", "efficiency", type=float, metavar="E", help="Detection efficiency.  [default: the file's, or 1]"
     ),
     click.option("--phase-averaged", is_flag=True, help="The phases were random; do not read them."),
     click.option("--drop-invalid", is_flag=True, help="Leave out records with NaN or infinite values."),
 )
 delivery = _together(
-    click.option(
-        "-o", "--output", type=FILE, metavar="FILE", help="Save the result: HDF5, or by name .csv or .json."
-    ),
+    click.option("-o", "--output", type=FILE, metavar="FILE", help="Save the result: HDF5, or by name .csv or .json."),
     click.option(
         "--format",
         "text_format",

@@ -9,23 +9,16 @@ from mmtomo_cli.cli.delivery import run_analysis
 
 
 @click.command("reconstruct-rho", short_help="The density matrix in the Fock basis.")
-@click.option(
-    "--cutoff", type=int, metavar="D", help="Keep 0 ... D-1 photons a mode.  [default: from the data]"
-)
+@click.option("--cutoff", type=int, metavar="D", help="Keep 0 ... D-1 photons a mode.  [default: from the data]")
 @click.option("--method", type=click.Choice(["pattern", "ml"]), default="pattern", show_default=True)
 @click.option("--diagonal", is_flag=True, help="Only the joint photon-number distribution.")
 @click.option("--max-photons", type=int, metavar="N", help="ml: bound the total number of photons.")
 @click.option("--bootstrap", type=int, metavar="B", help="ml: errors from B resampled fits.")
 @click.option("--seed", type=int, metavar="N", help="ml: seed of the bootstrap.  [default: 0]")
 @click.option(
-    "--tolerance",
-    type=float,
-    metavar="T",
-    help="ml: log-likelihood that may be left.  [default: 0.1 or less]",
+    "--tolerance", type=float, metavar="T", help="ml: log-likelihood that may be left.  [default: 0.1 or less]"
 )
-@click.option(
-    "--max-iterations", type=options.COUNT, help="ml: most passes over the records.  [default: 20000]"
-)
+@click.option("--max-iterations", type=options.COUNT, help="ml: most passes over the records.  [default: 20000]")
 @options.analysis
 def command(**given: Any) -> None:
     """The density matrix, by pattern functions or by maximum likelihood.

@@ -13,26 +13,15 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal"]
 @click.command("simulate", short_help="Draw records from a known state.")
 @click.argument("state")
 @click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=options.FILE,
-    metavar="FILE",
-    help="Records file; - is standard output.",
+    "-o", "--output", required=True, type=options.FILE, metavar="FILE", help="Records file; - is standard output."
 )
-@click.option(
-    "--eta", "efficiency", type=float, default=1.0, metavar="E", help="Detection efficiency.  [default: 1]"
-)
+@click.option("--eta", "efficiency", type=float, default=1.0, metavar="E", help="Detection efficiency.  [default: 1]")
 @click.option("--design", type=click.Choice(_DESIGNS), default="gauss", show_default=True)
 @click.option("--angles", type=options.COUNT, metavar="A", help="Grids: steps of each theta.")
 @click.option("--phases", type=options.COUNT, metavar="P", help="Grids: steps of each psi.")
 @click.option("--settings", type=options.COUNT, metavar="S", help="random and sobol: number of settings.")
-@click.option(
-    "--order", type=int, metavar="M", help="minimal: the order of moments to determine.  [default: 2]"
-)
-@click.option(
-    "--shots", type=options.COUNT, metavar="K", help="Shots at each setting.  [default: about 1e6 in all]"
-)
+@click.option("--order", type=int, metavar="M", help="minimal: the order of moments to determine.  [default: 2]")
+@click.option("--shots", type=options.COUNT, metavar="K", help="Shots at each setting.  [default: about 1e6 in all]")
 @click.option("--phase-averaged", is_flag=True, help="Draw every phase at random and do not record it.")
 @click.option("--seed", type=int, metavar="N", help="Seed.  [default: fresh, and recorded]")
 @click.option("--shard", type=options.SHARD, help="Write share I of K of the settings.")

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,14 +58,10 @@ class BlockReader:
             rows, keys = join_repeats(self.dataset.read([span]) for span in spans)
             total = rows.settings.count
             if self.totals is not None:
-                total = self.totals[1][
-                    np.searchsorted(self.totals[0], keys).clip(max=len(self.totals[0]) - 1)
-                ]
+                total = self.totals[1][np.searchsorted(self.totals[0], keys).clip(max=len(self.totals[0]) - 1)]
             rows, total = _cut_long_rows(rows, total)
-            edges = np.searchsorted(
-                rows.offsets[:-1] + start, [*range(*task, BLOCK_RECORDS), task[1]]
-            ).tolist()
-            for first, last in zip(edges, edges[1:], strict=False):
+            edges = np.searchsorted(rows.offsets[:-1] + start, [*range(*task, BLOCK_RECORDS), task[1]]).tolist()
+            for first, last in pairwise(edges):
                 for at in range(first, last, BLOCK_ROWS):
                     part = slice(at, min(at + BLOCK_ROWS, last))
                     yield rows.take(part), total[part], start + int(rows.offsets[at])
@@ -83,8 +80,7 @@ class BlockReader:
     @property
     def _block(self) -> int:
         return _even_size(
-            self.dataset.records,
-            min(BLOCK_RECORDS, BLOCK_ROWS * self.dataset.records // self.dataset.rows + 1),
+            self.dataset.records, min(BLOCK_RECORDS, BLOCK_ROWS * self.dataset.records // self.dataset.rows + 1)
         )
 
     def _next_piece(self, record: int) -> int:

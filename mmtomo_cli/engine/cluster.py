@@ -34,16 +34,12 @@ def dask_workers(scheduler: str, note: Callable[[str], None]) -> Iterator[Execut
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     from_file = os.path.isfile(scheduler)
     if not from_file and ":" not in scheduler:
-        raise StorageError(
-            f"{scheduler}: no such scheduler file; give one, or an address such as tcp://HOST:8786"
-        )
+        raise StorageError(f"{scheduler}: no such scheduler file; give one, or an address such as tcp://HOST:8786")
     try:
         where = {"scheduler_file" if from_file else "address": scheduler}
         client = distributed.Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise StorageError(
-            f"{scheduler}: cannot reach the Dask scheduler: {' '.join(str(error).split())}"
-        ) from error
+        raise StorageError(f"{scheduler}: cannot reach the Dask scheduler: {' '.join(str(error).split())}") from error
 
     def run(function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
         # Submitted rather than scattered: the scheduler can then rebuild it when its worker dies.
@@ -58,9 +54,7 @@ def dask_workers(scheduler: str, note: Callable[[str], None]) -> Iterator[Execut
             raise
         except Exception as error:
             cause = " ".join(f"{type(error).__name__}: {error}".split())
-            raise StorageError(
-                f"{scheduler}: the cluster failed ({cause}); check the workers' logs"
-            ) from error
+            raise StorageError(f"{scheduler}: the cluster failed ({cause}); check the workers' logs") from error
 
     with client:
         if not client.nthreads():
@@ -70,9 +64,7 @@ def dask_workers(scheduler: str, note: Callable[[str], None]) -> Iterator[Execut
 
 def _unpack(function: bytes, version: str) -> Any:
     if version != VERSION:
-        raise MmtomoError(
-            f"a Dask worker has mmtomo {VERSION} and this is {version}; install the same on both"
-        )
+        raise MmtomoError(f"a Dask worker has mmtomo {VERSION} and this is {version}; install the same on both")
     return pickle.loads(function)
 
 

@@ -33,20 +33,11 @@ class Reduction:
             for raw, total, start in self.reader.read(task):
                 rows = tame(raw, self.facts.efficiency, self.facts.reach)
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
-                weight = (
-                    np.ones(len(raw))
-                    if self.weighting is None
-                    else self.weighting.per_record(raw.settings, total)
-                )
+                weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)
                 if self.probe:
                     tally["probes"] = coverage.probe_sums(raw.settings, weight * raw.settings.count)
                 if len(rows) < len(raw):
-                    kept = (
-                        raw.row_sums(
-                            1 * (np.abs(raw.x) <= self.facts.reach * math.sqrt(self.facts.efficiency))
-                        )
-                        > 0
-                    )
+                    kept = raw.row_sums(1 * (np.abs(raw.x) <= self.facts.reach * math.sqrt(self.facts.efficiency))) > 0
                     weight, total = weight[kept], total[kept]
                 add_into(summary, tally, "engine/")
                 if len(rows):
@@ -70,9 +61,7 @@ def check_pass(summary: Summary, facts: Facts, observer: Observer) -> None:
     if wild := int(summary["engine/wild"]):
         observer.warn(wild_warning(wild, facts))
     if "engine/probes" in summary and coverage.unevenness(summary["engine/probes"]) > 1:
-        raise coverage.not_covered(
-            "taken all together they are not uniform; fill the gaps, or add a 'weight' dataset"
-        )
+        raise coverage.not_covered("taken all together they are not uniform; fill the gaps, or add a 'weight' dataset")
 
 
 def wild_warning(count: int, facts: Facts) -> str:

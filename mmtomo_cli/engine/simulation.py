@@ -60,9 +60,7 @@ class Simulation:
                 yield settings, first, shot
 
     def _draw(self, sink: Sink, settings: Settings, first: int, shot: int) -> int:
-        rng = np.random.Generator(
-            np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(1, first, shot)))
-        )
+        rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(1, first, shot))))
         shots = min(_BLOCK, self.design.shots - shot)
         if settings.psi is None:
             psi = 2 * np.pi * rng.random((len(settings) * shots, settings.modes))

@@ -47,9 +47,7 @@ def choose_cutoff(facts: Facts, *, states: int, sampled: bool) -> int:
     most, cutoff = max(most, 2), 2
     for mode in range(modes):
         pair = [mode, mode + modes]
-        inside = np.cumsum(
-            GaussianState(state.mean[pair], state.covariance[np.ix_(pair, pair)]).probabilities(most)
-        )
+        inside = np.cumsum(GaussianState(state.mean[pair], state.covariance[np.ix_(pair, pair)]).probabilities(most))
         cutoff = max(cutoff, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most)
     return cutoff
 
@@ -87,9 +85,7 @@ class DensityEstimator:
             value, errors = real + 1j * imaginary, self._matrices(average.stderr[:size], 1)
             derived |= state_quantities(value, self.fock)
         warnings = (*average.warnings, *self._phase_limit(), *self._noise_limit(errors[0]))
-        return DensityResult(
-            value, *errors, self.fock, derived=derived, provenance=Provenance(warnings=warnings)
-        )
+        return DensityResult(value, *errors, self.fock, derived=derived, provenance=Provenance(warnings=warnings))
 
     def _matrices(self, outputs: Array, mirror: int) -> tuple[Array, Array]:
         sums, parts = self._sums, np.zeros((2, len(self.fock), len(self.fock)))
@@ -102,11 +98,7 @@ class DensityEstimator:
         cutoff, lowest = int(self.fock.max()) + 1, min(self.facts.harmonics, default=math.inf)
         if (1 if self.diagonal else 2) * (cutoff - 1) < lowest:
             return ()
-        needed = (
-            f"{cutoff} phases over half a turn"
-            if self.facts.modes == 1
-            else f"{2 * cutoff - 1} phases a turn"
-        )
+        needed = f"{cutoff} phases over half a turn" if self.facts.modes == 1 else f"{2 * cutoff - 1} phases a turn"
         return (
             f"aliasing: this grid adds up elements whose m - n differ by {lowest} in a mode, and cutoff "
             f"{cutoff} holds such pairs; {needed} would keep them apart",

@@ -77,13 +77,9 @@ def fidelity(value: Array, target: Array) -> dict[str, Quantity]:
     if value.ndim == 1:
         overlap = np.sqrt(value.clip(0) * target.clip(0)).sum() ** 2
         if value.min() > -1e-9:
-            return {
-                "fidelity": Quantity(np.asarray(overlap), note="of the photon-number distributions alone")
-            }
+            return {"fidelity": Quantity(np.asarray(overlap), note="of the photon-number distributions alone")}
     elif len(value) > _LARGEST_SPECTRUM:
-        return {
-            "fidelity": Quantity(np.asarray(np.nan), note=f"not computed above {_LARGEST_SPECTRUM} states")
-        }
+        return {"fidelity": Quantity(np.asarray(np.nan), note=f"not computed above {_LARGEST_SPECTRUM} states")}
     elif measures.is_pure(target) or measures.is_positive(value):
         return {"fidelity": Quantity(np.asarray(measures.fidelity(value, target)))}
     return {"fidelity": Quantity(np.asarray(np.nan), note=_NOT_POSITIVE)}
@@ -98,8 +94,6 @@ def with_scatter(
         return found
     again = [quantities(replica) for replica in replicas]
     return {
-        name: replace(
-            quantity, stderr=np.asarray(np.std([other[name].value for other in again], axis=0, ddof=1))
-        )
+        name: replace(quantity, stderr=np.asarray(np.std([other[name].value for other in again], axis=0, ddof=1)))
         for name, quantity in found.items()
     }

@@ -32,7 +32,5 @@ def gaussian_outline(rho: DensityResult) -> tuple[Array, Array]:
             matrix = reduced_state(rho.value, [rho.cutoff] * rho.modes, [mode])
         alpha, square = np.trace(matrix @ lower), np.trace(matrix @ lower @ lower).real
         means[:, mode] = np.sqrt(2) * alpha.real, np.sqrt(2) * alpha.imag
-        variances[:, mode] = (
-            levels @ np.diag(matrix).real + 0.5 + np.array([square, -square]) - means[:, mode] ** 2
-        )
+        variances[:, mode] = levels @ np.diag(matrix).real + 0.5 + np.array([square, -square]) - means[:, mode] ** 2
     return means.ravel(), np.diag(variances.ravel())

@@ -35,9 +35,7 @@ class Finding:
 def check_records(sample: Rows, fit: ModelFit, efficiency: float) -> list[Finding]:
     """Every check on the quadratures. `sample` holds y = X/√η in the order measured."""
     if len(sample.x) < _FEWEST_RECORDS:
-        message = (
-            f"{len(sample.x)} records are too few to trust the error bars or to check the data; take more"
-        )
+        message = f"{len(sample.x)} records are too few to trust the error bars or to check the data; take more"
         return [Finding("few-records", message)]
     correlation = _lag_one(fit.residuals)
     inflation = max((1 + correlation) / max(1 - correlation, 1e-6), 1.0)
@@ -82,7 +80,7 @@ class AngleChecks:
             if np.abs(angle).max() >= 5:
                 step = len(sample.x) // 50_000 + 1
                 row = np.searchsorted(sample.offsets, np.arange(0, len(sample.x), step), side="right") - 1
-                if looks_like_degrees(angle[row], sample.x[::step] if axis >= modes - 1 else None):
+                if looks_like_degrees(angle[row], phase=axis >= modes - 1, x=sample.x[::step]):
                     large.append(axis_name(axis, modes))
         if large:
             message = f"the values of {', '.join(large)} look like degrees; if so, convert with mmtomo import --degrees"
@@ -133,9 +131,11 @@ def _vacuum_level(fit: ModelFit, efficiency: float) -> float:
 
 
 def _convention(fit: ModelFit, efficiency: float) -> str:
+    if np.linalg.eigvalsh(fit.covariance)[0] <= 0:
+        return ""
     level = _vacuum_level(fit, efficiency)
     squares = fit.residuals * fit.residuals
-    gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + _SIGMAS * math.sqrt(96 / len(squares))
+    gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + _SIGMAS * math.sqrt(24 / len(squares))
     if level > 100:
         return (
             f"the quietest mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, X is "
@@ -172,10 +172,7 @@ def _drift(residuals: Array, inflation: float) -> str:
     if length < 200:
         return ""
     stretches = residuals[: length * _STRETCHES].reshape(_STRETCHES, length)
-    for what, unit, values in (
-        ("mean", "standard deviations", stretches),
-        ("variance", "of its size", stretches**2),
-    ):
+    for what, unit, values in (("mean", "standard deviations", stretches), ("variance", "of its size", stretches**2)):
         means = values.mean(axis=1)
         spread = np.maximum(values.var(axis=1), values.var()) * inflation / length
         if spread.min() > 0 and ((means - means.mean()) ** 2 / spread).sum() > _DRIFT_CHI_SQUARE:

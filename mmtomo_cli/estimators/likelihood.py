@@ -70,10 +70,7 @@ class Likelihood:
         parameters = len(self.model.pack(rho))
         cheap_step = 0.4 * parameters**2 + 3 * size**3 + 1e5
         curvature = None if start is None else start.curvature
-        if (
-            parameters <= _MOST_NEWTON_PARAMETERS
-            and sum(c.cost(self.model) for c in self.chunks) > 8 * cheap_step
-        ):
+        if parameters <= _MOST_NEWTON_PARAMETERS and sum(c.cost(self.model) for c in self.chunks) > 8 * cheap_step:
             rho, passes, curvature = self._newton(rho, goal, limit, curvature)
         else:
             found = positive.minimise(self, rho, 0.9 * goal, limit)
@@ -91,9 +88,7 @@ class Likelihood:
     def _each(self, function: Callable[[Chunk], Any]) -> Iterable[Any]:
         return self.mapper(function, self.chunks) if len(self.chunks) > 1 else map(function, self.chunks)
 
-    def _newton(
-        self, rho: Array, goal: float, limit: int, curvature: Array | None
-    ) -> tuple[Array, int, Array | None]:
+    def _newton(self, rho: Array, goal: float, limit: int, curvature: Array | None) -> tuple[Array, int, Array | None]:
         """When a pass is dear: solve a quadratic model over positive matrices, step towards it, repeat."""
         model, passes, stalls = self.model, 1, 0
         value, gradient = self(rho)
@@ -145,9 +140,7 @@ class Likelihood:
         share = max(_ROWS_PER_PARAMETER * parameters, 20_000) / (3 if rough else 1) / self.records
 
         def product(chunks: list[Chunk]) -> Array:
-            rows = np.hstack(
-                [chunk.curvature_rows(self.model, matrix, share * chunk.records) for chunk in chunks]
-            )
+            rows = np.hstack([chunk.curvature_rows(self.model, matrix, share * chunk.records) for chunk in chunks])
             return (rows @ rows.T).astype(float)
 
         teams = min(len(self.chunks), 12)

@@ -23,9 +23,7 @@ def goodness_of_fit(likelihood: Likelihood, rho: Array, settings: Settings) -> t
     Nothing is subtracted for the fitted parameters, so the p-value errs on the high side.
     """
     model, matrix, width = likelihood.model, likelihood.model.moments(rho), bin_width(likelihood.model)
-    stride = math.ceil(
-        max(np.abs(chunk.x).max() for chunk in likelihood.chunks) / width / (_INTERVALS // 2) + 1e-6
-    )
+    stride = math.ceil((max(np.abs(chunk.x).max() for chunk in likelihood.chunks) / width + 2) / (_INTERVALS // 2))
     spare = math.ceil((math.sqrt(model.terms) + 5) / width)
     half = stride * _INTERVALS // 2
     _, phi = bin_functions(model, -half - spare, 2 * (half + spare))
@@ -35,14 +33,18 @@ def goodness_of_fit(likelihood: Likelihood, rho: Array, settings: Settings) -> t
 
     def tables(chunk: Chunk) -> Array:
         member = np.argmax(centres @ chunk.directions, axis=0)
-        interval = (np.floor(chunk.x / width).astype(np.intp) + half) // stride
+        position = chunk.x / width + half
         if isinstance(chunk, Bins):
-            count = chunk.counts.sum(axis=1)
-            seen = np.bincount((member[:, None] * _INTERVALS + interval).ravel(), chunk.counts.ravel(), size)
+            count, v = chunk.counts.sum(axis=1), chunk.amplitudes
+            cell = member[:, None] * _INTERVALS + np.rint(position).astype(np.intp) // stride
+            seen = np.bincount(cell.ravel(), chunk.counts.ravel(), size)
         else:
-            count = chunk.count
-            seen = np.bincount(member[chunk.setting] * _INTERVALS + interval, minlength=size)
-        c = model.coefficients(matrix, model.amplitudes(chunk.directions))[0]
+            count, v = chunk.count, model.amplitudes(chunk.directions)
+            # Shared between two bins, as binned records are.
+            below, upper = np.divmod(position, 1)
+            cells = (member[chunk.setting] * _INTERVALS + (below.astype(np.intp) + k) // stride for k in (0, 1))
+            seen = np.bincount(np.concatenate([*cells]), np.concatenate([1 - upper, upper]), size)
+        c = model.coefficients(matrix, v)[0]
         expected = ((member == np.arange(len(centres))[:, None]) * count) @ c.T @ shares
         return np.array([seen.reshape(expected.shape), expected])
 
@@ -52,7 +54,9 @@ def goodness_of_fit(likelihood: Likelihood, rho: Array, settings: Settings) -> t
         cell = _pooled(predicted)
         if cell[-1]:
             pooled = np.bincount(cell, predicted)
-            chi_square += float(((np.bincount(cell, observed) - pooled) ** 2 / pooled).sum())
+            # Records shared across a cell's two edges scatter less than whole ones.
+            variance = pooled * (1 - 1 / (3 * stride * np.bincount(cell)))
+            chi_square += float(((np.bincount(cell, observed) - pooled) ** 2 / variance).sum())
             freedom += int(cell[-1])
     if not freedom:
         return math.nan, 0, math.nan

@@ -15,8 +15,9 @@ from mmtomo_cli.estimators.measurement import Adjoint, Measurement
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, batches
 from mmtomo_cli.sphere.rows import Rows
 
-# A bin of width h keeps all but (h k)²/12 of the information at frequency k; this is h·k at the highest.
-_BIN_PHASE = 0.06
+# A record is shared between its two nearest bins, and the model is averaged in the same way. That is free
+# of bias, and moves an estimate by about (h k)²/27 of its error at frequency k. This is h·k at the highest.
+_BIN_PHASE = 0.2
 _NEVER_BINNED = 20_000
 _CHUNK_RECORDS = 1 << 15
 _LARGEST_TABLE = 3e7
@@ -74,9 +75,7 @@ class Shots:
         if self.count.min() == self.count.max() > 1:
             p = np.einsum("ksn,ks->sn", phi.reshape(*c.shape, -1), c).ravel()
         else:
-            p = np.einsum(
-                "kn,kn->n", phi, c if len(self.x) == len(self.count) else np.repeat(c, self.count, axis=1)
-            )
+            p = np.einsum("kn,kn->n", phi, c if len(self.x) == len(self.count) else np.repeat(c, self.count, axis=1))
         return phi, np.maximum(p, TINY), v, adjoint
 
 
@@ -104,13 +103,15 @@ class Bins:
 
     def curvature_rows(self, model: Measurement, matrix: Array, wanted: float) -> Array:
         p = np.maximum(model.coefficients(matrix, self.amplitudes)[0].T @ self.phi, TINY)
-        chosen, weight = _importance_sample(
-            self.counts.ravel(), (np.linalg.norm(self.phi, axis=0) / p).ravel(), wanted
-        )
+        chosen, weight = _importance_sample(self.counts.ravel(), (np.linalg.norm(self.phi, axis=0) / p).ravel(), wanted)
         setting, place = np.divmod(chosen, len(self.x))
-        return model.gradients(
-            self.amplitudes[:, setting], self.phi[:, place] * (np.sqrt(weight) / p[setting, place])
-        )
+        return model.gradients(self.amplitudes[:, setting], self.phi[:, place] * (np.sqrt(weight) / p[setting, place]))
+
+    def blur_cost(self, model: Measurement, matrix: Array) -> float:
+        """The log-likelihood that binning X takes away, to lowest order: h²/12 of the Fisher information."""
+        c, step = model.coefficients(matrix, self.amplitudes)[0].T, bin_width(model) / 2
+        change = c @ (model.functions(self.x + step) - model.functions(self.x - step))
+        return float(np.vdot(self.counts, (change / np.maximum(c @ self.phi, 1e-100)) ** 2) / 12)
 
     def resampled(self, rng: np.random.Generator) -> Bins:
         return replace(self, counts=rng.poisson(self.counts).astype(float))
@@ -131,9 +132,7 @@ def _importance_sample(times: Array, size: Array, wanted: float) -> tuple[Array,
     if np.count_nonzero(times) <= count:
         chosen = np.flatnonzero(times)
         return chosen, times[chosen]
-    chosen, hits = np.unique(
-        np.searchsorted(total, (np.arange(count) + 0.5) * (total[-1] / count)), return_counts=True
-    )
+    chosen, hits = np.unique(np.searchsorted(total, (np.arange(count) + 0.5) * (total[-1] / count)), return_counts=True)
     return chosen, hits * times[chosen] * (total[-1] / count) / share[chosen]
 
 
@@ -143,10 +142,10 @@ def bin_width(model: Measurement) -> float:
 
 
 def bin_functions(model: Measurement, first: int, bins: int) -> tuple[Array, Array]:
-    """The centres of the bins first, first + 1, …, and the mean of each φ_k over each (two-point Gauss)."""
+    """The centres of the bins first, first + 1, …, and each φ_k averaged over a triangle two bins wide."""
     width = bin_width(model)
-    x = width * (np.arange(first, first + bins) + 0.5)
-    return x, (model.functions(x - width / math.sqrt(12)) + model.functions(x + width / math.sqrt(12))) / 2
+    x, spread = width * np.arange(first, first + bins), width * math.sqrt(2 / 5)
+    return x, (14 * model.functions(x) + 5 * (model.functions(x - spread) + model.functions(x + spread))) / 24
 
 
 class LikelihoodData:
@@ -158,14 +157,8 @@ class LikelihoodData:
         bins = 2 * facts.largest * math.sqrt(facts.efficiency) / self._width
         self._binned = facts.records > _NEVER_BINNED and facts.shots > bins / 8
         self._nodes = 0
-        if (
-            facts.modes == 1
-            and not facts.phase_averaged
-            and not self._binned
-            and facts.records > _NEVER_BINNED
-        ):
-            finer = max(1.0, facts.records / 1e7) ** 0.25
-            nodes = math.ceil(np.pi * max(model.photons, 4) / _BIN_PHASE * finer)
+        if facts.modes == 1 and not facts.phase_averaged and not self._binned and facts.records > _NEVER_BINNED:
+            nodes = math.ceil(np.pi * max(model.photons, 8) / _BIN_PHASE)
             self._nodes = nodes if nodes * bins < min(30 * facts.records, _LARGEST_TABLE) else 0
         self.needs_groups = not self._nodes
 
@@ -186,17 +179,19 @@ class LikelihoodData:
         if self._nodes:
             node, distance, x = sweep.fold_phases(rows, self._nodes)
             first, bins = sweep.slab_range(x / self._width)
-            table = self._count(node, x, self._nodes, first, bins)
-            return sweep.to_slabs(table, first) | {"distance": np.bincount(node, distance, self._nodes)}
+            # Rows 0 and −1 hold the neighbours just outside the half turn.
+            beside, share = np.sign(distance), np.abs(distance)
+            node = np.concatenate([node, node + beside.astype(np.intp)]) + 1
+            distance, share = (np.concatenate([distance, distance - beside]), np.concatenate([1 - share, share]))
+            table = self._count(node, np.tile(x, 2), share, (self._nodes + 2, bins), first)
+            spread = [np.bincount(node, share * distance**power, self._nodes + 2) for power in (1, 2)]
+            return sweep.to_slabs(table, first) | {"distance": np.array(spread)}
         found = {"directions": rows.settings.directions.T.copy()}
         if self._binned:
             first = math.floor(rows.x.min() / self._width)
-            bins = math.floor(rows.x.max() / self._width) - first + 1
+            bins = math.floor(rows.x.max() / self._width) - first + 2
             setting = rows.each_shot(np.arange(len(rows)))
-            found |= {
-                "first": np.asarray(first),
-                "counts": self._count(setting, rows.x, len(rows), first, bins),
-            }
+            found |= {"first": np.asarray(first), "counts": self._count(setting, rows.x, 1.0, (len(rows), bins), first)}
         else:
             found |= {"count": rows.settings.count, "x": rows.x}
         return {f"block/{block.start}/{name}": value for name, value in found.items()}
@@ -204,47 +199,45 @@ class LikelihoodData:
     def finish(self, summary: Summary) -> list[Chunk]:
         if self._nodes:
             counts, first = sweep.from_slabs(summary)
-            held = counts.sum(axis=1)
-            phases = (
-                np.pi / self._nodes * (np.arange(self._nodes) + summary["distance"] / np.maximum(held, 1))
-            )
-            return self._bins(
-                np.array([np.cos(phases), np.sin(phases)])[:, held > 0], counts[held > 0], first
-            )
+            held, step = counts.sum(axis=1), np.pi / self._nodes
+            used = np.flatnonzero(held)
+            mean, square = summary["distance"][:, used] / held[used]
+            phases = step * (used - 1 + mean)
+            directions = np.array([np.cos(phases), np.sin(phases)])
+            # For one mode, v_d is the harmonic exp(−i d ψ), here averaged over the phases of a row.
+            blur = np.exp(-np.outer((step * self.model.shell) ** 2 / 2, square - mean**2))
+            return self._bins(directions, self.model.amplitudes(directions) * blur, counts[used], first)
         blocks: dict[int, Summary] = defaultdict(dict)
         for key, value in summary.items():
             if key.startswith("block/"):
                 blocks[int(key.split("/")[1])][key.split("/")[2]] = value
         parts = [blocks[start] for start in sorted(blocks)]
         if not self._binned:
-            return [
-                chunk for part in parts for chunk in self._shots(part["directions"], part["count"], part["x"])
-            ]
+            return [chunk for part in parts for chunk in self._shots(part["directions"], part["count"], part["x"])]
         first = min(int(part["first"]) for part in parts)
         stop = max(int(part["first"]) + part["counts"].shape[1] for part in parts)
-        directions, row = np.unique(
-            np.hstack([part["directions"] for part in parts]), axis=1, return_inverse=True
-        )
+        directions, row = np.unique(np.hstack([part["directions"] for part in parts]), axis=1, return_inverse=True)
         counts, done = np.zeros((directions.shape[1], stop - first)), 0
         for part in parts:
             start, (size, bins) = int(part["first"]) - first, part["counts"].shape
             np.add.at(counts[:, start : start + bins], row.ravel()[done : done + size], part["counts"])
             done += size
-        return self._bins(directions, counts, first)
+        return self._bins(directions, self.model.amplitudes(directions), counts, first)
 
-    def _count(self, row: Array, x: Array, rows: int, first: int, bins: int) -> Array:
-        index = np.floor(x / self._width).astype(np.intp) - first + row * bins
-        return np.bincount(index, minlength=rows * bins).reshape(rows, bins)
+    def _count(self, row: Array, x: Array, share: Array | float, shape: tuple[int, int], first: int) -> Array:
+        position = x / self._width - first
+        below = np.floor(position)
+        index, upper = below.astype(np.intp) + row * shape[1], share * (position - below)
+        size = shape[0] * shape[1]
+        return (np.bincount(index, share - upper, size) + np.bincount(index + 1, upper, size)).reshape(shape)
 
-    def _bins(self, directions: Array, counts: Array, first: int) -> list[Chunk]:
+    def _bins(self, directions: Array, amplitudes: Array, counts: Array, first: int) -> list[Chunk]:
         x, phi = bin_functions(self.model, first, counts.shape[1])
         chunks: list[Chunk] = []
         for part in np.array_split(np.arange(len(counts)), min(counts.size // 200_000 + 1, len(counts))):
             used = np.flatnonzero(counts[part].any(axis=0))
             r, table = directions[:, part], np.ascontiguousarray(counts[part][:, used], float)
-            chunks.append(
-                Bins(r, self.model.amplitudes(r), table, x[used], np.ascontiguousarray(phi[:, used]))
-            )
+            chunks.append(Bins(r, amplitudes[:, part], table, x[used], np.ascontiguousarray(phi[:, used])))
         return chunks
 
     def _shots(self, directions: Array, count: Array, x: Array) -> list[Chunk]:

@@ -12,6 +12,7 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators import likelihood_checks as checks
 from mmtomo_cli.estimators.density_derived import all_quantities, with_scatter
 from mmtomo_cli.estimators.likelihood import Likelihood, Optimum
+from mmtomo_cli.estimators.likelihood_data import Bins
 from mmtomo_cli.estimators.measurement import basis_size
 from mmtomo_cli.estimators.results import DensityResult, Provenance, Quantity
 from mmtomo_cli.kernels.oscillator import fock_basis
@@ -81,7 +82,10 @@ def likelihood_result(
     derived = with_scatter(lambda rho: all_quantities(rho, fock), value, copies)
     chi_square, freedom, p_value = checks.goodness_of_fit(likelihood, optimum.rho, settings)
     figures = {
-        "log_likelihood": optimum.log_likelihood,
+        "log_likelihood": optimum.log_likelihood
+        + sum(
+            bins.blur_cost(model, model.moments(optimum.rho)) for bins in likelihood.chunks if isinstance(bins, Bins)
+        ),
         "likelihood_gap": optimum.gap,
         "iterations": optimum.passes,
         "converged": optimum.gap <= tolerance,
@@ -112,8 +116,6 @@ def likelihood_result(
             f"the best state fits the data poorly (chi-square {chi_square:.0f} for {freedom} degrees of "
             "freedom); check eta, the cutoff, and the unit and offset of X"
         )
-    errors = (
-        (None, None) if copies is None else (copies.real.std(axis=0, ddof=1), copies.imag.std(axis=0, ddof=1))
-    )
+    errors = (None, None) if copies is None else (copies.real.std(axis=0, ddof=1), copies.imag.std(axis=0, ddof=1))
     provenance = Provenance(warnings=tuple(filter(None, warnings)))
-    return DensityResult(value, *errors, fock, "ml", None, copies, derived, provenance)
+    return DensityResult(value, errors[0], errors[1], fock, "ml", None, copies, derived, provenance)

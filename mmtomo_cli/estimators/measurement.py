@@ -153,9 +153,7 @@ class Measurement:
         real = np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, 1], [-1, 0]])
         ends, shells = 2 * self._ends, np.repeat(self.shell, 2)
         spans = list(zip([0, *ends[:-1]], ends, strict=True))
-        gammas = [
-            self._gamma[:, a, shells[:end]] * np.where(shells[:end] == a, 1, 2) for a, end in enumerate(ends)
-        ]
+        gammas = [self._gamma[:, a, shells[:end]] * np.where(shells[:end] == a, 1, 2) for a, end in enumerate(ends)]
         c = np.zeros((self.terms, w.shape[1]))
         for gamma, (start, end) in zip(gammas, spans, strict=True):
             product = real[:end, start:end] @ w[start:end]

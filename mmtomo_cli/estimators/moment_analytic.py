@@ -42,9 +42,7 @@ class AnalyticMoments:
             self._limits.append(limit)
         binomials = np.vectorize(math.comb)(m + n, n).prod(axis=1, dtype=float)
         self._scale = 2 ** (targets.orders / 2) / binomials
-        self._kinds, kind = np.unique(
-            np.column_stack([targets.ordering, targets.orders]), axis=0, return_inverse=True
-        )
+        self._kinds, kind = np.unique(np.column_stack([targets.ordering, targets.orders]), axis=0, return_inverse=True)
         self._kind = kind.ravel()
 
     def summarise(self, block: Block) -> Summary:
@@ -97,9 +95,7 @@ class AnalyticMoments:
     def _level(self, axis: int, angle: Array) -> Array:
         closeness = np.cos(angle[:, None] - self.facts.nodes[axis])
         if closeness.max(axis=1).min() < math.cos(_OFF_GRID):
-            raise DataError(
-                f"{axis_name(axis, self.facts.modes)} strays from the steps of a grid; {_USE_FIT}"
-            )
+            raise DataError(f"{axis_name(axis, self.facts.modes)} strays from the steps of a grid; {_USE_FIT}")
         return closeness.argmax(axis=1)
 
     def _angle_factors(self, nodes: Array, own: Array, left: Array) -> tuple[Array, tuple[Array, int]]:
@@ -109,9 +105,7 @@ class AnalyticMoments:
         factors = np.zeros((len(own), len(nodes)))
         for order in np.unique(left[left // step < len(distinct)]).tolist():
             if step == 1 and _equidistant(distinct, 1e-6):
-                table = (
-                    biorthogonal_functions(nodes, order) * np.pi / len(distinct) / np.bincount(index)[index]
-                )
+                table = biorthogonal_functions(nodes, order) * np.pi / len(distinct) / np.bincount(index)[index]
             else:
                 table = np.linalg.pinv(angle_terms(nodes, order)[::step].T)
             factors[left == order] = table[own[left == order] // step]
@@ -125,8 +119,6 @@ def _equidistant(distinct: Array, tolerance: float) -> bool:
 def _phase_factors(nodes: Array, m: Array, n: Array, name: str) -> tuple[Array, tuple[Array, int]]:
     distinct, index = Axis(np.pi).fold(nodes)
     if not _equidistant(distinct, SAME_ANGLE):
-        raise DataError(
-            f"--method analytic needs {name} in equal steps over a half or a full turn; {_USE_FIT}"
-        )
+        raise DataError(f"--method analytic needs {name} in equal steps over a half or a full turn; {_USE_FIT}")
     factors = np.exp(1j * np.outer(n - m, nodes)) / (len(distinct) * np.bincount(index)[index])
     return factors, (np.maximum(m, n) + 1, len(distinct))

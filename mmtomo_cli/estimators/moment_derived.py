@@ -81,11 +81,7 @@ def derived_quantities(powers: Array, value: Array, covariance: Array) -> dict[s
             dark = photons.value <= 3 * np.asarray(photons.stderr)
             dark = dark | dark[:, None] if name == "g2" else dark
             result, error = np.where(dark, np.nan, result), np.where(dark, np.nan, error)
-            note = (
-                "not defined for a mode whose mean photon number is within 3 errors of zero"
-                if dark.any()
-                else note
-            )
+            note = "not defined for a mode whose mean photon number is within 3 errors of zero" if dark.any() else note
         elif note and "covariance" in quantities and np.isfinite(quantities["covariance"].value).all():
             note = "not defined: the estimated covariance is not positive; check eta, or take more records"
         quantities[name] = Quantity(result, error, dims=_DIMS[name], note=note)
@@ -101,11 +97,7 @@ def _square_root(covariance: Array) -> Array:
     root = ((vectors * np.sqrt(values.clip(0))) @ vectors.T)[used] * size
     if len(root) <= _MOST_DIRECTIONS:
         return root
-    return (
-        np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, len(root)))
-        @ root
-        / np.sqrt(_MOST_DIRECTIONS)
-    )
+    return np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, len(root))) @ root / np.sqrt(_MOST_DIRECTIONS)
 
 
 def _spectra(covariance: Array) -> dict[str, Array]:

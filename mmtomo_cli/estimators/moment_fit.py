@@ -90,19 +90,15 @@ class MomentFit:
         for high, upper in influence.items():
             start = 2 * size - len(upper)
             for low in range(1, high + 1):
-                scatter = self._matrix(summary[f"scatter/{low}/{high}"], high, low) * (
-                    1 if low == high else 2
-                )
+                scatter = self._matrix(summary[f"scatter/{low}/{high}"], high, low) * (1 if low == high else 2)
                 pushed, lower = upper @ scatter, influence[low]
                 variance[start:] += np.einsum("ij,ij->i", pushed, lower[len(lower) - len(upper) :])
                 here, there = core >= start, core >= 2 * size - len(lower)
-                covariance[np.ix_(here, there)] += (
-                    pushed[core[here] - 2 * size] @ lower[core[there] - 2 * size].T
-                )
+                covariance[np.ix_(here, there)] += pushed[core[here] - 2 * size] @ lower[core[there] - 2 * size].T
         return Estimates(
             value[::2] + 1j * value[1::2],
             variance.clip(0).reshape(-1, 2).T,
-            determined.all(axis=1),
+            determined[:, 0] & determined[:, 1],
             (covariance + covariance.T) / 2,
         )
 
@@ -155,10 +151,7 @@ class MomentFit:
             monomial_sums = polynomials.MonomialSums(points, top)
             for degree, named in weights.items():
                 if named:
-                    add_into(
-                        summary,
-                        dict(zip(named, monomial_sums(np.array([*named.values()]), degree), strict=True)),
-                    )
+                    add_into(summary, dict(zip(named, monomial_sums(np.array([*named.values()]), degree), strict=True)))
         return summary
 
     def _readouts(self) -> tuple[dict[int, Array], Array]:
@@ -184,9 +177,7 @@ class MomentFit:
                     part[ordering == s] = math.comb(step * degree, step * lower) * chosen
                 rows[lower].append(part)
         value = np.concatenate(rows.pop(0))[:, 0]
-        return {
-            d: np.concatenate(rows.pop(d)) @ (unwhiten[d].T * self._norms(d)) for d in self._degrees
-        }, value
+        return {d: np.concatenate(rows.pop(d)) @ (unwhiten[d].T * self._norms(d)) for d in self._degrees}, value
 
     def _pickers(self) -> dict[int, Array]:
         """For each degree, the rows that read its targets off a polynomial's coefficients.
@@ -211,9 +202,7 @@ class MomentFit:
         for k in range(len(self._degrees)):
             if self._step == 2:
                 levels.append(
-                    (2 * k + 1)
-                    * polynomials.multiplication(np.diag(excess)[:variables], variables, 1, k)
-                    @ levels[k]
+                    (2 * k + 1) * polynomials.multiplication(np.diag(excess)[:variables], variables, 1, k) @ levels[k]
                 )
                 continue
             levels.append(polynomials.multiplication(model.mean, variables, 1, k) @ levels[k])

@@ -22,13 +22,9 @@ def parse_moment(name: MomentName, modes: int) -> tuple[int, ...]:
         halves = [half.split(",") for half in name.split(":")] if isinstance(name, str) else name
         m, n = ([int(str(power)) for power in half] for half in halves)
     except (TypeError, ValueError):
-        raise UsageError(
-            f"--moment needs M:N, whole numbers for each mode such as 1,0:0,1; got {name!r}"
-        ) from None
+        raise UsageError(f"--moment needs M:N, whole numbers for each mode such as 1,0:0,1; got {name!r}") from None
     if len(m) != modes or len(n) != modes or min(m + n) < 0 or not any(m + n):
-        raise UsageError(
-            f"--moment {name!r} needs {modes} exponent(s) on each side, none negative and not all zero"
-        )
+        raise UsageError(f"--moment {name!r} needs {modes} exponent(s) on each side, none negative and not all zero")
     return (*m, *n)
 
 

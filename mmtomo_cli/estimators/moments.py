@@ -45,9 +45,7 @@ class MomentsEstimator:
         table = np.column_stack([powers.sum(axis=1), orderings, powers])
         table, index = np.unique(table, axis=0, return_inverse=True)
         self._index = index.ravel()
-        self._targets = Targets(
-            table[:, 2:].astype(int), table[:, 1], np.unique(self._index[len(self._wanted) :])
-        )
+        self._targets = Targets(table[:, 2:].astype(int), table[:, 1], np.unique(self._index[len(self._wanted) :]))
         self.method: Method = (MomentFit if method == "fit" else AnalyticMoments)(facts, self._targets)
 
     def calibrate(self, sample: Rows) -> None:

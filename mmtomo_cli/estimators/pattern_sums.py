@@ -42,9 +42,7 @@ class PatternSums:
         if not self._by_table:
             for part in batches(rows.offsets, most, most):
                 batch = rows.take(part)
-                values = self._with_extras(
-                    self._each.at(batch.each_shot(amplitudes(batch.settings.theta)), batch.x)
-                )
+                values = self._with_extras(self._each.at(batch.each_shot(amplitudes(batch.settings.theta)), batch.x))
                 sums, squares = batch.row_sums(values), batch.row_sums(values * values)
                 add_into(summary, self._contract(batch.settings, terms.take(part), sums, squares))
             return summary
@@ -59,9 +57,7 @@ class PatternSums:
         return summary
 
     def of_histograms(self, settings: Settings, histograms: Array, first: int, terms: Terms) -> Summary:
-        r, waves = self.functions.spectrum(
-            self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8)
-        )
+        r, waves = self.functions.spectrum(self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8))
         sharpen = splines.sharpening_matrix(histograms.shape[1], 8)
         sums, squares = np.empty((2, len(self.functions) + len(self._extras), len(settings)))
         for run, u in _same_angles(settings):
@@ -93,9 +89,7 @@ class PatternSums:
                 means = np.hstack(
                     [self.functions.average_at_one(u, r, spectrum[:, run]) for run, u in _same_angles(batch)]
                 )
-            total += self._contract(
-                batch, Terms(weight[start : start + step]), self._with_extras(means), None
-            )["value"]
+            total += self._contract(batch, Terms(weight[start : start + step]), self._with_extras(means), None)["value"]
         return total[: len(self.row)]
 
     def model_exact(self) -> Array:
@@ -111,19 +105,16 @@ class PatternSums:
         modes, cutoff = functions.modes, functions.cutoff
         strides = cutoff ** np.arange(modes - 1, -1, -1)
         self._classes: list[tuple[slice, slice]] = []
-        elements, harmonics = [], []
-        for delta, start, stop in zip(
-            functions.classes, functions.bounds, functions.bounds[1:], strict=False
-        ):
+        elements = []
+        harmonics: list[tuple[Array, int]] = []
+        for delta, start, stop in zip(functions.classes, functions.bounds, functions.bounds[1:], strict=False):
             signed = list(itertools.product(*[(step, -step) if step else (0,) for step in delta]))
             steps = np.array(signed[: max(len(signed) // 2, 1)])
             waves = [(step, part) for step in steps for part in ((0, 1) if step.any() else (0,))]
             self._classes.append((slice(start, stop), slice(len(harmonics), len(harmonics) + len(waves))))
             harmonics += waves
             lower = functions.nu[start:stop] @ strides
-            table = np.array(
-                [[step.clip(0) @ strides, (-step).clip(0) @ strides, part] for step, part in waves]
-            )
+            table = np.array([[step.clip(0) @ strides, (-step).clip(0) @ strides, part] for step, part in waves])
             elements.append((table + lower[:, None, None] * [1, 1, 0]).reshape(-1, 3))
         self.row, self.column, self.imaginary = np.concatenate(elements).T
         self._classes.append((slice(len(functions), None), slice(0, 1)))

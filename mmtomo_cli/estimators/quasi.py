@@ -83,7 +83,5 @@ class QuasiEstimator:
             integrand = AveragedQuasi(facts, self.ordering, sizes + 0j, checked)
             if facts.reach / integrand.spacing < 20_000:
                 return integrand
-            raise DataError(
-                f"s = {self.ordering:g} is too close to its bound for phase-averaged data; lower it"
-            )
+            raise DataError(f"s = {self.ordering:g} is too close to its bound for phase-averaged data; lower it")
         return QuasiAtPoints(facts, self.ordering, sizes + 0j, np.zeros(0, int))

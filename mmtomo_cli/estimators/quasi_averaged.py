@@ -48,9 +48,7 @@ class AveragedQuasi(QuasiIntegrand):
         variances = self.facts.model.predict(settings)[1]
         for direction, variance, share in zip(settings.directions, variances, weight, strict=True):
             total += (
-                share
-                * _bessel_products(sizes * direction[: settings.modes], r)
-                @ (radial * np.exp(-variance * r * r))
+                share * _bessel_products(sizes * direction[: settings.modes], r) @ (radial * np.exp(-variance * r * r))
             )
         return total
 

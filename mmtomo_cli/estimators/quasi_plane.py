@@ -20,6 +20,8 @@ from mmtomo_cli.sphere.coordinates import phase_space
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 _SHARPEN = 4
+# A broad kernel has little noise, and needs a lattice finer than its shape alone would ask.
+_LEAST_BANDWIDTH = 2.0
 _REFINE, _REFINE_REACH = 4, 6
 
 
@@ -37,7 +39,7 @@ class QuasiOnPlane(QuasiAtPoints):
         halves = np.array([span[-1] for span in spans])
         # The lattice's error does not average away on a coarse design, so it shrinks as the noise does.
         resolution = 1.15 * min(1.0, (5e6 / facts.records) ** (1 / 8))
-        self._steps = np.minimum(resolution / (self.bandwidth * halves + 1e-9), lengths)
+        self._steps = np.minimum(resolution / (max(self.bandwidth, _LEAST_BANDWIDTH) * halves + 1e-9), lengths)
         self._axes = phase_space(axes) / self._steps[:, None]
         self._zero = np.ceil(lengths / self._steps + 1e-9).astype(int)
         self._tile = 8 if facts.shots > 3 else 4

@@ -36,9 +36,7 @@ class QuasiIntegrand:
     def kernel_matrices(self, first: int, nodes: int, start: int, count: int, fine: int) -> Array:
         """S and S² (2, count, nodes) from the nodes first … of y to the `fine` times closer nodes start … of X̃."""
         margin = _REACH * fine
-        offsets = np.arange(
-            fine * first - start - count + 1 - margin, fine * (first + nodes - 1) - start + 1 + margin
-        )
+        offsets = np.arange(fine * first - start - count + 1 - margin, fine * (first + nodes - 1) - start + 1 + margin)
         values = self.kernel(offsets * (self.spacing / fine))
         taps = np.zeros(2 * margin + 1)
         taps[::fine] = splines.sharpening_filter(_REACH)

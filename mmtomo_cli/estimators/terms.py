@@ -37,9 +37,7 @@ class Terms:
             return Terms(weight, square, None, square)
         share = np.where(count > 1, randomness * block.total, 1.0)
         pairing = (share - 1) / np.maximum(count - 1, 1)
-        return Terms(
-            weight, square * (1 - pairing), square * pairing, square * share if share.any() else None
-        )
+        return Terms(weight, square * (1 - pairing), square * pairing, square * share if share.any() else None)
 
     def take(self, index: Array | slice) -> Terms:
         """The chosen rows."""
@@ -49,11 +47,7 @@ class Terms:
     @property
     def linear(self) -> dict[str, Array]:
         """The factors of Σf, by the name of their sum."""
-        return {
-            key: factor
-            for key, factor in (("value", self.value), ("centre", self.centre))
-            if factor is not None
-        }
+        return {key: factor for key, factor in (("value", self.value), ("centre", self.centre)) if factor is not None}
 
     def variances(self, sums: Array | None, squares: Array | None) -> Array | None:
         """Each row's part of the variance, from Σf and Σf² (…, rows). `squares` is overwritten."""

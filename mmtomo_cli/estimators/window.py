@@ -66,9 +66,7 @@ def choose_window(
     modes = len(mean) // 2
     if at is not None:
         if any(option is not None for option in (cut, plane, center, re, im)):
-            raise UsageError(
-                "--at lists points; it cannot be combined with --cut, --plane, --center, --re or --im"
-            )
+            raise UsageError("--at lists points; it cannot be combined with --cut, --plane, --center, --re or --im")
         points = _amplitudes("--at", at, modes, many=True)
         _check_count(len(points))
         return Window(points)
@@ -96,12 +94,8 @@ def _check_count(points: int) -> None:
 
 def _checked(option: str, span: Range) -> Range:
     low, high, count = span
-    if not (
-        -_LARGEST_COORDINATE <= low <= high <= _LARGEST_COORDINATE and count >= 1 and count == int(count)
-    ):
-        raise UsageError(
-            f"{option} needs LO <= HI, within ±1e6, and a COUNT of 1 or more; got {low}:{high}:{count}"
-        )
+    if not (-_LARGEST_COORDINATE <= low <= high <= _LARGEST_COORDINATE and count >= 1 and count == int(count)):
+        raise UsageError(f"{option} needs LO <= HI, within ±1e6, and a COUNT of 1 or more; got {low}:{high}:{count}")
     if low == high and count > 1:
         raise UsageError(f"{option} has LO = HI, so its COUNT must be 1")
     return low, high, int(count)
@@ -114,9 +108,7 @@ def _amplitudes(option: str, given: ArrayLike, modes: int, *, many: bool = False
         raise UsageError(f"{option} needs {modes} complex number(s) each time, one for each mode") from None
     values = values.reshape(-1, 1) if many and modes == 1 and values.ndim < 2 else np.atleast_2d(values)
     if values.shape[1:] != (modes,) or not len(values) or (len(values) > 1 and not many):
-        raise UsageError(
-            f"{option} needs {modes} complex number(s), one for each mode; got {values.shape[-1]}"
-        )
+        raise UsageError(f"{option} needs {modes} complex number(s), one for each mode; got {values.shape[-1]}")
     if not (np.abs(values) <= _LARGEST_COORDINATE).all():
         raise UsageError(f"{option} needs finite amplitudes of at most 1e6")
     return values
@@ -126,12 +118,8 @@ def _plane_axes(plane: str | Sequence[str], modes: int) -> tuple[Array, tuple[st
     names = [name.strip().lower() for name in (plane.split(",") if isinstance(plane, str) else plane)]
     parts = [found.groups() for name in names if (found := regex.fullmatch(r"(re|im)([1-9][0-9]?)", name))]
     if len(names) != 2 or len(set(parts)) != 2 or max(int(mode) for _, mode in parts) > modes:
-        raise UsageError(
-            f"--plane needs two different axes from re1, im1 … im{modes}; got {','.join(names)!r}"
-        )
-    axes = np.array(
-        [np.eye(modes)[int(mode) - 1] * (1 if part == "re" else 1j) for part, mode in parts], complex
-    )
+        raise UsageError(f"--plane needs two different axes from re1, im1 … im{modes}; got {','.join(names)!r}")
+    axes = np.array([np.eye(modes)[int(mode) - 1] * (1 if part == "re" else 1j) for part, mode in parts], complex)
     across, up = (f"{part.title()} α{mode}" for part, mode in parts)
     return axes, (across, up)
 

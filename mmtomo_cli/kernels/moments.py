@@ -23,9 +23,7 @@ def hermite_coefficients(mean: Array, scale: Array, variance: float | Array, ord
 
 def angle_terms(theta: Array, order: int) -> Array:
     """G_k^l(θ) = C(l, k) cos^k θ sin^(l−k) θ for l = order. Shape (k, θ)."""
-    return np.array(
-        [math.comb(order, k) * np.cos(theta) ** k * np.sin(theta) ** (order - k) for k in range(order + 1)]
-    )
+    return np.array([math.comb(order, k) * np.cos(theta) ** k * np.sin(theta) ** (order - k) for k in range(order + 1)])
 
 
 def biorthogonal_functions(theta: Array, order: int) -> Array:
@@ -37,8 +35,6 @@ def biorthogonal_functions(theta: Array, order: int) -> Array:
     series = np.empty((order + 1, order + 1), complex)
     for m in range(order + 1):
         for k in range(order + 1):
-            terms = (
-                math.comb(m, j) * math.comb(order - m, k - j) * (-1) ** (k - j) for j in range(min(m, k) + 1)
-            )
+            terms = (math.comb(m, j) * math.comb(order - m, k - j) * (-1) ** (k - j) for j in range(min(m, k) + 1))
             series[m, k] = (-1j) ** (order - m) * sum(terms) / (np.pi * math.comb(order, k))
     return (series @ waves).real

@@ -88,9 +88,7 @@ class PatternFunctions:
         """`average` for settings that share one u (N,)."""
         radial = row_products(list(self._laguerre(np.outer(u, r)).transpose(1, 0, 2)))[self._order]
         radial *= self._sign[:, None]
-        return np.concatenate(
-            [radial[rows] @ wave.T for wave, rows in zip(spectrum, self._parities, strict=False)]
-        )
+        return np.concatenate([radial[rows] @ wave.T for wave, rows in zip(spectrum, self._parities, strict=False)])
 
     @property
     def has_series(self) -> bool:
@@ -101,15 +99,11 @@ class PatternFunctions:
         """ℓ(δ, ν; x), shape (pairs, …), ν slowest."""
         delta = np.arange(self._steps).reshape(-1, *[1] * x.ndim)
         square = x * x
-        value = np.cumprod(
-            [np.exp(-self.decay * square), *(x / math.sqrt(d) for d in range(1, self._steps))], 0
-        )
+        value = np.cumprod([np.exp(-self.decay * square), *(x / math.sqrt(d) for d in range(1, self._steps))], 0)
         before, levels = np.zeros_like(value), [value]
         for nu in range(self.cutoff - 1):
             d = delta[: self.cutoff - nu - 1]
-            following = (2 * nu + 1 + d - square) * value[: len(d)] - np.sqrt(nu * (nu + d)) * before[
-                : len(d)
-            ]
+            following = (2 * nu + 1 + d - square) * value[: len(d)] - np.sqrt(nu * (nu + d)) * before[: len(d)]
             before, value = value, following / np.sqrt((nu + 1) * (nu + 1 + d))
             levels.append(value)
         return np.concatenate(levels)
@@ -117,9 +111,7 @@ class PatternFunctions:
     def _extent(self) -> tuple[float, float, float]:
         """From the highest diagonal element: where the integrand ends, its frequency in y, its size."""
         top = self.modes * self.cutoff
-        r = np.linspace(
-            0, max(2 * math.sqrt(top), math.sqrt(top / self.decay)) + 7 / math.sqrt(self.decay), 600
-        )[1:]
+        r = np.linspace(0, max(2 * math.sqrt(top), math.sqrt(top / self.decay)) + 7 / math.sqrt(self.decay), 600)[1:]
         radius, frequency, size = 0.0, 0.0, 0.0
         for shared in sorted({1, self.modes}):
             with np.errstate(over="ignore", invalid="ignore"):
@@ -188,9 +180,7 @@ class PatternSeries:
         one_mode = [_laguerre_coefficients(step, functions.cutoff - step) for step in range(functions.cutoff)]
         return [
             (reduce(np.kron, [one_mode[step] for step in delta]), rows[start:stop])
-            for delta, start, stop in zip(
-                functions.classes, functions.bounds, functions.bounds[1:], strict=False
-            )
+            for delta, start, stop in zip(functions.classes, functions.bounds, functions.bounds[1:], strict=False)
         ]
 
 
@@ -198,7 +188,5 @@ def _laguerre_coefficients(delta: int, count: int) -> Array:
     matrix = np.zeros((count, count))
     for nu in range(count):
         for k in range(nu + 1):
-            matrix[nu, k] = (
-                math.comb(nu + delta, nu - k) / math.factorial(k) / math.sqrt(math.perm(nu + delta, delta))
-            )
+            matrix[nu, k] = math.comb(nu + delta, nu - k) / math.factorial(k) / math.sqrt(math.perm(nu + delta, delta))
     return matrix

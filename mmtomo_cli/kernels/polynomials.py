@@ -89,9 +89,7 @@ def _split_order(variables: int, degree: int) -> Array:
     for power in range(degree + 1):
         left, right = exponents(half, power), exponents(variables - half, degree - power)
         if len(left):
-            found.append(
-                position(np.pad(left, ((0, 0), (0, variables - half))), np.pad(right, ((0, 0), (half, 0))))
-            )
+            found.append(position(np.pad(left, ((0, 0), (0, variables - half))), np.pad(right, ((0, 0), (half, 0)))))
     return np.argsort(np.concatenate([index.ravel() for index in found]))
 
 

@@ -64,7 +64,7 @@ def sharpening_filter(reach: int) -> Array:
     arcsine = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(reach + 1)]
     square = np.convolve(arcsine, arcsine)
     series = np.convolve(square, square)[: reach + 1]
-    taps = series[reach:]
+    taps: Array = series[reach:]
     for term in series[-2::-1]:
         taps = np.convolve(taps, [-0.25, 0.5, -0.25])
         taps[len(taps) // 2] += term

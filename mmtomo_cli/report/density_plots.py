@@ -6,17 +6,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.results import DensityResult, Quantity
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
-    ORANGE,
-    colour_bar,
-    draw_matrix,
-    label_ticks,
-    largest,
-)
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, colour_bar, draw_matrix, label_ticks, largest
 from mmtomo_cli.report.notation import occupation
 from mmtomo_cli.report.quantities import photon_statistics
 from mmtomo_cli.report.selection import CLEAR_SIGMAS, clear_sizes, errors, largest_elements, or_nan

@@ -101,9 +101,7 @@ def colour_bar(axes: Any, drawn: Any, **options: Any) -> Any:
 def draw_matrix(axes: Any, values: Array, top: float, **options: Any) -> Any:
     """A matrix in a frame, red above zero and blue below unless `options` say otherwise."""
     axes.spines[:].set_visible(True)
-    return axes.imshow(
-        values, **{"cmap": "RdBu_r", "vmin": -top, "vmax": top, "interpolation": "none"} | options
-    )
+    return axes.imshow(values, **{"cmap": "RdBu_r", "vmin": -top, "vmax": top, "interpolation": "none"} | options)
 
 
 def label_ticks(axis: Any, places: Sequence[int], labels: Sequence[str], room: int = 40) -> None:
@@ -115,13 +113,7 @@ def label_ticks(axis: Any, places: Sequence[int], labels: Sequence[str], room: i
 def draw_measured(axes: Any, places: Array, value: Array, stderr: Array, **options: Any) -> None:
     """Points with error bars, where there are errors."""
     bars = stderr if np.isfinite(stderr).any() else None
-    defaults = {
-        "fmt": "o",
-        "color": BLUE,
-        "markersize": 3.5,
-        "elinewidth": 1,
-        "capsize": 2 * (len(places) <= 60),
-    }
+    defaults = {"fmt": "o", "color": BLUE, "markersize": 3.5, "elinewidth": 1, "capsize": 2 * (len(places) <= 60)}
     axes.errorbar(places, value, bars, **defaults | options)
 
 

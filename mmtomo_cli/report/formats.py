@@ -93,17 +93,13 @@ def _coordinates(result: Result) -> dict[str, Array]:
     else:
         size = len(result.fock)
         numbers = {"m": np.repeat(result.fock, size, axis=0), "n": np.tile(result.fock, (size, 1))}
-    return {
-        f"{key}{mode + 1}": table[:, mode] for key, table in numbers.items() for mode in range(result.modes)
-    }
+    return {f"{key}{mode + 1}": table[:, mode] for key, table in numbers.items() for mode in range(result.modes)}
 
 
 def _cells(column: Array) -> list[str]:
     # Coordinates repeat, and writing a float's digits is the slow part. Bits keep -0.0 apart from 0.0.
     floating = column.dtype.kind == "f"
-    distinct, where = np.unique(
-        column.astype(float).view(np.int64) if floating else column, return_inverse=True
-    )
+    distinct, where = np.unique(column.astype(float).view(np.int64) if floating else column, return_inverse=True)
     numbers = (distinct.view(float) if floating else distinct).tolist()
     texts = np.array(["" if number != number else repr(number) for number in numbers], dtype=object)
     return list(texts[where])

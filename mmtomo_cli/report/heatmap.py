@@ -33,10 +33,7 @@ def print_heatmap(console: Console, result: QuasiResult) -> None:
     aspect = float(np.ptp(result.im) / (np.ptp(result.re) or 1))
     rows = int(np.clip(_COLUMNS * aspect / 2, 6, _ROWS)) | 1
     columns = max(min(_COLUMNS, console.width - 26), 11)
-    across, top = (
-        _nearest(result.re, columns),
-        float(np.abs(result.value[np.isfinite(result.value)]).max()) or 1.0,
-    )
+    across, top = (_nearest(result.re, columns), float(np.abs(result.value[np.isfinite(result.value)]).max()) or 1.0)
     if console.color_system in ("256", "truecolor"):
         lowest = -1.0 if result.ordering > -1 else min(float(np.nanmin(result.value)) / top, 0.0)
         stops = _DIVERGING if result.ordering > -1 else _SEQUENTIAL
@@ -48,9 +45,7 @@ def print_heatmap(console: Console, result: QuasiResult) -> None:
     else:
         pixels = result.value[np.ix_(_nearest(result.im, rows)[::-1], across)] / top
         picture, scale = _shaded(pixels, top, console.encoding.startswith("utf"))
-    beside = [
-        [*line, ("  ", ""), *(scale[row] if row < len(scale) else [])] for row, line in enumerate(picture)
-    ]
+    beside = [[*line, ("  ", ""), *(scale[row] if row < len(scale) else [])] for row, line in enumerate(picture)]
     _print_frame(console, beside, columns, result.re, result.im, result.labels, symbol(result))
 
 
@@ -93,8 +88,7 @@ def _print_curve(console: Console, result: QuasiResult, axis: Array, label: str)
     span = np.array([min(np.nanmin(result.value), 0), max(np.nanmax(result.value), 0)])
     heights = np.rint((values - span[0]) / (np.ptp(span) or 1) * (_CURVE_ROWS - 1))
     picture = [
-        [("".join("●" if height == row else " " for height in heights), "cyan")]
-        for row in reversed(range(_CURVE_ROWS))
+        [("".join("●" if height == row else " " for height in heights), "cyan")] for row in reversed(range(_CURVE_ROWS))
     ]
     _print_frame(console, picture, columns, axis, span, (label, symbol(result)), "")
 
@@ -113,9 +107,7 @@ def _print_frame(
     margin = max(map(len, ticks.values())) + 2
     print_line(console, (shown(console, f"  {labels[1]}").ljust(margin + columns + 4) + scale_title, "cyan"))
     for row, pieces in enumerate(picture):
-        print_line(
-            console, (ticks.get(row, "").rjust(margin) + (" ┤" if row in ticks else " │"), ""), *pieces
-        )
+        print_line(console, (ticks.get(row, "").rjust(margin) + (" ┤" if row in ticks else " │"), ""), *pieces)
     rule, numbers = ["─"] * columns, ""
     for place, text in zip((0, columns // 2, columns - 1), _ticks(across), strict=True):
         rule[place] = "┬"

@@ -20,14 +20,9 @@ _LONGEST_VALUE = 400
 def describe(item: Inspected) -> dict[str, Any]:
     """The item as nested plain values, for JSON."""
     if isinstance(item, RecordsReport):
-        fields = {
-            "eta" if key == "efficiency" else key: value
-            for key, value in vars(item).items()
-            if key != "sample"
-        }
+        fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items() if key != "sample"}
         attributes = {
-            key: value if isinstance(value, int | float) else str(value)
-            for key, value in item.attributes.items()
+            key: value if isinstance(value, int | float) else str(value) for key, value in item.attributes.items()
         }
         return {
             "format": records.FORMAT,
@@ -80,11 +75,7 @@ def print_description(item: Inspected, stream: TextIO) -> None:
 def _records(report: RecordsReport) -> dict[str, Lines]:
     fewest, most = report.shots
     shots = f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"
-    settings = (
-        f"{report.rows:,} rows"
-        if report.settings is None
-        else f"{report.settings:,}, with {shots} shot(s) each"
-    )
+    settings = f"{report.rows:,} rows" if report.settings is None else f"{report.settings:,}, with {shots} shot(s) each"
     head = [
         ("files", ", ".join(report.inputs)),
         ("modes", f"{report.modes}{', phase-averaged' * report.phase_averaged}"),
@@ -95,26 +86,20 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
         ("range of X", f"{report.x_min:.4g} to {report.x_max:.4g}"),
     ]
     pattern = "yes" + (f"; the phases resolve cutoffs up to {report.max_cutoff}" if report.max_cutoff else "")
+    order = f"{report.max_order}{' at least' * report.max_order_open}"
     supports = [
         ("W_s", f"no: {report.refusal}" if report.refusal else f"s < {report.s_below:.4g}"),
         ("rho, pattern", pattern if report.pattern_functions else "no; use --method ml"),
-        (
-            "moments",
-            f"all{' with m = n' * report.phase_averaged} up to order {report.max_order}{' at least' * report.max_order_open}",
-        ),
+        ("moments", f"all{' with m = n' * report.phase_averaged} up to order {order}"),
     ]
-    checks = [(finding.check, finding.message) for finding in report.findings] or [
-        ("all quiet", "no sign of bad data")
-    ]
+    checks = [(finding.check, finding.message) for finding in report.findings] or [("all quiet", "no sign of bad data")]
     origin = [
         (key, line)
         for key in _SHOWN_ATTRIBUTES
         if key in report.attributes
         for line in str(report.attributes[key]).split("\n")
     ]
-    return {"": head, "The data support": supports, "Diagnostics": checks} | (
-        {"Origin": origin} if origin else {}
-    )
+    return {"": head, "The data support": supports, "Diagnostics": checks} | ({"Origin": origin} if origin else {})
 
 
 def _made(provenance: Provenance) -> Lines:
@@ -127,7 +112,5 @@ def _made(provenance: Provenance) -> Lines:
         ("options", ", ".join(f"{key}={value}" for key, value in provenance.options.items())),
         ("compared with", provenance.compared_with),
     ]
-    lines += [("note", note) for note in provenance.notes] + [
-        ("warning", text) for text in provenance.warnings
-    ]
+    lines += [("note", note) for note in provenance.notes] + [("warning", text) for text in provenance.warnings]
     return [line for line in lines if line[1]]

@@ -21,7 +21,8 @@ def plot_records(report: RecordsReport, target: Path, kind: str) -> None:
     sample = report.sample
     picks = np.sort(np.random.default_rng(0).permutation(len(sample.x))[:_MOST_POINTS])
     settings = sample.settings.take(np.searchsorted(sample.offsets, picks, side="right") - 1)
-    title = f"{counted(report.records, 'record')} of {counted(report.modes, 'mode')}: {report.design or 'design not recognised'}"
+    design = report.design or "design not recognised"
+    title = f"{counted(report.records, 'record')} of {counted(report.modes, 'mode')}: {design}"
     with figure(target, kind, (11, 7.5), title) as canvas:
         (phase, histogram), (run, coverage) = canvas.subplots(2, 2)
         _against_angle(phase, settings.theta, settings.psi, sample.x[picks])
@@ -31,15 +32,7 @@ def plot_records(report: RecordsReport, target: Path, kind: str) -> None:
 
 
 def _dots(axes: Any, across: Array, up: Array) -> None:
-    axes.plot(
-        across,
-        up,
-        ".",
-        markersize=2,
-        alpha=min(1.0, 0.1 + 3000 / len(up)),
-        markeredgewidth=0,
-        rasterized=True,
-    )
+    axes.plot(across, up, ".", markersize=2, alpha=min(1.0, 0.1 + 3000 / len(up)), markeredgewidth=0, rasterized=True)
 
 
 def _against_angle(axes: Any, theta: Array, psi: Array | None, x: Array) -> None:
@@ -90,8 +83,7 @@ def _coverage(axes: Any, theta: Array, psi: Array | None) -> None:
         counts, edges = np.histogram(values, 90, (0, top))
         axes.stairs(counts / counts.sum(), edges, fill=True, alpha=0.6)
         axes.set(
-            xlabel="share of mode 1 (equal areas)" if psi is None else "ψ modulo π (rad)",
-            ylabel="share of the records",
+            xlabel="share of mode 1 (equal areas)" if psi is None else "ψ modulo π (rad)", ylabel="share of the records"
         )
         return
     z = coordinates.coefficients(theta, psi)

@@ -35,9 +35,7 @@ class LiveLines:
 
     def _csv(self, result: MomentsResult) -> str:
         first = self._moments is None
-        where = {
-            moment_name(np.append(m, n)): k for k, (m, n) in enumerate(zip(result.m, result.n, strict=True))
-        }
+        where = {moment_name(np.append(m, n)): k for k, (m, n) in enumerate(zip(result.m, result.n, strict=True))}
         if self._moments is None:
             self._moments = [*where, *result.undetermined]
         cells: dict[str, float] = {"records": result.provenance.records}

@@ -99,9 +99,7 @@ def _draw_part(
     draw_measured(main, places, value / unit, stderr / unit, fmt=mark, label=label, **bars, **look)
     if result.exact is not None:
         exact = getattr(result.exact, part)[at]
-        ring = (
-            {"markersize": 7.5, "zorder": 1.5} if size > 2 else {"marker": "_", "markersize": 3, "zorder": 3}
-        )
+        ring = {"markersize": 7.5, "zorder": 1.5} if size > 2 else {"marker": "_", "markersize": 3, "zorder": 3}
         main.plot(places, exact / unit, label="exact" if part == "real" else None, **EXACT_MARK | ring)
         lowest.plot(places, deviations(value, exact, stderr), mark, **look)
 
@@ -138,10 +136,6 @@ def _draw_covariance(axes: Any, covariance: Quantity) -> None:
     if len(value) <= 8:
         decimals = max(2 - max(int(np.log10(top)), 0), 0)
         for (row, column), number in np.ndenumerate(value):
-            text = (
-                "n/a"
-                if np.isnan(number)
-                else f"{round(number, decimals) + 0.0:.{decimals}f}".replace("-", "−")
-            )
+            text = "n/a" if np.isnan(number) else f"{round(number, decimals) + 0.0:.{decimals}f}".replace("-", "−")
             colour = "white" if abs(number) > 0.6 * top else INK
             axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)

@@ -71,8 +71,7 @@ def axis_labels(axis: str, size: int) -> list[str]:
 def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[str, str]:
     """One element with its error, and its exact value to the same digits (empty if there is none)."""
     value, error, exact = (
-        float(or_nan(part, quantity.value)[index])
-        for part in (quantity.value, quantity.stderr, quantity.exact)
+        float(or_nan(part, quantity.value)[index]) for part in (quantity.value, quantity.stderr, quantity.exact)
     )
     if math.isnan(value):
         text = UNDEFINED

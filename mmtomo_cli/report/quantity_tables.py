@@ -66,9 +66,7 @@ def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
 
 def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
     shape = quantity.value.shape
-    down, across = (
-        axis_labels(axis, size)[:_MAX_ENTRIES] for axis, size in zip(quantity.dims, shape, strict=True)
-    )
+    down, across = (axis_labels(axis, size)[:_MAX_ENTRIES] for axis, size in zip(quantity.dims, shape, strict=True))
     stderr = or_nan(quantity.stderr, quantity.value)
     columns = [
         [Column(label, [concise(quantity.value[row, at], stderr[row, at]) for row in range(len(down))])]

@@ -51,9 +51,7 @@ def _draw_plane(canvas: Any, result: QuasiResult, re: Array, im: Array) -> None:
     surface = canvas.add_subplot(grid[0], projection="3d")
     facets = {"rcount": _SURFACE_FACETS, "ccount": _SURFACE_FACETS}
     mesh = {"edgecolor": (0, 0, 0, 0.25), "linewidth": 0.15}
-    surface.plot_surface(
-        *np.meshgrid(re, im), value, rasterized=value.size > 3000, **facets, **mesh, **colours
-    )
+    surface.plot_surface(*np.meshgrid(re, im), value, rasterized=value.size > 3000, **facets, **mesh, **colours)
     surface.set(xlabel=across, ylabel=up)
     surface.set_zlabel(name, labelpad=8)
     surface.view_init(elev=22 if signed else 28, azim=-58)

@@ -71,18 +71,12 @@ def facts(result: Result) -> list[tuple[str, str]]:
     return found
 
 
-def _with_extremes(
-    result: QuasiResult, scalars: dict[str, Quantity]
-) -> tuple[dict[str, Quantity], dict[str, str]]:
+def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[dict[str, Quantity], dict[str, str]]:
     """The scalars, led by the peak and the minimum, and where those two lie."""
     if result.value.size == 1:
         scalars = {name: q for name, q in scalars.items() if name not in ("maximum", "minimum")}
     extremes, places = {}, {}
-    searches = (
-        {"value": np.nanargmax}
-        if result.value.size == 1
-        else {"maximum": np.nanargmax, "minimum": np.nanargmin}
-    )
+    searches = {"value": np.nanargmax} if result.value.size == 1 else {"maximum": np.nanargmax, "minimum": np.nanargmin}
     for name, search in searches.items():
         at = np.unravel_index(search(result.value), result.value.shape)
         here = Quantity(result.value[at], result.stderr[at], or_nan(result.exact, result.value)[at])

@@ -59,9 +59,7 @@ def print_line(console: Console, *pieces: tuple[str, str]) -> None:
     console.print(line, soft_wrap=True)
 
 
-def print_wrapped(
-    console: Console, text: str, style: str = "", lead: tuple[str, str] = (_INDENT, "")
-) -> None:
+def print_wrapped(console: Console, text: str, style: str = "", lead: tuple[str, str] = (_INDENT, "")) -> None:
     """Prose after `lead`, broken between words and kept clear of the lead's columns."""
     # Never inside "1 ± 2" or "α = 3".
     words = re.split(r"(?<![±=]) (?![±=])", text)

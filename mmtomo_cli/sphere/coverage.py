@@ -33,9 +33,7 @@ def require_no_hole(name: str, rule: Axis, nodes: Array) -> None:
     if len(distinct) == 1:
         raise not_covered(f"{name} is fixed at {nodes[0]:.4g}; scan it")
     if len(distinct) == 2 and not rule.power:
-        raise not_covered(
-            f"{name} takes only two values that differ by other than pi; measure at least three"
-        )
+        raise not_covered(f"{name} takes only two values that differ by other than pi; measure at least three")
     low, high = (max(hole[0], 0), min(hole[1], np.pi / 2)) if rule.mirrored else hole
     if low >= high:
         low, high = max(np.pi - hole[1], 0), np.pi - hole[0]
@@ -59,6 +57,12 @@ def axis_symmetries(nodes: dict[int, Array], modes: int) -> dict[int, Axis]:
         else:
             rules[axis] = Axis(np.pi)
             require_no_hole(axis_name(axis, modes), rules[axis], nodes[axis])
+    if len(reached) > modes:
+        # The global sign can stand in for one full turn. Spend it on a turn that is only partly covered.
+        gaps = {axis: _widest_gap(nodes[axis]) for axis in rules if axis in nodes}
+        worst = max(gaps, key=gaps.__getitem__, default=None)
+        if worst is not None and gaps[worst] > 2 and Axis(np.pi).hole(nodes[worst]) is None:
+            rules[worst] = Axis(np.pi)
     for axis in range(modes - 1):
         power, cosine, sine = modes - 1 - axis, 1 << axis, everything & -(2 << axis)
         choices = [
@@ -85,6 +89,12 @@ def axis_symmetries(nodes: dict[int, Array], modes: int) -> dict[int, Axis]:
             "measured; scan all phases but one over [0, 2 pi), or theta over [0, pi]"
         )
     return {axis: rules[axis] for axis in nodes}
+
+
+def _widest_gap(phases: Array) -> float:
+    """The widest gap on the full turn, as a multiple of the mean one."""
+    ring = Axis(2 * np.pi).fold(phases)[0]
+    return float(np.diff(ring, append=ring[0] + 2 * np.pi).max() * len(ring) / (2 * np.pi))
 
 
 def _spans(masks: list[int], target: int) -> bool:
@@ -141,7 +151,5 @@ def _waves(modes: int, fine: bool) -> tuple[Array, Array]:
         k = np.concatenate([k, unit, unit + np.roll(unit, 1, axis=1), unit[:modes] + unit[modes:]])
         lengths = np.append(lengths, np.full(len(k) - count, 2.5))
     k *= (lengths / np.linalg.norm(k, axis=1))[:, None]
-    terms = [
-        (-(lengths**2) / 4) ** j / (math.factorial(j) * math.perm(modes + j - 1, j) * 1.0) for j in range(30)
-    ]
+    terms = [(-(lengths**2) / 4) ** j / (math.factorial(j) * math.perm(modes + j - 1, j) * 1.0) for j in range(30)]
     return k.astype(np.float32), np.sum(terms, axis=0).astype(np.float32)[:, None]

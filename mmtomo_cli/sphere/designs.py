@@ -73,9 +73,7 @@ def make_design(
     if name in ("random", "sobol"):
         size = settings or max(_DEFAULT_RECORDS // (shots or 1), 1000)
         cube = _random_cube(columns, seed) if name == "random" or not columns else _sobol_cube(columns, seed)
-        return Design(
-            name, modes, size, shots or 1, lambda first, stop: _onto_sphere(cube(first, stop), modes)
-        )
+        return Design(name, modes, size, shots or 1, lambda first, stop: _onto_sphere(cube(first, stop), modes))
     if name == "minimal":
         table = _fewest_settings(modes, order or 2, phase_averaged)
         size = len(table)
@@ -93,9 +91,7 @@ def make_design(
 
 def grid_design(name: str, modes: int, axes: list[Array], shots: int) -> Design:
     """The product of the axes, the first slowest."""
-    return Design(
-        name, modes, math.prod(map(len, axes)), shots, lambda first, stop: _grid_rows(axes, first, stop)
-    )
+    return Design(name, modes, math.prod(map(len, axes)), shots, lambda first, stop: _grid_rows(axes, first, stop))
 
 
 def grid_axes(name: str, modes: int, angles: int | None, phases: int | None) -> list[Array]:

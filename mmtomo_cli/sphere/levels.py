@@ -55,14 +55,12 @@ class AngleHistogram:
             return None
         level = (np.cumsum(starts) - 1) % starts.sum()
         offset = (angle - angle[starts][level]) % self._period
-        if offset.max() > _WIDEST_LEVEL:
+        if offset.max() > min(_WIDEST_LEVEL, np.median(gaps[starts]) / 2):
             return None
         counts = self.counts[index]
         lookup = np.zeros(len(self.counts), np.int16)
         lookup[index] = level
-        return Levels(
-            angle[starts] + np.bincount(level, offset * counts) / np.bincount(level, counts), lookup
-        )
+        return Levels(angle[starts] + np.bincount(level, offset * counts) / np.bincount(level, counts), lookup)
 
 
 @dataclass(frozen=True)

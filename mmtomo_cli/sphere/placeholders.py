@@ -41,9 +41,7 @@ class PlaceholderCount:
         lowest, highest = values.min(), values.max()
         if max(-lowest, highest) >= _SMALLEST:
             fill = looks_like_fill(values)
-            kinds, kind = np.unique(
-                values[fill].clip(-_NO_RAMP_REACHES, _NO_RAMP_REACHES), return_inverse=True
-            )
+            kinds, kind = np.unique(values[fill].clip(-_NO_RAMP_REACHES, _NO_RAMP_REACHES), return_inverse=True)
             counts = np.bincount(kind, None if shots is None else shots[fill])
             self._seen.update(dict(zip(kinds.tolist(), counts.astype(int).tolist(), strict=True)))
             lowest, highest = values[~fill].min(initial=0.0), values[~fill].max(initial=0.0)
@@ -52,6 +50,4 @@ class PlaceholderCount:
     def found(self) -> dict[float, int]:
         """Records for each fill value well outside the range of the other angles. ±1e9 stands for all beyond."""
         margin = 0.1 * (self._highest - self._lowest)
-        return {
-            v: n for v, n in self._seen.items() if not self._lowest - margin <= v <= self._highest + margin
-        }
+        return {v: n for v, n in self._seen.items() if not self._lowest - margin <= v <= self._highest + margin}

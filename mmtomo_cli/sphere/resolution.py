@@ -36,9 +36,7 @@ def complete_order(settings: Settings) -> tuple[int, bool]:
             return step * (degree - 1), terms <= len(settings)
         powers = polynomials.exponents(variables, degree)
         parts = np.array_split(points, points.shape[1] // 2048 + 1, axis=1)
-        sums = sum(
-            polynomials.MonomialSums(p, 2 * degree)(np.ones((1, p.shape[1])), 2 * degree)[0] for p in parts
-        )
+        sums = sum(polynomials.MonomialSums(p, 2 * degree)(np.ones((1, p.shape[1])), 2 * degree)[0] for p in parts)
         norms = polynomials.multinomials(powers) ** (step / 2)
         if rank(np.asarray(sums)[polynomials.position(powers, powers)] * np.outer(norms, norms)) < terms:
             return step * (degree - 1), False

@@ -97,9 +97,7 @@ def find_levels(view: SettingsView) -> dict[int, Levels]:
             for axis, histogram in histograms.items():
                 histogram.add(chunk.axes[axis])
         found = {axis: histogram.levels() for axis, histogram in histograms.items()}
-        return {
-            axis: steps for axis, steps in found.items() if steps is not None and len(steps) <= _MOST_STEPS
-        }
+        return {axis: steps for axis, steps in found.items() if steps is not None and len(steps) <= _MOST_STEPS}
 
     levels = stepped([view.sample], range(len(view.sample.axes)))
     return stepped(view.chunks(), levels) if levels and not view.complete else levels
@@ -138,9 +136,7 @@ def _grid(view: SettingsView, levels: dict[int, Levels]) -> Weighting | None:
     sizes = [str(len(steps)) for steps in levels.values()]
     parts = [(sizes[: modes - 1], "angles"), (sizes[modes - 1 :], "phases")]
     shape = " and ".join(f"{' x '.join(counts)} {name}" for counts, name in parts if counts)
-    return Weighting(
-        "grid", f"grid of {shape}" if shape else "one setting", 0.0, harmonics, levels, weights / totals
-    )
+    return Weighting("grid", f"grid of {shape}" if shape else "one setting", 0.0, harmonics, levels, weights / totals)
 
 
 def _one_mode(view: SettingsView) -> Weighting:
@@ -235,9 +231,7 @@ def uneven_error(sample: Settings) -> DataError:
     except DataError as error:
         return error
     if sample.weight is not None:
-        return coverage.not_covered(
-            "with the file's 'weight' they are far from uniform; correct or remove it"
-        )
+        return coverage.not_covered("with the file's 'weight' they are far from uniform; correct or remove it")
     cells = math.prod(map(len, nodes.values()))
     if len(sample) < cells <= 4 * len(sample):
         cause = f"{cells - len(sample):,} of the {cells:,} points of their grid are missing; measure those"

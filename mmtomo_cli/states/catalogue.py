@@ -17,20 +17,14 @@ _CATALOGUE: dict[str, tuple[Callable[[Parameters], State], dict[str, str]]] = {
     "coherent": (named_gaussian.coherent, {"alpha": "1", "modes": "1"}),
     "thermal": (named_gaussian.thermal, {"nbar": "1", "modes": "1"}),
     "squeezed": (named_gaussian.squeezed, {"r": "0.5", "phi": "0", "modes": "1"}),
-    "squeezed-coherent": (
-        named_gaussian.squeezed_coherent,
-        {"alpha": "1", "r": "0.5", "phi": "0", "modes": "1"},
-    ),
+    "squeezed-coherent": (named_gaussian.squeezed_coherent, {"alpha": "1", "r": "0.5", "phi": "0", "modes": "1"}),
     "two-mode-squeezed": (named_gaussian.two_mode_squeezed, {"r": "0.5", "phi": "0", "modes": "2"}),
     "split-squeezed": (named_gaussian.split_squeezed, {"r": "1", "phi": "0", "modes": "3"}),
     "fock": (named_fock.fock, {"n": "1", "modes": "1"}),
     "cat": (named_fock.cat, {"alpha": "2", "parity": "even", "phi": "0", "cutoff": "", "modes": "1"}),
     "noon": (named_fock.noon, {"n": "2", "phi": "0", "modes": "2"}),
     "w": (named_fock.w, {"phi": "0", "modes": "3"}),
-    "photon-subtracted": (
-        named_fock.photon_subtracted,
-        {"r": "0.5", "phi": "0", "k": "1", "cutoff": "", "modes": "1"},
-    ),
+    "photon-subtracted": (named_fock.photon_subtracted, {"r": "0.5", "phi": "0", "k": "1", "cutoff": "", "modes": "1"}),
 }
 _OTHER_NAMES = {"n00n": "noon", "tmsv": "two-mode-squeezed", "squeezed-vacuum": "squeezed", "number": "fock"}
 

@@ -36,9 +36,7 @@ class FockState:
         self._unit = self.array / (math.sqrt(trace) if self._is_ket else trace)
         self.warnings = _trace_warnings(trace, label)
 
-    def draw(
-        self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator
-    ) -> Array:
+    def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """Detected quadratures (S, shots) at settings θ (S, N−1) and ψ (S, N)."""
         return self._sampler.draw(theta, psi, shots, efficiency, rng)
 

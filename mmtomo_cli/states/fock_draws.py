@@ -30,9 +30,7 @@ class QuadratureSampler:
         widest = max(tensor.shape[0] * tensor.shape[1] for tensor in self._tensors)
         self._block = max(1, min(_BLOCK_NUMBERS // (4 * widest), _BLOCK_RECORDS))
 
-    def draw(
-        self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator
-    ) -> Array:
+    def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """√η X + √(1−η) X_vacuum, (S, shots), at settings θ (S, N−1) and ψ (S, N)."""
         u = amplitudes(theta).T
         cos, sin = cos_sin(np.ascontiguousarray(psi.T, dtype=float))

@@ -23,9 +23,7 @@ class GaussianState:
         self.label = label
         self.warnings: tuple[str, ...] = ()
 
-    def draw(
-        self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator
-    ) -> Array:
+    def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """X (S, shots), normal with mean √η r·μ and variance η rVr + (1−η)/2 along each direction r."""
         r = directions(theta, psi).T
         variance = np.einsum("is,is->s", self.covariance @ r, r)

@@ -136,7 +136,6 @@ def _size(given: Parameters, dims: Sequence[int]) -> int:
     size = math.prod(dims)
     if size > MAX_KET_SIZE:
         raise given.error(
-            f"its ket would have {size:.3g} elements and the limit is {MAX_KET_SIZE:,}; "
-            "use fewer modes or photons"
+            f"its ket would have {size:.3g} elements and the limit is {MAX_KET_SIZE:,}; use fewer modes or photons"
         )
     return size

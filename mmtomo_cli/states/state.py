@@ -21,9 +21,7 @@ class State(Protocol):
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust it, such as probability lost to truncation."""
 
-    def draw(
-        self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator
-    ) -> Array:
+    def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """Detected quadratures (S, shots) at settings θ (S, N−1) and ψ (S, N)."""
 
     def quasi(self, alpha: Array, ordering: float) -> Array:

@@ -45,9 +45,7 @@ def from_arrays(arrays: Mapping[str, Array], label: str) -> State:
             f"found {', '.join(map(repr, sorted(arrays))) or 'none'}"
         )
     if {"cov", "mean"} <= found:
-        return _gaussian(
-            _numbers(arrays["mean"], "mean", label), _numbers(arrays["cov"], "cov", label), label
-        )
+        return _gaussian(_numbers(arrays["mean"], "mean", label), _numbers(arrays["cov"], "cov", label), label)
     if "ket" in found:
         return _ket(_numbers(arrays["ket"], "ket", label), _dims(arrays["dims"], label), label)
     return state_from_density(arrays["rho"], arrays["dims"], label)

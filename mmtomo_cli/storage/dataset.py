@@ -98,6 +98,4 @@ def _check_alike(first: Source, other: Source) -> None:
     ):
         if here != there:
             has, lacks = (other, first) if here else (first, other)
-            raise DataError(
-                f"{has.name}: has {what}, but {lacks.name} has none; they cannot form one data set"
-            )
+            raise DataError(f"{has.name}: has {what}, but {lacks.name} has none; they cannot form one data set")

@@ -89,9 +89,7 @@ def checked_dataset(group: h5py.Group, key: str, name: str) -> h5py.Dataset:
     if dataset.external:
         raise DataError(f"{name}: '{key}' uses external storage; copy the data into the file")
     if dataset.chunks:
-        expected = math.prod(
-            -(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-        )
+        expected = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
         missing = expected - dataset.id.get_num_chunks()
         if missing > 0:
             raise DataError(
@@ -119,9 +117,7 @@ def check_version(file: h5py.File, name: str, newest: int) -> None:
     if not isinstance(version, int | float) or not version >= 1:
         raise DataError(f"{name}: attribute format_version is {version!r}, not a version number")
     if version > newest:
-        raise DataError(
-            f"{name}: format_version {version} is newer than this release reads ({newest}); upgrade mmtomo"
-        )
+        raise DataError(f"{name}: format_version {version} is newer than this release reads ({newest}); upgrade mmtomo")
 
 
 def write_state(file: h5py.Group, state: Mapping[str, Array]) -> None:
@@ -133,7 +129,5 @@ def write_state(file: h5py.Group, state: Mapping[str, Array]) -> None:
 def read_state(file: h5py.Group, name: str) -> dict[str, Array]:
     """The arrays in the group `state`; none if there is no such group."""
     group = find(file, "state", name)
-    keys = [
-        key for key in ("mean", "cov", "ket", "rho", "dims") if isinstance(group, h5py.Group) and key in group
-    ]
+    keys = [key for key in ("mean", "cov", "ket", "rho", "dims") if isinstance(group, h5py.Group) and key in group]
     return {key: checked_dataset(group, key, name)[()] for key in keys}

@@ -52,9 +52,7 @@ def write_part(part: Part, summary: Summary, target: Path) -> None:
         group = file.create_group("summary")
         for key, value in summary.items():
             # The checksum catches a part damaged on its way between machines; it needs an axis.
-            group.create_dataset(
-                key.replace("/", ":"), data=value, fletcher32=bool(value.ndim and value.size)
-            )
+            group.create_dataset(key.replace("/", ":"), data=value, fletcher32=bool(value.ndim and value.size))
 
 
 def read_part(path: PathName) -> Part:
@@ -82,10 +80,7 @@ def read_summary(path: PathName) -> Summary:
     """The summary of a part."""
     with hdf5.open_hdf5(path) as file:
         group = hdf5.find(file, "summary", str(path))
-        return {
-            key.replace(":", "/"): np.asarray(hdf5.checked_dataset(group, key, str(path))[()])
-            for key in group
-        }
+        return {key.replace(":", "/"): np.asarray(hdf5.checked_dataset(group, key, str(path))[()]) for key in group}
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,6 @@
 """Writing a records file whose length is not known beforehand.
 
-Columns grow in nameless files beside the target, and end as contiguous datasets, which read fastest.
-HDF5 only lays the file out, in memory. It cannot close a file after a failed write, so it never meets
-the disk, and a full disk is an ordinary OSError.
+Columns grow in nameless files beside the target, and are copied into it at the end.
 """
 
 from __future__ import annotations
@@ -15,13 +13,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-import h5py
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.sphere.rows import Rows
-from mmtomo_cli.storage.hdf5 import write_state
-from mmtomo_cli.storage.records import FORMAT, FORMAT_VERSION
+from mmtomo_cli.storage.records_layout import LaidOutFile, stored_type
 
 _STEP = 1 << 17
 
@@ -54,7 +50,7 @@ class RecordWriter:
         if continues:
             column = self._columns["count"]
             column.seek(-8, io.SEEK_END)
-            earlier = np.frombuffer(column.read(8), _dtype("count"))
+            earlier = np.frombuffer(column.read(8), stored_type("count"))
             column.seek(-8, io.SEEK_END)
             self._write("count", earlier + settings.count[0])
             settings = settings.take(slice(1, None))
@@ -75,94 +71,18 @@ class RecordWriter:
     ) -> None:
         """Write the file, with `offset` subtracted from every quadrature. `state` is a simulation's."""
         shapes = {
-            key: (self.records if key == "x" else self.rows, *trailing)
-            for key, trailing in self._trailing.items()
+            key: (self.records if key == "x" else self.rows, *trailing) for key, trailing in self._trailing.items()
         }
-        stamp: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        if "psi" not in shapes:
-            stamp["phase_averaged"] = 1
-        outline, starts = _lay_out(shapes, {**attributes, **stamp}, state)
-        buffer = np.empty(_STEP, _dtype("x"))
-        with open(self._target, "r+b") as file:
-            for position, data in outline.writes:
-                file.seek(position)
-                file.write(data)
-            for key, column in self._columns.items():
-                file.seek(starts[key])
-                column.seek(0)
-                while size := column.readinto(buffer):  # type: ignore[attr-defined]
-                    if key == "x" and offset:
-                        buffer[: size // 8] -= offset
-                    file.write(buffer[: size // 8].data)
-                column.close()
-            file.truncate(outline.size)
+        file = LaidOutFile(self._target, shapes, attributes, state or {})
+        for key, column in self._columns.items():
+            column.seek(0)
+            for start in range(0, math.prod(shapes[key]), _STEP):
+                values = np.frombuffer(column.read(8 * _STEP), stored_type(key))
+                file.write(key, start, values - offset if key == "x" and offset else values)
+            column.close()
 
     def _write(self, key: str, values: Array) -> None:
         if key not in self._columns:
             self._columns[key] = tempfile.TemporaryFile(dir=self._target.parent, prefix=".mmtomo-")  # noqa: SIM115
             self._trailing[key] = values.shape[1:]
-        self._columns[key].write(np.ascontiguousarray(values, _dtype(key)).reshape(-1).data)
-
-
-class _Outline(io.RawIOBase):
-    """A sparse file in memory: the list of what was written where."""
-
-    def __init__(self) -> None:
-        self.writes: list[tuple[int, bytes]] = []
-        self.size = 0
-        self._position = 0
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self.size)[whence]
-        return self._position
-
-    def truncate(self, size: int | None = None) -> int:
-        self.size = self._position if size is None else size
-        return self.size
-
-    def write(self, data: Any) -> int:
-        written = bytes(data)
-        self.writes.append((self._position, written))
-        self.size = max(self.size, self.seek(len(written), io.SEEK_CUR))
-        return len(written)
-
-    def readinto(self, buffer: Any) -> int:
-        found = bytearray(len(buffer))
-        for position, data in self.writes:
-            shift = position - self._position
-            first, stop = max(shift, 0), min(shift + len(data), len(found))
-            if first < stop:
-                found[first:stop] = data[first - shift : stop - shift]
-        memoryview(buffer).cast("B")[:] = found
-        self._position += len(found)
-        return len(found)
-
-
-def _dtype(key: str) -> np.dtype[Any]:
-    return np.dtype("<i8" if key == "count" else "<f8")
-
-
-def _lay_out(
-    shapes: Mapping[str, tuple[int, ...]], attributes: Mapping[str, Any], state: Mapping[str, Array] | None
-) -> tuple[_Outline, dict[str, int]]:
-    """Everything in the file except the datasets' values, and the byte at which each dataset starts."""
-    outline, starts = _Outline(), {}
-    with h5py.File(outline, "w") as file:
-        for key, value in attributes.items():
-            file.attrs[key] = _storable(value) if isinstance(value, str) else value
-        if state:
-            write_state(file, state)
-        for key, shape in shapes.items():
-            assert math.prod(shape), "an empty dataset has no place in the file"
-            plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            plan.set_obj_track_times(False)
-            kind, space = h5py.h5t.py_create(_dtype(key)), h5py.h5s.create_simple(shape)
-            starts[key] = h5py.h5d.create(file.id, key.encode(), kind, space, plan).get_offset()
-    return outline, starts
-
-
-def _storable(text: str) -> str:
-    """HDF5 strings take neither NUL nor the undecodable bytes of a file name."""
-    return text.replace("\0", "\\x00").encode("utf-8", "backslashreplace").decode()
+        self._columns[key].write(np.ascontiguousarray(values, stored_type(key)).reshape(-1).data)

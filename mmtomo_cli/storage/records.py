@@ -40,9 +40,7 @@ class _Stored:
         """The elements of the flattened dataset in each [start, stop), one after the other."""
         if self.offset is None:
             with hdf5.open_hdf5(self.path, self.name) as file:
-                return np.concatenate(
-                    [part for span in spans for part in self._decode(file[self.key], *span)]
-                )
+                return np.concatenate([part for span in spans for part in self._decode(file[self.key], *span)])
         # Plain reads of a contiguous dataset run in parallel; h5py would hold its global lock.
         values = np.empty(sum(stop - start for start, stop in spans), self.dtype)
         rest, size = values.view(np.uint8).data, self.dtype.itemsize
@@ -73,9 +71,7 @@ class _Stored:
 class Source:
     """One file or one set of arrays, checked for shape. Values are checked as they are read."""
 
-    def __init__(
-        self, name: str, columns: Mapping[str, _Stored | Array], attributes: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, name: str, columns: Mapping[str, _Stored | Array], attributes: Mapping[str, Any]) -> None:
         self.name = name
         self.attributes = dict(attributes)
         self.check_values = True
@@ -181,9 +177,7 @@ class Source:
         values = self._read(key, [(first * width, stop * width) for first, stop in spans])
         if (bad := self._first_invalid(values)) is not None:
             row = _position(spans, bad // width)
-            raise DataError(
-                f"{self.name}: {key} is {values[bad]} in row {row} (counting from 0); {_DROP_HINT}"
-            )
+            raise DataError(f"{self.name}: {key} is {values[bad]} in row {row} (counting from 0); {_DROP_HINT}")
         return values.reshape(rows, width)
 
     def _counts(self, spans: list[tuple[int, int]]) -> Array:
@@ -224,9 +218,7 @@ class Source:
             if column.dtype.kind not in "fiu":
                 raise DataError(f"{self.name}: '{key}' must hold real numbers, not {column.dtype}")
             if not 1 <= len(column.shape) <= (1 if key in ("count", "weight") else 2):
-                raise DataError(
-                    f"{self.name}: '{key}' has shape {column.shape}; see docs/formats.md for the layouts"
-                )
+                raise DataError(f"{self.name}: '{key}' has shape {column.shape}; see docs/formats.md for the layouts")
         if math.prod(shapes["x"]) == 0:
             raise DataError(f"{self.name}: 'x' holds no records")
         if "count" in shapes and len(shapes["x"]) != 1:
@@ -256,9 +248,7 @@ class Source:
             sums.append(np.add.reduceat(count, np.arange(0, len(count), _INDEX_STRIDE)))
         index = np.cumsum(np.concatenate(sums))
         if index[-1] != self.records:
-            raise DataError(
-                f"{self.name}: 'count' adds up to {index[-1]:,}, but 'x' holds {self.records:,} values"
-            )
+            raise DataError(f"{self.name}: 'count' adds up to {index[-1]:,}, but 'x' holds {self.records:,} values")
         return index[:-1]
 
 

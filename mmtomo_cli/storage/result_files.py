@@ -13,14 +13,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.results import (
-    DensityResult,
-    MomentsResult,
-    Provenance,
-    Quantity,
-    QuasiResult,
-    Result,
-)
+from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Provenance, Quantity, QuasiResult, Result
 from mmtomo_cli.limits import check_memory
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5
@@ -229,9 +222,7 @@ def _derived(file: h5py.File, name: str) -> dict[str, Quantity]:
     return derived
 
 
-def _array(
-    file: h5py.File, key: str, name: str, number: type, axes: tuple[str, ...], sizes: dict[str, int]
-) -> Array:
+def _array(file: h5py.File, key: str, name: str, number: type, axes: tuple[str, ...], sizes: dict[str, int]) -> Array:
     """A dataset, checked against the lengths that its axes had in those read before it."""
     dataset = checked_dataset(file, key, name)
     if dataset.ndim != len(axes) or any(

@@ -49,9 +49,7 @@ def test_a_square_matrix_is_not_guessed(tmp_path):
 
 def test_from_standard_input_to_standard_output(tmp_path):
     environment = {**os.environ, "TMPDIR": str(tmp_path)}
-    done = subprocess.run(
-        [*COMMAND, "-", "-o", "-"], input=b"psi,x\n1,2\n", capture_output=True, env=environment
-    )
+    done = subprocess.run([*COMMAND, "-", "-o", "-"], input=b"psi,x\n1,2\n", capture_output=True, env=environment)
     with h5py.File(io.BytesIO(done.stdout)) as file:
         assert file["x"][:].tolist() == [2]
     assert not list(tmp_path.iterdir())

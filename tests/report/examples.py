@@ -70,9 +70,7 @@ def density(modes=2, cutoff=3, diagonal=False):
         "fidelity": Quantity(np.array(np.nan), note="the estimate is not positive"),
         "reduced_purity": noisy(np.ones(modes), 0.01, ("mode",)),
         "log_negativity": Quantity(np.full(modes, np.nan), dims=("mode",), note="it needs a positive ρ"),
-        "reduced_state_real": noisy(
-            np.ones((modes, cutoff, cutoff)), 0.1, ("mode", "photons", "other_photons")
-        ),
+        "reduced_state_real": noisy(np.ones((modes, cutoff, cutoff)), 0.1, ("mode", "photons", "other_photons")),
     }
     if diagonal:
         value, real, imag, exact = (np.diag(part).real for part in (value, real, imag, exact))

@@ -58,9 +58,7 @@ def test_csv_is_one_table(kind, header):
 
 def test_csv_of_a_large_plane_keeps_every_digit():
     result = plane(201, 101)
-    found = np.loadtxt(io.StringIO(written(write_csv, result)), delimiter=",", skiprows=1).reshape(
-        101, 201, -1
-    )
+    found = np.loadtxt(io.StringIO(written(write_csv, result)), delimiter=",", skiprows=1).reshape(101, 201, -1)
     assert found[3, 7, :2].tolist() == [result.re[7], result.im[3]]
     np.testing.assert_array_equal(found[..., 4] + 1j * found[..., 5], result.alpha[..., 1])
     np.testing.assert_array_equal(found[..., 6:], np.stack([result.value, result.stderr, result.exact], -1))

@@ -35,8 +35,7 @@ def titled(axes, title):
 
 
 @pytest.mark.parametrize(
-    ("name", "kind", "start"),
-    [("plane", "png", b"\x89PNG"), ("rho", "pdf", b"%PDF"), ("moments", "svg", b"<?xml")],
+    ("name", "kind", "start"), [("plane", "png", b"\x89PNG"), ("rho", "pdf", b"%PDF"), ("moments", "svg", b"<?xml")]
 )
 def test_the_kind_decides_the_format(name, kind, start, tmp_path):
     plot_result(EVERY_KIND[name], tmp_path / "plot.tmp", kind)
@@ -124,9 +123,7 @@ def test_awkward_results_draw_without_warnings(result, tmp_path):
 def test_no_home_no_display_no_leftovers(tmp_path):
     (tmp_path / "file").touch()
     (tmp_path / "scratch").mkdir()
-    environment = {
-        key: value for key, value in os.environ.items() if not key.startswith(("XDG", "MPL", "DISPLAY"))
-    }
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("XDG", "MPL", "DISPLAY"))}
     environment |= {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path / "scratch")}
     code = (
         "import sys; from mmtomo_cli.report.plots import plot_result;"

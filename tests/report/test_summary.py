@@ -67,9 +67,7 @@ def test_summary_of_one_point_has_no_extremes():
 def test_summary_of_rho():
     fit = {"converged": 0, "iterations": 1234, "log_likelihood": -1234567.891}
     result = density()
-    lines = summary_lines(
-        replace(result, derived=result.derived | {k: Quantity(np.array(v)) for k, v in fit.items()})
-    )
+    lines = summary_lines(replace(result, derived=result.derived | {k: Quantity(np.array(v)) for k, v in fit.items()}))
     assert {
         "Fidelity: undefined (the estimate is not positive)",
         "Purity: 0.987654",

@@ -81,17 +81,13 @@ def test_rho():
 
 def test_amplified_noise_is_not_listed_as_the_largest_element():
     result = density(diagonal=True)
-    result = replace(
-        result, value=np.r_[result.value[:-1], 50], stderr_real=np.r_[result.stderr_real[:-1], 20]
-    )
+    result = replace(result, value=np.r_[result.value[:-1], 50], stderr_real=np.r_[result.stderr_real[:-1], 20])
     assert "P(21)" in printed(result) and "P(22)" not in printed(result)
 
 
 def test_photon_statistics_follow_a_bright_state():
     bright = Quantity(np.exp(-((np.arange(80.0) - 50) ** 2) / 30)[None] / 10, dims=("mode", "photons"))
-    assert row(printed(replace(density(), derived={"photon_distribution": bright})), "50").startswith(
-        "50 0.1 "
-    )
+    assert row(printed(replace(density(), derived={"photon_distribution": bright})), "50").startswith("50 0.1 ")
 
 
 def test_moments():
@@ -115,8 +111,7 @@ def test_many_large_moments_are_capped_but_no_number_is_cut(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("value", "error", "text"),
-    [(-0.60448, 0.0031, "-0.6045(31)"), (12.34, 1.2, "12.3(1.2)"), (5, np.nan, "5")],
+    ("value", "error", "text"), [(-0.60448, 0.0031, "-0.6045(31)"), (12.34, 1.2, "12.3(1.2)"), (5, np.nan, "5")]
 )
 def test_concise_errors(value, error, text):
     assert concise(value, error) == text

@@ -70,14 +70,7 @@ def test_every_name_works_alone_and_survives_storage(name):
 
 @pytest.mark.parametrize(
     ("spec", "modes"),
-    [
-        ("vacuum", 4),
-        ("coherent:alpha=1j", 4),
-        ("w", 4),
-        ("vacuum:modes=1", 1),
-        ("fock:n=1,2", 2),
-        ("noon", 2),
-    ],
+    [("vacuum", 4), ("coherent:alpha=1j", 4), ("w", 4), ("vacuum:modes=1", 1), ("fock:n=1,2", 2), ("noon", 2)],
 )
 def test_modes_is_only_a_default(spec, modes):
     assert parse_state(spec, modes=4).modes == modes

@@ -42,9 +42,7 @@ def detected_cdf(kets, dims, theta, psi, efficiency):
 
 
 def random_kets(dims, rank, seed):
-    kets = (
-        np.random.default_rng(seed).normal(size=(np.prod(dims), rank, 2)) @ [1, 1j] / np.arange(1, rank + 1)
-    )
+    kets = np.random.default_rng(seed).normal(size=(np.prod(dims), rank, 2)) @ [1, 1j] / np.arange(1, rank + 1)
     return kets / np.linalg.norm(kets)
 
 
@@ -84,9 +82,7 @@ def test_single_shots_each_follow_their_own_setting(spec):
 def test_one_mode_at_100_photons(efficiency):
     ket = np.zeros(101, dtype=complex)
     ket[[100, 99, 97]] = np.array([1, 1j, 0.5 - 0.5j]) / 2.5**0.5
-    x = FockState(ket, [101]).draw(
-        np.zeros((1, 0)), np.array([[0.7]]), 15_000, efficiency, np.random.default_rng(7)
-    )
+    x = FockState(ket, [101]).draw(np.zeros((1, 0)), np.array([[0.7]]), 15_000, efficiency, np.random.default_rng(7))
     assert stats.kstest(x[0], detected_cdf(ket[:, None], [101], [], [0.7], efficiency)).pvalue > 1e-3
     assert stats.kstest(x[0], detected_cdf(ket[:, None].conj(), [101], [], [0.7], efficiency)).pvalue < 1e-8
 

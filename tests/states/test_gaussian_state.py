@@ -78,9 +78,7 @@ def test_bright_mixed_state_keeps_its_accuracy_to_the_largest_cutoff():
     """Against Kraus operators of loss applied to a ket from its Hermite closed form."""
     alpha, r, phi, efficiency = 8 + 6j, 0.6, 0.9, 0.7
     pure = parse_state(f"squeezed-coherent:alpha={alpha},r={r},phi={phi}")
-    state = GaussianState(
-        efficiency**0.5 * pure.mean, efficiency * pure.covariance + (1 - efficiency) / 2 * np.eye(2)
-    )
+    state = GaussianState(efficiency**0.5 * pure.mean, efficiency * pure.covariance + (1 - efficiency) / 2 * np.eye(2))
     with mpmath.workdps(30):
         t = mpmath.expj(phi) * mpmath.tanh(r)
         root = mpmath.sqrt(t / 2)

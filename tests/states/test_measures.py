@@ -51,9 +51,7 @@ def test_fidelity_of_mixed_states_is_the_square_of_qutips():
 
 def test_fidelity_is_accurate_without_full_rank():
     unitary = qutip.rand_unitary(30, seed=5).full()
-    first, second = (
-        unitary[:, : len(p)] * p @ unitary[:, : len(p)].conj().T for p in ([0.5, 0.5], [0, 0.2, 0.7])
-    )
+    first, second = (unitary[:, : len(p)] * p @ unitary[:, : len(p)].conj().T for p in ([0.5, 0.5], [0, 0.2, 0.7]))
     assert fidelity(first, second) == pytest.approx(0.1, abs=1e-13)
     assert fidelity(first, first) == pytest.approx(1, abs=1e-13)
 

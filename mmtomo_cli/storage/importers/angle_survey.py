@@ -9,16 +9,13 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.sphere.placeholders import PlaceholderCount, looks_like_fill
+from mmtomo_cli.sphere.units import FEW_TURNS_IN_DEGREES, looks_like_degrees
 
 # A role and the unit that was stated for it, if any.
 AngleKey = tuple[str, str | None]
 
 _BEYOND = 1e9
 _MOST_SAMPLED = 20_000
-_TWO_TURNS = 4 * math.pi + 0.1
-_FEW_TURNS_IN_DEGREES = 750
-# Chance alone gives a dependence of about 2, and 20 once in 1e7 data sets.
-_SIGNIFICANT = 20
 
 
 class _Column:
@@ -33,42 +30,22 @@ class _Column:
         largest = max(-values.min(), values.max())
         real = values
         # Nothing this small can be a placeholder, and most files have nothing larger.
-        if largest > _FEW_TURNS_IN_DEGREES:
+        if largest > FEW_TURNS_IN_DEGREES:
             self.placeholders.add(values, count)
             real = values[~looks_like_fill(values)]
             largest = np.abs(real).max(initial=0.0)
         self.largest = max(self.largest, float(largest))
         self.whole = self.whole and bool((real % 0.5 == 0).all())
-        if x is not None and largest > _TWO_TURNS:
-            self.sample.append(np.column_stack([values[:: self._stride], x[:: self._stride]]))
-            self._sampled += len(self.sample[-1])
-            while self._sampled > _MOST_SAMPLED:
-                self.sample = [np.concatenate(self.sample)[::2]]
-                self._sampled, self._stride = len(self.sample[0]), 2 * self._stride
+        signal = np.full(len(values), np.nan) if x is None else x
+        self.sample.append(np.column_stack([values[:: self._stride], signal[:: self._stride]]))
+        self._sampled += len(self.sample[-1])
+        while self._sampled > _MOST_SAMPLED:
+            self.sample = [np.concatenate(self.sample)[::2]]
+            self._sampled, self._stride = len(self.sample[0]), 2 * self._stride
 
     def looks_like_degrees(self, is_phase: bool) -> bool:
-        if self.whole and self.largest >= 5:
-            return True
-        if self.largest <= _TWO_TURNS or not is_phase:
-            return self.largest > _TWO_TURNS
-        if self.sample:
-            # A ramp may be in either unit, but X follows the phase in only one of them.
-            psi, x = np.concatenate(self.sample).T
-            radians, degrees = _dependence(psi, x), _dependence(np.radians(psi), x)
-            if max(radians, degrees) > max(_SIGNIFICANT, 2 * min(radians, degrees)):
-                return degrees > radians
-        return self.largest < _FEW_TURNS_IN_DEGREES
-
-
-def _dependence(psi: Array, x: Array) -> float:
-    """How strongly X varies as e^(iψ) and X² as e^(2iψ), in units of what chance gives each."""
-    total = 0.0
-    with np.errstate(all="ignore"):
-        for order in (1, 2):
-            y = (x - x.mean()) ** order
-            y -= y.mean()
-            total += abs(np.sum(y * np.exp(1j * order * psi))) ** 2 / np.sum(y * y)
-    return float(total)
+        angle, x = np.concatenate(self.sample).T
+        return looks_like_degrees(angle, phase=is_phase, x=None if np.isnan(x).any() else x)
 
 
 class AngleSurvey:
@@ -107,11 +84,7 @@ class AngleSurvey:
                 "add --degrees, or --radians if they are radians"
             )
         phases = [c for (role, unit), c in self._columns.items() if unit == "deg" and role.startswith("psi")]
-        if (
-            phases
-            and all(c.largest <= 2 * math.pi + 0.01 for c in phases)
-            and not all(c.whole for c in phases)
-        ):
+        if phases and all(c.largest <= 2 * math.pi + 0.01 for c in phases) and not all(c.whole for c in phases):
             found.append("angles were read as degrees, but no phase is beyond 2π; they look like radians")
         return found
 

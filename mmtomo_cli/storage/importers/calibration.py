@@ -36,9 +36,7 @@ class Vacuum:
         if lowest == highest or not 0 < squares < math.inf:
             raise DataError(f"{name}: the vacuum trace has no usable variance; check --vacuum-columns")
         variance = float(squares) / (shots - 1)
-        return cls(
-            shots, float(mean), variance, float(max(highest - mean, mean - lowest)) / math.sqrt(variance)
-        )
+        return cls(shots, float(mean), variance, float(max(highest - mean, mean - lowest)) / math.sqrt(variance))
 
     @property
     def scale_error(self) -> float:

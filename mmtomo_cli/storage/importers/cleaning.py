@@ -57,9 +57,7 @@ class Cleaner:
             last_row_given = last_kept or (going_on and block.count is not None and len(block.count) == 1)
             if len(x):
                 if not self.records and len(x) >= 20 and x[0] < x[-1] and (x[:-1] <= x[1:]).all():
-                    self._opened.warnings.append(
-                        "x only rises, as a time or an index does; check the columns"
-                    )
+                    self._opened.warnings.append("x only rises, as a time or an index does; check the columns")
                 self.records += len(x)
                 yield self._rows(settings, x, count), going_on and first_kept
         if not self.records and not self.placeholders:
@@ -73,9 +71,7 @@ class Cleaner:
 
         keep = None
         finite = {role: np.isfinite(values) for role, values in (*block.settings.items(), ("x", block.x))}
-        if not all(good.all() for good in finite.values()) or (
-            block.count is not None and not block.count.all()
-        ):
+        if not all(good.all() for good in finite.values()) or (block.count is not None and not block.count.all()):
             shots = {role: good if role == "x" else each_shot(good) for role, good in finite.items()}
             keep = np.logical_and.reduce(list(shots.values()))
             if not keep.all() and not self._conversion.drop_invalid:
@@ -111,8 +107,7 @@ class Cleaner:
             if not self._conversion.normalize_z:
                 refuse(
                     finite & (np.abs(length - 1) > _LENGTH_TOLERANCE),
-                    "z has length {:.4g}, not 1; if X has one vacuum level at all settings, "
-                    "add --normalize-z",
+                    "z has length {:.4g}, not 1; if X has one vacuum level at all settings, add --normalize-z",
                     length,
                 )
 
@@ -141,10 +136,7 @@ class Cleaner:
         if (z := self._coefficients(settings)) is not None:
             theta, psi = coordinates.angles(z)
         else:
-            theta, psi = (
-                table("theta", layout.modes - 1),
-                table("psi", 0 if layout.phase_averaged else layout.modes),
-            )
+            theta, psi = (table("theta", layout.modes - 1), table("psi", 0 if layout.phase_averaged else layout.modes))
         if conversion.offset or conversion.scale != 1:
             with np.errstate(over="ignore"):
                 x = (x - conversion.offset) * conversion.scale
@@ -166,9 +158,7 @@ def _angle_units(layout: Layout, name: str, assumed: str | None) -> dict[str, st
             continue
         if stated in RADIANS_PER and assumed and stated != assumed:
             flag = "--degrees" if assumed == "deg" else "--radians"
-            raise DataError(
-                f"{name}: {role} is stated in {stated}, which contradicts {flag}; leave {flag} out"
-            )
+            raise DataError(f"{name}: {role} is stated in {stated}, which contradicts {flag}; leave {flag} out")
         if stated and stated not in RADIANS_PER and not assumed:
             raise DataError(
                 f"{name}: {role} is stated in '{stated}', which is not a known unit of angle; "

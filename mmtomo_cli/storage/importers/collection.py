@@ -13,13 +13,7 @@ from mmtomo_cli.storage.importers.cleaning import Cleaner, Conversion
 from mmtomo_cli.storage.importers.columns import SIGNAL_UNITS
 from mmtomo_cli.storage.importers.reading import Block, Opened, Phases
 
-_UNIT_NAMES = {
-    "deg": "degrees",
-    "rad": "radians",
-    "mrad": "milliradians",
-    "pi": "units of π",
-    "turn": "turns",
-}
+_UNIT_NAMES = {"deg": "degrees", "rad": "radians", "mrad": "milliradians", "pi": "units of π", "turn": "turns"}
 
 
 class Collection:
@@ -70,8 +64,7 @@ class Collection:
     def uncalibrated(self) -> list[str]:
         """The warning due if X has a detector's unit and is not rescaled."""
         return [
-            f"{name}: x is in {unit}, but is taken to have a vacuum variance of 1/2; "
-            "give --vacuum or --vacuum-variance"
+            f"{name}: x is in {unit}, but is taken to have a vacuum variance of 1/2; give --vacuum or --vacuum-variance"
             for unit, name in self.signal_units.items()
         ]
 
@@ -104,9 +97,7 @@ class Collection:
             if ours != theirs:
                 raise DataError(f"{name}: has {ours}, but {self._first[0]} has {theirs}; import them apart")
         self.attributes = {
-            key: value
-            for key, value in self.attributes.items()
-            if key in attributes and attributes[key] == value
+            key: value for key, value in self.attributes.items() if key in attributes and attributes[key] == value
         }
         if "state" not in self.attributes or not _same_arrays(self.state, opened.state):
             self.forget_state()
@@ -123,11 +114,7 @@ def _refusing_labels(blocks: Iterable[Block], phases: Phases, name: str) -> Iter
     firsts: list[float] = []
     for block in blocks:
         starts = slice(None) if block.count is None else np.cumsum(block.count) - block.count
-        firsts += (
-            block.x[starts][int(block.continues) :].tolist()
-            if block.count is None or block.count.all()
-            else []
-        )
+        firsts += block.x[starts][int(block.continues) :].tolist() if block.count is None or block.count.all() else []
         yield block
     if len(firsts) == len(phases) and any(phases.values):
         for factor in (1, np.pi / 180, 180 / np.pi):

@@ -243,9 +243,7 @@ class Layout:
         if self.size("theta") + self.size("psi") + self.size("z") + self.size("z_re") == 0:
             labels = [column.label for column in self.columns if _OSCILLOSCOPE.fullmatch(_fold(column.label))]
             if labels and _bare(_split_unit(self.columns[self.used["x"]].label)[0]) == "x":
-                raise LayoutError(
-                    f"beside '{labels[0]}', x may be a time axis; name the columns with --columns"
-                )
+                raise LayoutError(f"beside '{labels[0]}', x may be a time axis; name the columns with --columns")
         for column in self.columns:
             if column.family == "count":
                 raise LayoutError(

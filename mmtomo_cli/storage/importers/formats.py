@@ -17,19 +17,17 @@ from mmtomo_cli.storage.importers.binary.hdf5_files import hdf5_entries
 from mmtomo_cli.storage.importers.binary.own_format import open_records
 from mmtomo_cli.storage.importers.columns import LayoutError
 from mmtomo_cli.storage.importers.reading import Opened, Reading
-from mmtomo_cli.storage.importers.spool import spool
 from mmtomo_cli.storage.importers.text.decoding import GZIP
 from mmtomo_cli.storage.importers.text.reader import open_text
 from mmtomo_cli.storage.records import FORMAT_VERSION, Source
+from mmtomo_cli.storage.streams import spool
 
 _BINARY = (numpy_files.NPY, *numpy_files.ZIP, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")
 _PICKLE = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 
 
 @contextmanager
-def open_source(
-    path: Path, name: str, reading: Reading, *, self_describing: bool = False
-) -> Iterator[Opened]:
+def open_source(path: Path, name: str, reading: Reading, *, self_describing: bool = False) -> Iterator[Opened]:
     """The records in a regular file. `self_describing` admits only headed text and records files."""
     with ExitStack() as stack:
         try:
@@ -47,9 +45,7 @@ def _open(path: Path, name: str, reading: Reading, self_describing: bool, stack:
     with open(path, "rb") as file:
         head = file.read(128)
     if head.startswith(GZIP) and next(_unzipped(path, name, 128), b"").startswith(_BINARY):
-        return _open(
-            spool(_unzipped(path, name, 1 << 20), name, stack), name, reading, self_describing, stack
-        )
+        return _open(spool(_unzipped(path, name, 1 << 20), name, stack), name, reading, self_describing, stack)
     if head.startswith(_PICKLE):
         raise DataError(f"{name}: a Python pickle, which is never loaded; save the arrays with numpy.savez")
     is_matlab = head.startswith(b"MATLAB")

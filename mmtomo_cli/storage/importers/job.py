@@ -13,10 +13,10 @@ from mmtomo_cli.storage.importers.calibration import OffsetFit
 from mmtomo_cli.storage.importers.cleaning import Conversion
 from mmtomo_cli.storage.importers.collection import Collection
 from mmtomo_cli.storage.importers.formats import open_source
-from mmtomo_cli.storage.importers.inputs import Input
 from mmtomo_cli.storage.importers.reading import Reading
 from mmtomo_cli.storage.importers.vacuum import read_vacuum
 from mmtomo_cli.storage.record_writer import RecordWriter
+from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.version import VERSION
 
 
@@ -48,9 +48,7 @@ class Job:
     _vacuum_lines: list[str] = field(default_factory=list)
     _vacuum_unit: tuple[str | None, str] = (None, "")
 
-    def calibrate(
-        self, file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None
-    ) -> None:
+    def calibrate(self, file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None) -> None:
         """Take the scale and the offset from a vacuum trace."""
         trace = read_vacuum(file, like, columns, dataset)
         vacuum = trace.vacuum
@@ -92,9 +90,7 @@ class Job:
             raise DataError(f"{name}: its eta is {first:g}, outside (0, 1]; give the efficiency with --eta")
         return first
 
-    def _finish(
-        self, collection: Collection, fit: OffsetFit, writer: RecordWriter, names: list[str]
-    ) -> ImportReport:
+    def _finish(self, collection: Collection, fit: OffsetFit, writer: RecordWriter, names: list[str]) -> ImportReport:
         conversion, efficiency = self.conversion, self._efficiency(collection)
         subject = names[0] + " and the other sources" * (len(names) > 1)
         if not writer.records:
@@ -113,9 +109,7 @@ class Job:
         offset = conversion.offset + residual / conversion.scale
         rescaled = offset != 0 or conversion.scale != 1
         if rescaled:
-            lines.append(
-                f"X = (value {'+' if offset < 0 else '-'} {abs(offset):.6g}) * {conversion.scale:.6g}"
-            )
+            lines.append(f"X = (value {'+' if offset < 0 else '-'} {abs(offset):.6g}) * {conversion.scale:.6g}")
         if not self.calibrated:
             lines.append("vacuum variance taken as 1/2")
         origin = "given" if self.efficiency is not None else "from the source"

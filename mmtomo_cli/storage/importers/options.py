@@ -14,11 +14,7 @@ _DECIMALS = {"point": ".", "comma": ","}
 
 def at_most_one(**given: object) -> None:
     """Refuse options that exclude each other."""
-    flags = [
-        "--" + key.replace("_", "-")
-        for key, value in given.items()
-        if value is not None and value is not False
-    ]
+    flags = ["--" + key.replace("_", "-") for key, value in given.items() if value is not None and value is not False]
     if len(flags) > 1:
         raise UsageError(f"{flags[0]} and {flags[1]} exclude each other; give one of them")
 
@@ -41,9 +37,7 @@ def dataset_names(given: str | Sequence[str] | Mapping[str, str] | None) -> dict
         pairs = list(given.items())
     else:
         items = [given] if isinstance(given, str) else given or ()
-        pairs = [
-            (item.partition("=")[0], item.partition("=")[2]) if "=" in item else ("x", item) for item in items
-        ]
+        pairs = [(item.partition("=")[0], item.partition("=")[2]) if "=" in item else ("x", item) for item in items]
     found: dict[str, str] = {}
     for role, name in pairs:
         family = "vacuum" if role == "vacuum" else recognise(role).family

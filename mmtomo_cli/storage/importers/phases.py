@@ -32,17 +32,14 @@ def parse_phases(given: str | Sequence[float]) -> Phases:
             ends = _listed([low, high])
             if not 1 <= int(count) <= MAX_POINTS or not np.isfinite(ends.values).all():
                 raise ValueError
-            phases = Phases(
-                tuple(np.linspace(ends.values[0], ends.values[1], int(count)).tolist()), ends.unit
-            )
+            phases = Phases(tuple(np.linspace(ends.values[0], ends.values[1], int(count)).tolist()), ends.unit)
         else:
             phases = _listed(given.split(",") if "," in given else given.split())
         if not phases.values or not all(map(math.isfinite, phases.values)):
             raise ValueError
     except (TypeError, ValueError, ZeroDivisionError):
         raise UsageError(
-            f"--phases must be numbers in one unit, such as 0,30,60 or 0,pi/4 or 0:150:6, "
-            f"got '{str(given)[:60]}'"
+            f"--phases must be numbers in one unit, such as 0,30,60 or 0,pi/4 or 0:150:6, got '{str(given)[:60]}'"
         ) from None
     return phases
 
@@ -70,22 +67,16 @@ def phases_from_names(names: Sequence[str]) -> list[Phases]:
     sizes = [float(re.sub("[,p]", ".", match["number"])) for match in matches]
     # In `quad-30deg` the hyphen may be a sign or a separator, and only the other names can tell.
     joined = [match["sign"] == "-" and match.string[: match.start()][-1:].isalnum() for match in matches]
-    stems = {
-        match.string[: match.start()] for match, hyphen in zip(matches, joined, strict=True) if not hyphen
-    }
+    stems = {match.string[: match.start()] for match, hyphen in zip(matches, joined, strict=True) if not hyphen}
     zero = {
-        m.string[: m.start()]
-        for m, hyphen, size in zip(matches, joined, sizes, strict=True)
-        if hyphen and not size
+        m.string[: m.start()] for m, hyphen, size in zip(matches, joined, sizes, strict=True) if hyphen and not size
     }
     found = []
     for name, match, size, hyphen in zip(names, matches, sizes, joined, strict=True):
         negative, stem = match["sign"] not in (None, "+"), match.string[: match.start()]
         if hyphen and size and stem not in stems:
             if stem not in zero and f"{stem}-" not in stems:
-                raise DataError(
-                    f"{name}: the hyphen in its name may be a minus sign or a separator; {_INSTEAD}"
-                )
+                raise DataError(f"{name}: the hyphen in its name may be a minus sign or a separator; {_INSTEAD}")
             negative = False
         if not math.isfinite(size):
             raise DataError(f"{name}: the number in its name is not a phase; {_INSTEAD}")

@@ -7,8 +7,8 @@ from mmtomo_cli.storage.importers.angle_survey import AngleSurvey
 from mmtomo_cli.storage.importers.calibration import Vacuum
 from mmtomo_cli.storage.importers.cleaning import Cleaner, Conversion
 from mmtomo_cli.storage.importers.formats import open_source
-from mmtomo_cli.storage.importers.inputs import Input
 from mmtomo_cli.storage.importers.reading import Reading
+from mmtomo_cli.storage.streams import Input
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,7 @@ class Trace:
 
 def read_vacuum(file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None) -> Trace:
     """Without `columns` or `dataset`, the trace is read `like` the records, or failing that by itself."""
-    alone = replace(
-        like, x_only=True, columns=columns, phases=None, datasets={"x": dataset} if dataset else {}
-    )
+    alone = replace(like, x_only=True, columns=columns, phases=None, datasets={"x": dataset} if dataset else {})
     attempts = [alone]
     if columns is None:
         named = dataset or like.datasets.get("x")
@@ -41,9 +39,7 @@ def read_vacuum(file: Input, like: Reading, columns: tuple[str, ...] | None, dat
         except DataError as error:
             errors.append(str(error))
     # An error about one value comes from the attempt that had the layout right.
-    telling = [text for text in errors if "--drop-invalid" in text or "is not a number" in text] or errors[
-        -1:
-    ]
+    telling = [text for text in errors if "--drop-invalid" in text or "is not a number" in text] or errors[-1:]
     raise DataError(telling[0].replace("--columns", "--vacuum-columns"))
 
 
@@ -52,9 +48,7 @@ def _read(file: Input, reading: Reading) -> Trace:
         opened.layout = replace(opened.layout, modes=1, phase_averaged=True)
         cleaner = Cleaner(opened, file.name, Conversion(drop_invalid=reading.drop_invalid), AngleSurvey())
         vacuum = Vacuum.measure((rows.x for rows, _ in cleaner), file.name)
-    notes = [*opened.notes, f"{vacuum.shots:,} shots"] + [f"{cleaner.invalid:,} dropped"] * bool(
-        cleaner.invalid
-    )
+    notes = [*opened.notes, f"{vacuum.shots:,} shots"] + [f"{cleaner.invalid:,} dropped"] * bool(cleaner.invalid)
     doubts = [f"{file.name}: {text}" for text in (*opened.layout.warnings, *opened.warnings)]
     understood = f"{file.name} (vacuum): {'; '.join(notes)}"
     return Trace(vacuum, opened.layout.units.get("x"), understood, doubts + vacuum.warnings(file.name))

@@ -47,9 +47,7 @@ class Lab:
             with h5py.File(path, "w", userblock_size=512) as file:
                 for key, value in arrays.items():
                     stored = np.ascontiguousarray(np.atleast_2d(value).T)
-                    file[key] = (
-                        stored.view([("real", float), ("imag", float)]) if np.iscomplexobj(value) else stored
-                    )
+                    file[key] = stored.view([("real", float), ("imag", float)]) if np.iscomplexobj(value) else stored
                     file[key].attrs["MATLAB_class"] = np.bytes_("double")
             with path.open("r+b") as file:
                 file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")

@@ -87,11 +87,7 @@ def test_matlab_struct_and_integers(lab):
 
 def test_coefficients_in_text(lab):
     def text(header, cell):
-        return (
-            header
-            + "\n"
-            + "".join(f"{','.join(map(cell, z))},{x}\n" for z, x in zip(Z, X[:, 0], strict=True))
-        )
+        return header + "\n" + "".join(f"{','.join(map(cell, z))},{x}\n" for z, x in zip(Z, X[:, 0], strict=True))
 
     check(lab.run(lab.text(text("z1,z2,z3,x", str))), X[:, 0])
     check(lab.run(lab.text(text("z1,z2,z3,x", lambda z: f"{z.real} + {z.imag}i"))), X[:, 0])

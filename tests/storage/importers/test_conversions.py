@@ -35,12 +35,7 @@ def test_a_vacuum_trace_gives_scale_and_offset(lab, form):
     elif form == "dataset":
         path, options["dataset"] = lab.arrays("mat7", a=trace, b=2 * trace), "vacuum=a"
     else:
-        line = {
-            "column": "{}\n",
-            "header": "7,{},8\n",
-            "like the records": "7,{}\n",
-            "own columns": "{},7\n",
-        }[form]
+        line = {"column": "{}\n", "header": "7,{},8\n", "like the records": "7,{}\n", "own columns": "{},7\n"}[form]
         path = lab.text("t,x,gain\n" * (form == "header") + "".join(map(line.format, trace)))
         options["vacuum_columns"] = "x,-" if form == "own columns" else None
     found = lab.run(lab.text("0.5,1000.1\n"), vacuum=path, **options)
@@ -64,9 +59,7 @@ def test_removing_an_offset_leaves_the_mean_of_the_state(lab):
     random = np.random.default_rng(2)
     theta, psi = random.uniform(0, 1.5, (300, 1)), random.uniform(0, 3, (300, 2))
     mean = coordinates.directions(theta, psi) @ [1, -2, 3, 0.5]
-    found = lab.run(
-        lab.arrays("npz", theta=theta, psi=psi, x=2 * mean + 0.3), remove_offset=True, vacuum_variance=2
-    )
+    found = lab.run(lab.arrays("npz", theta=theta, psi=psi, x=2 * mean + 0.3), remove_offset=True, vacuum_variance=2)
     assert_allclose(found.x, mean, atol=1e-10)
     assert found.report.offset == pytest.approx(0.3)
     assert_allclose(lab.run(lab.npy([1.0, 2, 6]), phase_averaged=True, remove_offset=True).x, [-2, -1, 3])
@@ -116,9 +109,7 @@ def test_placeholders_are_judged_in_the_files_unit_and_ramps_spared(lab):
     x = coherent(psi)
     path = lab.arrays("npz", psi=psi, x=x)
     kept = lab.run(path, degrees=True)
-    assert (
-        len(kept.x) == len(psi) and "4 record(s)" in kept.warnings and "--drop-placeholders" in kept.warnings
-    )
+    assert len(kept.x) == len(psi) and "4 record(s)" in kept.warnings and "--drop-placeholders" in kept.warnings
     found = lab.run(path, degrees=True, drop_placeholders=True)
     assert_array_equal(found.x, x[1:-3])
     assert (found.report.dropped_placeholders, found.warnings) == (4, "")
@@ -140,8 +131,7 @@ def test_phases_in_names(names, values, unit):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["data.npy", "run2_30.npy", "q-30deg.npy", "q_22_5deg.npy", "q_0_52rad.npy", "pi_4.npy", "3pi4.npy"],
+    "name", ["data.npy", "run2_30.npy", "q-30deg.npy", "q_22_5deg.npy", "q_0_52rad.npy", "pi_4.npy", "3pi4.npy"]
 )
 def test_names_that_do_not_settle_the_phase(name):
     with pytest.raises(DataError, match="--phases"):

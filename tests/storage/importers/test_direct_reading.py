@@ -52,9 +52,7 @@ def test_live_rows_come_as_soon_as_their_lines_do(end, zipped):
 def test_live_warnings():
     heard = []
     stream = io.BytesIO(b"psi,x\n90,1\n0,nan\n")
-    assert [r.x.tolist() for r in stream_rows(stream, name="-", drop_invalid=True, warn=heard.append)] == [
-        [1]
-    ]
+    assert [r.x.tolist() for r in stream_rows(stream, name="-", drop_invalid=True, warn=heard.append)] == [[1]]
     assert "degrees" in heard[0] and "mmtomo import" in heard[0] and "dropped 1" in heard[1]
 
 

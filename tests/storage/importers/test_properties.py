@@ -20,23 +20,13 @@ tables = st.lists(st.tuples(finite, finite, finite, finite), min_size=1, max_siz
 
 
 @quick
-@given(
-    tables,
-    st.sampled_from([",.", ";,", "\t,", "\t.", " ."]),
-    st.integers(1, 200),
-    st.randoms(),
-    st.booleans(),
-)
+@given(tables, st.sampled_from([",.", ";,", "\t,", "\t.", " ."]), st.integers(1, 200), st.randoms(), st.booleans())
 def test_text_round_trip_in_any_pieces_order_and_files(lab, table, marks, piece, random, rounded):
     random.shuffle(table)
     spelled = [[f"{value:.4f}" if rounded else repr(value) for value in row] for row in table]
     body = [marks[0].join(row).replace(".", marks[1]) + "\n" for row in spelled]
     header, cut = marks[0].join(["theta1", "psi1", "psi2", "x"]) + "\n", random.randint(1, len(table))
-    files = [
-        lab.text(f"# {i}\n" + header + "".join(part))
-        for i, part in enumerate((body[:cut], body[cut:]))
-        if part
-    ]
+    files = [lab.text(f"# {i}\n" + header + "".join(part)) for i, part in enumerate((body[:cut], body[cut:])) if part]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(decoding, "PIECE", piece)
         found = lab.run(files, decimal=marks[1])
@@ -44,9 +34,7 @@ def test_text_round_trip_in_any_pieces_order_and_files(lab, table, marks, piece,
 
 
 @settings(quick, max_examples=300)
-@given(
-    st.lists(st.from_regex(r"-?[0-9]{0,9}\.[0-9]{0,8}|[-.0-9]{0,4}", fullmatch=True), min_size=1, max_size=3)
-)
+@given(st.lists(st.from_regex(r"-?[0-9]{0,9}\.[0-9]{0,8}|[-.0-9]{0,4}", fullmatch=True), min_size=1, max_size=3))
 @example(["-0.000", "99999999.9999999", ".5"])
 @example(["1.-5"])
 def test_the_fixed_point_parser_gives_the_bits_of_float_or_declines(cells):
@@ -98,10 +86,7 @@ def test_damaged_files_give_records_or_a_deliberate_error(lab, kind):
     byte = st.one_of(st.integers(0, 255), st.sampled_from(b'\n,;.-"# e0'))
 
     @quick
-    @given(
-        st.lists(st.tuples(st.integers(0, len(original) - 1), byte), min_size=1, max_size=4),
-        st.integers(0, 9),
-    )
+    @given(st.lists(st.tuples(st.integers(0, len(original) - 1), byte), min_size=1, max_size=4), st.integers(0, 9))
     def check(changes, cut):
         data = bytearray(original)
         for position, value in changes:

@@ -31,9 +31,7 @@ FORMS = {
     "padded": lambda t: t.replace(",", " , "),
     "decimal commas": lambda t: t.replace(",", ";").replace(".", ","),
     "decimal commas and spaces": lambda t: t.replace(",", " ").replace(".", ","),
-    "quoted decimal commas": lambda t: (
-        '"' + t.replace(",", '","').replace(".", ",").replace("\n", '"\n"')[:-1]
-    ),
+    "quoted decimal commas": lambda t: '"' + t.replace(",", '","').replace(".", ",").replace("\n", '"\n"')[:-1],
     "trailing separator": lambda t: t.replace("\n", ",\n") + ",,\n",
     "title": lambda t: "Phase and quadrature, run 5\n\nPoints,3\n" + t,
     "legacy title": lambda t: ("Messung bei 20 °C\n" + t).encode("cp1252"),
@@ -72,9 +70,7 @@ def test_every_way_of_saving_a_table_gives_its_values(lab, monkeypatch, form, he
     ],
 )
 def test_headers_and_their_units(lab, header, factor):
-    found = lab.run(
-        lab.text((header if isinstance(header, bytes) else header.encode()) + b"\n" + BODY.encode())
-    )
+    found = lab.run(lab.text((header if isinstance(header, bytes) else header.encode()) + b"\n" + BODY.encode()))
     assert_allclose(found.psi[:, 0], factor * np.array(PSI), rtol=1e-15)
     assert found.x.tolist() == X
 

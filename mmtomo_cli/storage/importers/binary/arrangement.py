@@ -58,9 +58,7 @@ def _quadratures(entries: Mapping[str, Entry], name: str, reading: Reading) -> s
     others = [
         key
         for key, entry in entries.items()
-        if entry.size > 1
-        and key not in (*vacuum, *reading.datasets.values())
-        and not recognise(leaves[key]).family
+        if entry.size > 1 and key not in (*vacuum, *reading.datasets.values()) and not recognise(leaves[key]).family
     ]
     found = (vacuum if reading.x_only else []) or named or others
     if len(found) != 1:
@@ -75,9 +73,7 @@ def _numeric(entries: Mapping[str, Entry], key: str, name: str, kinds: str) -> M
     matrix = entries[key].open()
     if matrix.dtype.kind not in kinds:
         what = f"'{key}'" if key else "the array"
-        raise DataError(
-            f"{name}: {what} must hold {'' if 'c' in kinds else 'real '}numbers, not {matrix.dtype}"
-        )
+        raise DataError(f"{name}: {what} must hold {'' if 'c' in kinds else 'real '}numbers, not {matrix.dtype}")
     return matrix
 
 
@@ -95,9 +91,7 @@ def _table(stored: Matrix, key: str, name: str, reading: Reading) -> Opened:
     width, what = len(layout.columns), f"{name}: '{key}'" if key else f"{name}: the array"
     table = _oriented(stored, (stored.shape[1] == width, stored.shape[0] == width), what, reading)
     if table is None:
-        raise DataError(
-            f"{what} has shape {stored.shape}, but --columns names {width}; name each (- skips one)"
-        )
+        raise DataError(f"{what} has shape {stored.shape}, but --columns names {width}; name each (- skips one)")
     if reading.phases and len(reading.phases) > 1:
         raise DataError(f"{what} has one column of quadratures, but --phases lists {len(reading.phases)}")
 
@@ -125,9 +119,7 @@ def _table(stored: Matrix, key: str, name: str, reading: Reading) -> Opened:
     return Opened(layout, blocks(), notes)
 
 
-def _setting_names(
-    entries: Mapping[str, Entry], x_key: str, name: str, reading: Reading
-) -> dict[str, Column]:
+def _setting_names(entries: Mapping[str, Entry], x_key: str, name: str, reading: Reading) -> dict[str, Column]:
     """The arrays that --dataset names, and those beside the quadratures whose own names say what they are."""
     chosen = {
         _named(entries, key, name): replace(recognise(role), label=key)
@@ -170,9 +162,7 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
         rows = x.shape[0]
     spans = []
     for k, stored in arrays.items():
-        matrix = _oriented(
-            stored, (stored.shape[0] == rows, stored.shape[1] == rows), f"{name}: '{k}'", reading
-        )
+        matrix = _oriented(stored, (stored.shape[0] == rows, stored.shape[1] == rows), f"{name}: '{k}'", reading)
         if matrix is None or matrix.shape[1] > MAX_MODES:
             raise DataError(
                 f"{name}: '{k}' has shape {stored.shape}, but needs one row for each of {rows:,} settings "
@@ -211,15 +201,11 @@ def _counts(stored: Matrix, x: Matrix, what: str) -> Array:
     count = stored.rows(0, stored.shape[0]).ravel()
     whole = ((count >= 0) & (count <= x.size) & (count == np.floor(count))).all()
     if min(stored.shape) > 1 or min(x.shape) > 1 or not whole or count.sum() != x.size:
-        raise DataError(
-            f"{what} must hold the shots of each setting, adding up to the {x.size:,} of a flat x"
-        )
+        raise DataError(f"{what} must hold the shots of each setting, adding up to the {x.size:,} of a flat x")
     return count.astype(np.int64)
 
 
-def _settings_first(
-    x: Matrix, arrays: Mapping[str, Matrix], what: str, reading: Reading, sure: bool
-) -> Matrix:
+def _settings_first(x: Matrix, arrays: Mapping[str, Matrix], what: str, reading: Reading, sure: bool) -> Matrix:
     """The quadratures as (settings, shots). `sure` says that the array is no table of several quantities."""
     if not arrays and not reading.phases:
         if min(x.shape) == 1 or sure:

@@ -60,9 +60,7 @@ def _entries(file: h5py.File, key: str, node: h5py.Dataset, name: str, matlab: b
 
         def read(rows: slice, columns: slice) -> Array:
             spans = iter((rows, columns))
-            index: tuple[Any, ...] = tuple(
-                next(spans) if len(shape) <= 2 or size > 1 else 0 for size in shape
-            )
+            index: tuple[Any, ...] = tuple(next(spans) if len(shape) <= 2 or size > 1 else 0 for size in shape)
             with hdf5.reading(name):
                 return dataset[index].reshape(rows.stop - rows.start, columns.stop - columns.start)
 

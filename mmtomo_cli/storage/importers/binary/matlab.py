@@ -18,7 +18,7 @@ import numpy as np
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.importers.binary.matrix import Entry, Matrix, RawMatrix, two_axes
-from mmtomo_cli.storage.importers.spool import spool
+from mmtomo_cli.storage.streams import spool
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _MATRIX, _COMPRESSED = 14, 15
@@ -78,10 +78,7 @@ class _Walker:
                 # Up to four bytes share the tag.
                 element, step = (kind & 0xFFFF, position + 4, kind >> 16), 8
             else:
-                element, step = (
-                    (kind, position + 8, size),
-                    8 + size + (0 if kind == _COMPRESSED else -size % 8),
-                )
+                element, step = ((kind, position + 8, size), 8 + size + (0 if kind == _COMPRESSED else -size % 8))
             if element[1] + element[2] > min(end, position + step):
                 raise ValueError("an element runs past its end")
             yield element
@@ -124,8 +121,7 @@ class _Walker:
         def matrix() -> Matrix:
             rows, columns = two_axes(shape, f"{self._name}: '{key}'")
             real, *imaginary = (
-                RawMatrix(self._path, self._name, start, (columns, rows), dtype).transposed()
-                for start, dtype in stored
+                RawMatrix(self._path, self._name, start, (columns, rows), dtype).transposed() for start, dtype in stored
             )
             return real.plus_i(imaginary[0]) if imaginary else real
 

@@ -21,9 +21,7 @@ _WORTH_A_SEEK = 1 << 14
 class Matrix:
     """`read(rows, columns)` gives a window; both are slices with a start and a stop inside `shape`."""
 
-    def __init__(
-        self, shape: tuple[int, int], dtype: np.dtype[Any], read: Callable[[slice, slice], Array]
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], read: Callable[[slice, slice], Array]) -> None:
         self.shape, self.dtype, self.read = shape, dtype, read
 
     @property
@@ -55,9 +53,7 @@ class Matrix:
 class RawMatrix(Matrix):
     """Values that lie row after row in a file. Unlike a memory map, reading leaves none of it resident."""
 
-    def __init__(
-        self, path: Path, name: str, offset: int, shape: tuple[int, int], dtype: np.dtype[Any]
-    ) -> None:
+    def __init__(self, path: Path, name: str, offset: int, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
         super().__init__(shape, dtype, self._window)
         self._path, self._name, self._offset = path, name, offset
         if offset + self.size * dtype.itemsize > path.stat().st_size:
@@ -73,9 +69,7 @@ class RawMatrix(Matrix):
                 for first in range(0, len(window), step):
                     part = window[first : first + step]
                     file.seek(self._offset + ((rows.start + first) * width + by_row * columns.start) * item)
-                    values = np.frombuffer(
-                        file.read(part.nbytes if by_row else len(part) * width * item), self.dtype
-                    )
+                    values = np.frombuffer(file.read(part.nbytes if by_row else len(part) * width * item), self.dtype)
                     part[:] = values if by_row else values.reshape(len(part), width)[:, columns]
         except (OSError, ValueError) as error:
             raise StorageError(f"{self._name}: cannot read: {reason(error)}") from error

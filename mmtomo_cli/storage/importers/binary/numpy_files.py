@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from mmtomo_cli.errors import DataError, MmtomoError
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.importers.binary.matrix import Entry, Matrix, RawMatrix, by_field, two_axes
-from mmtomo_cli.storage.importers.spool import spool
+from mmtomo_cli.storage.streams import spool
 
 NPY = b"\x93NUMPY"
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
@@ -35,9 +35,7 @@ def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     version = npy.read_magic(file)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        shape, fortran, dtype = (
-            npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
-        )(file)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(file)
     if version == (3, 0) and dtype.names:
         # Version 3 is version 2 with its field names in UTF-8.
         dtype.names = tuple(key.encode("latin-1").decode() for key in dtype.names)
@@ -84,7 +82,5 @@ def npz_entries(path: Path, name: str, stack: ExitStack) -> dict[str, Entry]:
                     shape, _, dtype = _header(file)
                     entries |= by_field(member[:-4], entry(member, member[:-4], shape), dtype)
     if not entries:
-        raise DataError(
-            f"{name}: a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as CSV"
-        )
+        raise DataError(f"{name}: a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as CSV")
     return entries

@@ -29,21 +29,14 @@ def open_records(source: Source, reading: Reading) -> Opened:
     }
     blocks = _blocks(source, layout)
     return Opened(
-        layout,
-        blocks,
-        ["records file"],
-        efficiency=source.efficiency,
-        attributes=attributes,
-        state=source.state,
+        layout, blocks, ["records file"], efficiency=source.efficiency, attributes=attributes, state=source.state
     )
 
 
 def _is_plain(value: object) -> bool:
     if isinstance(value, list):
         array = np.array(value, object)
-        return 16 * array.size < _LARGEST_ATTRIBUTE and all(
-            isinstance(v, int | float | complex) for v in array.flat
-        )
+        return 16 * array.size < _LARGEST_ATTRIBUTE and all(isinstance(v, int | float | complex) for v in array.flat)
     return isinstance(value, str | int | float | complex)
 
 
@@ -65,6 +58,4 @@ def _blocks(source: Source, layout: Layout) -> Iterator[Block]:
             shot = f", shot {start + index - began}" if end - began > 1 else ""
             return f"row {row}{shot} (counting from 0)"
 
-        yield Block(
-            dict(zip(roles, columns, strict=False)), rows.x, place, rows.settings.count, began < start
-        )
+        yield Block(dict(zip(roles, columns, strict=False)), rows.x, place, rows.settings.count, began < start)

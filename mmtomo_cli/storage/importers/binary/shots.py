@@ -32,9 +32,7 @@ def matrix_blocks(x: Matrix, settings: SettingsReader | Phases | None) -> Iterat
             width = min(span, shots - start)
             values = as_numbers(x.read(slice(first, stop), slice(start, start + width))).ravel()
 
-            def place(
-                row: int, index: int, first: int = first, start: int = start, width: int = width
-            ) -> str:
+            def place(row: int, index: int, first: int = first, start: int = start, width: int = width) -> str:
                 parts = [f"row {first + row}"] * (rows > 1 or shots == 1)
                 parts += [f"shot {start + index % width}"] * (shots > 1)
                 return f"{', '.join(parts)} (counting from 0)"

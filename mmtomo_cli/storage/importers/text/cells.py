@@ -20,8 +20,7 @@ _INFINITE = re.compile(r"[-+]?(?:inf(?:inity)?|∞|1[.,]#inf0*)", re.I)
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([-+]?\d+))?", re.A)
 _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d+)([-+]\d{3})", re.A)
 _GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?", re.A)
-    for mark, other in (",.", ".,")
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?", re.A) for mark, other in (",.", ".,")
 }
 _TYPOGRAPHY = {
     **{0xFF01 + i: 0x21 + i for i in range(94)},

@@ -73,9 +73,7 @@ def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> I
         encoding = _encoding(source.head, encoding)
         if encoding != "utf-8":
             notes.append(encoding)
-        decoder = codecs.getincrementaldecoder(encoding)(
-            "surrogateescape" if encoding == "utf-8" else "strict"
-        )
+        decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if encoding == "utf-8" else "strict")
         after_return = False
         while data := source.read(PIECE):
             if not (text := decoder.decode(data)):

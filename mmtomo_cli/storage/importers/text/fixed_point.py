@@ -40,11 +40,7 @@ def parse_fixed_point(text: str, delimiter: str, decimal: str | None) -> Array |
     starts[0, 0], starts[0, 1:], starts[1:] = 0, ends[-1, :-1] + 1, ends[:-1] + 1
     negative = minus[starts]
     digits = ends - starts - negative - marked[:, None]
-    if (
-        np.count_nonzero(minus) != np.count_nonzero(negative)
-        or digits.min() < 1
-        or digits.max() > _MOST_DIGITS
-    ):
+    if np.count_nonzero(minus) != np.count_nonzero(negative) or digits.min() < 1 or digits.max() > _MOST_DIGITS:
         return None
 
     bare = data.translate(bytes.maketrans(separator, b"\n"), b"-" + mark)

@@ -172,11 +172,7 @@ def _why_none(lines: Lines, headers: list[Header], numeric: list[int]) -> DataEr
     name = lines.name
     best = max(headers, key=lambda header: header.score, default=None)
     if best is None or (best.commented and best.score < 2):
-        if (
-            not numeric
-            and lines.ended
-            and not any(cells.holds_data(t) for _, t in preamble(lines, Reading()))
-        ):
+        if not numeric and lines.ended and not any(cells.holds_data(t) for _, t in preamble(lines, Reading())):
             return DataError(f"{name}: holds no records")
         return DataError(
             f"{name}: no header names the columns, as 'phase,x' would; give them in order with --columns, "

@@ -53,9 +53,7 @@ def with_heading(names: Layout, lines: Lines, start: Start, reading: Reading) ->
     rows = range(max(start.index - 3, 0), start.index)
     for index in reversed(rows):
         found = header.readings_of(lines.peek(index) or "", index, reading)
-        heading = next(
-            (h.names for h in found if len(h.names.columns) == len(names.columns) and h.score), None
-        )
+        heading = next((h.names for h in found if len(h.names.columns) == len(names.columns) and h.score), None)
         if heading is None:
             continue
         pairs = list(zip(names.columns, heading.columns, strict=True))

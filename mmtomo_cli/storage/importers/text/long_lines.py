@@ -71,9 +71,7 @@ def _parts(lines: Lines, start: Start) -> Iterator[tuple[int, str]]:
                     cut = max(whole.rfind(mark) for mark in (" \t" if delimiter == SPACE else delimiter))
                     whole, carried = whole[: max(cut, 0)], text[cut + 1 :]
                 if len(carried) > LONG_LINE:
-                    raise DataError(
-                        f"{lines.name}, line {number}: the values lack separators; see --delimiter"
-                    )
+                    raise DataError(f"{lines.name}, line {number}: the values lack separators; see --delimiter")
                 if not cells.is_blank(whole):
                     yield number, whole
             if ends:
@@ -85,6 +83,4 @@ def _values(text: str, delimiter: str, numbers: Numbers) -> Array:
         for cell in cells.split(text[:200], delimiter)[:-1]:
             numbers.real(cell)
     values = parse_fast([text], delimiter, np.dtype(float), numbers)
-    return (
-        np.array([numbers.real(cell) for cell in cells.split(text, delimiter)]) if values is None else values
-    )
+    return np.array([numbers.real(cell) for cell in cells.split(text, delimiter)]) if values is None else values

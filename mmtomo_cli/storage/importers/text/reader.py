@@ -12,7 +12,6 @@ from mmtomo_cli.storage.importers.binary.matrix import RawMatrix
 from mmtomo_cli.storage.importers.binary.shots import matrix_blocks
 from mmtomo_cli.storage.importers.columns import Layout
 from mmtomo_cli.storage.importers.reading import DROP_HINT, Block, Opened, Reading, one_setting
-from mmtomo_cli.storage.importers.spool import spool
 from mmtomo_cli.storage.importers.text import headless
 from mmtomo_cli.storage.importers.text.cells import DELIMITERS, Numbers
 from mmtomo_cli.storage.importers.text.decoding import decoded
@@ -21,6 +20,7 @@ from mmtomo_cli.storage.importers.text.headless import Start
 from mmtomo_cli.storage.importers.text.lines import Lines
 from mmtomo_cli.storage.importers.text.long_lines import line_blocks
 from mmtomo_cli.storage.importers.text.table import Grid, Table
+from mmtomo_cli.storage.streams import spool
 
 
 def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False) -> Opened:
@@ -32,18 +32,14 @@ def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False)
         names = Layout.from_option(reading.columns)
         start = headless.find_start(lines, reading, names)
         layout = reading.layout(headless.with_heading(names, lines, start, reading))
-        return _table(
-            lines, Grid(start.index, start.delimiter, start.width, layout.used), layout, reading, notes
-        )
+        return _table(lines, Grid(start.index, start.delimiter, start.width, layout.used), layout, reading, notes)
     found = find_header(lines, reading)
     if isinstance(found, DataError):
         if headed or reading.needs_phases:
             raise found
         return _bare_numbers(lines, reading, notes)
     header, layout, grid = found
-    notes.append(
-        f"header on line {header.index + 1}" + (f" in {header.code_page}" if header.code_page else "")
-    )
+    notes.append(f"header on line {header.index + 1}" + (f" in {header.code_page}" if header.code_page else ""))
     return _table(lines, grid, layout, reading, notes)
 
 
@@ -133,8 +129,7 @@ def _column_blocks(table: Table, name: str, reading: Reading) -> Iterator[Block]
             if not reading.drop_invalid and not np.isfinite(matrix).all():
                 row, column = np.argwhere(~np.isfinite(matrix))[0]
                 raise DataError(
-                    f"{name}, line {numbers[row]}: x in column {column + 1} is missing or not finite; "
-                    f"{DROP_HINT}"
+                    f"{name}, line {numbers[row]}: x in column {column + 1} is missing or not finite; {DROP_HINT}"
                 )
             yield matrix.tobytes()
 

@@ -63,9 +63,7 @@ class Table:
         self._dtype = np.dtype(
             [
                 (roles[index], self._kinds[roles[index]]) if index in roles else (f"unused{index}", "U1")
-                for index in range(
-                    max(len(first), self._fewest) if not any(first[grid.width :]) else grid.width
-                )
+                for index in range(max(len(first), self._fewest) if not any(first[grid.width :]) else grid.width)
             ]
         )
         with suppress(CellError):
@@ -75,10 +73,7 @@ class Table:
         number = self._grid.start + 1
         for piece in self._lines.rest(self._grid.start):
             if (plain := self._plain(piece)) is not None:
-                yield (
-                    {role: plain[:, i] for role, i in self._grid.used.items()},
-                    range(number, number + len(plain)),
-                )
+                yield ({role: plain[:, i] for role, i in self._grid.used.items()}, range(number, number + len(plain)))
                 number += len(plain)
                 continue
             lines = piece.split("\n")
@@ -137,9 +132,7 @@ class Table:
         if len(found) < self._fewest:
             if self._drop_invalid:
                 return (math.nan,) * len(grid.used)
-            raise DataError(
-                f"{place}: {cells.shown(line)} has {len(found)} of {grid.width} cells; {DROP_HINT}"
-            )
+            raise DataError(f"{place}: {cells.shown(line)} has {len(found)} of {grid.width} cells; {DROP_HINT}")
         try:
             return self._values(found)
         except CellError as error:

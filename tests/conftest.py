@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+GKP = Path(__file__).resolve().parents[2] / "shared" / "data" / "gkp"
+
+# Subprocesses would otherwise compile the package again each time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+@pytest.fixture(scope="session")
+def gkp(tmp_path_factory):
+    """The measured data of Konno et al. as a records file."""
+    from tests.shell import mmtomo
+
+    if not GKP.is_dir():
+        pytest.skip("the measured GKP data are not beside the checkout")
+    path = tmp_path_factory.mktemp("gkp") / "gkp.h5"
+    mmtomo("import", *sorted(GKP.glob("*.npy")), "--phase-from-name", "-o", path)
+    return path
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder, with a temporary folder of its own inside."""
+    (tmp_path / "tmp").mkdir()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "tmp"))
+    monkeypatch.setattr("tempfile.tempdir", None)
+    return tmp_path
