@@ -8,11 +8,11 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Protocol, TypedDict
 
 from mmtomo_cli.api.reference import NO_COMPARISON, AnyResult, StateLike, recorded_state, to_state, with_exact
-from mmtomo_cli.engine.blocks import BlockReader, join_repeats, shard_span
+from mmtomo_cli.engine.blocks import BlockReader, shard_span
 from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
-from mmtomo_cli.engine.survey import Survey, survey
+from mmtomo_cli.engine.survey import Survey, steadied, survey
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.diagnostics import Finding
 from mmtomo_cli.estimators.results import Provenance
@@ -47,6 +47,8 @@ class Analysis(Protocol):
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     command: ClassVar[str]
+    leans_on_model: ClassVar[bool]
+    """Whether the Gaussian model enters the result; if so, the estimator has `calibrate(sample)`."""
 
     def check(self, modes: int, efficiency: float, phase_averaged: bool, jobs: int) -> None:
         """Refuse, before any record is read, what cannot work."""
@@ -75,11 +77,10 @@ class Run:
     remote: Executor
 
     def estimator(self) -> Estimator[Any]:
-        """The analysis's estimator. One that has a `calibrate` method is shown the survey's sample."""
-        estimator: Estimator[Any] = self.analysis.estimator(self.facts)
-        if hasattr(estimator, "calibrate"):
-            sample = self.survey.sample
-            estimator.calibrate(join_repeats([sample])[0] if self.survey.repeats else sample)
+        """The analysis's estimator, calibrated on the survey's sample if it leans on the model."""
+        estimator: Any = self.analysis.estimator(self.facts)
+        if self.analysis.leans_on_model:
+            estimator.calibrate(self.survey.sample)
         return estimator
 
     def reduce(self, estimator: Estimator[Any], shard: tuple[int, int] | None = None) -> Summary:
@@ -143,6 +144,8 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
         recorded = recorded_state(dataset)
         state = choose_state(common.get("compare"), recorded, dataset.modes, log)
         found = survey(dataset, efficiency)
+        if analysis.leans_on_model:
+            found = steadied(found, dataset)
         for finding in unexplained(found, recorded):
             log.warn(finding.message)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):

@@ -60,6 +60,7 @@ class MomentsAnalysis:
     """The options of `moments`."""
 
     command: ClassVar[str] = "moments"
+    leans_on_model: ClassVar[bool] = True
     order: int | None = None
     ordering: Any = 1.0
     method: str = "fit"

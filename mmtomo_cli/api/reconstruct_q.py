@@ -76,6 +76,7 @@ class QuasiAnalysis:
     """The options of `reconstruct_q`. Complex numbers are kept as text, which JSON can hold."""
 
     command: ClassVar[str] = "reconstruct-q"
+    leans_on_model: ClassVar[bool] = False
     ordering: float = -1.0
     cut: Any = None
     plane: Any = None
@@ -146,6 +147,8 @@ def _of_density(rho: DensityResult, name: str, analysis: QuasiAnalysis, common: 
         log.warn(f"{name}: {message}")
     if rho.diagonal:
         log.note(f"{name} holds only the diagonal, so this is the phase-averaged quasidistribution")
+    if rho.method == "pattern":
+        log.warn(f"{name}: the noise of every element enters these values, unseen; prefer a rho from --method ml")
     if rho.replicas is None:
         log.note("no errors are known for these values; --method ml --bootstrap B gives a rho that has them")
     if (trace := float(rho.value.sum() if rho.diagonal else np.trace(rho.value).real)) < 0.98:

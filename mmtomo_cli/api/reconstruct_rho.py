@@ -65,6 +65,7 @@ class DensityAnalysis:
     """The options of `reconstruct_rho`."""
 
     command: ClassVar[str] = "reconstruct-rho"
+    leans_on_model: ClassVar[bool] = False
     cutoff: int | None = None
     method: str = "pattern"
     diagonal: bool = False

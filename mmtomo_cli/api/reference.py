@@ -12,6 +12,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Quantity, QuasiResult, Result
 from mmtomo_cli.limits import MAX_CUTOFF
+from mmtomo_cli.states.measures import is_pure
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.dataset import Dataset
@@ -95,11 +96,16 @@ def _quasi(result: QuasiResult, state: State) -> Array | None:
 
 
 def _density(result: DensityResult, state: State) -> tuple[Array, dict[str, Quantity]]:
-    from mmtomo_cli.estimators.density_derived import all_quantities, fidelity, with_scatter
+    from mmtomo_cli.estimators.density_derived import all_quantities, fidelity, with_scatter, without_error
 
     exact = state.probabilities(result.cutoff) if result.diagonal else state.density(result.cutoff)
     values = {name: quantity.value for name, quantity in all_quantities(exact, result.fock).items()}
     overlap = with_scatter(lambda rho: fidelity(rho, exact), result.value, result.replicas)
+    if result.method == "pattern" and result.stderr_real is not None and result.stderr_imag is not None:
+        # For a pure state the fidelity is linear in the elements, whose correlations are not kept.
+        bound = float(np.vdot(np.abs(exact), np.hypot(result.stderr_real, result.stderr_imag)))
+        linear = not result.diagonal and is_pure(exact)
+        overlap = {name: without_error(quantity, bound if linear else None) for name, quantity in overlap.items()}
     return exact, _beside(result.derived, values) | overlap
 
 

@@ -7,6 +7,7 @@ the pieces that start in its range of records; any division into tasks therefore
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -20,7 +21,7 @@ from mmtomo_cli.storage.dataset import Dataset
 
 PIECE = 1 << 18
 WINDOW = 1 << 21
-BLOCK_RECORDS = 1 << 19
+BLOCK_RECORDS = 5 << 18
 BLOCK_ROWS = 1 << 17
 
 Span = tuple[int, int]
@@ -60,7 +61,9 @@ class BlockReader:
             if self.totals is not None:
                 total = self.totals[1][np.searchsorted(self.totals[0], keys).clip(max=len(self.totals[0]) - 1)]
             rows, total = _cut_long_rows(rows, total)
-            edges = np.searchsorted(rows.offsets[:-1] + start, [*range(*task, BLOCK_RECORDS), task[1]]).tolist()
+            edges = np.searchsorted(
+                rows.offsets[:-1] + start, [*range(*task, BLOCK_RECORDS // 4 + 1), task[1]]
+            ).tolist()
             for first, last in pairwise(edges):
                 for at in range(first, last, BLOCK_ROWS):
                     part = slice(at, min(at + BLOCK_ROWS, last))
@@ -79,9 +82,9 @@ class BlockReader:
 
     @property
     def _block(self) -> int:
-        return _even_size(
-            self.dataset.records, min(BLOCK_RECORDS, BLOCK_ROWS * self.dataset.records // self.dataset.rows + 1)
-        )
+        records, shots = self.dataset.records, self.dataset.records / self.dataset.rows
+        wanted = min(max(records / 4, BLOCK_RECORDS / 8), BLOCK_RECORDS, BLOCK_ROWS * shots)
+        return _even_size(records, math.ceil(wanted))
 
     def _next_piece(self, record: int) -> int:
         if record == self.dataset.records:

@@ -31,7 +31,7 @@ class Reduction:
         summary: Summary = {}
         for task in tasks:
             for raw, total, start in self.reader.read(task):
-                rows = tame(raw, self.facts.efficiency, self.facts.reach)
+                rows = tame(raw, self.facts.efficiency, self.facts.reach, overwrite=True)
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
                 weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)
                 if self.probe:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.diagnostics import AngleChecks, Finding, check_records
 from mmtomo_cli.estimators.gaussian_model import fit_model, plausible_reach
@@ -20,7 +21,8 @@ from mmtomo_cli.storage.dataset import Dataset
 
 MOST_SETTINGS = 1 << 19
 _WHOLE_UP_TO = 1 << 20
-_SAMPLE = 1 << 18
+_SAMPLE_RECORDS = 1 << 18
+_SAMPLE_ROWS = 1 << 17
 _FIT_FLOPS = 1e9
 
 
@@ -41,12 +43,10 @@ class Survey:
     fingerprint: str
 
 
-def survey(dataset: Dataset, efficiency: float) -> Survey:
-    """Memory is bounded. The result does not depend on the order of the records while the sample is all of them."""
-    row_cost = (dataset.modes * (2 * dataset.modes + 1)) ** 2
-    whole = dataset.records <= _WHOLE_UP_TO and dataset.rows * row_cost <= _FIT_FLOPS
-    affordable = max(_FIT_FLOPS / row_cost, 8 * math.sqrt(row_cost)) * dataset.records / dataset.rows
-    raw = dataset.sample(dataset.records if whole else int(min(_SAMPLE, affordable)))
+def survey(dataset: Dataset, efficiency: float, *, effort: int = 1) -> Survey:
+    """Takes bounded memory. `effort` multiplies the size of the sample."""
+    rows = effort * _affordable_rows(dataset.modes)
+    raw = dataset.sample(min(effort * _SAMPLE_RECORDS, rows * dataset.records // dataset.rows))
     facts, sample, findings = sample_facts(raw, efficiency, dataset.name)
 
     angles, digest = AngleChecks(), hashlib.sha256(f"{dataset.records} {dataset.rows}".encode())
@@ -68,6 +68,25 @@ def survey(dataset: Dataset, efficiency: float) -> Survey:
     return Survey(facts, view, sample, findings, repeats, distinct, digest.hexdigest())
 
 
+def steadied(found: Survey, dataset: Dataset) -> Survey:
+    """The survey with one row for each setting in its sample, and a model that fits it.
+
+    Up to a million records, settings are picked by their values from all of them, so that an estimator
+    that leans on the model gives the same result for any order of the records.
+    """
+    facts = found.facts
+    if dataset.records > _WHOLE_UP_TO:
+        return replace(found, sample=join_repeats([found.sample])[0]) if found.repeats else found
+    rows = join_repeats([tame(dataset.sample(dataset.records), facts.efficiency, facts.reach)])[0]
+    sample = rows.take(slice(0, _affordable_rows(facts.modes)))
+    return replace(found, facts=replace(facts, model=fit_model(sample, facts.efficiency).model), sample=sample)
+
+
+def _affordable_rows(modes: int) -> int:
+    parameters = modes * (2 * modes + 1)
+    return int(min(max(_FIT_FLOPS / parameters**2, 8 * parameters), _SAMPLE_ROWS))
+
+
 def sample_facts(raw: Rows, efficiency: float, name: str) -> tuple[Facts, Rows, list[Finding]]:
     """The facts of some records taken alone; those records as y, less the wild ones; and what is wrong with them."""
     reach = plausible_reach(raw.x) / math.sqrt(efficiency)
@@ -87,12 +106,14 @@ def sample_facts(raw: Rows, efficiency: float, name: str) -> tuple[Facts, Rows, 
     return facts, sample, check_records(sample, fit, efficiency)
 
 
-def tame(raw: Rows, efficiency: float, reach: float) -> Rows:
-    """The records as y = X/√η, without those beyond `reach`."""
+def tame(raw: Rows, efficiency: float, reach: float, *, overwrite: bool = False) -> Rows:
+    """The records as y = X/√η, without those beyond `reach`. With `overwrite`, `raw.x` may be reused."""
     limit = reach * math.sqrt(efficiency)
     if max(raw.x.max(), -raw.x.min()) > limit:
-        raw = raw.keep_shots(np.abs(raw.x) <= limit)
-    return raw if efficiency == 1 else Rows(raw.settings, raw.x * (1 / math.sqrt(efficiency)))
+        raw, overwrite = raw.keep_shots(np.abs(raw.x) <= limit), True
+    if efficiency == 1:
+        return raw
+    return Rows(raw.settings, np.multiply(raw.x, 1 / math.sqrt(efficiency), out=raw.x if overwrite else None))
 
 
 def _list_settings(dataset: Dataset, angles: AngleChecks) -> tuple[Settings | None, Distinct | None, bool]:

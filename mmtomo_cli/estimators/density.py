@@ -6,7 +6,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.density_derived import photon_functionals, photon_quantities, state_quantities
+from mmtomo_cli.estimators.density_derived import photon_functionals, photon_quantities, state_quantities, without_error
 from mmtomo_cli.estimators.pattern_sums import PatternSums
 from mmtomo_cli.estimators.results import DensityResult, Provenance
 from mmtomo_cli.estimators.sphere_average import SphereAverage
@@ -83,7 +83,7 @@ class DensityEstimator:
         else:
             real, imaginary = self._matrices(average.value[:size], -1)
             value, errors = real + 1j * imaginary, self._matrices(average.stderr[:size], 1)
-            derived |= state_quantities(value, self.fock)
+            derived |= {name: without_error(quantity) for name, quantity in state_quantities(value, self.fock).items()}
         warnings = (*average.warnings, *self._phase_limit(), *self._noise_limit(errors[0]))
         return DensityResult(value, *errors, self.fock, derived=derived, provenance=Provenance(warnings=warnings))
 

@@ -85,6 +85,14 @@ def fidelity(value: Array, target: Array) -> dict[str, Quantity]:
     return {"fidelity": Quantity(np.asarray(np.nan), note=_NOT_POSITIVE)}
 
 
+def without_error(quantity: Quantity, bound: float | None = None) -> Quantity:
+    """A quantity of a pattern-function estimate, marked so that its digits are not taken at face value."""
+    doubt = "carries the estimate's noise; no error bar" if bound is None else f"its error is at most {bound:.2g}"
+    return (
+        quantity if np.isnan(quantity.value).all() else replace(quantity, note=f"{quantity.note}; {doubt}".lstrip("; "))
+    )
+
+
 def with_scatter(
     quantities: Callable[[Array], dict[str, Quantity]], value: Array, replicas: Array | None
 ) -> dict[str, Quantity]:

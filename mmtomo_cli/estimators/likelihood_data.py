@@ -19,7 +19,7 @@ from mmtomo_cli.sphere.rows import Rows
 # of bias, and moves an estimate by about (h k)²/27 of its error at frequency k. This is h·k at the highest.
 _BIN_PHASE = 0.2
 _NEVER_BINNED = 20_000
-_CHUNK_RECORDS = 1 << 15
+_CHUNK_ELEMENTS = 1 << 16
 _LARGEST_TABLE = 3e7
 TINY = 1e-280
 
@@ -155,19 +155,14 @@ class LikelihoodData:
         self.facts, self.model = facts, model
         self._width = bin_width(model)
         bins = 2 * facts.largest * math.sqrt(facts.efficiency) / self._width
-        self._binned = facts.records > _NEVER_BINNED and facts.shots > bins / 8
+        self._binned = facts.records > _NEVER_BINNED and facts.shots > bins
         self._nodes = 0
         if facts.modes == 1 and not facts.phase_averaged and not self._binned and facts.records > _NEVER_BINNED:
             nodes = math.ceil(np.pi * max(model.photons, 8) / _BIN_PHASE)
             self._nodes = nodes if nodes * bins < min(30 * facts.records, _LARGEST_TABLE) else 0
         self.needs_groups = not self._nodes
-
-    @property
-    def bytes_needed(self) -> float:
-        """Roughly what the gathered records take."""
-        if self._binned or self._nodes:
-            return 0.0
-        return 16.0 * self.facts.records + (32.0 * self.facts.modes + 16) * self.facts.settings
+        shots = 16.0 * facts.records + (32.0 * facts.modes + 16) * facts.settings
+        self.bytes_needed = 32.0 * bins * (self._nodes or facts.settings) if self._binned or self._nodes else shots
 
     def summarise(self, block: Block) -> Summary:
         rows = Rows(block.rows.settings, block.rows.x * math.sqrt(self.facts.efficiency))
@@ -242,8 +237,8 @@ class LikelihoodData:
 
     def _shots(self, directions: Array, count: Array, x: Array) -> list[Chunk]:
         offsets = np.concatenate([[0], np.cumsum(count)])
-        most = max(8 * _CHUNK_RECORDS // max(self.model.size, self.model.terms), 256)
+        most = max(_CHUNK_ELEMENTS // max(self.model.size, self.model.terms), 512)
         return [
             Shots(directions[:, part], count[part], x[offsets[part.start] : offsets[part.stop]])
-            for part in batches(offsets, most, 4 * most)
+            for part in batches(offsets, most, 16 * most)
         ]

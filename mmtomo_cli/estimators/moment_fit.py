@@ -127,9 +127,8 @@ class MomentFit:
 
     def _sums(self, rows: Rows, *, errors: bool) -> Summary:
         summary: Summary = {}
-        top = 2 * len(self._degrees)
-        width = term_count(self._variables - self._variables // 2 + 1, top)
-        for part in batches(rows.offsets, min(max((1 << 21) // width, 32), 1 << 14)):
+        most = min(max((1 << 22) // term_count(self._variables + 1, len(self._degrees)), 256), 1 << 13)
+        for part in batches(rows.offsets, most):
             batch = rows.take(part)
             mean, variance = self.facts.model.predict(batch.settings)
             points = self._whitening @ batch.settings.directions.T[: self._variables] ** self._step
@@ -142,16 +141,13 @@ class MomentFit:
                 expected = np.array([fit @ level for fit, level in zip(self._expected, levels, strict=True)])
             powers = power_sums(batch, mean, np.sqrt(length), self._order)
             totals, scatter = polynomial_sums(hermite[self._step :: self._step], powers, expected)
-            weights: dict[int, dict[str, Array]] = {degree: {} for degree in range(1, top + 1)}
-            for high in self._degrees:
-                weights[high][f"response/{high}"] = totals[high - 1]
-                weights[2 * high][f"gram/{high}"] = powers[0]
-                for low in range(1, high + 1) if errors else ():
-                    weights[low + high][f"scatter/{low}/{high}"] = scatter[low - 1, high - 1]
-            monomial_sums = polynomials.MonomialSums(points, top)
-            for degree, named in weights.items():
-                if named:
-                    add_into(summary, dict(zip(named, monomial_sums(np.array([*named.values()]), degree), strict=True)))
+            weights = [(d, f"response/{d}", totals[d - 1]) for d in self._degrees]
+            weights += [(2 * d, f"gram/{d}", powers[0]) for d in self._degrees]
+            pairs = [(low, high) for high in self._degrees for low in range(1, high + 1) if errors]
+            weights += [(low + high, f"scatter/{low}/{high}", scatter[low - 1, high - 1]) for low, high in pairs]
+            degrees, names, factors = zip(*sorted(weights, key=lambda entry: entry[0]), strict=True)
+            sums = polynomials.monomial_sums(points, np.array(factors), list(degrees))
+            add_into(summary, dict(zip(names, sums, strict=True)))
         return summary
 
     def _readouts(self) -> tuple[dict[int, Array], Array]:

@@ -7,26 +7,33 @@ from mmtomo_cli.estimators.summary import batches
 from mmtomo_cli.kernels.splines import BATCH
 from mmtomo_cli.sphere.rows import Rows
 
+# Beyond the cache on purpose: with calls this short, threads would spend their time passing the GIL.
+_ELEMENTS = 32 * BATCH
+
 
 def power_sums(rows: Rows, mean: Array, scale: Array, order: int) -> Array:
     """Σ u^k over each row's shots for k = 0 … 2·order, with u = (y − mean)/scale. Shape (k, S)."""
     sums = np.empty((2 * order + 1, len(rows)))
     sums[0] = rows.settings.count
-    for part in batches(rows.offsets, BATCH, BATCH // 2):
-        batch = rows.take(part)
-        if batch.shots < 8:
+    if rows.shots >= 8:
+        step, table = max(_ELEMENTS // (order * rows.shots), 1), rows.x.reshape(len(rows), -1)
+        store = np.empty((order, min(step, len(rows)), rows.shots))
+        for start in range(0, len(rows), step):
+            part, powers = slice(start, start + step), store[:, : len(rows) - start]
+            np.subtract(table[part], mean[part, None], out=powers[0])
+            for k in range(1, order):
+                np.multiply(powers[k - 1], powers[0], out=powers[k])
+            # Unlike matmul, einsum releases the GIL even when its output is small.
+            sums[1 : order + 1, part] = np.einsum("psk->ps", powers)
+            sums[order + 1 :, part] = np.einsum("psk,sk->ps", powers, powers[-1])
+    else:
+        for part in batches(rows.offsets, BATCH, 2 * BATCH):
+            batch = rows.take(part)
             u = batch.x - batch.each_shot(mean[part])
             power = u.copy()
             for k in range(1, 2 * order + 1):
                 sums[k, part] = batch.row_sums(power)
                 power *= u
-            continue
-        u = batch.x.reshape(len(batch), -1) - mean[part, None]
-        lower, upper = u, u
-        sums[1, part] = np.einsum("sk->s", u)
-        for k in range(2, 2 * order + 1):
-            lower, upper = (upper, upper * u) if k % 2 else (upper, upper)
-            sums[k, part] = np.einsum("sk,sk->s", lower, upper)
     sums *= (1 / scale) ** np.arange(2 * order + 1)[:, None]
     return sums
 

@@ -16,7 +16,7 @@ from mmtomo_cli.sphere.coordinates import amplitudes, cos_sin
 from mmtomo_cli.sphere.distinct import angle_keys
 from mmtomo_cli.sphere.rows import Rows, Settings
 
-_ELEMENTS = 1 << 20
+_ELEMENTS = 1 << 19
 _SHOTS_FOR_A_TABLE = 30
 
 
@@ -38,17 +38,18 @@ class PatternSums:
 
     def of_records(self, rows: Rows, terms: Terms) -> Summary:
         summary: Summary = {}
-        most = max(_ELEMENTS // len(self.functions), 16)
+        most = max(_ELEMENTS // len(self.functions), min(16 * _ELEMENTS // len(self.functions), 256), 16)
         if not self._by_table:
             for part in batches(rows.offsets, most, most):
                 batch = rows.take(part)
-                values = self._with_extras(self._each.at(batch.each_shot(amplitudes(batch.settings.theta)), batch.x))
+                values = self._each.at(batch.each_shot(amplitudes(batch.settings.theta)), batch.x, len(self._extras))
+                self._fill_extras(values)
                 sums, squares = batch.row_sums(values), batch.row_sums(values * values)
                 add_into(summary, self._contract(batch.settings, terms.take(part), sums, squares))
             return summary
         if (order := _order_by_angles(rows.settings)) is not None:
             rows, terms = rows.take(order), terms.take(order)
-        for part in batches(rows.offsets, min(most, 1 << 13), 2 * splines.BATCH):
+        for part in batches(rows.offsets, min(most, 1 << 13), 64 * splines.BATCH):
             batch = rows.take(part)
             position = batch.x / self.spacing
             first, nodes = splines.node_range(position)
@@ -126,6 +127,9 @@ class PatternSums:
     def _with_extras(self, values: Array) -> Array:
         return np.concatenate([values, self._extras @ values[: self._extras.shape[1]]])
 
+    def _fill_extras(self, values: Array) -> None:
+        np.matmul(self._extras, values[: self._extras.shape[1]], out=values[len(self.functions) :])
+
     @cached_property
     def _each(self) -> PatternFunctions | PatternSeries:
         quick = self.functions.has_series and self.facts.reach * self.functions.bandwidth < 1000
@@ -135,20 +139,30 @@ class PatternSums:
         """cos and sin of (m − n)·ψ for every sign pattern of every class, (waves, S)."""
         if self.diagonal or settings.psi is None:
             return np.ones((1, len(settings)))
-        cos, sin = cos_sin(np.arange(self.functions.cutoff)[:, None] * settings.psi.T[:, None])
-        first, *others = cos + 1j * sin
+        cos, sin = cos_sin(np.ascontiguousarray(settings.psi.T))
+        powers = np.ones((self.functions.cutoff, *cos.shape), complex)
+        powers[1].real, powers[1].imag = cos, sin
+        for step in range(2, len(powers)):
+            np.multiply(powers[step - 1], powers[1], out=powers[step])
+        first, *others = powers.transpose(1, 0, 2)
         products = row_products([first, *(np.concatenate([wave[:0:-1].conj(), wave]) for wave in others)])
         return products.view(float).reshape(len(products), -1, 2)[self._wave, :, self._wave_part]
 
     def _contract(self, settings: Settings, terms: Terms, sums: Array, squares: Array | None) -> Summary:
         waves = self._phase_factors(settings)
-        pairs = {key: (sums, waves * factor) for key, factor in terms.linear.items()}
+
+        def total(left: Array, right: Array) -> Array:
+            return np.concatenate([(left[rows] @ right[columns].T).ravel() for rows, columns in self._classes])
+
+        if squares is not None and (weight := terms.common_weight) is not None:
+            value = weight * total(sums, waves)
+            waves *= waves
+            return {"value": value, "centre": weight * value, "variance": weight**2 * total(squares, waves)}
+        summary = {key: total(sums, waves * factor) for key, factor in terms.linear.items()}
         if (variances := terms.variances(sums, squares)) is not None:
-            pairs["variance"] = variances, waves * waves
-        return {
-            key: np.concatenate([(left[rows] @ right[columns].T).ravel() for rows, columns in self._classes])
-            for key, (left, right) in pairs.items()
-        }
+            waves *= waves
+            summary["variance"] = total(variances, waves)
+        return summary
 
 
 def _order_by_angles(settings: Settings) -> Array | None:

@@ -2,7 +2,7 @@
 
 On the plane X̃ = X̃(middle) + a·x + b·y, so a setting enters only through (a, b). Settings are spread
 over a lattice in (a, b); each node keeps its sums as a profile in t = a·x + b·y. At the end, every
-point reads each node's profile once.
+point reads each node's profile once. The settings z and −z are alike, so a is kept positive.
 """
 
 import math
@@ -19,6 +19,7 @@ from mmtomo_cli.kernels.pattern import row_products
 from mmtomo_cli.sphere.coordinates import phase_space
 from mmtomo_cli.sphere.rows import Rows, Settings
 
+_ROWS, _LONE_ROWS = 1024, 4096
 _SHARPEN = 4
 # A broad kernel has little noise, and needs a lattice finer than its shape alone would ask.
 _LEAST_BANDWIDTH = 2.0
@@ -41,13 +42,15 @@ class QuasiOnPlane(QuasiAtPoints):
         resolution = 1.15 * min(1.0, (5e6 / facts.records) ** (1 / 8))
         self._steps = np.minimum(resolution / (max(self.bandwidth, _LEAST_BANDWIDTH) * halves + 1e-9), lengths)
         self._axes = phase_space(axes) / self._steps[:, None]
-        self._zero = np.ceil(lengths / self._steps + 1e-9).astype(int)
+        ends = np.ceil(lengths / self._steps + 1e-9).astype(int)
+        self._zero = ends * [0, 1]
         self._tile = 8 if facts.shots > 3 else 4
-        self._tiles = -(-2 * self._zero // self._tile)
+        self._tiles = -(-(ends + self._zero) // self._tile)
         self._shape = tuple(int(size) for size in self._tiles * self._tile + 3)
         reach = np.hypot(*(lengths * halves)) + (_SHARPEN + 2) * self._steps @ halves
         self._first = -math.ceil(reach / self.spacing) - _REFINE_REACH - 1
         self._length = 1 - 2 * self._first
+        self._table = np.zeros((2, 0, self._length))
 
     @property
     def cells(self) -> int:
@@ -55,41 +58,41 @@ class QuasiOnPlane(QuasiAtPoints):
         return math.prod(self._shape) * self._length
 
     def of_records(self, rows: Rows, terms: Terms) -> Summary:
-        place = self._axes @ rows.settings.directions.T + self._zero[:, None]
+        a, b, middle = np.vstack([self._axes, self._middle]) @ rows.settings.directions.T
+        sign = np.copysign(1.0, a)
+        place = np.array([a * sign, b * sign + self._zero[1]])
         tile = (place * (1 / self._tile)).astype(np.intp)
-        key = tile[0] * self._tiles[1] + tile[1]
-        order = np.argsort(key.astype(np.min_scalar_type(self._tiles.prod())), kind="stable")
-        shifted = (rows.x - rows.each_shot(rows.settings.directions @ self._middle)) * (1 / self.spacing)
-        rows = Rows(Settings(np.empty((len(rows), 0)), None, rows.settings.count), shifted).take(order)
-        place, tile, key, terms = place[:, order], tile[:, order], key[order], terms.take(order)
-        first, nodes = splines.node_range(rows.x)
-        kernel, squared = self.kernel_matrices(first, nodes, self._first, self._length, 1)
+        key = (tile[0] * self._tiles[1] + tile[1]).astype(np.min_scalar_type(self._tiles.prod()))
+        order = np.argsort(key, kind="stable")
+        place -= self._tile * tile
+        sign /= self.spacing
+        bare = Rows(Settings(np.empty((len(rows), 0)), None, rows.settings.count), rows.x)
 
         # Lone shots of one weight need a single histogram for all three sums.
-        weight = terms.linear["value"]
-        alike = terms.pair is None and weight.min() == weight.max()
-        factors = {"value": weight} if alike else terms.linear
-        edge = len(factors) * nodes
-        sums = np.zeros((*self._shape, edge + (0 if terms.pair is None else self._length)))
-        side = self._tile + 3
-        for part in batches(rows.offsets, 1 << 12, splines.BATCH):
-            batch = rows.take(part)
-            histograms = splines.histograms(batch.x, batch.settings.count, first, nodes)
-            columns = histograms if alike else self._columns(histograms, terms.take(part), kernel, squared)
-            spread = self._spread(place[:, part] - self._tile * tile[:, part])
+        weight = terms.common_weight
+        sums = {name: np.zeros((*self._shape, self._length)) for name in ("variance", "value", *terms.linear)}
+        side, key = self._tile + 3, key[order]
+        offsets = np.append(0, np.cumsum(rows.settings.count[order]))
+        for part in batches(offsets, _LONE_ROWS if terms.pair is None else _ROWS, 16 * splines.BATCH):
+            index = order[part]
+            batch = bare.take(index)
+            position = batch.rescale(sign[index], middle[index])
+            first, nodes = splines.node_range(position)
+            histograms = splines.histograms(position, batch.settings.count, first, nodes)
+            spread = self._spread(place.take(index, axis=1))
+            channels = self._channels(histograms, first, terms.take(index) if weight is None else None)
             for run in runs(key[part]):
-                i, j = self._tile * tile[:, part.start + run.start]
-                sums[i : i + side, j : j + side] += (spread[:, run] @ columns[run]).reshape(side, side, -1)
-
-        sums = sums.reshape(-1, sums.shape[-1])
-        summary = {name: sums[:, k * nodes : (k + 1) * nodes] @ kernel.T for k, name in enumerate(factors)}
-        if alike:
-            summary["value"] *= weight[0]
-            summary["centre"] = summary["value"] * weight[0]
-            summary["variance"] = sums @ (weight[0] ** 2 * squared.T)
-        else:
-            summary["variance"] = sums[:, nodes:] @ squared.T if terms.pair is None else sums[:, edge:].copy()
-        return summary
+                i, j = self._tile * tile[:, index[run.start]]
+                for columns, kernels in channels:
+                    gathered = spread[:, run] @ columns[run]
+                    for name, kernel in kernels.items():
+                        profiles = gathered if kernel is None else gathered @ kernel
+                        sums[name][i : i + side, j : j + side] += profiles.reshape(side, side, -1)
+        if weight is not None:
+            sums["value"] *= weight
+            sums["variance"] *= weight**2
+            sums["centre"] = sums["value"] * weight
+        return sums
 
     def outputs(self, sums: Array) -> Array:
         across, up = (splines.sharpening_matrix(size, _SHARPEN) for size in self._shape)
@@ -100,7 +103,7 @@ class QuasiOnPlane(QuasiAtPoints):
         used = np.flatnonzero(size > 1e-9 * size.max())
         slopes = nodes * self._steps * (_REFINE / self.spacing)
         zero = -(self._first + _REFINE_REACH - 1) * _REFINE
-        total, step = np.zeros(len(self.points)), max(splines.BATCH // 4 // len(self.points), 1)
+        total, step = np.zeros(len(self.points)), max(splines.BATCH // len(self.points), 1)
         for start in range(0, len(used), step):
             part = used[start : start + step]
             total += project(profiles[part] @ self._refining, slopes[part] @ self._offsets + zero).sum(axis=0)
@@ -110,13 +113,33 @@ class QuasiOnPlane(QuasiAtPoints):
     def _refining(self) -> Array:
         return splines.refining_matrix(self._length, _REFINE, _REFINE_REACH)
 
-    def _columns(self, histograms: Array, terms: Terms, kernel: Array, squared: Array) -> Array:
-        """What each row spreads: its weighted histograms and, if it has several shots, its variance profile."""
-        parts = [histograms * factor[:, None] for factor in terms.linear.values()]
-        if terms.pair is not None:
-            variances = terms.variances((histograms @ kernel.T).T, (histograms @ squared.T).T)
-            parts += [] if variances is None else [variances.T]
-        return np.concatenate(parts, axis=1)
+    def _channels(
+        self, histograms: Array, first: int, terms: Terms | None
+    ) -> list[tuple[Array, dict[str, Array | None]]]:
+        """What each row spreads, with the sums that it feeds and the kernel that takes it from y to t.
+
+        Without `terms`, every record has weight 1.
+        """
+        kernel, squared = self._kernels(first, histograms.shape[1])
+        if terms is None:
+            return [(histograms, {"value": kernel, "variance": squared})]
+        linear = [(histograms * factor[:, None], {name: kernel}) for name, factor in terms.linear.items()]
+        squares = histograms * np.asarray(terms.square)[:, None]
+        if terms.pair is None:
+            return [*linear, (squares, {"variance": squared})]
+        variances = histograms @ kernel
+        variances *= variances
+        variances *= terms.pair[:, None]
+        variances += squares @ squared
+        return [*linear, (variances, {"variance": None})]
+
+    def _kernels(self, first: int, nodes: int) -> Array:
+        """S and S² (2, nodes of y, t), cut from a table that grows when a batch reaches beyond it."""
+        table = self._table
+        if (half := max(-first, first + nodes)) > table.shape[1] // 2:
+            matrices = self.kernel_matrices(-2 * half, 4 * half, self._first, self._length, 1)
+            table = self._table = np.ascontiguousarray(matrices.transpose(0, 2, 1))
+        return table[:, table.shape[1] // 2 + first :][:, :nodes]
 
     def _spread(self, place: Array) -> Array:
         """Each row's weights (nodes of a tile, rows), from its place (2, rows) within the tile."""

@@ -69,7 +69,7 @@ class QuasiAtPoints(QuasiIntegrand):
         if rows.settings.psi is None:
             rows = Rows(stand_in_phases(rows.settings), rows.x)
         summary: Summary = {}
-        for part in batches(rows.offsets, 1 << 12, splines.BATCH):
+        for part in batches(rows.offsets, 1 << 12, 4 * splines.BATCH):
             batch = rows.take(part)
             position = batch.x / self.spacing
             first, nodes = splines.node_range(position)

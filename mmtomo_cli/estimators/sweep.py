@@ -48,19 +48,19 @@ def from_slabs(summary: Summary) -> tuple[Array, int]:
 def tally(block: Block, nodes: int, spacing: float) -> Summary:
     """Histograms in y at each phase node of w, w·δ, w·δ² and w², δ being the distance from the node."""
     first, width = slab_range(block.rows.x / spacing)
-    table = np.zeros((4, nodes * width))
+    # Two histograms in one complex table halve the scattered adds.
+    table = np.zeros((2, nodes * width), complex)
     for part in batches(block.rows.offsets, splines.BATCH // 2, splines.BATCH // 2):
         rows = block.rows.take(part)
         node, distance, y = fold_phases(rows, nodes)
         cell, spread = splines.spline_weights(y / spacing)
-        index = (cell + node * width + np.arange(-first - 1, -first + 3)[:, None]).ravel()
+        cell += node * width - first - 1
         weight = rows.each_shot(block.weight[part])
-        spread *= weight
-        table[3] += np.bincount(index, (spread * weight).ravel(), nodes * width)
-        for power in range(3):
-            table[power] += np.bincount(index, spread.ravel(), nodes * width)
-            spread *= distance
-    return to_slabs(table.reshape(4, nodes, width), first)
+        pairs = weight + 1j * (weight * distance), weight * (distance * distance) + 1j * (weight * weight)
+        for sums, pair in zip(table, pairs, strict=True):
+            for shift in range(4):
+                np.add.at(sums[shift:], cell, pair * spread[shift])
+    return to_slabs(table.view(float).reshape(2, nodes, width, 2).transpose(0, 3, 1, 2).reshape(4, nodes, width), first)
 
 
 def node_histograms(summary: Summary, randomness: float) -> Iterator[tuple[Settings, Array, int, Terms]]:

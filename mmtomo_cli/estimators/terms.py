@@ -49,6 +49,13 @@ class Terms:
         """The factors of Σf, by the name of their sum."""
         return {key: factor for key, factor in (("value", self.value), ("centre", self.centre)) if factor is not None}
 
+    @property
+    def common_weight(self) -> float | None:
+        """The one weight w of rows that are all lone shots, whose centre is w·value; otherwise None."""
+        if self.value is None or self.centre is None or self.pair is not None or self.value.min() < self.value.max():
+            return None
+        return float(self.value[0])
+
     def variances(self, sums: Array | None, squares: Array | None) -> Array | None:
         """Each row's part of the variance, from Σf and Σf² (…, rows). `squares` is overwritten."""
         if squares is not None and self.square is not None:

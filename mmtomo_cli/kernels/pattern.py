@@ -59,9 +59,9 @@ class PatternFunctions:
         r, weight = gauss_legendre(radius, math.sqrt(2) * math.ceil(reach) + own)
         return r, weight * r ** (2 * self.modes - 1) / np.pi**self.modes
 
-    def at(self, u: Array, y: Array) -> Array:
-        """F (rows, S) at amplitudes u (S, N) and quadratures y (S,)."""
-        return self.average(u, *self.spectrum(y))
+    def at(self, u: Array, y: Array, spare: int = 0) -> Array:
+        """F (rows + spare, S) at amplitudes u (S, N) and quadratures y (S,). The spare rows are the caller's."""
+        return np.pad(self.average(u, *self.spectrum(y)), ((0, spare), (0, 0)))
 
     def spectrum(self, y: Array) -> tuple[Array, Array]:
         """Radial nodes r, and weight · (cos, sin)(√2 r y) with shape (2, S, r)."""
@@ -150,15 +150,15 @@ class PatternSeries:
         half = (radial @ np.exp(1j * math.sqrt(2) * np.outer(r, y))).real
         self._xi = Cubic(np.concatenate([half[:, :0:-1] * (-1.0) ** p, half], axis=1))
 
-    def at(self, u: Array, y: Array) -> Array:
-        """F (rows, S) at amplitudes u (S, N) and quadratures y (S,)."""
+    def at(self, u: Array, y: Array, spare: int = 0) -> Array:
+        """As `PatternFunctions.at`."""
         functions = self._functions
         highest = 2 * functions.cutoff - 2
         stride = 2 if len(functions.classes) == 1 else 1
         powers = [np.concatenate(polynomials.monomials(column[None], highest)[::stride]) for column in u.T]
         terms = row_products(powers)
         terms *= self._xi(y / self._step + self._centre)[self._degrees]
-        values = np.empty((len(functions), len(y)))
+        values = np.empty((len(functions) + spare, len(y)))
         for (matrix, rows), start in zip(self._matrices, functions.bounds, strict=False):
             np.matmul(matrix, terms[rows], out=values[start : start + len(rows)])
         return values

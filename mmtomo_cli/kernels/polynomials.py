@@ -7,7 +7,10 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 
+_CACHED = 1 << 19
 
+
+@lru_cache(maxsize=1024)
 def term_count(variables: int, degree: int) -> int:
     """How many monomials have this degree."""
     return math.comb(degree + variables - 1, degree) if variables else int(degree == 0)
@@ -60,27 +63,40 @@ def monomials(values: Array, degree: int) -> list[Array]:
     return levels
 
 
-class MonomialSums:
-    """Σ_s weight_s · (every monomial of a degree) without forming those monomials.
+def monomial_sums(values: Array, weights: Array, degrees: list[int]) -> list[Array]:
+    """Σ_s weights[k, s] · (every monomial of degree degrees[k]) in `values` (V, S). The degrees must not fall.
 
-    Each is a monomial in the first half of the variables times one in the second half, so the sums
-    are a few matrix products between two short lists.
+    Each monomial is one in the first half of the variables times one in the second half, so the sums
+    are matrix products between two short lists, and the monomials themselves are never formed.
     """
-
-    def __init__(self, values: Array, degree: int) -> None:
-        self._variables, half = len(values), len(values) // 2
-        self._left, self._right = monomials(values[:half], degree), monomials(values[half:], degree)
-
-    def __call__(self, weights: Array, degree: int) -> Array:
-        """Sums (W, terms) for the weights (W, S), in the order of `exponents`."""
-        parts = []
+    variables, half, top = len(values), len(values) // 2, degrees[-1]
+    first = np.searchsorted(degrees, np.arange(top + 2)).tolist()
+    blocks: dict[tuple[int, int], Array] = {}
+    step = max(_CACHED // term_count(variables - half + 1, top), 256)
+    for start in range(0, values.shape[1], step):
+        part = slice(start, start + step)
+        sides = monomials(values[:half, part], top), monomials(values[half:, part], top)
+        for low in range(top // 2 + 1):
+            for side in (0, 1):
+                # The weights go on the side of lower degree, which has fewer monomials.
+                least, few = 2 * low + side, sides[side][low]
+                if least > top:
+                    continue
+                scaled = weights[first[least] :, None, part] * few
+                for degree in filter(lambda d: first[d] < first[d + 1], range(least, top + 1)):
+                    rows = scaled[first[degree] - first[least] : first[degree + 1] - first[least]]
+                    block = rows.reshape(-1, rows.shape[2]) @ sides[1 - side][degree - low].T
+                    key = degree, degree - low if side else low
+                    blocks[key] = blocks[key] + block if key in blocks else block
+    sums: list[Array] = []
+    for degree in sorted(set(degrees)):
+        count, parts = first[degree + 1] - first[degree], []
         for power in range(degree + 1):
-            left, right = self._left[power], self._right[degree - power]
-            few, many = (left, right) if len(left) <= len(right) else (right, left)
-            scaled = (weights[:, None] * few).reshape(-1, weights.shape[1])
-            part = (scaled @ many.T).reshape(len(weights), len(few), len(many))
-            parts.append((part if few is left else part.transpose(0, 2, 1)).reshape(len(weights), -1))
-        return np.concatenate(parts, axis=1)[:, _split_order(self._variables, degree)]
+            block = blocks[degree, power]
+            block = block.reshape(count, len(block) // count, block.shape[1])
+            parts.append((block if 2 * power <= degree else block.transpose(0, 2, 1)).reshape(count, -1))
+        sums.extend(np.concatenate(parts, axis=1)[:, _split_order(variables, degree)])
+    return sums
 
 
 @lru_cache(maxsize=128)

@@ -1,6 +1,5 @@
 """Minimising a smooth convex function over positive matrices, by L-BFGS on a factor T with ρ = T T†."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,8 +10,9 @@ from mmtomo_cli.arrays import Array
 Objective = Callable[[Array], tuple[float, Array]]
 """ρ → (value, Hermitian gradient)."""
 
-_MEMORY = 20
+_MEMORY = 30
 _CHECK_EVERY = 5
+_DAMPING = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,16 @@ def minimise(objective: Objective, start: Array, tolerance: float, limit: int) -
     rho = factor @ factor.conj().T
     value, gradient = objective(rho)
     slope = 2 * gradient @ factor
-    history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-    spent, steps, left = 1, 0, np.inf
+    history = _History(2 * size * size)
+    spent, steps = 1, 0
     while spent < limit:
         if steps % _CHECK_EVERY == 0:
-            left = residual(rho, gradient)
-            if left <= tolerance:
+            if residual(rho, gradient) <= tolerance:
                 break
-            # Small eigenvalues of ρ give T flat directions; this metric steepens them again.
-            metric = np.linalg.inv(factor.conj().T @ factor + _damping(left) * np.eye(size))
-        direction = -_precondition(slope, history, metric)
+            # Small eigenvalues of ρ give T flat directions; this metric steepens them, but only
+            # mildly, since the directions that are on their way to zero are not flat.
+            metric = np.linalg.inv(factor.conj().T @ factor + _DAMPING * np.eye(size))
+        direction = -history.solve(slope, metric)
         descent, length = np.vdot(slope, direction).real, 1.0
         while True:
             trial = factor + length * direction
@@ -66,29 +66,52 @@ def minimise(objective: Objective, start: Array, tolerance: float, limit: int) -
                 break
             history.clear()
             continue
-        step, turn = trial - factor, new_slope - slope
-        if (curvature := np.vdot(step, turn).real) > 0:
-            history.append((step, turn, curvature))
+        history.add(trial - factor, new_slope - slope)
         factor, rho, value, gradient, slope = trial, new_rho, new_value, new_gradient, new_slope
         steps += 1
     return Minimum(rho, residual(rho, gradient), spent)
 
 
-def _damping(left: float) -> float:
-    return float(np.clip(left, 1e-4, 1e-1))
+class _History:
+    """The last steps s and changes of slope y, as real vectors, in the compact form of L-BFGS."""
+
+    def __init__(self, size: int) -> None:
+        self._pairs = np.zeros((2, _MEMORY, size))
+        self.clear()
+
+    def clear(self) -> None:
+        self._slots: list[int] = []
+        # The inverse of the upper triangle of s_i · y_j, oldest first.
+        self._inverse = np.zeros((0, 0))
+
+    def __bool__(self) -> bool:
+        return bool(self._slots)
+
+    def add(self, step: Array, turn: Array) -> None:
+        if not (curvature := np.vdot(step, turn).real) > 0:
+            return
+        slot = len(self._slots)
+        if slot == _MEMORY:
+            slot, self._inverse = self._slots.pop(0), self._inverse[1:, 1:]
+        self._pairs[:, slot] = _flat(step), _flat(turn)
+        inverse = np.zeros((len(self._slots) + 1,) * 2)
+        inverse[:-1, :-1], inverse[-1, -1] = self._inverse, 1 / curvature
+        inverse[:-1, -1] = self._inverse @ (self._pairs[0] @ _flat(turn))[self._slots] / -curvature
+        self._inverse, self._turn, self._curvature = inverse, turn, curvature
+        self._slots.append(slot)
+
+    def solve(self, slope: Array, metric: Array) -> Array:
+        """The inverse Hessian times the slope, starting from multiplication by `metric` on the right."""
+        if not self._slots:
+            scaled = slope @ metric
+            return scaled * min(0.1 / (np.linalg.norm(scaled) + 1e-300), 0.01)
+        (steps, turns), slots, mix = self._pairs, np.array(self._slots), np.zeros(_MEMORY)
+        mix[slots] = amounts = self._inverse @ (steps @ _flat(slope))[slots]
+        vector = (slope - (mix @ turns).view(complex).reshape(slope.shape)) @ metric
+        vector *= self._curvature / np.vdot(self._turn, self._turn @ metric).real
+        mix[slots] = (amounts / self._inverse.diagonal() - (turns @ _flat(vector))[slots]) @ self._inverse
+        return vector + (mix @ steps).view(complex).reshape(slope.shape)
 
 
-def _precondition(slope: Array, history: deque[tuple[Array, Array, float]], metric: Array) -> Array:
-    """The two-loop recursion."""
-    if not history:
-        scaled = slope @ metric
-        return scaled * min(0.1 / (np.linalg.norm(scaled) + 1e-300), 0.01)
-    vector, amounts = slope.copy(), []
-    for step, turn, curvature in reversed(history):
-        amounts.append(np.vdot(step, vector).real / curvature)
-        vector -= amounts[-1] * turn
-    _, turn, curvature = history[-1]
-    vector = vector @ metric * (curvature / np.vdot(turn, turn @ metric).real)
-    for (step, turn, curvature), amount in zip(history, reversed(amounts), strict=True):
-        vector += (amount - np.vdot(turn, vector).real / curvature) * step
-    return vector
+def _flat(matrix: Array) -> Array:
+    return matrix.reshape(-1).view(float)

@@ -12,59 +12,80 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 
-BATCH = 1 << 17
+# Elements in a temporary array: few enough for the second-level cache, enough to keep threads off the GIL.
+BATCH = 1 << 15
+# The spline's weight at each of its four nodes (rows), as a cubic in the position within the cell.
+_CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
 
 def spline_weights(position: Array) -> tuple[Array, Array]:
     """The cell of each position, and the weights (4, …) of the nodes cell − 1 … cell + 2."""
     cell = np.floor(position)
-    rise = position - cell
-    weights = np.empty((4, *position.shape))
-    square = rise * rise
-    np.multiply(square, rise, out=weights[3])
-    weights[3] *= 1 / 6
-    np.multiply(weights[3], 3, out=weights[1])
-    weights[1] -= square
-    weights[1] += 2 / 3
-    square -= rise
-    np.multiply(square, 0.5, out=weights[0])
-    weights[0] -= weights[3]
-    weights[0] += 1 / 6
-    np.add(weights[0], weights[3], out=weights[2])
-    weights[2] += weights[1]
-    np.subtract(1, weights[2], out=weights[2])
-    return cell.astype(np.intp), weights
+    powers = np.empty((4, *position.shape))
+    powers[0] = 1
+    np.subtract(position, cell, out=powers[1])
+    np.multiply(powers[1], powers[1], out=powers[2])
+    np.multiply(powers[2], powers[1], out=powers[3])
+    return cell.astype(np.intp), (_CUBICS @ powers.reshape(4, -1)).reshape(powers.shape)
 
 
 def node_range(position: Array) -> tuple[int, int]:
     """The first node that the positions touch, and how many nodes they span."""
     first = math.floor(position.min()) - 1
-    return first, math.floor(position.max()) + 3 - first
+    return first, math.floor(position.max() + 1e-6) + 3 - first
 
 
 def histograms(position: Array, count: Array, first: int, nodes: int) -> Array:
     """Each row's positions spread over the nodes first … first + nodes − 1. Returns (rows, nodes)."""
     size = len(count) * nodes
-    cell, weights = spline_weights(position)
     starts = np.arange(-first - 1, size - first - 1, nodes)
+    if count.min() == count.max() > 4 * nodes:
+        return _long_histograms(position.reshape(len(count), -1), starts, size).reshape(len(count), nodes)
+    starts = starts if len(position) == len(count) else np.repeat(starts, count)
     flat = np.zeros(size)
-    if len(position) == len(count):
-        cell += starts
+    for at in range(0, len(position), BATCH // 2):
+        cell, weights = spline_weights(position[at : at + BATCH // 2])
+        cell += starts[at : at + BATCH // 2]
         for shift in range(4):
-            flat[shift:][cell] = weights[shift]
-    else:
-        cell += np.repeat(starts, count)
-        flat = np.bincount((cell + np.arange(4)[:, None]).ravel(), weights.ravel(), size)
+            if len(position) == len(count):
+                flat[shift:][cell] = weights[shift]
+            else:
+                np.add.at(flat[shift:], cell, weights[shift])
     return flat.reshape(len(count), nodes)
+
+
+def _long_histograms(position: Array, starts: Array, size: int) -> Array:
+    """Long rows are sorted, and powers of the position summed cell by cell.
+
+    That is no more work than scattered adds and, unlike them, leaves the GIL to other threads.
+    """
+    sums, step = np.zeros((4, size)), max(4 * BATCH // position.shape[1], 1)
+    for at in range(0, len(position), step):
+        rise = position[at : at + step] + starts[at : at + step, None]
+        rise.sort()
+        rise = rise.ravel()
+        cell = np.floor(rise)
+        rise -= cell
+        bounds = np.concatenate([[0], (cell[1:] != cell[:-1]).nonzero()[0] + 1, [len(cell)]])
+        heads, lengths = bounds[:-1], bounds[1:] - bounds[:-1]
+        index = cell[heads].astype(np.intp)
+        found = [lengths, np.add.reduceat(rise, heads)]
+        found.append(np.add.reduceat(np.multiply(rise, rise, out=cell), heads))
+        found.append(np.add.reduceat(np.multiply(cell, rise, out=cell), heads))
+        sums[:, index] = found
+    spread = _CUBICS @ sums
+    for shift in range(1, 4):
+        spread[0, shift:] += spread[shift, :-shift]
+    return spread[0]
 
 
 @lru_cache
 def sharpening_filter(reach: int) -> Array:
     """2·reach + 1 taps that undo the blur, from the series of (arcsin u / u)^4 in u = sin(frequency/2)."""
-    arcsine = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(reach + 1)]
+    arcsine = np.array([math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(reach + 1)])
     square = np.convolve(arcsine, arcsine)
-    series = np.convolve(square, square)[: reach + 1]
-    taps: Array = series[reach:]
+    series: Array = np.convolve(square, square)[: reach + 1]
+    taps = series[reach:]
     for term in series[-2::-1]:
         taps = np.convolve(taps, [-0.25, 0.5, -0.25])
         taps[len(taps) // 2] += term

@@ -4,12 +4,18 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 
+_BATCH = 1 << 13
+
 
 def cos_sin(angle: Array) -> tuple[Array, Array]:
     """cos and sin to 2e-16, from one tangent: NumPy vectorises tan but not the other two."""
     tangent = np.tan(0.5 * angle)
-    scale = 2.0 / (1.0 + tangent * tangent)
-    return scale - 1.0, scale * tangent
+    scale = tangent * tangent
+    scale += 1
+    np.divide(2, scale, out=scale)
+    tangent *= scale
+    scale -= 1
+    return scale, tangent
 
 
 def amplitudes(theta: Array) -> Array:
@@ -24,9 +30,15 @@ def amplitudes(theta: Array) -> Array:
 
 def directions(theta: Array, psi: Array) -> Array:
     """Unit vectors r = (u cos ψ, u sin ψ), shape (S, 2N), so that X = r · (x_1 … x_N, p_1 … p_N)."""
-    u = amplitudes(theta).T
-    cos, sin = cos_sin(np.ascontiguousarray(psi.T))
-    return np.concatenate([u * cos, u * sin]).T
+    modes = psi.shape[1]
+    r = np.empty((2 * modes, len(psi)))
+    for start in range(0, len(psi), _BATCH):
+        part = slice(start, start + _BATCH)
+        u = amplitudes(theta[part]).T
+        cos, sin = cos_sin(np.ascontiguousarray(psi[part].T))
+        np.multiply(u, cos, out=r[:modes, part])
+        np.multiply(u, sin, out=r[modes:, part])
+    return r.T
 
 
 def coefficients(theta: Array, psi: Array) -> Array:

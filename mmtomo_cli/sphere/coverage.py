@@ -115,10 +115,11 @@ def probe_sums(settings: Settings, weight: Array, *, fine: bool = False) -> Arra
     waves, means = _waves(settings.modes, fine)
     r = (stand_in_phases(settings) if settings.psi is None else settings).directions
     sums = np.zeros((2, len(waves)))
+    step = (1 << 17) // len(waves)
     scale = np.abs(weight).max(initial=0.0) or 1.0
-    for start in range(0, len(r), 1 << 13):
-        share = (weight[start : start + (1 << 13)] / scale).astype(np.float32)
-        values = np.cos(waves @ r[start : start + (1 << 13)].T.astype(np.float32))
+    for start in range(0, len(r), step):
+        share = (weight[start : start + step] / scale).astype(np.float32)
+        values = np.cos(waves @ r[start : start + step].T.astype(np.float32))
         values -= means
         sums[0] += values @ share
         values *= values

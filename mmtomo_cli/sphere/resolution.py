@@ -35,9 +35,8 @@ def complete_order(settings: Settings) -> tuple[int, bool]:
         if terms > len(settings) or terms > _MOST_TERMS:
             return step * (degree - 1), terms <= len(settings)
         powers = polynomials.exponents(variables, degree)
-        parts = np.array_split(points, points.shape[1] // 2048 + 1, axis=1)
-        sums = sum(polynomials.MonomialSums(p, 2 * degree)(np.ones((1, p.shape[1])), 2 * degree)[0] for p in parts)
+        (sums,) = polynomials.monomial_sums(points, np.ones((1, points.shape[1])), [2 * degree])
         norms = polynomials.multinomials(powers) ** (step / 2)
-        if rank(np.asarray(sums)[polynomials.position(powers, powers)] * np.outer(norms, norms)) < terms:
+        if rank(sums[polynomials.position(powers, powers)] * np.outer(norms, norms)) < terms:
             return step * (degree - 1), False
     return MAX_ORDER, True

@@ -92,6 +92,13 @@ class Rows:
         """A value for each row, repeated for each of its shots."""
         return per_row if self.shots == 1 else np.repeat(per_row, self.settings.count, axis=0)
 
+    def rescale(self, scale: Array, shift: Array) -> Array:
+        """Overwrite x with (x − shift) · scale, given a shift and a scale for each row, and return it."""
+        values = self.x.reshape(len(self), -1) if self.shots else self.x
+        values -= shift[:, None] if self.shots else self.each_shot(shift)
+        values *= scale[:, None] if self.shots else self.each_shot(scale)
+        return self.x
+
     def row_sums(self, per_shot: Array) -> Array:
         """Sums over each row's shots, along the last axis. No row may be empty."""
         return per_shot if self.shots == 1 else np.add.reduceat(per_shot, self.offsets[:-1], axis=-1)

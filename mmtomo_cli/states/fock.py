@@ -1,5 +1,7 @@
 """States given by a ket or a density matrix in the Fock basis, first mode slowest."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache

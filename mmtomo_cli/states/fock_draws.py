@@ -5,6 +5,8 @@ eigenvectors are held as a matrix product, which keeps a record's conditional st
 entanglement allows: two numbers for a W or N00N state, whatever N and n are.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 

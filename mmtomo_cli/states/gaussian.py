@@ -1,5 +1,7 @@
 """Gaussian states, given by their mean and covariance (ħ = 1, xxpp)."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What every state offers: draws for the simulator, and exact values to compare results with."""
 
+from __future__ import annotations
+
 from typing import Protocol
 
 import numpy as np

@@ -35,7 +35,7 @@ def test_monomial_sums_equal_the_plain_sums(variables, degree):
     powers = polynomials.exponents(variables, degree)
     plain = np.prod(values[None] ** powers[:, :, None], axis=1)
     np.testing.assert_allclose(polynomials.monomials(values, degree)[-1], plain)
-    np.testing.assert_allclose(polynomials.MonomialSums(values, degree)(weights, degree), weights @ plain.T)
+    np.testing.assert_allclose(polynomials.monomial_sums(values, weights, [degree] * 2), weights @ plain.T)
     assert polynomials.position(powers).tolist() == list(range(len(powers)))
     matrix = rng.normal(size=(variables, variables))
     np.testing.assert_allclose(

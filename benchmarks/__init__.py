@@ -1,0 +1,1 @@
+"""Full-size runs. Each module is a script: python -m benchmarks.NAME"""
