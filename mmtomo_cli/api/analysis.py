@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol, TypedDict
 
 from mmtomo_cli.api.reference import NO_COMPARISON, AnyResult, StateLike, recorded_state, to_state, with_exact
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
-from mmtomo_cli.engine.executors import Executor, job_count, threads
+from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
 from mmtomo_cli.engine.survey import Survey, steadied, survey
@@ -75,6 +75,7 @@ class Run:
     log: Log
     local: Executor
     remote: Executor
+    jobs: int
 
     def estimator(self) -> Estimator[Any]:
         """The analysis's estimator, calibrated on the survey's sample if it leans on the model."""
@@ -96,7 +97,8 @@ class Run:
         """What the estimator makes of all records."""
         summary = self.reduce(estimator)
         check_pass(summary, self.facts, self.log)
-        return estimator.finish(summary)
+        with blas_threads(self.jobs):
+            return estimator.finish(summary)
 
     @property
     def provenance(self) -> Provenance:
@@ -155,7 +157,7 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
         except DataError as error:
             raise DataError(f"{dataset.name}: {error}") from None
         facts = found.facts if weighting is None else _with_design(found, weighting, log)
-        yield Run(analysis.resolved(facts, log), dataset, found, facts, weighting, state, log, local, remote)
+        yield Run(analysis.resolved(facts, log), dataset, found, facts, weighting, state, log, local, remote, jobs)
 
 
 def analyse(data: Data, analysis: Analysis, common: Common) -> Any:

@@ -76,7 +76,7 @@ def inspect(
 
 
 def _report(dataset: Dataset, efficiency: float, log: Observer) -> RecordsReport:
-    found = survey(dataset, efficiency, effort=4)
+    found = survey(dataset, efficiency, effort=2)
     facts, view = found.facts, found.view
     angles, lowest, highest, wild, done = AngleChecks(), math.inf, -math.inf, 0, 0
     for source in dataset.sources:

@@ -19,6 +19,7 @@ from mmtomo_cli.estimators.moments import MomentsEstimator
 from mmtomo_cli.estimators.results import MomentsResult
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.sphere.resolution import distinct_phases
 from mmtomo_cli.sphere.weights import SettingsView, Weighting, cell_totals, find_levels
 from mmtomo_cli.storage.inputs import Data
 
@@ -99,12 +100,26 @@ class MomentsAnalysis:
 
     def weighting(self, view: SettingsView) -> Weighting | None:
         if self.method == "fit":
+            self._check_phases(view)
             return None
         levels = find_levels(view)
         totals = cell_totals(view, levels, records=True) if len(levels) == len(view.sample.axes) else None
         if totals is None or not totals.all():
             raise DataError("--method analytic needs a full product grid of settings; use --method fit")
         return Weighting("cells", f"grid of {len(totals):,} settings", levels=levels, table=1 / totals)
+
+    def _check_phases(self, view: SettingsView) -> None:
+        """Refuse at once a named moment that too few phases rule out, whatever the other settings."""
+        modes, psi = view.sample.modes, view.sample.psi
+        if psi is None or not view.complete:
+            return
+        for powers in self.named(modes):
+            for mode, needed in enumerate(powers.reshape(2, -1).max(axis=0) + 1):
+                if needed > 1 and (measured := distinct_phases(psi[:, mode])) < needed:
+                    raise DataError(
+                        f"the settings do not determine moment {moment_name(powers)}: it would alias, needing "
+                        f"{needed} distinct values of psi{mode + 1} over half a turn (there are {measured})"
+                    )
 
     def resolved(self, facts: Facts, log: Observer) -> MomentsAnalysis:
         if facts.phase_averaged:

@@ -120,9 +120,10 @@ class DensityAnalysis:
         if self.cutoff is None and self.max_photons is None:
             sampled = self.method == "pattern"
             states = (1000 if chosen.diagonal else 130) if sampled else 64
-            cutoff = density.choose_cutoff(facts, states=states, sampled=sampled)
+            cutoff, enough = density.choose_cutoff(facts, states=states, sampled=sampled)
             cutoff = cutoff if sampled or facts.modes == 1 else min(cutoff, MAX_ML_PHOTONS // facts.modes + 1)
-            log.note(f"cutoff {cutoff}, chosen from the data; set another with --cutoff")
+            limit = "" if enough else " (the state reaches higher, but noise or cost grows quickly)"
+            log.note(f"cutoff {cutoff}, chosen from the data{limit}; set another with --cutoff")
             chosen = replace(chosen, cutoff=cutoff)
             chosen.check(facts.modes, facts.efficiency, facts.phase_averaged, 1)
         return replace(chosen, cutoff=chosen.bounds(facts.modes)[0])

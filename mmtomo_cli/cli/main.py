@@ -82,7 +82,7 @@ def _keep_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
             mallopt(mmap_threshold, 32 << 20)
-            mallopt(trim_threshold, 128 << 20)
+            mallopt(trim_threshold, 48 << 20)
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
 
 from threadpoolctl import ThreadpoolController
@@ -57,10 +57,16 @@ def in_order(submit: Callable[[Any], Any], tasks: Iterable[Any], ahead: Callable
             future.cancel()
 
 
+def blas_threads(count: int) -> AbstractContextManager[Any]:
+    """Within the block, BLAS uses this many threads."""
+    limiter: AbstractContextManager[Any] = ThreadpoolController().limit(limits=count)
+    return limiter
+
+
 @contextmanager
 def threads(jobs: int) -> Iterator[Executor]:
     """An executor on `jobs` threads. BLAS keeps to one thread inside, so `jobs` is the whole budget."""
-    with ThreadpoolController().limit(limits=1):
+    with blas_threads(1):
         if jobs == 1:
             yield map
             return

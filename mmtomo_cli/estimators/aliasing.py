@@ -13,6 +13,7 @@ from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weights import sphere_area
 
 _SEARCH_NANOSECONDS = 6e8
+_BY_CHANCE = 3.5
 
 
 class Checkable(Protocol):
@@ -33,13 +34,18 @@ class Checkable(Protocol):
         """The model's true value of the checked outputs."""
 
 
+def applies(facts: Facts) -> bool:
+    """Random settings have no bias: their unevenness is part of the error. Stepped ones may have."""
+    return facts.kind != "scattered" or (bool(facts.nodes) and facts.shots >= 4)
+
+
 def check(facts: Facts, integrand: Checkable, measured: Array, stderr: Array) -> tuple[str, ...]:
     """A warning if the design's value for the model, `measured`, is off by more than a standard error."""
     exact, stderr = integrand.model_exact(), stderr[integrand.checked]
     allowed = np.maximum(stderr, 1e-7 * np.abs(exact).max() + 1e-4 * stderr.max() + 1e-300)
     excess = np.abs(measured - exact) / allowed
     worst = int(np.argmax(excess))
-    if excess[worst] <= 1:
+    if excess[worst] <= (_BY_CHANCE if facts.kind == "scattered" else 1):
         return ()
     return (
         f"aliasing: these settings bias the result by about {abs(measured - exact)[worst]:.2g}, "

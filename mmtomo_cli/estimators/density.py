@@ -1,6 +1,7 @@
 """The Fock density matrix from the pattern functions."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,12 +9,13 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.density_derived import photon_functionals, photon_quantities, state_quantities, without_error
 from mmtomo_cli.estimators.pattern_sums import PatternSums
-from mmtomo_cli.estimators.results import DensityResult, Provenance
+from mmtomo_cli.estimators.results import DensityResult, Provenance, Quantity
 from mmtomo_cli.estimators.sphere_average import SphereAverage
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.limits import check_memory
+from mmtomo_cli.sphere.weights import sphere_area
 from mmtomo_cli.states.gaussian import GaussianState
 
 _HOPELESS_ERROR = 0.5
@@ -37,19 +39,35 @@ def check_pattern_size(modes: int, cutoff: int, diagonal: bool, jobs: int = 1) -
     check_memory(needed, f"cutoff {cutoff} for {modes} mode(s)", remedy)
 
 
-def choose_cutoff(facts: Facts, *, states: int, sampled: bool) -> int:
-    """A cutoff that holds 99.5% of each mode, within `states` basis states and, if `sampled`, the noise."""
+def choose_cutoff(facts: Facts, *, states: int, sampled: bool) -> tuple[int, bool]:
+    """A cutoff that holds 99.5% of each mode, and whether `states` and (if `sampled`) the noise allow it."""
     state, modes = facts.model.state(facts.efficiency), facts.modes
-    most = min(int(states ** (1 / modes) + 1e-9), math.ceil(facts.largest**2 / 2) + 1, 80)
-    if sampled and facts.efficiency < 1:
-        growth = math.log(facts.efficiency / (2 * facts.efficiency - 1))
-        most = min(most, int(math.log(max(0.1 * math.sqrt(facts.records), 1)) / growth) + 1)
+    reached = math.ceil(facts.largest**2 / 2) + 1
+    most = min(int(states ** (1 / modes) + 1e-9), reached, 80)
+    if sampled:
+        most = min(most, int((_expected_errors(facts, max(most, 2)) < _HOPELESS_ERROR).sum()))
     most, cutoff = max(most, 2), 2
     for mode in range(modes):
         pair = [mode, mode + modes]
         inside = np.cumsum(GaussianState(state.mean[pair], state.covariance[np.ix_(pair, pair)]).probabilities(most))
-        cutoff = max(cutoff, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most)
-    return cutoff
+        cutoff = max(cutoff, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most + 1)
+    return min(cutoff, most), cutoff <= most or most >= reached
+
+
+def _expected_errors(facts: Facts, cutoff: int) -> Array:
+    """Roughly the errors of the probabilities of 0, 1, … photons in every mode, at their worst θ."""
+    growth = math.log(facts.efficiency / (2 * facts.efficiency - 1))
+    functions = PatternFunctions(facts.modes, min(cutoff, int(40 / (growth + 1e-9) / facts.modes) + 2), facts.efficiency, diagonal=True)
+    y = np.linspace(-1.7, 1.7, 41) * math.sqrt(np.diag(facts.model.covariance).mean())
+    values = functions.average_at_one(np.full(facts.modes, facts.modes**-0.5), *functions.spectrum(y))
+    level = (functions.nu == functions.nu[:, :1]).all(axis=1)
+    return sphere_area(facts.modes) * np.sqrt((values[level] ** 2).mean(axis=1) / facts.records)
+
+
+def _mostly_outside(trace: Quantity) -> tuple[str, ...]:
+    if trace.value + 3 * np.asarray(trace.stderr) >= 0.5:
+        return ()
+    return (f"the trace is {trace.value:.2g}: most of the state lies beyond the cutoff; raise --cutoff to see it",)
 
 
 class DensityEstimator:
@@ -78,13 +96,15 @@ class DensityEstimator:
     def finish(self, summary: Summary) -> DensityResult:
         average, size = self._average.finish(summary), len(self._sums.row)
         derived = photon_quantities(self.fock, average.value[size:], average.stderr[size:])
+        for name in ("mean_photons", "photon_distribution")[: 1 + (self.facts.modes > 1)]:
+            derived[name] = replace(derived[name], note="of the part inside the cutoff")
         if self.diagonal:
             value, errors = average.value[:size], (average.stderr[:size], np.zeros(size))
         else:
             real, imaginary = self._matrices(average.value[:size], -1)
             value, errors = real + 1j * imaginary, self._matrices(average.stderr[:size], 1)
             derived |= {name: without_error(quantity) for name, quantity in state_quantities(value, self.fock).items()}
-        warnings = (*average.warnings, *self._phase_limit(), *self._noise_limit(errors[0]))
+        warnings = (*average.warnings, *self._phase_limit(), *self._noise_limit(errors[0]), *_mostly_outside(derived["trace"]))
         return DensityResult(value, *errors, self.fock, derived=derived, provenance=Provenance(warnings=warnings))
 
     def _matrices(self, outputs: Array, mirror: int) -> tuple[Array, Array]:

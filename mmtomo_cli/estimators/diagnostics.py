@@ -20,6 +20,7 @@ from mmtomo_cli.states.gaussian import symplectic_eigenvalues
 
 _SIGMAS = 5.0
 _FEWEST_RECORDS = 500
+_BRIGHTEST = 300
 _STRETCHES = 12
 _DRIFT_CHI_SQUARE = 58.0
 
@@ -136,7 +137,7 @@ def _convention(fit: ModelFit, efficiency: float) -> str:
     level = _vacuum_level(fit, efficiency)
     squares = fit.residuals * fit.residuals
     gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + _SIGMAS * math.sqrt(24 / len(squares))
-    if level > 100:
+    if level > _BRIGHTEST:
         return (
             f"the quietest mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, X is "
             "in the detector's units: convert with mmtomo import --vacuum TRACE"

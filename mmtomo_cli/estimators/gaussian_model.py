@@ -71,12 +71,14 @@ def fit_model(rows: Rows, efficiency: float) -> ModelFit:
     isotropic = usual * quadratic_terms(unit[:, : len(r) // 2] if averaged else unit, averaged).sum(axis=1)
     prior = np.eye(len(terms)) / usual**2
     variance = np.full(len(rows), usual)
-    for _ in range(3):
+    for _ in range(20):
         precision = 0.5 / variance**2
         scaled = terms * np.sqrt(count * precision)
         inverse = np.linalg.inv(scaled @ scaled.T + prior)
         coefficients = isotropic + inverse @ (terms @ ((second - usual * count) * precision))
-        variance = np.maximum(coefficients @ terms, variance / 8)
+        before, variance = variance, np.maximum(coefficients @ terms, variance / 8)
+        if np.abs(variance / before - 1).max() < 0.05:
+            break
     scatter = np.maximum(fourth - 2 * variance * second + count * variance**2, 0)
     scaled = terms * (np.sqrt(scatter) * precision)
     spread = inverse @ (scaled @ scaled.T + prior) @ inverse

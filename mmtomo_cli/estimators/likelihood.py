@@ -70,11 +70,12 @@ class Likelihood:
         parameters = len(self.model.pack(rho))
         cheap_step = 0.4 * parameters**2 + 3 * size**3 + 1e5
         curvature = None if start is None else start.curvature
+        passes, left = 0, np.inf
         if parameters <= _MOST_NEWTON_PARAMETERS and sum(c.cost(self.model) for c in self.chunks) > 8 * cheap_step:
-            rho, passes, curvature = self._newton(rho, goal, limit, curvature)
-        else:
-            found = positive.minimise(self, rho, 0.9 * goal, limit)
-            rho, passes = found.rho, found.evaluations
+            rho, passes, left, curvature = self._newton(rho, goal, limit, curvature)
+        if left > 0.9 * goal and passes < limit:
+            found = positive.minimise(self, rho, 0.9 * goal, limit - passes)
+            rho, passes = found.rho, passes + found.evaluations
         rho = (rho + rho.conj().T) / (2 * np.trace(rho).real)
         value, gradient = self(rho)
         gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
@@ -88,7 +89,7 @@ class Likelihood:
     def _each(self, function: Callable[[Chunk], Any]) -> Iterable[Any]:
         return self.mapper(function, self.chunks) if len(self.chunks) > 1 else map(function, self.chunks)
 
-    def _newton(self, rho: Array, goal: float, limit: int, curvature: Array | None) -> tuple[Array, int, Array | None]:
+    def _newton(self, rho: Array, goal: float, limit: int, curvature: Array | None) -> tuple[Array, int, float, Array | None]:
         """When a pass is dear: solve a quadratic model over positive matrices, step towards it, repeat."""
         model, passes, stalls = self.model, 1, 0
         value, gradient = self(rho)
@@ -121,7 +122,7 @@ class Likelihood:
                 curvature = curvature + np.outer(turn, turn / (turn @ moved))
                 curvature -= np.outer(predicted, predicted / (predicted @ moved))
             rho, value, gradient = rho + length * step, new_value, new_gradient
-        return rho, passes, curvature
+        return rho, passes, positive.residual(rho, gradient), curvature
 
     def _solve_model(self, rho: Array, gradient: Array, curvature: Array, tolerance: float) -> Array:
         model = self.model

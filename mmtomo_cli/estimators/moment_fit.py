@@ -106,7 +106,8 @@ class MomentFit:
         order, modes = int(powers.sum()), self.facts.modes
         if self.facts.phase_averaged:
             return f"it needs up to {order // 2 + 1} values of each theta in [0, pi/2]"
-        phases = f"{max(powers) + 1} to {order + 1} distinct phases over half a turn"
+        fewest = f"{max(powers) + 1} to " if max(powers) < order else ""
+        phases = f"{fewest}{order + 1} distinct phases over half a turn"
         if modes == 1:
             return f"it needs {phases}"
         return (

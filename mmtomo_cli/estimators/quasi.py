@@ -47,7 +47,7 @@ class QuasiEstimator:
 
     def __init__(self, facts: Facts, ordering: float, window: Window) -> None:
         check_ordering(ordering, facts.efficiency)
-        self.ordering, self.window = ordering, window
+        self.facts, self.ordering, self.window = facts, ordering, window
         self._index: Array | slice = slice(None)
         integrand = self._averaged(facts) if facts.phase_averaged else self._resolved(facts)
         self._average = SphereAverage(facts, integrand)
@@ -63,7 +63,18 @@ class QuasiEstimator:
         average = self._average.finish(summary)
         value, stderr = average.value[self._index], average.stderr[self._index]
         result = quasi_result(self.window, self.ordering, value, stderr)
-        return replace(result, provenance=Provenance(warnings=average.warnings))
+        return replace(result, provenance=Provenance(warnings=average.warnings + self._noise_limit(stderr)))
+
+    def _noise_limit(self, stderr: Array) -> tuple[str, ...]:
+        width = self.facts.model.state(self.facts.efficiency).covariance - self.ordering / 2 * np.eye(2 * self.facts.modes)
+        peak = 1 / np.prod(np.sqrt(np.pi * np.linalg.eigvalsh(width)))
+        if stderr.min() < peak:
+            return ()
+        return (
+            f"the errors ({stderr.min():.2g} and up) exceed the height of the whole distribution (about {peak:.2g}), "
+            "so these values are noise; lower --s or take more records",
+        )
+
 
     def _resolved(self, facts: Facts) -> Integrand:
         window, points = self.window, self.window.points

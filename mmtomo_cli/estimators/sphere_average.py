@@ -99,7 +99,6 @@ class SphereAverage:
 
     def _weights(self, settings: Settings, count: Array, terms: Terms) -> Summary:
         summary = {f"total/{key}": np.asarray(factor @ count) for key, factor in terms.linear.items()}
-        # Random settings have no bias: their unevenness is part of the error.
-        if terms.value is not None and self.facts.kind != "scattered" and len(self.integrand.checked):
+        if terms.value is not None and aliasing.applies(self.facts) and len(self.integrand.checked):
             summary["model"] = self.integrand.model_sum(settings, terms.value * count)
         return summary

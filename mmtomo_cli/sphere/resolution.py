@@ -5,6 +5,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.limits import MAX_ORDER
+from mmtomo_cli.sphere.levels import circle_bins
 from mmtomo_cli.sphere.rows import Settings
 
 _MOST_SETTINGS = 30_000
@@ -17,6 +18,11 @@ def thinned(settings: Settings) -> Settings:
         return settings
     place = np.arange(_MOST_SETTINGS) ** 2 * 0.6180339887498949 % 1
     return settings.take((place * len(settings)).astype(np.intp))
+
+
+def distinct_phases(phases: Array) -> int:
+    """How many values a phase takes, half turns aside."""
+    return len(np.unique(circle_bins(phases, 1 << 16, np.pi)[0]))
 
 
 def rank(gram: Array) -> int:

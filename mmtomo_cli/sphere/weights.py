@@ -192,6 +192,9 @@ def _scattered(view: SettingsView, levels: dict[int, Levels]) -> Weighting:
         if coverage.unevenness(sums) <= 1 or (not view.complete and (strata or _roughly_even(sums, weight))):
             if view.count < _FEWEST_SCATTERED and not _roughly_even(sums, weight):
                 break
+            if len(levels) == len(sample.axes) and (totals := cell_totals(view, levels, records=False)) is not None:
+                gaps = f"{np.count_nonzero(totals == 0):,} of {len(totals):,} settings missing"
+                weighting = replace(weighting, description=f"grid with {gaps}, taken as scattered") if not totals.all() else weighting
             if view.complete and view.records > view.count:
                 return replace(weighting, randomness=coverage.randomness(sample, weight))
             return weighting

@@ -15,6 +15,7 @@ from mmtomo_cli.storage.atomic import PathName, reason
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LINK_DEPTH = 16
+_CHUNK_CACHE = 32 << 20
 
 
 def is_hdf5(path: PathName, name: str | None = None) -> bool:
@@ -51,7 +52,7 @@ def open_hdf5(path: PathName, name: str | None = None) -> Iterator[h5py.File]:
         raise DataError(f"{name}: not an HDF5 file")
     with reading(name):
         try:
-            file = h5py.File(path, "r", locking=False)
+            file = h5py.File(path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE)
         except OSError as error:
             if "locking" not in str(error):
                 raise

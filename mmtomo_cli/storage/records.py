@@ -40,7 +40,9 @@ class _Stored:
         """The elements of the flattened dataset in each [start, stop), one after the other."""
         if self.offset is None:
             with hdf5.open_hdf5(self.path, self.name) as file:
-                return np.concatenate([part for span in spans for part in self._decode(file[self.key], *span)])
+                # One handle for all spans, since the cache of decompressed chunks belongs to it.
+                dataset = file[self.key]
+                return np.concatenate([part for span in spans for part in self._decode(dataset, *span)])
         # Plain reads of a contiguous dataset run in parallel; h5py would hold its global lock.
         values = np.empty(sum(stop - start for start, stop in spans), self.dtype)
         rest, size = values.view(np.uint8).data, self.dtype.itemsize
