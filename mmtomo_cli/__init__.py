@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.engine.log import Observer
     from mmtomo_cli.estimators.inspection import RecordsReport
     from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Provenance, Quantity, QuasiResult
+    from mmtomo_cli.kernels.moments import biorthogonal_functions
     from mmtomo_cli.kernels.quasi import sampling_function
     from mmtomo_cli.storage.inputs import Records
 
@@ -40,6 +41,7 @@ _HOMES = {
     "engine.log": ["Observer"],
     "estimators.inspection": ["RecordsReport"],
     "estimators.results": ["DensityResult", "MomentsResult", "Provenance", "Quantity", "QuasiResult"],
+    "kernels.moments": ["biorthogonal_functions"],
     "kernels.quasi": ["sampling_function"],
     "storage.inputs": ["Records"],
 }
@@ -47,7 +49,7 @@ _HOMES = {
 __all__ = [
     "DataError", "DensityResult", "MmtomoError", "MmtomoWarning", "MomentsResult", "Observer", "Provenance",
     "Quantity", "QuasiResult", "Records", "RecordsReport", "StorageError", "UsageError", "__version__",
-    "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q", "reconstruct_rho",
+    "biorthogonal_functions", "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q", "reconstruct_rho",
     "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
 ]  # fmt: skip
 

@@ -20,7 +20,7 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.quasi import QuasiEstimator, check_ordering, quasi_result
 from mmtomo_cli.estimators.results import DensityResult, QuasiResult
 from mmtomo_cli.estimators.summary import Facts
-from mmtomo_cli.estimators.window import Range, Window, choose_window
+from mmtomo_cli.estimators.window import Range, Window, choose_window, tight_ranges
 from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
 from mmtomo_cli.storage.inputs import Data, Records, as_list
 from mmtomo_cli.storage.streams import Input, as_input
@@ -156,6 +156,11 @@ def _of_density(rho: DensityResult, name: str, analysis: QuasiAnalysis, common: 
     state = choose_state(common.get("compare"), None, rho.modes, log)
     window = analysis.window(*gaussian_outline(rho))
     with threads(job_count(common.get("jobs"))) as executor:
+        if analysis.at is None and analysis.re is None and analysis.im is None:
+            # A Gaussian outline frames a cat or a ring too widely to resolve its fringes.
+            rough = quasi_values(replace(rho, replicas=None), window.points, analysis.ordering, executor)[0]
+            across, up = tight_ranges(window, rough)
+            window = replace(analysis, re=across, im=up).window(*gaussian_outline(rho))
         value, stderr = quasi_values(rho, window.points, analysis.ordering, executor)
     options = {key: option for key, option in vars(analysis.fixed(window)).items() if option is not None}
     provenance = replace(rho.provenance, inputs=(name,), options=options, phase_averaged=rho.diagonal, compared_with="")

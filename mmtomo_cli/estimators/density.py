@@ -55,11 +55,14 @@ def choose_cutoff(facts: Facts, *, states: int, sampled: bool) -> tuple[int, boo
 
 
 def _expected_errors(facts: Facts, cutoff: int) -> Array:
-    """Roughly the errors of the probabilities of 0, 1, … photons in every mode, at their worst θ."""
+    """Roughly the errors of the probabilities of 0, 1, … photons in every mode."""
     growth = math.log(facts.efficiency / (2 * facts.efficiency - 1))
-    functions = PatternFunctions(facts.modes, min(cutoff, int(40 / (growth + 1e-9) / facts.modes) + 2), facts.efficiency, diagonal=True)
-    y = np.linspace(-1.7, 1.7, 41) * math.sqrt(np.diag(facts.model.covariance).mean())
-    values = functions.average_at_one(np.full(facts.modes, facts.modes**-0.5), *functions.spectrum(y))
+    functions = PatternFunctions(
+        facts.modes, min(cutoff, int(40 / (growth + 1e-9) / facts.modes) + 2), facts.efficiency, diagonal=True
+    )
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, math.sqrt(np.diag(facts.model.covariance).mean()), 200)
+    values = functions.at(np.sqrt(rng.dirichlet(np.ones(facts.modes), len(y))), y)
     level = (functions.nu == functions.nu[:, :1]).all(axis=1)
     return sphere_area(facts.modes) * np.sqrt((values[level] ** 2).mean(axis=1) / facts.records)
 
@@ -104,7 +107,12 @@ class DensityEstimator:
             real, imaginary = self._matrices(average.value[:size], -1)
             value, errors = real + 1j * imaginary, self._matrices(average.stderr[:size], 1)
             derived |= {name: without_error(quantity) for name, quantity in state_quantities(value, self.fock).items()}
-        warnings = (*average.warnings, *self._phase_limit(), *self._noise_limit(errors[0]), *_mostly_outside(derived["trace"]))
+        warnings = (
+            *average.warnings,
+            *self._phase_limit(),
+            *self._noise_limit(errors[0]),
+            *_mostly_outside(derived["trace"]),
+        )
         return DensityResult(value, *errors, self.fock, derived=derived, provenance=Provenance(warnings=warnings))
 
     def _matrices(self, outputs: Array, mirror: int) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def state_quantities(rho: Array, fock: Array) -> dict[str, Quantity]:
         quantities["reduced_state_imag"] = Quantity(reduced.imag, dims=axes)
     if len(rho) > _LARGEST_SPECTRUM:
         return quantities
-    smallest = np.linalg.eigvalsh(rho)[0]
+    smallest = np.linalg.eigvalsh(rho)[0].round(13) + 0.0
     quantities["smallest_eigenvalue"] = Quantity(np.asarray(smallest))
     positive = smallest > -1e-9
 

@@ -89,7 +89,9 @@ class Likelihood:
     def _each(self, function: Callable[[Chunk], Any]) -> Iterable[Any]:
         return self.mapper(function, self.chunks) if len(self.chunks) > 1 else map(function, self.chunks)
 
-    def _newton(self, rho: Array, goal: float, limit: int, curvature: Array | None) -> tuple[Array, int, float, Array | None]:
+    def _newton(
+        self, rho: Array, goal: float, limit: int, curvature: Array | None
+    ) -> tuple[Array, int, float, Array | None]:
         """When a pass is dear: solve a quadratic model over positive matrices, step towards it, repeat."""
         model, passes, stalls = self.model, 1, 0
         value, gradient = self(rho)

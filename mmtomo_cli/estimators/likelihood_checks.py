@@ -1,6 +1,7 @@
 """Whether a maximum-likelihood state can be trusted: its fit, its truncation, what the settings leave open."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -100,6 +101,7 @@ def open_parameters(model: Measurement, settings: Settings) -> tuple[int, int]:
     Each order |m| + |n| shows in its own polynomial of X, so the orders can be counted one by one.
     """
     settings = thinned(settings)
+    amplitudes = cache(lambda step: model.amplitudes(settings.directions[::step].T))
     row, column = np.indices((model.size, model.size)).reshape(2, -1)
     if model.phase_averaged:
         row = column = np.arange(model.size)
@@ -108,8 +110,8 @@ def open_parameters(model: Measurement, settings: Settings) -> tuple[int, int]:
         chosen = order == degree
         needed = int(chosen.sum())
         # A few times more settings than unknowns nearly always settle it; all are tried before a warning.
-        for step in (max(len(settings) // (4 * needed + 100), 1), 1):
-            v = model.amplitudes(settings.directions[::step].T)
+        for step in sorted({max(len(settings) // (4 * needed + 100), 1), 1}, reverse=True):
+            v = amplitudes(step)
             gram = np.zeros((needed, needed))
             for part in np.array_split(v, v.shape[1] * needed // 2_000_000 + 1, axis=1):
                 products = part[row[chosen]] * part[column[chosen]].conj()

@@ -66,7 +66,9 @@ class QuasiEstimator:
         return replace(result, provenance=Provenance(warnings=average.warnings + self._noise_limit(stderr)))
 
     def _noise_limit(self, stderr: Array) -> tuple[str, ...]:
-        width = self.facts.model.state(self.facts.efficiency).covariance - self.ordering / 2 * np.eye(2 * self.facts.modes)
+        width = self.facts.model.state(self.facts.efficiency).covariance - self.ordering / 2 * np.eye(
+            2 * self.facts.modes
+        )
         peak = 1 / np.prod(np.sqrt(np.pi * np.linalg.eigvalsh(width)))
         if stderr.min() < peak:
             return ()
@@ -74,7 +76,6 @@ class QuasiEstimator:
             f"the errors ({stderr.min():.2g} and up) exceed the height of the whole distribution (about {peak:.2g}), "
             "so these values are noise; lower --s or take more records",
         )
-
 
     def _resolved(self, facts: Facts) -> Integrand:
         window, points = self.window, self.window.points

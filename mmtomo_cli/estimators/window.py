@@ -129,8 +129,19 @@ def _fitted_ranges(axes: Array, mean: Array, covariance: Array) -> list[Range]:
     projector = np.linalg.solve(covariance, axes.T).T
     spread = np.linalg.inv(projector @ axes.T)
     halves = 3.2 * np.sqrt(np.diag(spread))
+    return _round_ranges(spread @ projector @ mean, halves)
+
+
+def tight_ranges(window: Window, values: Array) -> list[Range]:
+    """Ranges for `re` and `im` that just hold what stands out in the values on a plane."""
+    visible = np.abs(values).reshape(window.alpha.shape[:2]) >= 0.005 * np.abs(values).max()
+    ends = np.array([np.asarray(nodes)[visible.any(axis=k)][[0, -1]] for k, nodes in enumerate((window.re, window.im))])
+    return _round_ranges(ends.mean(axis=1), np.maximum(0.55 * np.ptp(ends, axis=1), 0.1))
+
+
+def _round_ranges(middles: Array, halves: Array) -> list[Range]:
     ranges = []
-    for middle, half in zip(spread @ projector @ mean, np.maximum(halves, halves.max() / 2), strict=True):
+    for middle, half in zip(middles, np.maximum(halves, halves.max() / 2), strict=True):
         decade = 10 ** np.floor(np.log10(half))
         half = float(_ROUND_NUMBERS[np.searchsorted(_ROUND_NUMBERS, min(half / decade, 10))] * decade)
         middle = round(5 * middle / half) * half / 5

@@ -99,5 +99,8 @@ def summary_lines(result: Result) -> list[str]:
         quantity = result.derived.get(name)
         if quantity is not None and quantity.dims and np.isfinite(quantity.value).any():
             texts = (entry(name, quantity, index)[0] for index in np.ndindex(quantity.value.shape))
-            lines.insert(len(lines) - lines[-1].startswith("Against"), f"{title(name)}: {', '.join(texts)}{quantity.note and f' ({quantity.note})'}")
+            lines.insert(
+                len(lines) - lines[-1].startswith("Against"),
+                f"{title(name)}: {', '.join(texts)}{quantity.note and f' ({quantity.note})'}",
+            )
     return [printable(line) for line in lines]

@@ -194,7 +194,11 @@ def _scattered(view: SettingsView, levels: dict[int, Levels]) -> Weighting:
                 break
             if len(levels) == len(sample.axes) and (totals := cell_totals(view, levels, records=False)) is not None:
                 gaps = f"{np.count_nonzero(totals == 0):,} of {len(totals):,} settings missing"
-                weighting = replace(weighting, description=f"grid with {gaps}, taken as scattered") if not totals.all() else weighting
+                weighting = (
+                    replace(weighting, description=f"grid with {gaps}, taken as scattered")
+                    if not totals.all()
+                    else weighting
+                )
             if view.complete and view.records > view.count:
                 return replace(weighting, randomness=coverage.randomness(sample, weight))
             return weighting
