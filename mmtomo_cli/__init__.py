@@ -49,7 +49,8 @@ _HOMES = {
 __all__ = [
     "DataError", "DensityResult", "MmtomoError", "MmtomoWarning", "MomentsResult", "Observer", "Provenance",
     "Quantity", "QuasiResult", "Records", "RecordsReport", "StorageError", "UsageError", "__version__",
-    "biorthogonal_functions", "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q", "reconstruct_rho",
+    "biorthogonal_functions", "import_records", "inspect", "load", "merge", "moments", "plot",
+    "reconstruct_q", "reconstruct_rho",
     "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
 ]  # fmt: skip
 

@@ -1,7 +1,9 @@
 """Stated limits, checked before anything is allocated."""
 
 import os
+from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 from mmtomo_cli.errors import UsageError
 
@@ -19,10 +21,14 @@ MAX_LINE_BYTES = 1 << 30
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_range(name: str, value: int, lowest: int, highest: int) -> None:
-    """Refuse a whole number outside [lowest, highest]."""
-    if not lowest <= value <= highest:
-        raise UsageError(f"{name} must be from {lowest:,} to {highest:,}, got {value:,}")
+def check_range(name: str, value: Any, lowest: int, highest: int) -> int:
+    """The value as an int, if it is a whole number in [lowest, highest]. 1e6 and NumPy's integers will do."""
+    if not (isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())):
+        raise UsageError(f"{name} must be a whole number, got {value!r}")
+    number = int(value if isinstance(value, Integral) else float(value))
+    if not lowest <= number <= highest:
+        raise UsageError(f"{name} must be from {lowest:,} to {highest:,}, got {number:,}")
+    return number
 
 
 def check_efficiency(efficiency: float) -> None:

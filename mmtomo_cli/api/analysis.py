@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Protocol, TypedDict
 
 from mmtomo_cli.api.reference import NO_COMPARISON, AnyResult, StateLike, recorded_state, to_state, with_exact
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
+from mmtomo_cli.engine.design import with_design
 from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
@@ -22,6 +23,8 @@ from mmtomo_cli.sphere.weights import SettingsView, Weighting
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.inputs import Data, open_data
+
+_WRONG_UNITS = ("degrees", "placeholders", "convention")
 
 
 class Common(TypedDict, total=False):
@@ -148,16 +151,28 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
         found = survey(dataset, efficiency)
         if analysis.leans_on_model:
             found = steadied(found, dataset)
-        for finding in unexplained(found, recorded):
+        findings = unexplained(found, recorded)
+        for finding in findings:
             log.warn(finding.message)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
-        try:
-            weighting = analysis.weighting(found.view)
-        except DataError as error:
-            raise DataError(f"{dataset.name}: {error}") from None
-        facts = found.facts if weighting is None else _with_design(found, weighting, log)
-        yield Run(analysis.resolved(facts, log), dataset, found, facts, weighting, state, log, local, remote, jobs)
+        with _with_likely_cause(findings):
+            try:
+                weighting = analysis.weighting(found.view)
+            except DataError as error:
+                raise DataError(f"{dataset.name}: {error}") from None
+            facts = found.facts if weighting is None else with_design(found, weighting, log)
+            yield Run(analysis.resolved(facts, log), dataset, found, facts, weighting, state, log, local, remote, jobs)
+
+
+@contextmanager
+def _with_likely_cause(findings: list[Finding]) -> Iterator[None]:
+    """Data in the wrong unit are refused for what follows from that; name the unit too."""
+    causes = [finding.message for finding in findings if finding.check in _WRONG_UNITS]
+    try:
+        yield
+    except DataError as error:
+        raise DataError("; but first, ".join([str(error), *causes[:1]])) from None
 
 
 def analyse(data: Data, analysis: Analysis, common: Common) -> Any:
@@ -211,18 +226,3 @@ def unexplained(found: Survey, recorded: State | None) -> list[Finding]:
     expected = 2 * photons + recorded.modes * (1 + found.facts.loss_ordering)
     agrees = abs((np.trace(model.covariance) + model.mean @ model.mean) / expected - 1) < 0.2
     return [finding for finding in found.findings if not (agrees and finding.check == "convention")]
-
-
-def _with_design(found: Survey, weighting: Weighting, log: Observer) -> Facts:
-    log.note(f"{found.facts.records:,} records of {found.facts.modes} mode(s); design: {weighting.description}")
-    if found.facts.modes > 1 and min(weighting.harmonics, default=6) == 4:
-        log.warn("four phases over a full turn cannot tell the sign of squeezing at 45 degrees; measure five or more")
-    if weighting.kind == "scattered" and found.repeats and not found.view.complete:
-        log.warn(
-            "among so many settings, repeats are recognised only if they lie close together; "
-            "sort the rows by setting, or the errors may be too small"
-        )
-    nodes = tuple(steps.nodes for steps in weighting.levels.values())
-    return replace(
-        found.facts, kind=weighting.kind, randomness=weighting.randomness, harmonics=weighting.harmonics, nodes=nodes
-    )

@@ -71,7 +71,7 @@ class MomentsAnalysis:
         if self.method not in ("fit", "analytic"):
             raise UsageError(f"--method must be fit or analytic, got {self.method!r}")
         if self.order is not None:
-            check_range("--order", self.order, 1, MAX_ORDER)
+            object.__setattr__(self, "order", check_range("--order", self.order, 1, MAX_ORDER))
         if not abs(self.s) <= 1e6:
             raise UsageError(
                 f"--s must be a number within ±1e6, or {', '.join(_NAMED_ORDERINGS)}; got {self.ordering!r}"
@@ -85,7 +85,7 @@ class MomentsAnalysis:
             return math.nan
 
     def listed_order(self, modes: int) -> int:
-        return self.order or (0 if self.moment else 4 if modes <= 4 else 2)
+        return self.order or (0 if len(self.moment) else 4 if modes <= 4 else 2)
 
     def named(self, modes: int) -> Array:
         names = [self.moment] if isinstance(self.moment, str) else self.moment

@@ -90,7 +90,9 @@ class DensityAnalysis:
         }
         for key, (lowest, highest) in ranges.items():
             if (value := getattr(self, key)) is not None:
-                check_range(f"--{key.replace('_', '-')}", value, lowest, highest)
+                object.__setattr__(self, key, check_range(f"--{key.replace('_', '-')}", value, lowest, highest))
+        object.__setattr__(self, "diagonal", bool(self.diagonal))
+        object.__setattr__(self, "tolerance", self.tolerance and float(self.tolerance))
         if self.tolerance is not None and not 0 < self.tolerance < float("inf"):
             raise UsageError(f"--tolerance must be a positive number, got {self.tolerance:g}")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,9 +24,9 @@ NO_COMPARISON = "none"
 
 
 def to_state(given: StateLike, modes: int | None = None) -> State:
-    """A state from its name, an .npz file, a ρ result or its file. `modes`, if given, is what it must have."""
+    """A state from its name, an .npz file, a ρ result, its file or a Qobj. `modes`, if given, is what it must have."""
     from mmtomo_cli.states.catalogue import parse_state
-    from mmtomo_cli.states.stored import state_from_density
+    from mmtomo_cli.states.stored import from_arrays, state_from_density
 
     label = "a rho result"
     if isinstance(given, str | os.PathLike):
@@ -43,6 +43,11 @@ def to_state(given: StateLike, modes: int | None = None) -> State:
     if isinstance(given, DensityResult):
         matrix = np.diag(given.value) if given.diagonal else given.value
         given = state_from_density(matrix, [given.cutoff] * given.modes, label)
+    elif hasattr(given, "isket"):
+        qobj: Any = given
+        given = from_arrays({"ket" if qobj.isket else "rho": qobj.full(), "dims": np.array(qobj.dims[0])}, "a Qobj")
+    elif not hasattr(given, "draw"):
+        raise UsageError(f"a state is a name, a path, a rho result or a qutip.Qobj, not a {type(given).__name__}")
     if modes is not None and given.modes != modes:
         raise UsageError(f"--compare {given.label} has {given.modes} mode(s), but the data have {modes}")
     return given

@@ -124,7 +124,7 @@ def _plan(
         if shard is not None and design == "sobol":
             raise UsageError("the shards of a sobol design must share one sequence; give them all the same --seed")
         seed = int.from_bytes(os.urandom(4), "big")
-    check_range("--seed", seed, 0, 2**63 - 1)
+    seed = check_range("--seed", seed, 0, 2**63 - 1)
     state = to_state(given)
     plan = make_design(design, state.modes, phase_averaged=phase_averaged, seed=seed, **sizes)
     if shard is not None:

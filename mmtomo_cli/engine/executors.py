@@ -38,8 +38,7 @@ def job_count(jobs: int | None) -> int:
     """`jobs`, checked, or its default."""
     if jobs is None:
         return granted_cpus()
-    check_range("--jobs", jobs, 1, MAX_JOBS)
-    return jobs
+    return check_range("--jobs", jobs, 1, MAX_JOBS)
 
 
 def in_order(submit: Callable[[Any], Any], tasks: Iterable[Any], ahead: Callable[[], int]) -> Iterator[Any]:

@@ -45,7 +45,7 @@ class Survey:
 
 def survey(dataset: Dataset, efficiency: float, *, effort: int = 1) -> Survey:
     """Takes bounded memory. `effort` multiplies the size of the sample."""
-    rows = effort * _affordable_rows(dataset.modes)
+    rows = effort * affordable_rows(dataset.modes)
     raw = dataset.sample(min(effort * _SAMPLE_RECORDS, rows * dataset.records // dataset.rows))
     facts, sample, findings = sample_facts(raw, efficiency, dataset.name)
 
@@ -78,11 +78,12 @@ def steadied(found: Survey, dataset: Dataset) -> Survey:
     if dataset.records > _WHOLE_UP_TO:
         return replace(found, sample=join_repeats([found.sample])[0]) if found.repeats else found
     rows = join_repeats([tame(dataset.sample(dataset.records), facts.efficiency, facts.reach)])[0]
-    sample = rows.take(slice(0, _affordable_rows(facts.modes)))
+    sample = rows.take(slice(0, affordable_rows(facts.modes)))
     return replace(found, facts=replace(facts, model=fit_model(sample, facts.efficiency).model), sample=sample)
 
 
-def _affordable_rows(modes: int) -> int:
+def affordable_rows(modes: int) -> int:
+    """How many rows the Gaussian model can be fitted to in a moment."""
     parameters = modes * (2 * modes + 1)
     return int(min(max(_FIT_FLOPS / parameters**2, 8 * parameters), _SAMPLE_ROWS))
 
@@ -95,15 +96,23 @@ def sample_facts(raw: Rows, efficiency: float, name: str) -> tuple[Facts, Rows, 
             f"{name}: X/sqrt(eta) is too large to be in vacuum units; check eta, or use mmtomo import --vacuum"
         )
     sample = tame(raw, efficiency, reach)
+    if len(raw.x) == 1:
+        raise DataError(f"{name}: holds a single record, which gives no error bar")
     if sample.x.min() == sample.x.max():
         raise DataError(
             f"{name}: X is {raw.x[0]:g} in every record looked at; no state gives that, so check the detector"
         )
     fit, rows = fit_model(sample, efficiency), len(sample)
+    # Few settings may face an antisqueezed direction, and their records are not wild.
+    widest = np.linalg.norm(fit.model.mean) + 9 * math.sqrt(np.linalg.eigvalsh(fit.model.covariance)[-1])
+    reach = float(np.ceil(np.clip(widest, reach, 10 * reach)))
+    findings = check_records(sample, fit, efficiency)
+    if len(sample.x) < len(raw.x):
+        sample = tame(raw, efficiency, reach)
     largest = float(np.abs(sample.x).max())
     averaged = raw.settings.psi is None
     facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, efficiency, reach, largest, fit.model)
-    return facts, sample, check_records(sample, fit, efficiency)
+    return facts, sample, findings
 
 
 def tame(raw: Rows, efficiency: float, reach: float, *, overwrite: bool = False) -> Rows:

@@ -1,6 +1,7 @@
-"""The bias of a finite design, measured on the Gaussian model, for which the true answer is known."""
+"""The bias of a finite design, measured on models of the data for which the true answer is known."""
 
 import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -13,11 +14,10 @@ from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weights import sphere_area
 
 _SEARCH_NANOSECONDS = 6e8
-_BY_CHANCE = 3.5
 
 
 class Checkable(Protocol):
-    """Sampling functions whose average over a Gaussian has a closed form."""
+    """Sampling functions, with a model of the data over which their average is known."""
 
     @property
     def checked(self) -> Array:
@@ -36,35 +36,55 @@ class Checkable(Protocol):
 
 def applies(facts: Facts) -> bool:
     """Random settings have no bias: their unevenness is part of the error. Stepped ones may have."""
-    return facts.kind != "scattered" or (bool(facts.nodes) and facts.shots >= 4)
+    return facts.kind != "scattered" or bool(facts.nodes)
 
 
-def check(facts: Facts, integrand: Checkable, measured: Array, stderr: Array) -> tuple[str, ...]:
-    """A warning if the design's value for the model, `measured`, is off by more than a standard error."""
-    exact, stderr = integrand.model_exact(), stderr[integrand.checked]
-    allowed = np.maximum(stderr, 1e-7 * np.abs(exact).max() + 1e-4 * stderr.max() + 1e-300)
-    excess = np.abs(measured - exact) / allowed
-    worst = int(np.argmax(excess))
-    if excess[worst] <= (_BY_CHANCE if facts.kind == "scattered" else 1):
+def check(facts: Facts, models: Sequence[Checkable], measured: Sequence[Array], stderr: Array) -> tuple[str, ...]:
+    """A warning if the design's value for any model, `measured`, is off by more than a standard error."""
+    exact = [model.model_exact() for model in models]
+    if not exact:
         return ()
+    stderr = stderr[models[0].checked]
+    allowed = np.maximum(stderr, 1e-7 * np.abs(exact).max() + 1e-4 * stderr.max() + 1e-300)
+    bias = np.abs(np.subtract(measured, exact)).max(axis=0)
+    worst = int(np.argmax(bias / allowed))
+    # Along axes that are not stepped, chance adds to the difference, the more so the more shots there are.
+    if bias[worst] <= allowed[worst] * (1 if facts.kind != "scattered" else 1.5 if facts.shots < 4 else 3.5):
+        return ()
+    advice = _advice(facts, models, exact, allowed)
+    if facts.weighted:
+        advice = f"check the 'weight' dataset (rows that repeat a setting add up), or remove it; {advice}"
     return (
-        f"aliasing: these settings bias the result by about {abs(measured - exact)[worst]:.2g}, "
-        f"{excess[worst]:.3g} standard errors, where it is worst; {_advice(facts, integrand, exact, allowed)}",
+        f"aliasing: these settings bias the result by about {bias[worst]:.2g}, "
+        f"{bias[worst] / allowed[worst]:.3g} standard errors, where it is worst; {advice}",
     )
 
 
-def _advice(facts: Facts, integrand: Checkable, exact: Array, allowed: Array) -> str:
+def unseen_harmonics(facts: Facts, kept: float) -> tuple[str, ...]:
+    """A warning if a non-Gaussian state may hold harmonics that a grid takes for those up to `kept`."""
+    needed = math.ceil(facts.photons + kept) + 1
+    if not facts.photons or needed <= min(facts.harmonics, default=needed):
+        return ()
+    phases = f"{(needed + 1) // 2} phases over half a turn" if facts.modes == 1 else f"{needed} phases a turn"
+    return (
+        f"aliasing: the state is not Gaussian and reaches about {facts.photons:.0f} photons, so it may hold "
+        f"coherences that these phases mistake for others; {phases} would rule that out",
+    )
+
+
+def _advice(facts: Facts, models: Sequence[Checkable], exact: list[Array], allowed: Array) -> str:
     """Grow a Gauss design until its bias is under half the error."""
     modes, spent = facts.modes, 0.0
-    phases = 5
+    phases = max(5, (math.ceil(facts.photons) + 1) | 1)
     while True:
         angles = (phases + 1) // 2 if modes > 1 else 1
         size = angles ** (modes - 1) * (1 if facts.phase_averaged else phases**modes)
-        spent += size * integrand.model_cost + 1e5
+        spent += size * sum(model.model_cost for model in models) + 1e5
         parts = [f"{angles} Gauss angles"] * (modes > 1) + [f"{phases} phases"] * (not facts.phase_averaged)
         if spent > _SEARCH_NANOSECONDS:
             return f"it takes at least {' and '.join(parts)} on each axis, or random settings"
-        if (np.abs(_gauss_value(facts, integrand, angles, phases) - exact) <= allowed / 2).all():
+        values = [_gauss_value(facts, model, angles, phases) for model in models]
+        if (np.abs(np.subtract(values, exact)) <= allowed / 2).all():
             where = " over half a turn" if modes == 1 else " on each axis (design gauss)"
             return f"{' and '.join(parts)}{where} would do"
         phases += 2 * (1 + phases // 16)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.aliasing import unseen_harmonics
 from mmtomo_cli.estimators.density_derived import photon_functionals, photon_quantities, state_quantities, without_error
 from mmtomo_cli.estimators.pattern_sums import PatternSums
 from mmtomo_cli.estimators.results import DensityResult, Provenance, Quantity
@@ -109,7 +110,7 @@ class DensityEstimator:
             derived |= {name: without_error(quantity) for name, quantity in state_quantities(value, self.fock).items()}
         warnings = (
             *average.warnings,
-            *self._phase_limit(),
+            *self._phase_limit(derived["trace"]),
             *self._noise_limit(errors[0]),
             *_mostly_outside(derived["trace"]),
         )
@@ -121,11 +122,12 @@ class DensityEstimator:
         parts[sums.imaginary, sums.row, sums.column] = outputs
         return parts[0], parts[1]
 
-    def _phase_limit(self) -> tuple[str, ...]:
+    def _phase_limit(self, trace: Quantity) -> tuple[str, ...]:
         """Whatever the state, a grid confuses elements whose m − n differ by one of its harmonics."""
         cutoff, lowest = int(self.fock.max()) + 1, min(self.facts.harmonics, default=math.inf)
         if (1 if self.diagonal else 2) * (cutoff - 1) < lowest:
-            return ()
+            outside = 1 - trace.value > 3 * np.asarray(trace.stderr)
+            return unseen_harmonics(self.facts, 0 if self.diagonal else cutoff - 1) if outside else ()
         needed = f"{cutoff} phases over half a turn" if self.facts.modes == 1 else f"{2 * cutoff - 1} phases a turn"
         return (
             f"aliasing: this grid adds up elements whose m - n differ by {lowest} in a mode, and cutoff "

@@ -21,6 +21,7 @@ from mmtomo_cli.states.gaussian import symplectic_eigenvalues
 _SIGMAS = 5.0
 _FEWEST_RECORDS = 500
 _BRIGHTEST = 300
+_LARGEST_LEVERAGE = 0.12
 _STRETCHES = 12
 _DRIFT_CHI_SQUARE = 58.0
 
@@ -37,6 +38,11 @@ def check_records(sample: Rows, fit: ModelFit, efficiency: float) -> list[Findin
     """Every check on the quadratures. `sample` holds y = X/√η in the order measured."""
     if len(sample.x) < _FEWEST_RECORDS:
         message = f"{len(sample.x)} records are too few to trust the error bars or to check the data; take more"
+        return [Finding("few-records", message)]
+    if fit.leverage > max(_LARGEST_LEVERAGE, 20 * len(fit.spread) / len(sample.x)):
+        message = (
+            "some direction of phase space rests on a handful of shots, so its errors are unreliable; take more there"
+        )
         return [Finding("few-records", message)]
     correlation = _lag_one(fit.residuals)
     inflation = max((1 + correlation) / max(1 - correlation, 1e-6), 1.0)
@@ -68,7 +74,11 @@ class AngleChecks:
         found = {name: values for name, count in self._placeholders.items() if (values := count.found())}
         if found:
             records = max(sum(values.values()) for values in found.values())
-            examples = ", ".join(dict.fromkeys(f"{value:g}" for values in found.values() for value in values))
+            examples = ", ".join(
+                dict.fromkeys(
+                    f"{value:g}{' or beyond' * (abs(value) >= 1e9)}" for values in found.values() for value in values
+                )
+            )
             findings.append(
                 Finding(
                     "placeholders",
@@ -142,7 +152,7 @@ def _convention(fit: ModelFit, efficiency: float) -> str:
             f"the quietest mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, X is "
             "in the detector's units: convert with mmtomo import --vacuum TRACE"
         )
-    if abs(level - 1) > 0.04 or not gaussian:
+    if abs(level - 1) > 0.04 or not gaussian or np.diag(fit.spread).max() > 1:
         return ""
     return (
         f"the quietest mode has variance {level:.3g}, twice the vacuum's 0.5; unless it is thermal, X uses "

@@ -36,6 +36,7 @@ class ModelFit:
 
     covariance: as fitted, not made positive. spread: the covariance of the coefficients of its
     `quadratic_terms`. offset: a constant in y beside the state's mean. residuals: standardised, in order.
+    leverage: the largest share that one record has in its own fitted variance.
     """
 
     model: GaussianModel
@@ -44,6 +45,7 @@ class ModelFit:
     offset: float
     offset_error: float
     residuals: Array
+    leverage: float
 
 
 def quadratic_terms(r: Array, phase_averaged: bool) -> Array:
@@ -69,7 +71,7 @@ def fit_model(rows: Rows, efficiency: float) -> ModelFit:
     terms = quadratic_terms(r, averaged)
     unit = np.eye(len(r))
     isotropic = usual * quadratic_terms(unit[:, : len(r) // 2] if averaged else unit, averaged).sum(axis=1)
-    prior = np.eye(len(terms)) / usual**2
+    prior = np.eye(len(terms)) / (10 * max(usual, 1)) ** 2
     variance = np.full(len(rows), usual)
     for _ in range(20):
         precision = 0.5 / variance**2
@@ -93,12 +95,18 @@ def fit_model(rows: Rows, efficiency: float) -> ModelFit:
     floor = (1 - efficiency) / (2 * efficiency) + 0.005
     model = GaussianModel(mean, (vectors * np.maximum(values, floor)) @ vectors.T)
     residuals /= rows.each_shot(np.sqrt(variance))
-    return ModelFit(model, covariance, spread, float(shifted[0]), float(offset_error), residuals)
+    leverage = _leverage(terms, count)
+    return ModelFit(model, covariance, spread, float(shifted[0]), float(offset_error), residuals, leverage)
 
 
-def plausible_reach(y: Array) -> float:
-    """A bound on |y| far outside the bulk of the records, which a few wild values cannot move."""
-    size = np.abs(y)
-    ranks = [int(0.9 * (len(y) - 1)), int(0.999 * (len(y) - 1))]
-    bulk, tail = np.partition(size, ranks)[ranks]
-    return float(np.ceil(min(30 * bulk, 3 * tail)) + 20)
+def _leverage(terms: Array, count: Array) -> float:
+    gram = (terms * count) @ terms.T
+    inverse = np.linalg.inv(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
+    return float(np.einsum("ts,ts->s", inverse @ terms, terms).max())
+
+
+def plausible_reach(x: Array) -> float:
+    """A bound on |X| well outside the bulk of the records, which a few wild values cannot move."""
+    ranks = [int(0.9 * (len(x) - 1)), int(0.999 * (len(x) - 1))]
+    bulk, tail = np.partition(np.abs(x), ranks)[ranks]
+    return float(min(20 * bulk, 2 * tail) + 6)

@@ -15,10 +15,11 @@ from mmtomo_cli.estimators.moment_sums import polynomial_sums, power_sums
 from mmtomo_cli.estimators.moment_targets import Estimates, Targets
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches
 from mmtomo_cli.kernels.moments import angle_terms, biorthogonal_functions, hermite_coefficients
-from mmtomo_cli.sphere.axis_rules import SAME_ANGLE, Axis
+from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.coverage import axis_name
 
 _OFF_GRID = 0.01
+_EXACT_STEPS = 1e-5
 _USE_FIT = "use --method fit, which takes any settings"
 
 
@@ -104,7 +105,7 @@ class AnalyticMoments:
         distinct, index = Axis(np.pi, mirrored=step == 2).fold(nodes)
         factors = np.zeros((len(own), len(nodes)))
         for order in np.unique(left[left // step < len(distinct)]).tolist():
-            if step == 1 and _equidistant(distinct, 1e-6):
+            if step == 1 and _equidistant(distinct, _EXACT_STEPS):
                 table = biorthogonal_functions(nodes, order) * np.pi / len(distinct) / np.bincount(index)[index]
             else:
                 table = np.linalg.pinv(angle_terms(nodes, order)[::step].T)
@@ -118,7 +119,14 @@ def _equidistant(distinct: Array, tolerance: float) -> bool:
 
 def _phase_factors(nodes: Array, m: Array, n: Array, name: str) -> tuple[Array, tuple[Array, int]]:
     distinct, index = Axis(np.pi).fold(nodes)
-    if not _equidistant(distinct, SAME_ANGLE):
+    if _equidistant(distinct, _EXACT_STEPS):
+        factors = np.exp(1j * np.outer(n - m, nodes)) / (len(distinct) * np.bincount(index)[index])
+        return factors, (np.maximum(m, n) + 1, len(distinct))
+    if not _equidistant(distinct, 2 * _OFF_GRID):
         raise DataError(f"--method analytic needs {name} in equal steps over a half or a full turn; {_USE_FIT}")
-    factors = np.exp(1j * np.outer(n - m, nodes)) / (len(distinct) * np.bincount(index)[index])
-    return factors, (np.maximum(m, n) + 1, len(distinct))
+    # Rounded phases would leak one harmonic into another, so their dual functions are solved for.
+    factors = np.zeros((len(m), len(nodes)), complex)
+    for order in np.unique(m + n).tolist():
+        duals = np.linalg.pinv(np.exp(1j * np.outer(nodes, order - 2 * np.arange(order + 1))))
+        factors[m + n == order] = duals[n[m + n == order]]
+    return factors, (m + n + 1, len(distinct))

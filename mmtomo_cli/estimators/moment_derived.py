@@ -20,6 +20,11 @@ _DIMS = {
 }
 _STEP = 0.01
 _MOST_DIRECTIONS = 400
+_SORTED = ("squeezing_db", "antisqueezing_db", "symplectic_eigenvalues", "ppt_eigenvalue")
+_DRAWS = 50
+# Noise splits equal eigenvalues in proportion to its size. Adding as much again widens the split by
+# √2 − 1 of itself, which measures it; for values far apart, both are negligible.
+_SPLIT_GROWTH = 1 / (np.sqrt(2) - 1)
 _UNDETERMINED = "the settings do not determine the moments behind it"
 
 
@@ -58,16 +63,22 @@ def derived_values(powers: Array, values: Array) -> dict[str, Array]:
     plus, minus = mixed + double, mixed - double
     covariance = np.block([[plus.real, plus.imag], [-minus.imag, minus.real]]) + np.eye(2 * modes) / 2
     found["covariance"] = covariance
-    usable = bool(np.isfinite(covariance).all()) and np.linalg.eigvalsh(covariance).min() > 0
-    spectra = _spectra(covariance if usable else np.broadcast_to(np.eye(2 * modes), covariance.shape))
-    return found | {name: value if usable else value * np.nan for name, value in spectra.items()}
+    usable = np.isfinite(covariance).all(axis=(1, 2))
+    usable[usable] = np.linalg.eigvalsh(covariance[usable])[:, 0] > 0
+    for name, value in _spectra(np.where(usable[:, None, None], covariance, np.eye(2 * modes))).items():
+        value[~usable] = np.nan
+        found[name] = value
+    return found
 
 
 def derived_quantities(powers: Array, value: Array, covariance: Array) -> dict[str, Quantity]:
     """The quantities, with errors propagated to first order from the moments' full covariance."""
-    shifts = _STEP * _square_root(covariance)
-    shifts = shifts[:, : len(value)] + 1j * shifts[:, len(value) :]
-    found = derived_values(powers, np.concatenate([value[None], value + shifts, value - shifts]))
+    root = _square_root(covariance)
+    root = root[:, : len(value)] + 1j * root[:, len(value) :]
+    found = derived_values(powers, np.concatenate([value[None], value + _STEP * root, value - _STEP * root]))
+    # Fixed and evenly spread, so that the errors do not depend on a random generator.
+    signs = np.sign(np.sin(np.outer(np.arange(1, _DRAWS + 1), np.arange(3, len(root) + 3) ** 2) ** 1.5))
+    noisier = derived_values(powers, np.concatenate([value + signs @ root, value - signs @ root]))
     quantities: dict[str, Quantity] = {}
     for name, batch in found.items():
         if name == "supermodes":
@@ -76,7 +87,18 @@ def derived_quantities(powers: Array, value: Array, covariance: Array) -> dict[s
         with np.errstate(invalid="ignore"):
             result, error = batch[0], np.linalg.norm(up - down, axis=0) / (2 * _STEP)
         note = _UNDETERMINED if np.isnan(result).any() else ""
-        if name in ("mandel_q", "g2"):
+        if name in _SORTED and not note:
+            again = noisier[name][np.isfinite(noisier[name]).all(axis=1)]
+            split = _SPLIT_GROWTH * (again - result).sum(axis=0) / max(len(again), 1)
+            note = (
+                "errors include the splitting of near-equal values by noise"
+                if (np.abs(split) > error / 2).any()
+                else ""
+            )
+            error = np.hypot(error, split)
+        elif name == "supermodes" and not note:
+            note = "the sign of each is arbitrary"
+        elif name in ("mandel_q", "g2"):
             photons = quantities["mean_photons"]
             dark = photons.value <= 3 * np.asarray(photons.stderr)
             dark = dark | dark[:, None] if name == "g2" else dark
@@ -94,7 +116,7 @@ def _square_root(covariance: Array) -> Array:
     used = size > 0
     scale = np.where(used, size, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    root = ((vectors * np.sqrt(values.clip(0))) @ vectors.T)[used] * size
+    root = ((vectors * np.sqrt(values * (values > 1e-10) + 0.0)) @ vectors.T)[used] * size
     if len(root) <= _MOST_DIRECTIONS:
         return root
     return np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, len(root))) @ root / np.sqrt(_MOST_DIRECTIONS)

@@ -7,9 +7,11 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.aliasing import unseen_harmonics
 from mmtomo_cli.estimators.quasi_averaged import AveragedQuasi
 from mmtomo_cli.estimators.quasi_plane import QuasiOnPlane
 from mmtomo_cli.estimators.quasi_points import QuasiAtPoints
+from mmtomo_cli.estimators.quasi_shape import ShapeCheck
 from mmtomo_cli.estimators.results import Provenance, Quantity, QuasiResult
 from mmtomo_cli.estimators.sphere_average import Integrand, SphereAverage
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
@@ -50,7 +52,8 @@ class QuasiEstimator:
         self.facts, self.ordering, self.window = facts, ordering, window
         self._index: Array | slice = slice(None)
         integrand = self._averaged(facts) if facts.phase_averaged else self._resolved(facts)
-        self._average = SphereAverage(facts, integrand)
+        shape = [ShapeCheck(facts, ordering, window.points, integrand.checked)] if facts.shape.any() else []
+        self._average = SphereAverage(facts, integrand, *shape)
 
     @property
     def needs_groups(self) -> bool:
@@ -63,7 +66,8 @@ class QuasiEstimator:
         average = self._average.finish(summary)
         value, stderr = average.value[self._index], average.stderr[self._index]
         result = quasi_result(self.window, self.ordering, value, stderr)
-        return replace(result, provenance=Provenance(warnings=average.warnings + self._noise_limit(stderr)))
+        aliasing = average.warnings or unseen_harmonics(self.facts, self.facts.photons)
+        return replace(result, provenance=Provenance(warnings=aliasing + self._noise_limit(stderr)))
 
     def _noise_limit(self, stderr: Array) -> tuple[str, ...]:
         width = self.facts.model.state(self.facts.efficiency).covariance - self.ordering / 2 * np.eye(

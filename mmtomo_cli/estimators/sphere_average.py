@@ -51,10 +51,11 @@ class Average:
 
 
 class SphereAverage:
-    """∫ dΩ E[f] with its standard error; `terms` has the formulas."""
+    """∫ dΩ E[f] with its standard error; `terms` has the formulas. `checks` are further models for aliasing."""
 
-    def __init__(self, facts: Facts, integrand: Integrand) -> None:
+    def __init__(self, facts: Facts, integrand: Integrand, *checks: aliasing.Checkable) -> None:
         self.facts, self.integrand = facts, integrand
+        self._checks = [integrand, *checks] if aliasing.applies(facts) and len(integrand.checked) else []
 
     @property
     def needs_groups(self) -> bool:
@@ -92,13 +93,12 @@ class SphereAverage:
             )
         area = sphere_area(self.facts.modes)
         stderr = area / total * np.sqrt(np.maximum(variance, 0))
-        warnings: tuple[str, ...] = ()
-        if "model" in summary:
-            warnings = aliasing.check(self.facts, self.integrand, area / total * summary["model"], stderr)
-        return Average(area * mean, stderr, warnings)
+        measured = [area / total * summary[f"model/{k}"] for k in range(len(self._checks))]
+        return Average(area * mean, stderr, aliasing.check(self.facts, self._checks, measured, stderr))
 
     def _weights(self, settings: Settings, count: Array, terms: Terms) -> Summary:
         summary = {f"total/{key}": np.asarray(factor @ count) for key, factor in terms.linear.items()}
-        if terms.value is not None and aliasing.applies(self.facts) and len(self.integrand.checked):
-            summary["model"] = self.integrand.model_sum(settings, terms.value * count)
+        if terms.value is not None:
+            for k, check in enumerate(self._checks):
+                summary[f"model/{k}"] = check.model_sum(settings, terms.value * count)
         return summary

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -35,6 +35,7 @@ class Facts:
     settings, angle_sets: distinct settings and distinct values of θ (rows, if too many to tell).
     reach: records with |X/√η| beyond it are wild and are left out. largest: the most seen within it.
     kind, randomness, harmonics: see `sphere.weights.Weighting`. nodes: the steps of a grid's axes.
+    weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
     """
 
     modes: int
@@ -50,6 +51,9 @@ class Facts:
     randomness: float = 0.0
     harmonics: tuple[int, ...] = ()
     nodes: tuple[Array, ...] = ()
+    weighted: bool = False
+    photons: float = 0.0
+    shape: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def shots(self) -> float:

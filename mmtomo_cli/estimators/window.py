@@ -81,7 +81,7 @@ def choose_window(
     else:
         axes, labels = _plane_axes(plane, modes)
     fitted = _fitted_ranges(phase_space(axes), mean - phase_space(origin), covariance)
-    ranges = [_checked("--re", re or fitted[0]), _checked("--im", im or fitted[1])]
+    ranges = [_checked("--re", fitted[0] if re is None else re), _checked("--im", fitted[1] if im is None else im)]
     _check_count(ranges[0][2] * ranges[1][2])
     across, up = (np.linspace(*span).round(12) + 0.0 for span in ranges)
     return Window(origin, axes, across, up, labels)
@@ -93,6 +93,8 @@ def _check_count(points: int) -> None:
 
 
 def _checked(option: str, span: Range) -> Range:
+    if np.shape(span) != (3,):
+        raise UsageError(f"{option} needs (low, high, count); for other points use at")
     low, high, count = span
     if not (-_LARGEST_COORDINATE <= low <= high <= _LARGEST_COORDINATE and count >= 1 and count == int(count)):
         raise UsageError(f"{option} needs LO <= HI, within ±1e6, and a COUNT of 1 or more; got {low}:{high}:{count}")

@@ -88,7 +88,7 @@ class _History:
         return bool(self._slots)
 
     def add(self, step: Array, turn: Array) -> None:
-        if not (curvature := np.vdot(step, turn).real) > 0:
+        if not (curvature := float(np.vdot(step, turn).real)) > 0:
             return
         slot = len(self._slots)
         if slot == _MEMORY:

@@ -22,7 +22,7 @@ _TAKES = {
     "sobol": ("settings",),
     "minimal": ("order",),
 }
-_GAUSS_SIZES = {1: (1, 32), 2: (10, 21), 3: (7, 13), 4: (4, 7), 5: (3, 5), 6: (2, 5)}
+_GAUSS_SIZES = {1: (1, 48), 2: (10, 21), 3: (7, 13), 4: (4, 7), 5: (3, 5), 6: (2, 5)}
 _PAPER_SHOTS = {"paper-q": 50, "paper-moments": 200}
 _DEFAULT_RECORDS = 1_000_000
 _MAX_SETTINGS = 1 << 30
@@ -66,9 +66,10 @@ def make_design(
         if value is not None:
             if key not in _TAKES[name]:
                 raise UsageError(f"design {name} takes --{' and --'.join(_TAKES[name])}, not --{key}")
-            check_range(f"--{key}", value, 1, highest[key])
+            sizes[key] = check_range(f"--{key}", value, 1, highest[key])
+    angles, phases, settings, order = sizes.values()
     if shots is not None:
-        check_range("--shots", shots, 1, 10**11)
+        shots = check_range("--shots", shots, 1, 10**11)
     columns = modes - 1 if phase_averaged else 2 * modes - 1
     if name in ("random", "sobol"):
         size = settings or max(_DEFAULT_RECORDS // (shots or 1), 1000)

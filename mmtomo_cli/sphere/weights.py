@@ -58,13 +58,14 @@ class Weighting:
     levels: dict[int, Levels] = field(default_factory=dict)
     table: Array = field(default_factory=lambda: np.ones(1))
     flat_axes: tuple[int, ...] = ()
+    unit: float = 1.0
 
     def per_record(self, settings: Settings, total: Array) -> Array:
         """The weight of one record of each row, to any scale. `total` counts the records at its setting."""
         if self.kind == "cells":
             return self.table[cell_index(settings.axes, self.levels, len(settings))]
         if settings.weight is not None:
-            return settings.weight / settings.count
+            return settings.weight / self.unit / settings.count
         if settings.modes == 1 and settings.psi is not None:
             return self.table[circle_bins(settings.psi[:, 0], _SWEEP_BINS, np.pi)[0]]
         weight = self.table[cell_index(settings.axes, self.levels, len(settings))]
@@ -76,6 +77,8 @@ class Weighting:
 def find_weights(view: SettingsView) -> Weighting:
     """Recognise the design. Raises DataError, saying what is missing, if no weights would be right."""
     sample = view.sample
+    if not _unit(sample) > 0:
+        raise DataError("the dataset 'weight' is zero throughout; remove it to have the weights found")
     if sample.modes == 1 and sample.psi is not None:
         weighting = _one_mode(view)
     else:
@@ -83,9 +86,12 @@ def find_weights(view: SettingsView) -> Weighting:
         weighting = _grid(view, levels) or _scattered(view, levels)
     if sample.weight is None:
         return weighting
-    if not sample.weight.sum() > 0:
-        raise DataError("the dataset 'weight' is zero throughout; remove it to have the weights found")
-    return replace(weighting, description=f"{weighting.description}, weighted by the file")
+    return replace(weighting, description=f"{weighting.description}, weighted by the file", unit=_unit(sample))
+
+
+def _unit(sample: Settings) -> float:
+    """A scale for the file's weights, whose squares might otherwise leave the range of a float."""
+    return 1.0 if sample.weight is None else float(sample.weight.max())
 
 
 def find_levels(view: SettingsView) -> dict[int, Levels]:
@@ -145,6 +151,11 @@ def _one_mode(view: SettingsView) -> Weighting:
         histogram.add(chunk.axes[0], chunk.count * 1.0)
     index, nodes = histogram.occupied()
     records, axis = histogram.counts[index], Axis(np.pi)
+    member: Array = np.arange(len(index))
+    if (levels := histogram.levels()) is not None:
+        order = np.argsort(levels.nodes)
+        nodes, member = levels.nodes[order], np.argsort(order)[levels.lookup[index]]
+        records = np.bincount(member, records)
     coverage.require_no_hole("psi", axis, nodes)
     # Neighbours pool their cells, or the chance spacing of random phases would double the variance.
     cells, pool = axis.cells(nodes), np.empty(len(nodes), np.intp)
@@ -154,12 +165,14 @@ def _one_mode(view: SettingsView) -> Weighting:
             number, width, held = number + 1, 0.0, 0.0
         pool[k], width, held = number, width + cell, held + count
     rough = records * (np.bincount(pool, cells) / np.bincount(pool, records))[pool]
-    stepped = view.count <= _MOST_STEPS and view.records >= 4 * view.count
+    stepped = len(nodes) <= _MOST_STEPS and view.records >= 4 * len(nodes)
     table = np.zeros(_SWEEP_BINS)
-    table[index] = axis.refine(nodes, rough, len(nodes) if stepped else len(nodes) // 4 + 1) / records
-    if stepped:
-        return Weighting("grid", f"grid of {view.count} phases", 0.0, (2 * len(nodes),), table=table)
-    return Weighting("sweep", "continuous phase", float(view.sample.weight is not None), table=table)
+    table[index] = (axis.refine(nodes, rough, len(nodes) if stepped else len(nodes) // 4 + 1) / records)[member]
+    if not stepped:
+        return Weighting("sweep", "continuous phase", float(view.sample.weight is not None), table=table)
+    exact = view.count <= _MOST_STEPS and view.records >= 4 * view.count
+    description = f"grid of {view.count} phases" if exact else f"phases about {len(nodes)} steps"
+    return Weighting("grid" if exact else "sweep", description, 0.0, (2 * len(nodes),), table=table)
 
 
 def _density(settings: Settings, axis: int) -> Array:
@@ -202,7 +215,7 @@ def _scattered(view: SettingsView, levels: dict[int, Levels]) -> Weighting:
             if view.complete and view.records > view.count:
                 return replace(weighting, randomness=coverage.randomness(sample, weight))
             return weighting
-    raise uneven_error(sample)
+    raise _uneven_error(sample, levels)
 
 
 def _roughly_even(sums: Array, weight: Array) -> bool:
@@ -225,10 +238,10 @@ def _stratified(view: SettingsView, strata: dict[int, Levels]) -> Weighting | No
         description += f", in steps of {', '.join(coverage.axis_name(axis, modes) for axis in strata)}"
     elif sample.weight is None:
         description += ", uniform in each theta" if flat else ", uniform on the sphere"
-    return Weighting("scattered", description, 1.0, (), strata, table, flat)
+    return Weighting("scattered", description, 1.0, (), strata, table, flat, _unit(sample))
 
 
-def uneven_error(sample: Settings) -> DataError:
+def _uneven_error(sample: Settings, levels: dict[int, Levels]) -> DataError:
     """Say as exactly as possible what is wrong with settings that failed the test integrals."""
     modes, nodes = sample.modes, {}
     for axis, angle in enumerate(sample.axes):
@@ -239,8 +252,8 @@ def uneven_error(sample: Settings) -> DataError:
         return error
     if sample.weight is not None:
         return coverage.not_covered("with the file's 'weight' they are far from uniform; correct or remove it")
-    cells = math.prod(map(len, nodes.values()))
-    if len(sample) < cells <= 4 * len(sample):
+    cells = math.prod(map(len, levels.values()))
+    if len(levels) == len(nodes) and len(sample) < cells <= 4 * len(sample):
         cause = f"{cells - len(sample):,} of the {cells:,} points of their grid are missing; measure those"
     else:
         cause = "they are no full grid, and uniform neither on the sphere nor in each theta and psi; fill the gaps"

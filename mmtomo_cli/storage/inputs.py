@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage import hdf5
@@ -121,10 +122,15 @@ def _without_invalid(source: Source, note: Callable[[str], None]) -> Source:
     return Source(source.name, {key: value for key, value in columns.items() if value is not None}, source.attributes)
 
 
+def _unmasked(values: Any) -> Array:
+    """A masked value is no measurement; as NaN it is refused, or dropped on request."""
+    return values.astype(float).filled(np.nan) if hasattr(values, "filled") else np.asarray(values)
+
+
 def _from_arrays(records: Records, name: str, phase_averaged: bool) -> Source:
     given = {key: getattr(records, key) for key in DATASETS if not (phase_averaged and key == "psi")}
     try:
-        columns = {key: np.asarray(value) for key, value in given.items() if value is not None}
+        columns = {key: _unmasked(value) for key, value in given.items() if value is not None}
     except ValueError:
         raise DataError(f"{name}: rows of unequal length; give x flat, with count") from None
     ignored = phase_averaged and records.psi is not None

@@ -64,6 +64,7 @@ def read_part(path: PathName) -> Part:
         hdf5.check_version(file, name, FORMAT_VERSION)
         facts, provenance = (json.loads(file.attrs[key]) for key in ("facts", "provenance"))
         facts["model"] = GaussianModel(**{key: np.array(value) for key, value in facts["model"].items()})
+        facts["shape"] = np.array(facts["shape"])
         facts["nodes"] = [np.array(nodes) for nodes in facts["nodes"]]
         return Part(
             str(hdf5.attribute(file, "command")),

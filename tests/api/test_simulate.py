@@ -76,7 +76,7 @@ def test_a_result_can_be_simulated_again(here):
         {"design": "random", "phases": 3},
         {"shots": 0},
         {"seed": -1},
-        {"shard": (40, 41)},
+        {"shard": (60, 61)},
         {"design": "sobol", "shard": (0, 2)},
     ],
 )

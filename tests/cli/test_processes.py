@@ -78,7 +78,8 @@ def test_a_terminal_gets_a_summary_and_never_binary(here):
 
 
 def test_help_and_completion_load_no_numerical_library():
-    script = "import sys; from mmtomo_cli.cli.main import mmtomo as m; m(['--help'], standalone_mode=False); print(*sys.modules)"
+    script = "import sys; from mmtomo_cli.cli.main import mmtomo as m\n"
+    script += "m(['--help'], standalone_mode=False); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "click" in loaded and not {"numpy", "scipy", "h5py", "matplotlib", "rich"} & set(loaded)
     done = bash("mmtomo", _MMTOMO_COMPLETE="bash_complete", COMP_WORDS="mmtomo reconstruct-r", COMP_CWORD="1")

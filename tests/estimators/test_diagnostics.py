@@ -1,11 +1,13 @@
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import qutip
 from scipy.signal import lfilter
 
-from mmtomo_cli import Records, inspect, reconstruct_q, reconstruct_rho, simulate
-from tests.references import Gaussian, Heard, quiet, uniform_settings
+from mmtomo_cli import Records, inspect, moments, reconstruct_q, reconstruct_rho, simulate
+from tests.references import Gaussian, Heard, quiet, scores, uniform_settings
 
 
 def checks(records):
@@ -127,3 +129,63 @@ def test_no_aliasing_warning_on_a_fine_design():
             + aliasing(reconstruct_rho, records, cutoff=3)
             == []
         )
+
+
+@pytest.mark.parametrize(
+    ("state", "design"),
+    [
+        ("fock:n=3", {"phases": 9, "shots": 25_000}),
+        ((qutip.basis(5, 0) + 1j * qutip.basis(5, 4)).unit(), {"phases": 8, "shots": 25_000}),
+        ((qutip.displace(40, 1j) * (qutip.basis(40, 0) + qutip.basis(40, 3))).unit(), {"phases": 9, "shots": 20_000}),
+        ("fock:n=2,2", {"angles": 3, "phases": 7, "shots": 4000}),
+    ],
+)
+def test_aliasing_of_a_non_gaussian_state_is_measured_and_the_advice_cures_it(state, design):
+    records = simulate(state, seed=1, **design)
+    result = reconstruct_q(records, compare=state, **quiet())
+    (warning,) = result.provenance.warnings
+    worst = np.abs(scores(result, result.exact)).max()
+    assert worst > 6 and 0.4 < float(warning.split(", ")[1].split()[0]) / worst < 2.5
+    phases = int(re.search(r"(\d+) phases", warning)[1])
+    sizes = {"phases": phases} | ({"angles": (phases + 1) // 2} if "angles" in design else {})
+    shots = records.x.size // simulate(state, shots=1, **sizes).x.size
+    cured = reconstruct_q(simulate(state, seed=1, shots=shots, **sizes), compare=state, **quiet())
+    assert np.abs(scores(cured, cured.exact)).max() < 4.5 and cured.provenance.warnings == ()
+
+
+def test_coherences_beyond_the_cutoff_that_the_phases_cannot_see_are_flagged():
+    state = (qutip.basis(7, 0) + qutip.basis(7, 6)).unit()
+    assert "not Gaussian" in aliasing(reconstruct_rho, simulate(state, phases=4, shots=9000, seed=1), cutoff=3)[0]
+    assert aliasing(reconstruct_rho, simulate(state, phases=6, shots=9000, seed=1), cutoff=3) == []
+
+
+def test_too_few_angles_are_flagged_when_the_phases_are_random():
+    rng = np.random.default_rng(0)
+    theta = np.repeat([0, np.pi / 4, np.pi / 2], 60_000)[:, None]
+    records = Gaussian(2).draw(theta, rng.uniform(0, 2 * np.pi, (len(theta), 2)), 1, 1.0, rng)
+    assert "Gauss angles" in aliasing(reconstruct_rho, records, cutoff=3)[0]
+
+
+def test_wrong_weights_are_named_as_a_cause():
+    records = simulate("two-mode-squeezed", shots=100, seed=1)
+    assert "'weight'" in aliasing(reconstruct_q, replace(records, weight=np.ones(len(records.x))))[0]
+
+
+@pytest.mark.parametrize(("phases", "method", "words"), [(12, "analytic", "2 shot(s)"), (3, "fit", "a handful")])
+def test_errors_that_rest_on_a_few_shots_are_flagged(phases, method, words):
+    full = simulate("squeezed", phases=phases, shots=2000, seed=1)
+    thin = Records(x=full.x.ravel()[:-1998], psi=full.psi, count=[2000] * (phases - 1) + [2])
+    (warning,) = moments(thin, order=2, method=method, **quiet()).provenance.warnings
+    assert words in warning
+
+
+def test_a_moderate_glitch_is_wild_and_a_rare_antisqueezed_setting_is_not():
+    records = clean()
+    records.x[5] = 25
+    assert "1 wild" in checks(records)["wild"]
+    assert checks(simulate("split-squeezed:r=2,modes=6", design="random", settings=50_000, seed=1)) == {}
+
+
+def test_a_refusal_names_the_unit_that_caused_it():
+    with pytest.raises(ValueError, match="detector's units"):
+        reconstruct_rho(with_x(lambda x: x * 3000), **quiet())

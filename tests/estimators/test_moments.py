@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import qutip
 
-from mmtomo_cli import DataError, UsageError, moments, simulate
+from mmtomo_cli import DataError, UsageError, moments, simulate, watch_moments
 from tests.references import Gaussian, assert_honest, product_grid, quiet, scores, uniform_settings
 
 
@@ -197,3 +197,33 @@ def test_refusals():
     for name in ("1,0:0,1", "1,0,0", "0,0,0:0,0,0", "-1,0,0:2,0,0", "a,0,0:0,0,0"):
         with pytest.raises(UsageError, match="--moment"):
             moments(records, moment=[name])
+
+
+@pytest.mark.parametrize("modes", [2, 4])
+def test_noise_does_not_make_the_vacuum_squeezed_or_entangled(modes):
+    runs = []
+    for seed in range(25):
+        records = simulate(f"vacuum:modes={modes}", design="random", settings=1000, shots=20, seed=seed)
+        derived = moments(records, order=2, **quiet()).derived
+        vacuum = {"squeezing_db": 0, "symplectic_eigenvalues": 0.5, "ppt_eigenvalue": 0.5}
+        runs.append([(derived[name].value[0] - exact) / derived[name].stderr[0] for name, exact in vacuum.items()])
+    assert (np.abs(np.sqrt(np.mean(np.square(runs), axis=0)) - 1.1) < 0.5).all() and np.min(runs) > -3.5
+
+
+def test_the_analytic_method_takes_rounded_phases():
+    rng, state = np.random.default_rng(0), Gaussian(1, amplitude=30.0)
+    records = state.draw(*product_grid([], [np.round(np.arange(7) * np.pi / 7, 2)]), 20_000, 1.0, rng)
+    result = moments(records, order=3, method="analytic", **quiet())
+    assert np.abs(scores(result, state.moments(result.m, result.n))).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("design", "every"), [({"phases": 6, "shots": 5000}, 5000), ({"phases": 20_001, "shots": 1}, 500)]
+)
+def test_live_errors_reach_those_of_an_ordinary_run_during_a_slow_scan(design, every):
+    records, heard = simulate("squeezed-coherent:alpha=5j,r=1", seed=1, **design), quiet(order=2)
+    *_, live = watch_moments(records, every=every, **heard)
+    live, whole = (result.derived["squeezing_db"] for result in (live, moments(records, **quiet(order=2))))
+    assert live.stderr == pytest.approx(whole.stderr, rel=0.1)
+    assert live.value == pytest.approx(whole.value, abs=0.5 * whole.stderr[0])
+    assert heard["observer"].warnings == []

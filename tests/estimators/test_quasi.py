@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 from mmtomo_cli import DataError, Records, UsageError, reconstruct_q, simulate
-from tests.references import Gaussian, assert_honest, direct_quasi, product_grid, quiet, scores, uniform_settings
+from tests.references import (
+    Gaussian,
+    assert_honest,
+    assert_same,
+    direct_quasi,
+    product_grid,
+    quiet,
+    scores,
+    uniform_settings,
+)
 
 
 def grid(modes, angles, phases):
@@ -175,3 +184,30 @@ def test_an_s_beyond_the_bound_is_refused_with_one_that_works():
 def test_senseless_windows_are_refused(options):
     with pytest.raises(UsageError):
         reconstruct_q(Records(x=np.zeros(3), psi=np.zeros(3)), **options)
+
+
+@pytest.mark.parametrize(("phases", "jitter"), [(8, 1e-4), (8, 1e-3), (30, 0.003)])
+def test_read_back_phases_cost_no_precision(phases, jitter):
+    rng, state = np.random.default_rng(0), Gaussian(1)
+    psi = np.repeat(np.arange(phases) * np.pi / phases, 40_000 // phases)[:, None]
+    steady, shaky = (
+        reconstruct_q(
+            state.draw(psi[:, :0], psi + rng.normal(0, size, psi.shape), 1, 1.0, rng), at=[0, 0.5j], **quiet()
+        )
+        for size in (0, jitter)
+    )
+    np.testing.assert_allclose(shaky.stderr, steady.stderr, rtol=0.03)
+    assert np.abs(scores(shaky, state.quasi(shaky.alpha))).max() < 3.5
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("settings", [grid(2, 5, 7), scattered(2, 500)])
+def test_weights_may_have_any_scale(settings, scale):
+    theta, psi, share = settings
+    records = Gaussian(2).draw(theta, psi, 5, 1.0, np.random.default_rng(0))
+    assert_same(*(reconstruct_q(replace(records, weight=share * k), at=[[0, 0]], **quiet()) for k in (scale, 1)))
+
+
+def test_a_result_that_is_all_noise_says_so():
+    records = simulate("vacuum:modes=2", design="random", settings=2000, seed=1)
+    assert "are noise" in reconstruct_q(records, ordering=-0.02, at=[[0, 0]], **quiet()).provenance.warnings[0]

@@ -23,10 +23,7 @@ def open_arrays(entries: Mapping[str, Entry], name: str, kind: str, reading: Rea
     """The records among the named arrays of a file."""
     key = _quadratures(entries, name, reading)
     x = _numeric(entries, key, name, "fiuc" if reading.columns else "fiu")
-    if reading.columns is not None:
-        opened = _table(x, key, name, reading)
-    else:
-        opened = _datasets(entries, key, x, name, reading)
+    opened = _datasets(entries, key, x, name, reading) if reading.columns is None else _table(x, key, name, reading)
     opened.notes.insert(0, kind)
     eta = posixpath.join(posixpath.dirname(key), "eta")
     if eta in entries and entries[eta].size == 1 and not reading.x_only:

@@ -10,7 +10,7 @@ from mmtomo_cli.storage.atomic import reason
 
 GZIP = b"\x1f\x8b"
 # Small enough that a piece and its lines stay in the processor's cache.
-PIECE = 1 << 16
+PIECE = 1 << 18
 CODE_PAGES = ("cp1252", "cp1253", "cp437", "mac_roman", "cp932", "gbk", "cp949")
 
 _GZIP_FRAME = 16 + zlib.MAX_WBITS
