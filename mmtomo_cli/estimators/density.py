@@ -127,7 +127,9 @@ class DensityEstimator:
         cutoff, lowest = int(self.fock.max()) + 1, min(self.facts.harmonics, default=math.inf)
         if (1 if self.diagonal else 2) * (cutoff - 1) < lowest:
             outside = 1 - trace.value > 3 * np.asarray(trace.stderr)
-            return unseen_harmonics(self.facts, 0 if self.diagonal else cutoff - 1) if outside else ()
+            # Even a faint tail matters here: a coherence goes with the root of its probability.
+            kept = 0.4 * self.facts.photons + (0 if self.diagonal else cutoff - 1)
+            return unseen_harmonics(self.facts, kept) if outside else ()
         needed = f"{cutoff} phases over half a turn" if self.facts.modes == 1 else f"{2 * cutoff - 1} phases a turn"
         return (
             f"aliasing: this grid adds up elements whose m - n differ by {lowest} in a mode, and cutoff "

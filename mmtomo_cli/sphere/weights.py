@@ -20,6 +20,7 @@ _SWEEP_BINS = 1 << 12
 _MOST_STEPS = 512
 _MOST_CELLS = 1 << 25
 _FEWEST_SCATTERED = 100
+_THINNEST = 0.3
 
 
 def sphere_area(modes: int) -> float:
@@ -155,16 +156,9 @@ def _one_mode(view: SettingsView) -> Weighting:
     if (levels := histogram.levels()) is not None:
         order = np.argsort(levels.nodes)
         nodes, member = levels.nodes[order], np.argsort(order)[levels.lookup[index]]
-        records = np.bincount(member, records)
+        records = np.bincount(member, records).astype(float)
     coverage.require_no_hole("psi", axis, nodes)
-    # Neighbours pool their cells, or the chance spacing of random phases would double the variance.
-    cells, pool = axis.cells(nodes), np.empty(len(nodes), np.intp)
-    number, width, held = 0, 0.0, 0.0
-    for k, (cell, count) in enumerate(zip(cells.tolist(), records.tolist(), strict=True)):
-        if width >= 1 / 250 and held >= 16:
-            number, width, held = number + 1, 0.0, 0.0
-        pool[k], width, held = number, width + cell, held + count
-    rough = records * (np.bincount(pool, cells) / np.bincount(pool, records))[pool]
+    rough = _pooled_cells(axis.cells(nodes), records, by_density=levels is None)
     stepped = len(nodes) <= _MOST_STEPS and view.records >= 4 * len(nodes)
     table = np.zeros(_SWEEP_BINS)
     table[index] = (axis.refine(nodes, rough, len(nodes) if stepped else len(nodes) // 4 + 1) / records)[member]
@@ -173,6 +167,22 @@ def _one_mode(view: SettingsView) -> Weighting:
     exact = view.count <= _MOST_STEPS and view.records >= 4 * view.count
     description = f"grid of {view.count} phases" if exact else f"phases about {len(nodes)} steps"
     return Weighting("grid" if exact else "sweep", description, 0.0, (2 * len(nodes),), table=table)
+
+
+def _pooled_cells(cells: Array, records: Array, *, by_density: bool) -> Array:
+    """Neighbours pool their cells, or the chance spacing of random phases would double the variance.
+
+    With `by_density`, a thin stretch also joins the next, as the tail of a jittery step should.
+    """
+    pool, least = np.empty(len(cells), np.intp), _THINNEST * records.sum() * by_density
+    number, width, held = 0, 0.0, 0.0
+    for k, (cell, count) in enumerate(zip(cells.tolist(), records.tolist(), strict=True)):
+        if width >= 1 / 250 and held >= 16 and (held >= least * width or width >= 1 / 16):
+            number, width, held = number + 1, 0.0, 0.0
+        pool[k], width, held = number, width + cell, held + count
+    if held < max(16, least * width):
+        pool[pool == number] = max(number - 1, 0)
+    return records * (np.bincount(pool, cells) / np.bincount(pool, records))[pool]
 
 
 def _density(settings: Settings, axis: int) -> Array:
