@@ -83,7 +83,8 @@ class Run:
     def estimator(self) -> Estimator[Any]:
         """The analysis's estimator, calibrated on the survey's sample if it leans on the model."""
         estimator: Any = self.analysis.estimator(self.facts)
-        if self.analysis.leans_on_model:
+        view = self.survey.view
+        if self.analysis.leans_on_model and (self.survey.repeats or view.sample.count.min() == 1):
             estimator.calibrate(self.survey.sample)
         return estimator
 

@@ -17,6 +17,8 @@ from mmtomo_cli.sphere.distinct import angle_keys
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 _ELEMENTS = 1 << 19
+# Below this, one product of everything is quicker than a product for each class.
+_SMALL_PRODUCT = 1 << 22
 _SHOTS_FOR_A_TABLE = 30
 
 
@@ -58,14 +60,23 @@ class PatternSums:
         return summary
 
     def of_histograms(self, settings: Settings, histograms: Array, first: int, terms: Terms) -> Summary:
-        r, waves = self.functions.spectrum(self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8))
+        r, spectrum = self.functions.spectrum(self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8))
         sharpen = splines.sharpening_matrix(histograms.shape[1], 8)
-        sums, squares = np.empty((2, len(self.functions) + len(self._extras), len(settings)))
+        waves, summary = self._phase_factors(settings), dict[str, Array]()
+        squared = waves * waves
         for run, u in _same_angles(settings):
-            table = self._with_extras(self.functions.average_at_one(u, r, waves))
-            np.matmul(table @ sharpen, histograms[run].T, out=sums[:, run])
-            np.matmul(table**2 @ sharpen, histograms[run].T, out=squares[:, run])
-        return self._contract(settings, terms, sums, None if terms.square is None else squares)
+            table, counts = self._with_extras(self.functions.average_at_one(u, r, spectrum)), histograms[run]
+            sharp, part = table @ sharpen, terms.take(run)
+            # Linear sums go over the phases first, which leaves a few histograms for each θ.
+            found = {key: self._matched(sharp, waves[:, run] * factor @ counts) for key, factor in part.linear.items()}
+            if part.square is not None:
+                found["variance"] = self._matched(table**2 @ sharpen, squared[:, run] * part.square @ counts)
+            if part.pair is not None:
+                sums = sharp @ counts.T
+                sums *= sums
+                add_into(found, {"variance": self._matched(sums, squared[:, run] * part.pair)})
+            add_into(summary, found)
+        return summary
 
     def outputs(self, sums: Array) -> Array:
         return sums
@@ -84,13 +95,15 @@ class PatternSums:
             mean, variance = model.predict(batch)
             spectrum = np.array(cos_sin(np.outer(mean, math.sqrt(2) * r)))
             spectrum *= radial * np.exp(-np.outer(variance, r * r))
+            waves = self._phase_factors(batch) * weight[start : start + step]
             if self.facts.angle_sets * 8 > self.facts.settings > 1000:
                 means = self.functions.average(amplitudes(batch.theta), r, spectrum)
-            else:
-                means = np.hstack(
-                    [self.functions.average_at_one(u, r, spectrum[:, run]) for run, u in _same_angles(batch)]
-                )
-            total += self._contract(batch, Terms(weight[start : start + step]), self._with_extras(means), None)["value"]
+                total += self._matched(self._with_extras(means), waves)
+                continue
+            even = len(waves) - self._odd_waves
+            for run, u in _same_angles(batch):
+                gathered = np.vstack([waves[:even, run] @ spectrum[0, run], waves[even:, run] @ spectrum[1, run]])
+                total += self._matched(self._with_extras(self.functions.radial_part(u, r)), gathered)
         return total[: len(self.row)]
 
     def model_exact(self) -> Array:
@@ -120,6 +133,7 @@ class PatternSums:
         self.row, self.column, self.imaginary = np.concatenate(elements).T
         self._classes.append((slice(len(functions), None), slice(0, 1)))
         steps = np.array([step for step, _ in harmonics])
+        self._odd_waves = int((steps.sum(axis=1) % 2).sum())
         steps[:, 1:] += cutoff - 1
         self._wave = steps @ (2 * cutoff - 1) ** np.arange(modes - 1, -1, -1)
         self._wave_part = np.array([part for _, part in harmonics])
@@ -135,6 +149,12 @@ class PatternSums:
         quick = self.functions.has_series and self.facts.reach * self.functions.bandwidth < 1000
         return PatternSeries(self.functions, self.facts.reach) if quick else self.functions
 
+    @cached_property
+    def _pairs(self) -> Array:
+        """Where each output stands in the product of all rows of F with all phase factors."""
+        index = np.arange((len(self.functions) + len(self._extras)) * len(self._wave)).reshape(-1, len(self._wave))
+        return np.concatenate([index[rows, columns].ravel() for rows, columns in self._classes])
+
     def _phase_factors(self, settings: Settings) -> Array:
         """cos and sin of (m − n)·ψ for every sign pattern of every class, (waves, S)."""
         if self.diagonal or settings.psi is None:
@@ -148,21 +168,22 @@ class PatternSums:
         products = row_products([first, *(np.concatenate([wave[:0:-1].conj(), wave]) for wave in others)])
         return products.view(float).reshape(len(products), -1, 2)[self._wave, :, self._wave_part]
 
-    def _contract(self, settings: Settings, terms: Terms, sums: Array, squares: Array | None) -> Summary:
+    def _matched(self, functions: Array, waves: Array) -> Array:
+        """For each output, the product of its row of F with its phase factor, summed along the last axis."""
+        if len(functions) * waves.size < _SMALL_PRODUCT:
+            return (functions @ waves.T).take(self._pairs)
+        return np.concatenate([(functions[rows] @ waves[columns].T).ravel() for rows, columns in self._classes])
+
+    def _contract(self, settings: Settings, terms: Terms, sums: Array, squares: Array) -> Summary:
+        """The summary of rows whose ΣF and ΣF² are known."""
         waves = self._phase_factors(settings)
-
-        def total(left: Array, right: Array) -> Array:
-            return np.concatenate([(left[rows] @ right[columns].T).ravel() for rows, columns in self._classes])
-
-        if squares is not None and (weight := terms.common_weight) is not None:
-            value = weight * total(sums, waves)
+        if (weight := terms.common_weight) is not None:
+            value = weight * self._matched(sums, waves)
             waves *= waves
-            return {"value": value, "centre": weight * value, "variance": weight**2 * total(squares, waves)}
-        summary = {key: total(sums, waves * factor) for key, factor in terms.linear.items()}
-        if (variances := terms.variances(sums, squares)) is not None:
-            waves *= waves
-            summary["variance"] = total(variances, waves)
-        return summary
+            return {"value": value, "centre": weight * value, "variance": weight**2 * self._matched(squares, waves)}
+        summary = {key: self._matched(sums, waves * factor) for key, factor in terms.linear.items()}
+        waves *= waves
+        return summary | {"variance": self._matched(np.asarray(terms.variances(sums, squares)), waves)}
 
 
 def _order_by_angles(settings: Settings) -> Array | None:

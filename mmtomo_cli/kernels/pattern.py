@@ -84,10 +84,15 @@ class PatternFunctions:
         values *= self._sign[:, None]
         return values
 
-    def average_at_one(self, u: Array, r: Array, spectrum: Array) -> Array:
-        """`average` for settings that share one u (N,)."""
+    def radial_part(self, u: Array, r: Array) -> Array:
+        """The integrand (rows, r) without its wave in y: a cosine for even |δ|, a sine for odd."""
         radial = row_products(list(self._laguerre(np.outer(u, r)).transpose(1, 0, 2)))[self._order]
         radial *= self._sign[:, None]
+        return radial
+
+    def average_at_one(self, u: Array, r: Array, spectrum: Array) -> Array:
+        """`average` for settings that share one u (N,)."""
+        radial = self.radial_part(u, r)
         return np.concatenate([radial[rows] @ wave.T for wave, rows in zip(spectrum, self._parities, strict=False)])
 
     @property

@@ -14,6 +14,7 @@ from mmtomo_cli.storage.importers.text import cells
 from mmtomo_cli.storage.importers.text.cells import SPACE, CellError, Numbers
 from mmtomo_cli.storage.importers.text.fixed_point import parse_fixed_point
 from mmtomo_cli.storage.importers.text.lines import LONG_LINE, Lines
+from mmtomo_cli.storage.importers.text.scientific import parse_scientific
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ class Table:
         if complex in self._kinds.values():
             return None
         values = parse_fixed_point(piece, self._grid.delimiter, self.numbers.decimal)
+        if values is None:
+            values = parse_scientific(piece, self._grid.delimiter, self.numbers.decimal)
         return values if values is not None and values.shape[1] == self._grid.width else None
 
     def _parse(self, lines: list[str], numbers: Sequence[int]) -> tuple[Array, Sequence[int]]:
