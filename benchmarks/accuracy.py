@@ -85,9 +85,23 @@ def methods_side_by_side(seeds=20):
     sides.show()
 
 
+def errors_by_modes():
+    """What a million records buy, for planning."""
+    sizes = Table("modes", "Q(0), relative", "ρ₀₀", "one photon", "⟨n₁⟩", "⟨a₁†²a₁²⟩", "squeezing (dB)")
+    for modes in range(1, 7):
+        records = simulate(f"{PAPER}:r=0.5,modes={modes}", efficiency=0.8, design="random", seed=1)
+        q, found = reconstruct_q(records, at=[[0] * modes]), moments(records, order=4)
+        rho, pair = reconstruct_rho(records, cutoff=2, diagonal=True), [2] + [0] * (modes - 1)
+        errors = [q.stderr[0] / q.value[0], *rho.stderr_real[:2], found.derived["mean_photons"].stderr[0]]
+        errors += [found.stderr_real[found.index(pair, pair)], found.derived["squeezing_db"].stderr[0]]
+        sizes.add(modes, *(f"{error:.2g}" for error in errors))
+    sizes.show()
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", MmtomoWarning)
     methods_side_by_side()
+    errors_by_modes()
     coverage()
     fit_against_analytic()
     fidelities()

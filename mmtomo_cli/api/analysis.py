@@ -7,7 +7,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Protocol, TypedDict
 
-from mmtomo_cli.api.reference import NO_COMPARISON, AnyResult, StateLike, recorded_state, to_state, with_exact
+from mmtomo_cli.api.efficiency import choose_efficiency
+from mmtomo_cli.api.reference import AnyResult, StateLike, choose_state, recorded_state, unexplained, with_exact
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
 from mmtomo_cli.engine.design import with_design
 from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threads
@@ -19,7 +20,7 @@ from mmtomo_cli.estimators.diagnostics import Finding
 from mmtomo_cli.estimators.results import Provenance
 from mmtomo_cli.estimators.summary import Estimator, Facts, Summary
 from mmtomo_cli.limits import check_efficiency
-from mmtomo_cli.sphere.weights import SettingsView, Weighting
+from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.inputs import Data, open_data
@@ -180,50 +181,3 @@ def analyse(data: Data, analysis: Analysis, common: Common) -> Any:
     """A linear analysis from start to end."""
     with prepare(data, analysis, common) as run:
         return conclude(run.complete(run.estimator()), run.provenance, run.log, run.state)
-
-
-def choose_state(compare: StateLike | None, recorded: State | None, modes: int, log: Observer) -> State | None:
-    """The state to compare with."""
-    if compare is None:
-        return recorded
-    state = None if isinstance(compare, str) and compare == NO_COMPARISON else to_state(compare, modes)
-    for message in state.warnings if state else ():
-        log.warn(message)
-    return state
-
-
-def choose_efficiency(dataset: Dataset | None, given: float | None, log: Observer) -> float:
-    """η from the caller, else from the data, else 1; and say which."""
-    stated = {source.efficiency: source.name for source in reversed(dataset.sources if dataset else [])}
-    if given is not None:
-        if len(stated.keys() - {None}) > 1:
-            log.warn("the files state different values of eta, and one value is being used for all of them")
-        others = [f"{value:g}" for value in stated if value is not None and value != given]
-        log.note(f"eta = {given:g}, as given" + (f" (the data state {', '.join(others)})" if others else ""))
-        return float(given)
-    known = [(value, name) for value, name in stated.items() if value is not None]
-    for value, name in known:
-        if not 0 < value <= 1:
-            raise DataError(f"{name}: attribute eta is {value:g}, outside (0, 1]; give the right one with --eta")
-        # Single precision in one file and double in another is no disagreement.
-        if abs(value - known[0][0]) > 1e-6 or None in stated:
-            other = f"{stated[None]} states none" if None in stated else f"{known[0][1]} has {known[0][0]:g}"
-            raise DataError(f"{name}: has eta = {value:g}, but {other}; analyse them apart, or give --eta")
-    if not known:
-        log.note("eta = 1, since neither --eta nor the data give one: no loss is compensated")
-        return 1.0
-    log.note(f"eta = {known[-1][0]:g}, from the data")
-    return known[-1][0]
-
-
-def unexplained(found: Survey, recorded: State | None) -> list[Finding]:
-    """The survey's findings, less a doubt about the unit of X that the recorded state settles."""
-    if recorded is None or not any(finding.check == "convention" for finding in found.findings):
-        return found.findings
-    import numpy as np
-
-    unit, model = np.eye(recorded.modes, dtype=int), found.facts.model
-    photons = recorded.moments(unit, unit, 1.0).real.sum()
-    expected = 2 * photons + recorded.modes * (1 + found.facts.loss_ordering)
-    agrees = abs((np.trace(model.covariance) + model.mean @ model.mean) / expected - 1) < 0.2
-    return [finding for finding in found.findings if not (agrees and finding.check == "convention")]

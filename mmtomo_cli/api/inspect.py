@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmtomo_cli.api.analysis import choose_efficiency, choose_state, unexplained
-from mmtomo_cli.api.reference import StateLike, recorded_state, with_exact
+from mmtomo_cli.api.efficiency import choose_efficiency
+from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, unexplained, with_exact
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import wild_warning

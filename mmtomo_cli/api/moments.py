@@ -19,8 +19,9 @@ from mmtomo_cli.estimators.moments import MomentsEstimator
 from mmtomo_cli.estimators.results import MomentsResult
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.sphere.grid_weights import cell_totals, find_levels
 from mmtomo_cli.sphere.resolution import distinct_phases
-from mmtomo_cli.sphere.weights import SettingsView, Weighting, cell_totals, find_levels
+from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.storage.inputs import Data
 
 if TYPE_CHECKING:

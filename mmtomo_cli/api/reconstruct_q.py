@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.api.analysis import Common, analyse, check_keywords, choose_state, conclude
+from mmtomo_cli.api.analysis import Common, analyse, check_keywords, conclude
+from mmtomo_cli.api.reference import choose_state
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.engine.executors import job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
@@ -21,7 +22,8 @@ from mmtomo_cli.estimators.quasi import QuasiEstimator, check_ordering, quasi_re
 from mmtomo_cli.estimators.results import DensityResult, QuasiResult
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.estimators.window import Range, Window, choose_window, tight_ranges
-from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
+from mmtomo_cli.sphere.weighting import SettingsView, Weighting
+from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.storage.inputs import Data, Records, as_list
 from mmtomo_cli.storage.streams import Input, as_input
 

@@ -15,7 +15,8 @@ from mmtomo_cli.estimators.measurement import Measurement, truncated_basis
 from mmtomo_cli.estimators.results import DensityResult
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_REPLICAS, check_memory, check_range
-from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
+from mmtomo_cli.sphere.weighting import SettingsView, Weighting
+from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.storage.inputs import Data
 
 if TYPE_CHECKING:

@@ -9,7 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.engine.survey import Survey
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.diagnostics import Finding
 from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Quantity, QuasiResult, Result
 from mmtomo_cli.limits import MAX_CUTOFF
 from mmtomo_cli.states.measures import is_pure
@@ -20,7 +23,7 @@ from mmtomo_cli.storage.dataset import Dataset
 StateLike = str | os.PathLike[str] | State | DensityResult
 AnyResult = TypeVar("AnyResult", bound=Result)
 
-NO_COMPARISON = "none"
+_NO_COMPARISON = "none"
 
 
 def to_state(given: StateLike, modes: int | None = None) -> State:
@@ -67,6 +70,27 @@ def recorded_state(dataset: Dataset) -> State | None:
         return None
     state = from_arrays(first.state, str(first.attributes.get("state", first.name)))
     return state if state.modes == dataset.modes else None
+
+
+def choose_state(compare: StateLike | None, recorded: State | None, modes: int, log: Observer) -> State | None:
+    """The state to compare with."""
+    if compare is None:
+        return recorded
+    state = None if isinstance(compare, str) and compare == _NO_COMPARISON else to_state(compare, modes)
+    for message in state.warnings if state else ():
+        log.warn(message)
+    return state
+
+
+def unexplained(found: Survey, recorded: State | None) -> list[Finding]:
+    """The survey's findings, less a doubt about the unit of X that the recorded state settles."""
+    if recorded is None or not any(finding.check == "convention" for finding in found.findings):
+        return found.findings
+    unit, model = np.eye(recorded.modes, dtype=int), found.facts.model
+    photons = recorded.moments(unit, unit, 1.0).real.sum()
+    expected = 2 * photons + recorded.modes * (1 + found.facts.loss_ordering)
+    agrees = abs((np.trace(model.covariance) + model.mean @ model.mean) / expected - 1) < 0.2
+    return [finding for finding in found.findings if not (agrees and finding.check == "convention")]
 
 
 def with_exact(result: AnyResult, state: State | None) -> AnyResult:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mmtomo_cli.api.analysis import Analysis, Common, choose_state, conclude, prepare
-from mmtomo_cli.api.reference import StateLike
+from mmtomo_cli.api.analysis import Analysis, Common, conclude, prepare
+from mmtomo_cli.api.reference import StateLike, choose_state
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import check_pass

@@ -7,9 +7,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from mmtomo_cli.api.analysis import Common, check_keywords, choose_efficiency, choose_state, conclude, provenance_of
+from mmtomo_cli.api.analysis import Common, check_keywords, conclude, provenance_of
+from mmtomo_cli.api.efficiency import choose_efficiency
 from mmtomo_cli.api.moments import MomentsAnalysis
-from mmtomo_cli.api.reference import recorded_state
+from mmtomo_cli.api.reference import choose_state, recorded_state
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.live import RunningMoments, pieces
 from mmtomo_cli.engine.log import Log

@@ -14,7 +14,7 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import tame
 from mmtomo_cli.estimators.summary import Block, Estimator, Facts, Summary, add_into
 from mmtomo_cli.sphere import coverage
-from mmtomo_cli.sphere.weights import Weighting
+from mmtomo_cli.sphere.weighting import Weighting
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from mmtomo_cli.estimators.gaussian_model import fit_model, plausible_reach
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.sphere.weights import SettingsView
+from mmtomo_cli.sphere.weighting import SettingsView
 from mmtomo_cli.storage.dataset import Dataset
 
 MOST_SETTINGS = 1 << 19

@@ -11,7 +11,7 @@ from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.designs import grid_axes, grid_design
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.sphere.weights import sphere_area
+from mmtomo_cli.sphere.weighting import sphere_area
 
 _SEARCH_NANOSECONDS = 6e8
 

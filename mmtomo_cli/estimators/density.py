@@ -16,7 +16,7 @@ from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.limits import check_memory
-from mmtomo_cli.sphere.weights import sphere_area
+from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.states.gaussian import GaussianState
 
 _HOPELESS_ERROR = 0.5

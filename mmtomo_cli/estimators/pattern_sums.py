@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.sphere_average import by_histograms
 from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches, runs
 from mmtomo_cli.estimators.terms import Terms
 from mmtomo_cli.kernels import splines
@@ -51,13 +52,7 @@ class PatternSums:
             return summary
         if (order := _order_by_angles(rows.settings)) is not None:
             rows, terms = rows.take(order), terms.take(order)
-        for part in batches(rows.offsets, min(most, 1 << 13), 64 * splines.BATCH):
-            batch = rows.take(part)
-            position = batch.x / self.spacing
-            first, nodes = splines.node_range(position)
-            histograms = splines.histograms(position, batch.settings.count, first, nodes)
-            add_into(summary, self.of_histograms(batch.settings, histograms, first, terms.take(part)))
-        return summary
+        return by_histograms(self, rows, terms, min(most, 1 << 13))
 
     def of_histograms(self, settings: Settings, histograms: Array, first: int, terms: Terms) -> Summary:
         r, spectrum = self.functions.spectrum(self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8))

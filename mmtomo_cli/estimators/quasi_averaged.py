@@ -9,7 +9,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi_points import QuasiIntegrand
-from mmtomo_cli.estimators.summary import Summary, add_into, batches
+from mmtomo_cli.estimators.sphere_average import by_histograms
+from mmtomo_cli.estimators.summary import Summary
 from mmtomo_cli.estimators.terms import Terms
 from mmtomo_cli.kernels import quasi, splines
 from mmtomo_cli.sphere.rows import Rows, Settings
@@ -19,14 +20,7 @@ class AveragedQuasi(QuasiIntegrand):
     """The points `alpha` are the real, non-negative |α_j|."""
 
     def of_records(self, rows: Rows, terms: Terms) -> Summary:
-        summary: Summary = {}
-        for part in batches(rows.offsets, 64, splines.BATCH):
-            batch = rows.take(part)
-            position = batch.x / self.spacing
-            first, nodes = splines.node_range(position)
-            histograms = splines.histograms(position, batch.settings.count, first, nodes)
-            add_into(summary, self.of_histograms(batch.settings, histograms, first, terms.take(part)))
-        return summary
+        return by_histograms(self, rows, terms, 64)
 
     def of_histograms(self, settings: Settings, histograms: Array, first: int, terms: Terms) -> Summary:
         y = self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8)

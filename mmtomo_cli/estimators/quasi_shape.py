@@ -11,7 +11,7 @@ from mmtomo_cli.kernels.quadrature import gauss_legendre
 from mmtomo_cli.kernels.splines import BATCH, Cubic
 from mmtomo_cli.sphere.coordinates import phase_space
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.sphere.weights import sphere_area
+from mmtomo_cli.sphere.weighting import sphere_area
 
 _STEP = 0.02
 # Half the period that the spacing of the radii gives the profiles.

@@ -12,10 +12,11 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators import aliasing, sweep
-from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into
+from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches
 from mmtomo_cli.estimators.terms import Terms
+from mmtomo_cli.kernels import splines
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.sphere.weights import sphere_area
+from mmtomo_cli.sphere.weighting import sphere_area
 
 _LARGEST_TABLE = 1 << 22
 
@@ -39,6 +40,18 @@ class Integrand(aliasing.Checkable, Protocol):
 
     def outputs(self, sums: Array) -> Array:
         """One of those sums as a number for each output."""
+
+
+def by_histograms(integrand: Integrand, rows: Rows, terms: Terms, most_rows: int) -> Summary:
+    """`of_records` by way of `of_histograms`, this many rows at a time."""
+    summary: Summary = {}
+    for part in batches(rows.offsets, most_rows):
+        batch = rows.take(part)
+        position = batch.x / integrand.spacing
+        first, nodes = splines.node_range(position)
+        histograms = splines.histograms(position, batch.settings.count, first, nodes)
+        add_into(summary, integrand.of_histograms(batch.settings, histograms, first, terms.take(part)))
+    return summary
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class Facts:
 
     settings, angle_sets: distinct settings and distinct values of θ (rows, if too many to tell).
     reach: records with |X/√η| beyond it are wild and are left out. largest: the most seen within it.
-    kind, randomness, harmonics: see `sphere.weights.Weighting`. nodes: the steps of a grid's axes.
+    kind, randomness, harmonics: see `sphere.weighting.Weighting`. nodes: the steps of a grid's axes.
     weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
     """
 

@@ -95,7 +95,8 @@ def hdf5_image(target: Path) -> Iterator[h5py.File]:
     image = io.BytesIO()
     with h5py.File(image, "w", track_order=True) as file:
         yield file
-    target.write_bytes(image.getbuffer())
+    with image.getbuffer() as content:
+        target.write_bytes(content)
 
 
 def write_result(result: Result, target: Path) -> None:
