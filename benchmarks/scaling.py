@@ -21,8 +21,8 @@ COMMANDS = {
 }
 SIZES = [
     ("ρ, one mode", 1, "reconstruct-rho --cutoff", (10, 30, 100)),
-    ("ρ, two modes", 2, "reconstruct-rho --cutoff", (3, 6, 10)),
-    ("ρ, three modes", 3, "reconstruct-rho --cutoff", (2, 3, 5)),
+    ("ρ, two modes", 2, "reconstruct-rho --cutoff", (3, 5, 8)),
+    ("ρ, three modes", 3, "reconstruct-rho --cutoff", (2, 3, 4)),
     ("diagonal, two modes", 2, "reconstruct-rho --diagonal --cutoff", (5, 10, 20)),
     ("ML, one mode", 1, "reconstruct-rho --method ml --cutoff", (10, 30, 60)),
     ("ML, two modes", 2, "reconstruct-rho --method ml --cutoff", (3, 5, 8)),

@@ -62,7 +62,7 @@ def _expected_errors(facts: Facts, cutoff: int) -> Array:
         facts.modes, min(cutoff, int(40 / (growth + 1e-9) / facts.modes) + 2), facts.efficiency, diagonal=True
     )
     rng = np.random.default_rng(0)
-    y = rng.normal(0, math.sqrt(np.diag(facts.model.covariance).mean()), 200)
+    y = rng.normal(0, math.sqrt(np.diag(facts.model.covariance).mean()), 200).clip(-30, 30)
     values = functions.at(np.sqrt(rng.dirichlet(np.ones(facts.modes), len(y))), y)
     level = (functions.nu == functions.nu[:, :1]).all(axis=1)
     return sphere_area(facts.modes) * np.sqrt((values[level] ** 2).mean(axis=1) / facts.records)

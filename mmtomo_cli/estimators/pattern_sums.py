@@ -20,7 +20,8 @@ from mmtomo_cli.sphere.rows import Rows, Settings
 _ELEMENTS = 1 << 19
 # Below this, one product of everything is quicker than a product for each class.
 _SMALL_PRODUCT = 1 << 22
-_SHOTS_FOR_A_TABLE = 30
+# A table of F for one θ costs about as much as F at this many records.
+_SHOTS_FOR_A_TABLE = 200
 
 
 class PatternSums:
@@ -59,13 +60,17 @@ class PatternSums:
         sharpen = splines.sharpening_matrix(histograms.shape[1], 8)
         waves, summary = self._phase_factors(settings), dict[str, Array]()
         squared = waves * waves
-        for run, u in _same_angles(settings):
+        # The blur is undone on whichever is smaller, the histograms or the tables.
+        on_tables = len(settings) > len(self.functions) * len(angles := list(_same_angles(settings)))
+        histograms = histograms if on_tables else histograms @ sharpen.T
+        for run, u in angles:
             table, counts = self._with_extras(self.functions.average_at_one(u, r, spectrum)), histograms[run]
-            sharp, part = table @ sharpen, terms.take(run)
+            sharp, squares = (power @ sharpen if on_tables else power for power in (table, table * table))
+            part = terms.take(run)
             # Linear sums go over the phases first, which leaves a few histograms for each θ.
             found = {key: self._matched(sharp, waves[:, run] * factor @ counts) for key, factor in part.linear.items()}
             if part.square is not None:
-                found["variance"] = self._matched(table**2 @ sharpen, squared[:, run] * part.square @ counts)
+                found["variance"] = self._matched(squares, squared[:, run] * part.square @ counts)
             if part.pair is not None:
                 sums = sharp @ counts.T
                 sums *= sums
