@@ -68,10 +68,11 @@ class Likelihood:
         rho = np.eye(size, dtype=complex) / size if start is None else start.rho
         goal = tolerance / self.records
         parameters = len(self.model.pack(rho))
-        cheap_step = 0.4 * parameters**2 + 3 * size**3 + 1e5
+        # In nanoseconds, the pass at which Newton's fixed costs equal the few hundred passes that it saves.
+        break_even = parameters**3 / 200 + 3 * parameters**2 + 24 * size**3 + 8e5
         curvature = None if start is None else start.curvature
         passes, left = 0, np.inf
-        if parameters <= _MOST_NEWTON_PARAMETERS and sum(c.cost(self.model) for c in self.chunks) > 8 * cheap_step:
+        if parameters <= _MOST_NEWTON_PARAMETERS and sum(c.cost(self.model) for c in self.chunks) > break_even:
             rho, passes, left, curvature = self._newton(rho, goal, limit, curvature)
         if left > 0.9 * goal and passes < limit:
             found = positive.minimise(self, rho, 0.9 * goal, limit - passes)
