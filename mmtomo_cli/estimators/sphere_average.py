@@ -45,7 +45,7 @@ class Integrand(aliasing.Checkable, Protocol):
 def by_histograms(integrand: Integrand, rows: Rows, terms: Terms, most_rows: int) -> Summary:
     """`of_records` by way of `of_histograms`, this many rows at a time."""
     summary: Summary = {}
-    for part in batches(rows.offsets, most_rows):
+    for part in batches(rows.offsets, most_rows, 16 * splines.BATCH):
         batch = rows.take(part)
         position = batch.x / integrand.spacing
         first, nodes = splines.node_range(position)
