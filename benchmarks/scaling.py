@@ -1,4 +1,4 @@
-"""How the cost grows with modes, cutoff, order and records. Takes about ten minutes."""
+"""How the cost grows with modes, cutoff, order and records. Takes about five minutes."""
 
 from benchmarks.harness import Table, mmtomo, once, simulated
 

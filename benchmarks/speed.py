@@ -1,4 +1,4 @@
-"""Every speed and memory target, in one table. Needs 3 GB of disk and about ten minutes."""
+"""Every speed and memory target, in one table. Needs 3 GB of disk and about five minutes."""
 
 import json
 import subprocess
