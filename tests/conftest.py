@@ -13,6 +13,11 @@ GKP = Path(__file__).resolve().parents[2] / "shared" / "data" / "gkp"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
+def pytest_make_parametrize_id(val):
+    """Compressed bytes hold a time stamp, and parallel workers must agree on the tests' names."""
+    return "bytes" if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def gkp(tmp_path_factory):
     """The measured data of Konno et al. as a records file."""

@@ -118,7 +118,9 @@ def test_live_csv_keeps_its_columns_while_moments_become_determined(here):
 def test_a_signal_never_harms_the_output(command, number, here):
     (here / "out.h5").write_text("earlier")
     arguments = [*COMMAND, *command.split(), "-o", "out.h5", "--force", "--quiet"]
-    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    # A test run started in the background would hand down an ignored SIGINT.
+    listening = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **listening) as process:
         deadline = time.monotonic() + 60
         while not any("mmtomo-" in name or name.endswith(".tmp") for name in leftovers(here)):
             assert process.poll() is None and time.monotonic() < deadline
