@@ -143,7 +143,7 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
         if scheduler := common.get("scheduler"):
             from mmtomo_cli.engine.cluster import dask_workers
 
-            remote = stack.enter_context(dask_workers(scheduler, log.note))
+            remote = stack.enter_context(dask_workers(scheduler, log))
         flags = {"drop_invalid": bool(common.get("drop_invalid")), "phase_averaged": bool(common.get("phase_averaged"))}
         dataset = stack.enter_context(open_data(data, log, **flags))
         efficiency = choose_efficiency(dataset, common.get("efficiency"), log)

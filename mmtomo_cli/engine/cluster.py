@@ -5,11 +5,13 @@ from __future__ import annotations
 import logging
 import os
 import pickle
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from mmtomo_cli.engine.executors import Executor, in_order, threads
+from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import MmtomoError, StorageError
 from mmtomo_cli.version import VERSION
 
@@ -28,7 +30,7 @@ def require_dask() -> Any:
 
 
 @contextmanager
-def dask_workers(scheduler: str, note: Callable[[str], None]) -> Iterator[Executor]:
+def dask_workers(scheduler: str, observer: Observer) -> Iterator[Executor]:
     """An executor on the scheduler at an address, or named in a scheduler file."""
     distributed = require_dask()
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
@@ -57,8 +59,9 @@ def dask_workers(scheduler: str, note: Callable[[str], None]) -> Iterator[Execut
             raise StorageError(f"{scheduler}: the cluster failed ({cause}); check the workers' logs") from error
 
     with client:
-        if not client.nthreads():
-            note(f"waiting for workers to join {scheduler}")
+        while not client.nthreads():
+            observer.progress("workers", 0, 0)
+            time.sleep(0.5)
         yield run
 
 

@@ -53,7 +53,7 @@ def test_killing_a_worker_midway_changes_nothing(cluster, data, monkeypatch):
         killed = False
 
         def progress(self, what, done, total):
-            if done > total / 5 and not self.killed:
+            if what == "records" and done > total / 5 and not self.killed:
                 os.kill(next(iter(cluster.workers.values())).pid, signal.SIGKILL)
                 self.killed = True
 
