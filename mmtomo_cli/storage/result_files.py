@@ -95,8 +95,8 @@ def hdf5_image(target: Path) -> Iterator[h5py.File]:
     image = io.BytesIO()
     with h5py.File(image, "w", track_order=True) as file:
         yield file
-    with image.getbuffer() as content:
-        target.write_bytes(content)
+    # Not getbuffer: after a failed write, the traceback would keep a view alive past the image.
+    target.write_bytes(image.getvalue())
 
 
 def write_result(result: Result, target: Path) -> None:
