@@ -133,6 +133,11 @@ def check_keywords(common: Common) -> None:
         check_efficiency(efficiency)
 
 
+def reading_flags(common: Common) -> dict[str, bool]:
+    """The keywords that say how the data are read."""
+    return {key: bool(common.get(key)) for key in ("drop_invalid", "phase_averaged")}
+
+
 @contextmanager
 def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
     """Open and survey the data, and start the workers."""
@@ -144,8 +149,7 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
             from mmtomo_cli.engine.cluster import dask_workers
 
             remote = stack.enter_context(dask_workers(scheduler, log))
-        flags = {"drop_invalid": bool(common.get("drop_invalid")), "phase_averaged": bool(common.get("phase_averaged"))}
-        dataset = stack.enter_context(open_data(data, log, **flags))
+        dataset = stack.enter_context(open_data(data, log, **reading_flags(common)))
         efficiency = choose_efficiency(dataset, common.get("efficiency"), log)
         analysis.check(dataset.modes, efficiency, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)

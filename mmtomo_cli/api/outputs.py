@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.results import Result
+from mmtomo_cli.report.figures import KINDS
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
     from mmtomo_cli.estimators.inspection import RecordsReport
-
-_PLOT_KINDS = ("png", "pdf", "svg")
 
 
 def save(result: Result, path: PathName, *, force: bool = False) -> None:
@@ -44,7 +43,7 @@ def text_kind(path: PathName) -> str:
 def plot_kind(path: PathName) -> str:
     """The kind of picture that the file's ending asks for."""
     kind = Path(path).suffix.lower()[1:]
-    if kind not in _PLOT_KINDS:
+    if kind not in KINDS:
         raise UsageError(f"{path}: a plot's name must end in .png, .pdf or .svg")
     return kind
 
@@ -55,7 +54,7 @@ def write_output(result: Result | RecordsReport, target: Path, kind: str) -> Non
         from mmtomo_cli.report.inspection_plots import plot_records
 
         plot_records(result, target, kind)
-    elif kind in _PLOT_KINDS:
+    elif kind in KINDS:
         from mmtomo_cli.report.plots import plot_result
 
         plot_result(result, target, kind)

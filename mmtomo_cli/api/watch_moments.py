@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from mmtomo_cli.api.analysis import Common, check_keywords, conclude, provenance_of
+from mmtomo_cli.api.analysis import Common, check_keywords, conclude, provenance_of, reading_flags
 from mmtomo_cli.api.efficiency import choose_efficiency
 from mmtomo_cli.api.moments import MomentsAnalysis
 from mmtomo_cli.api.reference import choose_state, recorded_state
@@ -53,10 +53,9 @@ def watch_moments(
     if common.get("scheduler"):
         raise UsageError("--every follows a stream in this process; it cannot be combined with --scheduler")
     analysis, log = MomentsAnalysis(order, ordering, "fit", moment), Log(common.get("observer"))
-    flags = {"drop_invalid": bool(common.get("drop_invalid")), "phase_averaged": bool(common.get("phase_averaged"))}
     with ExitStack() as stack:
         stack.enter_context(threads(1))
-        arriving, name, dataset = stack.enter_context(open_live(data, log, **flags))
+        arriving, name, dataset = stack.enter_context(open_live(data, log, **reading_flags(common)))
         efficiency = choose_efficiency(dataset, common.get("efficiency"), log)
         for finding in survey(dataset, efficiency).findings if dataset else ():
             if finding.check in ("placeholders", "degrees"):

@@ -11,7 +11,6 @@ from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import affordable_rows, sample_facts
-from mmtomo_cli.estimators.diagnostics import Finding
 from mmtomo_cli.estimators.gaussian_model import fit_model
 from mmtomo_cli.estimators.moments import MomentsEstimator
 from mmtomo_cli.estimators.results import MomentsResult
@@ -41,8 +40,12 @@ class RunningMoments:
         self.records = self._modelled = 0
 
     def add(self, raw: Rows) -> None:
-        facts, rows, findings = sample_facts(raw, self._efficiency, self._name) if len(raw.x) > 1 else self._lone(raw)
-        messages = {finding.check: finding.message for finding in findings}
+        if len(raw.x) == 1 and self.records:
+            # A last batch of one record cannot be judged on its own.
+            facts, rows, messages = self._estimator.facts, Rows(raw.settings, raw.x / np.sqrt(self._efficiency)), {}
+        else:
+            facts, rows, findings = sample_facts(raw, self._efficiency, self._name)
+            messages = {finding.check: finding.message for finding in findings}
         if len(rows.x) < len(raw.x):
             messages["wild"] = wild_warning(len(raw.x) - len(rows.x), facts)
         for check in sorted(messages.keys() - self._reported):
@@ -62,12 +65,6 @@ class RunningMoments:
     def result(self) -> tuple[MomentsResult, Facts]:
         """The moments of the records so far, and their facts."""
         return self._estimator.finish(self._summary), replace(self._estimator.facts, records=self.records)
-
-    def _lone(self, raw: Rows) -> tuple[Facts, Rows, list[Finding]]:
-        """A last batch of one record, which cannot be judged on its own."""
-        if not self.records:
-            return sample_facts(raw, self._efficiency, self._name)
-        return self._estimator.facts, Rows(raw.settings, raw.x / np.sqrt(self._efficiency)), []
 
     def _remodel(self, facts: Facts, rows: Rows) -> None:
         sample = rows.take(slice(0, affordable_rows(facts.modes)))

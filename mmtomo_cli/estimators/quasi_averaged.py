@@ -48,7 +48,7 @@ class AveragedQuasi(QuasiIntegrand):
 
     def _rule(self, reach: float) -> tuple[Array, Array]:
         widest = math.sqrt(np.linalg.eigvalsh(self.facts.model.covariance)[-1])
-        reach = max(reach, 8 * widest) + self.phase_frequency / self.bandwidth
+        reach = max(reach, 8 * widest) + self.farthest
         return quasi.radial_rule(self.kernel_ordering, self.facts.modes, reach)
 
 

@@ -27,7 +27,8 @@ class QuasiIntegrand:
         self.bandwidth = quasi.bandwidth(self.kernel_ordering, facts.modes)
         # The cap keeps the lattice finer than the records' own distribution, however smooth the kernel.
         self.spacing = min(0.9 / self.bandwidth, 0.25)
-        self.phase_frequency = self.bandwidth * float(np.linalg.norm(self.points, axis=1).max())
+        self.farthest = float(np.linalg.norm(self.points, axis=1).max())
+        self.phase_frequency = self.bandwidth * self.farthest
         self.model_cost = 15.0 * len(checked) + 100
 
     def kernel(self, xi: Array) -> Array:
@@ -73,7 +74,7 @@ class QuasiAtPoints(QuasiIntegrand):
             batch = rows.take(part)
             position = batch.x / self.spacing
             first, nodes = splines.node_range(position)
-            matrix = nodes * 2 * _FINE * self._farthest / self.spacing
+            matrix = nodes * 2 * _FINE * self.farthest / self.spacing
             by_histogram = 0.15 * matrix + 2.5 * len(self.points) * 10
             if matrix > _LARGEST_MATRIX or by_histogram > 10 * self.facts.shots * len(self.points):
                 add_into(summary, self._direct(batch, terms.take(part)))
@@ -84,7 +85,7 @@ class QuasiAtPoints(QuasiIntegrand):
 
     def of_histograms(self, settings: Settings, histograms: Array, first: int, terms: Terms) -> Summary:
         step = self.spacing / _FINE
-        start = -math.ceil(self._farthest / step) - 2
+        start = -math.ceil(self.farthest / step) - 2
         matrices = self.kernel_matrices(first, histograms.shape[1], start, 3 - 2 * start, _FINE)
         summary: Summary = {}
         rows = max(splines.BATCH // max(len(self.points), 3 - 2 * start), 1)
@@ -95,10 +96,6 @@ class QuasiAtPoints(QuasiIntegrand):
             squares = None if terms.square is None else project(histograms[part] @ matrices[1].T, position).T
             add_into(summary, terms.take(part).totals(sums, squares))
         return summary
-
-    @property
-    def _farthest(self) -> float:
-        return self.phase_frequency / self.bandwidth
 
     def _direct(self, rows: Rows, terms: Terms) -> Summary:
         parts, step = [], max(splines.BATCH // len(rows.x), 1)

@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 DATASETS = ("theta", "psi", "x", "count", "weight")
 
 _INDEX_STRIDE = 1 << 12
-_DROP_HINT = "add --drop-invalid to leave such records out"
+DROP_HINT = "add --drop-invalid to leave such records out"
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class Source:
             record = _position(spans, bad)
             row, start, end = self.locate(record)
             place = f"row {row}" + (f", shot {record - start}" if end - start > 1 else "")
-            raise DataError(f"{self.name}: x is {x[bad]} in {place} (counting from 0); {_DROP_HINT}")
+            raise DataError(f"{self.name}: x is {x[bad]} in {place} (counting from 0); {DROP_HINT}")
         settings = Settings(settings.theta, settings.psi, count, weight)
         return Rows(settings if count.all() else settings.take(count > 0), x)
 
@@ -179,7 +179,7 @@ class Source:
         values = self._read(key, [(first * width, stop * width) for first, stop in spans])
         if (bad := self._first_invalid(values)) is not None:
             row = _position(spans, bad // width)
-            raise DataError(f"{self.name}: {key} is {values[bad]} in row {row} (counting from 0); {_DROP_HINT}")
+            raise DataError(f"{self.name}: {key} is {values[bad]} in row {row} (counting from 0); {DROP_HINT}")
         return values.reshape(rows, width)
 
     def _counts(self, spans: list[tuple[int, int]]) -> Array:

@@ -11,7 +11,8 @@ from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.storage.importers.angle_survey import AngleKey, AngleSurvey, is_among
 from mmtomo_cli.storage.importers.columns import RADIANS_PER, Layout
-from mmtomo_cli.storage.importers.reading import DROP_HINT, Block, Opened
+from mmtomo_cli.storage.importers.reading import Block, Opened
+from mmtomo_cli.storage.records import DROP_HINT
 
 # Coefficients rounded to three decimals still pass.
 _LENGTH_TOLERANCE = 2e-3

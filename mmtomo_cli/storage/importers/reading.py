@@ -12,7 +12,6 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.storage.importers.columns import Layout
 
 BLOCK = 1 << 17
-DROP_HINT = "add --drop-invalid to leave such records out"
 
 
 @dataclass(frozen=True)

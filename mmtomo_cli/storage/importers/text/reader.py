@@ -11,7 +11,7 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.storage.importers.binary.matrix import RawMatrix
 from mmtomo_cli.storage.importers.binary.shots import matrix_blocks
 from mmtomo_cli.storage.importers.columns import Layout
-from mmtomo_cli.storage.importers.reading import DROP_HINT, Block, Opened, Reading, one_setting
+from mmtomo_cli.storage.importers.reading import Block, Opened, Reading, one_setting
 from mmtomo_cli.storage.importers.text import headless
 from mmtomo_cli.storage.importers.text.cells import DELIMITERS, Numbers
 from mmtomo_cli.storage.importers.text.decoding import decoded
@@ -20,6 +20,7 @@ from mmtomo_cli.storage.importers.text.headless import Start
 from mmtomo_cli.storage.importers.text.lines import Lines
 from mmtomo_cli.storage.importers.text.long_lines import line_blocks
 from mmtomo_cli.storage.importers.text.table import Grid, Table
+from mmtomo_cli.storage.records import DROP_HINT
 from mmtomo_cli.storage.streams import spool
 
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.storage.importers.reading import DROP_HINT, Reading
+from mmtomo_cli.storage.importers.reading import Reading
 from mmtomo_cli.storage.importers.text import cells
 from mmtomo_cli.storage.importers.text.cells import SPACE, CellError, Numbers
 from mmtomo_cli.storage.importers.text.fixed_point import parse_fixed_point
 from mmtomo_cli.storage.importers.text.lines import LONG_LINE, Lines
 from mmtomo_cli.storage.importers.text.scientific import parse_scientific
+from mmtomo_cli.storage.records import DROP_HINT
 
 
 @dataclass(frozen=True)
