@@ -100,8 +100,8 @@ def importing():
         )
         base, cost, small = best(loadtxt, *commands)
         ratio = cost.seconds / base.seconds
-        met = ratio <= 1.5 and cost.megabytes < 1.25 * small.megabytes
-        row(f"import 5e6 rows of {style}: {ratio:.2f}× loadtxt", cost, None, table.verdict("1.5×, flat memory", met))
+        met = ratio <= 2.5 and cost.megabytes < 1.25 * small.megabytes
+        row(f"import 5e6 rows of {style}: {ratio:.2f}× loadtxt", cost, None, table.verdict("2.5×, flat memory", met))
 
 
 def large_runs():

@@ -9,49 +9,65 @@ from typing import TYPE_CHECKING, Any
 from mmtomo_cli.errors import DataError, MmtomoError, MmtomoWarning, StorageError, UsageError
 from mmtomo_cli.version import VERSION as __version__
 
+# For type checkers; `_HOMES` says the same at run time.
 if TYPE_CHECKING:
-    from mmtomo_cli.api.import_records import import_records
+    from mmtomo_cli.api.import_records import ImportReport, import_records
     from mmtomo_cli.api.inspect import inspect
     from mmtomo_cli.api.moments import moments
     from mmtomo_cli.api.outputs import load, plot, save
     from mmtomo_cli.api.reconstruct_q import reconstruct_q
     from mmtomo_cli.api.reconstruct_rho import reconstruct_rho
-    from mmtomo_cli.api.reference import to_state
+    from mmtomo_cli.api.reference import StateLike, to_state
     from mmtomo_cli.api.shards import merge, run_shard
     from mmtomo_cli.api.simulate import simulate, simulate_to_file
     from mmtomo_cli.api.watch_moments import watch_moments
+    from mmtomo_cli.diagnostics.checks import Finding
+    from mmtomo_cli.diagnostics.records_report import RecordsReport
     from mmtomo_cli.engine.log import Observer
-    from mmtomo_cli.estimators.inspection import RecordsReport
-    from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Provenance, Quantity, QuasiResult
+    from mmtomo_cli.estimators.kinds import DensityResult, MomentsResult, QuasiResult, Result
+    from mmtomo_cli.estimators.moments.targets import MomentName
+    from mmtomo_cli.estimators.quasi.window import Range
+    from mmtomo_cli.estimators.result import Provenance, Quantity
+    from mmtomo_cli.importers.inputs import Data, Records
     from mmtomo_cli.kernels.moments import biorthogonal_functions
     from mmtomo_cli.kernels.quasi import sampling_function
-    from mmtomo_cli.storage.inputs import Records
+    from mmtomo_cli.states.state import State
+    from mmtomo_cli.storage.atomic import PathName
+    from mmtomo_cli.storage.part_files import Part
 
 _HOMES = {
-    "api.import_records": ["import_records"],
+    "api.import_records": ["ImportReport", "import_records"],
     "api.inspect": ["inspect"],
     "api.moments": ["moments"],
     "api.outputs": ["load", "plot", "save"],
     "api.reconstruct_q": ["reconstruct_q"],
     "api.reconstruct_rho": ["reconstruct_rho"],
-    "api.reference": ["to_state"],
+    "api.reference": ["StateLike", "to_state"],
     "api.shards": ["merge", "run_shard"],
     "api.simulate": ["simulate", "simulate_to_file"],
     "api.watch_moments": ["watch_moments"],
+    "diagnostics.checks": ["Finding"],
+    "diagnostics.records_report": ["RecordsReport"],
     "engine.log": ["Observer"],
-    "estimators.inspection": ["RecordsReport"],
-    "estimators.results": ["DensityResult", "MomentsResult", "Provenance", "Quantity", "QuasiResult"],
+    "estimators.kinds": ["DensityResult", "MomentsResult", "QuasiResult", "Result"],
+    "estimators.moments.targets": ["MomentName"],
+    "estimators.quasi.window": ["Range"],
+    "estimators.result": ["Provenance", "Quantity"],
+    "importers.inputs": ["Data", "Records"],
     "kernels.moments": ["biorthogonal_functions"],
     "kernels.quasi": ["sampling_function"],
-    "storage.inputs": ["Records"],
+    "states.state": ["State"],
+    "storage.atomic": ["PathName"],
+    "storage.part_files": ["Part"],
 }
 
 __all__ = [
-    "DataError", "DensityResult", "MmtomoError", "MmtomoWarning", "MomentsResult", "Observer", "Provenance",
-    "Quantity", "QuasiResult", "Records", "RecordsReport", "StorageError", "UsageError", "__version__",
-    "biorthogonal_functions", "import_records", "inspect", "load", "merge", "moments", "plot",
-    "reconstruct_q", "reconstruct_rho",
-    "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
+    "Data", "DataError", "DensityResult", "Finding", "ImportReport", "MmtomoError", "MmtomoWarning", "MomentName",
+    "MomentsResult", "Observer", "Part", "PathName", "Provenance", "Quantity", "QuasiResult", "Range", "Records",
+    "RecordsReport", "Result", "State", "StateLike", "StorageError", "UsageError", "__version__",
+    "biorthogonal_functions", "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q",
+    "reconstruct_rho", "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state",
+    "watch_moments",
 ]  # fmt: skip
 
 

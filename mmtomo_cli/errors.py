@@ -1,10 +1,45 @@
-"""What mmtomo raises. Every message is one line that names the place, the cause and the remedy."""
+"""What mmtomo raises. Every message is one line that names the place, the cause and the remedy.
+
+Messages are written with the command line's flags. Python shows them with the keywords in their place.
+"""
+
+import re
+
+_KEYWORDS = {"eta": "efficiency", "s": "ordering"}
+_COMMAND = r"(?:mmtomo [a-z]|sbatch |reconstruct-\w+ -)[^;)]*"
+_FLAG = r"(?<![\w/.-])--(?P<flag>[a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)"
+_NUMBER = r"(?P<number>-?\d[\d.e-]*(?<!\.))(?![\w:/]|,\d)"
+_WORD = r"(?P<word>ml|pattern|fit|analytic|sampling|minimal|pairs|no-xp|comma|point|\w+=\w+)\b"
+_OPTION = re.compile(rf"{_COMMAND}|{_FLAG}(?: (?:{_NUMBER}|{_WORD}))?")
+
+
+def with_keywords(message: str) -> str:
+    """The message for Python: `--eta 0.8` becomes `efficiency=0.8`. A whole command stays as it is typed."""
+
+    def keyword(found: re.Match[str]) -> str:
+        if found["flag"] is None:
+            return found[0]
+        name = _KEYWORDS.get(found["flag"], found["flag"].replace("-", "_"))
+        if name.startswith("no_"):
+            return f"{name[3:]}=False"
+        value = found["number"] or (found["word"] and f'"{found["word"]}"')
+        return f"{name}={value}" if value else f"`{name}`"
+
+    return _OPTION.sub(keyword, message)
 
 
 class MmtomoError(Exception):
-    """Base of every deliberate error."""
+    """Base of every deliberate error. `str` names keywords, and `message` names flags."""
 
     exit_code = 1
+
+    @property
+    def message(self) -> str:
+        """The text as the command line prints it. Build further messages from this one."""
+        return super().__str__()
+
+    def __str__(self) -> str:
+        return with_keywords(self.message)
 
 
 class DataError(MmtomoError, ValueError):

@@ -3,7 +3,6 @@
 import os
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 from mmtomo_cli.errors import UsageError
 
@@ -21,7 +20,7 @@ MAX_LINE_BYTES = 1 << 30
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_range(name: str, value: Any, lowest: int, highest: int) -> int:
+def check_range(name: str, value: object, lowest: int, highest: int) -> int:
     """The value as an int, if it is a whole number in [lowest, highest]. 1e6 and NumPy's integers will do."""
     if not (isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())):
         raise UsageError(f"{name} must be a whole number, got {value!r}")
@@ -29,12 +28,6 @@ def check_range(name: str, value: Any, lowest: int, highest: int) -> int:
     if not lowest <= number <= highest:
         raise UsageError(f"{name} must be from {lowest:,} to {highest:,}, got {number:,}")
     return number
-
-
-def check_efficiency(efficiency: float) -> None:
-    """Refuse an efficiency outside (0, 1]."""
-    if not 0 < efficiency <= 1:
-        raise UsageError(f"eta must be in (0, 1], got {efficiency:g}; give a fraction, such as --eta 0.8")
 
 
 def granted_memory() -> float:

@@ -1,11 +1,14 @@
 """Slow, literal versions of the formulas, and records drawn without the package's simulator."""
 
+import contextlib
 import itertools
 import math
+import re
 
 import h5py
 import mpmath
 import numpy as np
+import pytest
 from scipy.special import hyp1f1
 
 from mmtomo_cli import Observer, Records
@@ -19,6 +22,14 @@ class Heard(Observer):
 
     def warn(self, message):
         self.warnings.append(message)
+
+
+@contextlib.contextmanager
+def raises(kind, match):
+    """Like `pytest.raises`, but for the message as the command line prints it."""
+    with pytest.raises(kind) as caught:
+        yield caught
+    assert re.search(match, caught.value.message), caught.value.message
 
 
 def quiet(**options):
@@ -154,10 +165,14 @@ def scores(result, exact):
 
 
 def assert_honest(runs):
-    """Scores (seeds, values): 68% ± 5 lie within one error, and no value is biased."""
+    """Scores (seeds, values): 68% ± 5 lie within one error, and each value on its own is unbiased and scatters as said.
+
+    One value's rms score is 1 ± 1/√(2 seeds). It may be off by 4.8 of those, as the mean may by 4.8 of its own.
+    """
     runs = np.array(runs)
     assert 0.63 < np.mean(np.abs(runs) < 1) < 0.73
     assert np.abs(runs.mean(axis=0)).max() * np.sqrt(len(runs)) < 4.8
+    assert np.abs(np.log(np.sqrt((runs**2).mean(axis=0)))).max() * np.sqrt(2 * len(runs)) < 4.8
 
 
 def one_row_each(records, order=None):
@@ -181,11 +196,13 @@ def write(path, records, **options):
 
 
 def assert_same(result, other, tolerance=1e-9):
-    """Values and errors agree, relative to the largest value."""
-    scale = np.abs(other.value).max()
-    for key in ("value", "stderr", "stderr_real", "stderr_imag"):
-        if hasattr(other, key):
-            np.testing.assert_allclose(
-                getattr(result, key), getattr(other, key), rtol=tolerance, atol=tolerance * scale * 1e-2
-            )
+    """Values and errors agree, derived ones too, relative to the largest value of each."""
     assert result.derived.keys() == other.derived.keys()
+    for name, mine, theirs in [("", result, other), *((k, q, other.derived[k]) for k, q in result.derived.items())]:
+        scale = np.abs(np.nan_to_num(theirs.value)).max(initial=0)
+        for key in ("value", "stderr", "stderr_real", "stderr_imag"):
+            assert (getattr(mine, key, None) is None) == (getattr(theirs, key, None) is None), (name, key)
+            if getattr(theirs, key, None) is not None:
+                # Errors of derived quantities are finite differences, which lose two digits.
+                margins = {"rtol": tolerance * (100 if name else 1), "atol": tolerance * scale * (1 if name else 1e-2)}
+                np.testing.assert_allclose(getattr(mine, key), getattr(theirs, key), err_msg=f"{name} {key}", **margins)

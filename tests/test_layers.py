@@ -6,10 +6,22 @@ import pytest
 
 from tests.shell import ROOT
 
-LAYERS = ["cli", "api", "report", "engine", "storage", "estimators", "states", "sphere", "kernels"]
+LAYERS = [
+    "cli",
+    "api",
+    "report",
+    "engine",
+    "importers",
+    "storage",
+    "diagnostics",
+    "estimators",
+    "states",
+    "sphere",
+    "kernels",
+]
 HOMES = {
     "click": {"cli"},
-    "h5py": {"storage"},
+    "h5py": {"storage", "importers"},
     "matplotlib": {"report"},
     "rich": {"cli", "report"},
     "distributed": {"engine"},

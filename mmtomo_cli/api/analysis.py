@@ -5,45 +5,30 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar, Protocol, TypedDict
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
-from mmtomo_cli.api.efficiency import choose_efficiency
-from mmtomo_cli.api.reference import AnyResult, StateLike, choose_state, recorded_state, unexplained, with_exact
+from mmtomo_cli.api.detection import choose_detector
+from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, unexplained, with_exact
+from mmtomo_cli.api.shared import Shared
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.diagnostics.checks import Finding
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
 from mmtomo_cli.engine.design import with_design
 from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
-from mmtomo_cli.engine.survey import Survey, steadied, survey
+from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.diagnostics import Finding
-from mmtomo_cli.estimators.results import Provenance
-from mmtomo_cli.estimators.summary import Estimator, Facts, Summary
-from mmtomo_cli.limits import check_efficiency
+from mmtomo_cli.estimators.result import Provenance
+from mmtomo_cli.estimators.summary import Estimator, Facts, Outcome, Summary
+from mmtomo_cli.importers.inputs import Data, open_data
+from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
-from mmtomo_cli.storage.inputs import Data, open_data
 
 _WRONG_UNITS = ("degrees", "placeholders", "convention")
-
-
-class Common(TypedDict, total=False):
-    """The keywords that every analysis takes.
-
-    efficiency: η; overrides the data's. compare: a state for exact values, by default the one that a
-    simulation recorded ("none" for no comparison). jobs: threads. scheduler: a Dask address or scheduler
-    file. drop_invalid: leave out records with NaN. phase_averaged: ignore the phases. observer: receives
-    notes, warnings and progress.
-    """
-
-    efficiency: float | None
-    compare: StateLike | None
-    jobs: int | None
-    scheduler: str | None
-    drop_invalid: bool
-    phase_averaged: bool
-    observer: Observer | None
+Options = TypeVar("Options", bound="Analysis")
 
 
 class Analysis(Protocol):
@@ -51,26 +36,26 @@ class Analysis(Protocol):
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     command: ClassVar[str]
-    leans_on_model: ClassVar[bool]
+    uses_gaussian_model: ClassVar[bool]
     """Whether the Gaussian model enters the result; if so, the estimator has `calibrate(sample)`."""
 
-    def check(self, modes: int, efficiency: float, phase_averaged: bool, jobs: int) -> None:
+    def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         """Refuse, before any record is read, what cannot work."""
 
     def weighting(self, view: SettingsView) -> Weighting | None:
         """The weights that the estimator needs, if any."""
 
-    def resolved(self, facts: Facts, log: Observer) -> Any:
+    def resolved(self: Options, facts: Facts, log: Observer) -> Options:
         """A copy with every default that depends on the data filled in."""
 
     def estimator(self, facts: Facts) -> Estimator[Any]: ...
 
 
 @dataclass(frozen=True)
-class Run:
+class Run(Generic[Options]):
     """An analysis that is ready for its main pass. `local` runs on threads; `remote` may be a cluster."""
 
-    analysis: Any
+    analysis: Options
     dataset: Dataset
     survey: Survey
     facts: Facts
@@ -82,10 +67,9 @@ class Run:
     jobs: int
 
     def estimator(self) -> Estimator[Any]:
-        """The analysis's estimator, calibrated on the survey's sample if it leans on the model."""
+        """The analysis's estimator, calibrated on the survey's sample if it uses the model."""
         estimator: Any = self.analysis.estimator(self.facts)
-        view = self.survey.view
-        if self.analysis.leans_on_model and (self.survey.repeats or view.sample.count.min() == 1):
+        if self.analysis.uses_gaussian_model and (self.survey.repeats or self.settings.count.min() == 1):
             estimator.calibrate(self.survey.sample)
         return estimator
 
@@ -98,12 +82,20 @@ class Run:
         bundle = 1 if self.remote is self.local else min(self.dataset.records // 20_000_000 + 1, 8)
         return reduction.run(self.remote, shard_span(self.dataset.records, shard), self.log, bundle=bundle)
 
-    def complete(self, estimator: Estimator[Any]) -> Any:
+    def complete(self, estimator: Estimator[Outcome]) -> Outcome:
         """What the estimator makes of all records."""
         summary = self.reduce(estimator)
         check_pass(summary, self.facts, self.log)
         with blas_threads(self.jobs):
             return estimator.finish(summary)
+
+    @property
+    def settings(self) -> Settings:
+        """The distinct settings, or a sample of them."""
+        return self.survey.view.sample
+
+    def progress(self, what: str, done: int, total: int) -> None:
+        self.log.progress(what, done, total)
 
     @property
     def provenance(self) -> Provenance:
@@ -114,7 +106,7 @@ class Run:
 def provenance_of(analysis: Analysis, facts: Facts, inputs: Sequence[str], design: str) -> Provenance:
     """The provenance of a result, before notes and warnings are added."""
     options = {key: value for key, value in asdict(analysis).items() if value is not None}
-    return Provenance(facts.efficiency, facts.records, tuple(inputs), design, facts.phase_averaged, options)
+    return Provenance(facts.detector.efficiency, facts.records, tuple(inputs), design, facts.phase_averaged, options)
 
 
 def conclude(result: AnyResult, provenance: Provenance, log: Log, state: State | None) -> AnyResult:
@@ -125,38 +117,24 @@ def conclude(result: AnyResult, provenance: Provenance, log: Log, state: State |
     return with_exact(replace(result, provenance=provenance), state)
 
 
-def check_keywords(common: Common) -> None:
-    """Refuse a misspelt keyword, as an ordinary signature would, and an η out of range."""
-    if unknown := common.keys() - Common.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    if (efficiency := common.get("efficiency")) is not None:
-        check_efficiency(efficiency)
-
-
-def reading_flags(common: Common) -> dict[str, bool]:
-    """The keywords that say how the data are read."""
-    return {key: bool(common.get(key)) for key in ("drop_invalid", "phase_averaged")}
-
-
 @contextmanager
-def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
+def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Options]]:
     """Open and survey the data, and start the workers."""
-    check_keywords(common)
-    log, jobs = Log(common.get("observer")), job_count(common.get("jobs"))
+    log, jobs = Log(shared.observer), job_count(shared.jobs)
     with ExitStack() as stack:
         local = remote = stack.enter_context(threads(jobs))
-        if scheduler := common.get("scheduler"):
+        if scheduler := shared.scheduler:
             from mmtomo_cli.engine.cluster import dask_workers
 
             remote = stack.enter_context(dask_workers(scheduler, log))
-        dataset = stack.enter_context(open_data(data, log, **reading_flags(common)))
-        efficiency = choose_efficiency(dataset, common.get("efficiency"), log)
-        analysis.check(dataset.modes, efficiency, dataset.phase_averaged, jobs)
+        dataset = stack.enter_context(open_data(data, log, **shared.reading))
+        detector = choose_detector(dataset, shared.efficiency, log)
+        analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)
-        state = choose_state(common.get("compare"), recorded, dataset.modes, log)
-        found = survey(dataset, efficiency)
-        if analysis.leans_on_model:
-            found = steadied(found, dataset)
+        state = choose_state(shared.compare, recorded, dataset.modes, log)
+        found = survey(dataset, detector)
+        if analysis.uses_gaussian_model:
+            found = with_grouped_sample(found, dataset)
         findings = unexplained(found, recorded)
         for finding in findings:
             log.warn(finding.message)
@@ -166,7 +144,7 @@ def prepare(data: Data, analysis: Analysis, common: Common) -> Iterator[Run]:
             try:
                 weighting = analysis.weighting(found.view)
             except DataError as error:
-                raise DataError(f"{dataset.name}: {error}") from None
+                raise DataError(f"{dataset.name}: {error.message}") from None
             facts = found.facts if weighting is None else with_design(found, weighting, log)
             yield Run(analysis.resolved(facts, log), dataset, found, facts, weighting, state, log, local, remote, jobs)
 
@@ -178,10 +156,10 @@ def _with_likely_cause(findings: list[Finding]) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError("; but first, ".join([str(error), *causes[:1]])) from None
+        raise DataError("; but first, ".join([error.message, *causes[:1]])) from None
 
 
-def analyse(data: Data, analysis: Analysis, common: Common) -> Any:
+def analyse(data: Data, analysis: Analysis, shared: Shared) -> Any:
     """A linear analysis from start to end."""
-    with prepare(data, analysis, common) as run:
+    with prepare(data, analysis, shared) as run:
         return conclude(run.complete(run.estimator()), run.provenance, run.log, run.state)

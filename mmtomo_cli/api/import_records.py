@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.limits import check_efficiency
+from mmtomo_cli.importers import options
+from mmtomo_cli.importers.cleaning import Conversion
+from mmtomo_cli.importers.job import ImportReport, Job
+from mmtomo_cli.importers.phases import order_warning, parse_phases, phases_from_names
+from mmtomo_cli.importers.reading import Phases, Reading
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
-from mmtomo_cli.storage.importers import options
-from mmtomo_cli.storage.importers.cleaning import Conversion
-from mmtomo_cli.storage.importers.job import ImportReport, Job
-from mmtomo_cli.storage.importers.phases import order_warning, parse_phases, phases_from_names
-from mmtomo_cli.storage.importers.reading import Phases, Reading
 from mmtomo_cli.storage.streams import as_input, check_distinct
 
 __all__ = ["ImportReport", "import_records"]
@@ -49,8 +49,15 @@ def import_records(
 ) -> ImportReport:
     """Write X = (value − offset) / √(2 · vacuum variance) and angles in radians as a records file.
 
-    `sources` are text, NumPy, MATLAB or HDF5 files, and `-` is standard input or output. Each option is the
-    flag of `mmtomo import` with that name, and `efficiency` is `--eta`; docs/importing.md describes them.
+    sources: text, NumPy, MATLAB or HDF5 files; `-` is standard input. output: the file. force: replace it.
+    columns: roles in file order, such as "psi,x". dataset: the array for a role, such as "x=volts".
+    transpose: settings are a matrix's columns. phases: of each file or row. phase_from_name: as in quad_30deg.npy.
+    phase_averaged: the phases were random. degrees, radians: the unit of the angles.
+    phase_sign: −1 if the data use exp(+iψ). normalize_z: accept coefficients of any length.
+    vacuum, vacuum_columns: a trace that gives the scale and the offset. vacuum_variance, offset: the same as numbers.
+    remove_offset: fit the offset. efficiency: the η to record.
+    drop_invalid: leave out NaN. drop_placeholders: leave out angles such as −999.
+    delimiter, decimal, encoding, skip_lines: how text is read; detected by default.
     Nothing is printed: read the report's `warnings`.
     """
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
@@ -119,7 +126,7 @@ def _check_numbers(
     if skip is not None and skip < 0:
         raise UsageError(f"--skip-lines cannot be negative, got {skip}")
     if efficiency is not None:
-        check_efficiency(efficiency)
+        Detector(efficiency)
 
 
 def _given_phases(

@@ -9,25 +9,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmtomo_cli.api.efficiency import choose_efficiency
+from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, unexplained, with_exact
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.diagnostics.checks import AngleChecks, Finding
+from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import survey
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.diagnostics import AngleChecks, Finding
-from mmtomo_cli.estimators.inspection import RecordsReport
-from mmtomo_cli.estimators.results import Result
-from mmtomo_cli.limits import check_efficiency
+from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.importers.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.sphere.resolution import complete_order
-from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.dataset import Dataset
-from mmtomo_cli.storage.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.storage.part_files import Part
-from mmtomo_cli.storage.result_files import FORMATS, file_format, read_result
+from mmtomo_cli.storage.result_files import file_format, read_result
 from mmtomo_cli.storage.streams import Input, as_input
 
 
@@ -42,14 +41,17 @@ def inspect(
 ) -> list[RecordsReport | Result | Part]:
     """What the files hold: one report for all records together, then each result or part file.
 
+    data: records, results or parts. efficiency: η; overrides the data's.
     compare: a state to set beside each result; a ρ also gets its fidelity to it.
+    drop_invalid: leave out records with NaN. phase_averaged: the phases were random; do not read them.
+    observer: receives notes, warnings and progress.
 
     >>> from mmtomo_cli import simulate
     >>> inspect(simulate("vacuum", phases=6, shots=200, seed=1))[0].max_order
     5
     """
     if efficiency is not None:
-        check_efficiency(efficiency)
+        Detector(efficiency)
     log = Log(observer)
     records: list[Records | Input] = []
     found: list[RecordsReport | Result | Part] = []
@@ -58,7 +60,7 @@ def inspect(
         for item in as_list(data):
             file = item if isinstance(item, Records) else as_input(item, stack)
             kind = None if isinstance(file, Records) else file_format(file, file.name)
-            if isinstance(file, Input) and kind in FORMATS.values():
+            if isinstance(file, Input) and kind in Result.KINDS:
                 result = read_result(os.fspath(file), file.name)
                 found.append(with_exact(result, choose_state(compare, None, result.modes, log)))
             elif isinstance(file, Input) and kind == part_files.FORMAT:
@@ -71,33 +73,32 @@ def inspect(
             dataset = stack.enter_context(
                 open_data(records, log, drop_invalid=drop_invalid, phase_averaged=phase_averaged)
             )
-            found.insert(0, _report(dataset, choose_efficiency(dataset, efficiency, log), log))
+            found.insert(0, _report(dataset, choose_detector(dataset, efficiency, log), log))
     return found
 
 
-def _report(dataset: Dataset, efficiency: float, log: Observer) -> RecordsReport:
-    found = survey(dataset, efficiency, effort=2)
+def _report(dataset: Dataset, detector: Detector, log: Observer) -> RecordsReport:
+    found = survey(dataset, detector, effort=2)
     facts, view = found.facts, found.view
     angles, lowest, highest, wild, done = AngleChecks(), math.inf, -math.inf, 0, 0
     for source in dataset.sources:
         for rows in source.blocks():
             angles.add(rows.settings)
             lowest, highest = min(lowest, rows.x.min()), max(highest, rows.x.max())
-            wild += int(np.count_nonzero(np.abs(rows.x) > facts.reach * math.sqrt(efficiency)))
+            wild += int(np.count_nonzero(np.abs(rows.x) > facts.reach * detector.gain))
             done += len(rows.x)
             log.progress("records", done, dataset.records)
-    sample = Rows(found.sample.settings, found.sample.x * math.sqrt(efficiency))
     # The survey may have seen only some of the angles; here all were counted.
     on_records = [finding for finding in found.findings if finding.check not in ("placeholders", "degrees")]
-    findings = angles.findings(sample, complete=True) + unexplained(
+    findings = angles.findings(found.sample, complete=True) + unexplained(
         replace(found, findings=on_records), recorded_state(dataset)
     )
     if wild:
-        findings.append(Finding("wild", wild_warning(wild, facts).replace("were left out", "will be left out")))
+        findings.append(Finding("wild", wild_warning(wild, facts, "will be")))
     try:
         weighting, refusal = find_weights(view), None
     except DataError as error:
-        weighting, refusal = None, str(error)
+        weighting, refusal = None, error.message
     order, untested = complete_order(view.sample)
     return RecordsReport(
         inputs=dataset.names,
@@ -107,17 +108,17 @@ def _report(dataset: Dataset, efficiency: float, log: Observer) -> RecordsReport
         settings=view.count if view.complete else None,
         shots=(int(view.sample.count.min()), int(view.sample.count.max())),
         phase_averaged=dataset.phase_averaged,
-        efficiency=efficiency,
+        efficiency=detector.efficiency,
         design=weighting.description if weighting else None,
         refusal=refusal,
         x_min=float(lowest),
         x_max=float(highest),
-        s_below=-facts.loss_ordering + 0.0,
-        pattern_functions=efficiency > 0.5 and weighting is not None,
+        s_below=detector.highest_ordering,
+        pattern_functions=detector.has_pattern_functions and weighting is not None,
         max_cutoff=(min(weighting.harmonics) + 1) // 2 if weighting and weighting.harmonics else None,
         max_order=order,
         max_order_open=untested,
         findings=tuple(findings),
         attributes={key: value for key, value in dataset.sources[0].attributes.items() if value is not None},
-        sample=sample,
+        sample=found.sample,
     )

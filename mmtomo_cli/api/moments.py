@@ -5,31 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from mmtomo_cli.api.analysis import Common, analyse
+from mmtomo_cli.api.analysis import analyse
+from mmtomo_cli.api.reference import StateLike
+from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.moment_fit import check_fit_size
-from mmtomo_cli.estimators.moment_targets import MomentName, moment_name, parse_moment
-from mmtomo_cli.estimators.moments import MomentsEstimator
-from mmtomo_cli.estimators.results import MomentsResult
+from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
+from mmtomo_cli.estimators.moments.fit import check_fit_size
+from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.importers.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_range
 from mmtomo_cli.sphere.grid_weights import cell_totals, find_levels
 from mmtomo_cli.sphere.resolution import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
-from mmtomo_cli.storage.inputs import Data
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 _NAMED_ORDERINGS = {"normal": 1.0, "symmetric": 0.0, "antinormal": -1.0}
 
 
+@documents_shared
 def moments(
     data: Data,
     *,
@@ -37,23 +38,31 @@ def moments(
     ordering: float | str = 1.0,
     method: str = "fit",
     moment: Sequence[MomentName] = (),
-    **common: Unpack[Common],
+    efficiency: float | None = None,
+    compare: StateLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    drop_invalid: bool = False,
+    phase_averaged: bool = False,
+    observer: Observer | None = None,
 ) -> MomentsResult:
     """The s-ordered moments ⟨a†^m a^n⟩, and the quantities derived from them.
 
+    data: a `Records`, a path, or a list of those.
     order: every moment of order 1 … `order`; those that the settings cannot give are left out with a
         warning. Without `moment`, the default is 4 (2 above four modes).
     ordering: s, or "normal", "symmetric" or "antinormal".
     method: "fit" is a weighted regression for any settings; "analytic" needs a product grid.
     moment: single moments, each as "1,0:0,1" or ((1, 0), (0, 1)) for ⟨a₁† a₂⟩.
-    Further keywords: see `Common`.
+    {shared}
 
     >>> from mmtomo_cli import simulate
     >>> result = moments(simulate("thermal:nbar=2", seed=1), order=2)
     >>> round(float(result.derived["mean_photons"].value[0]), 1)
     2.0
     """
-    result: MomentsResult = analyse(data, MomentsAnalysis(order, ordering, method, moment), common)
+    shared = Shared.among(locals())
+    result: MomentsResult = analyse(data, MomentsAnalysis(order, ordering, method, moment), shared)
     return result
 
 
@@ -62,11 +71,11 @@ class MomentsAnalysis:
     """The options of `moments`."""
 
     command: ClassVar[str] = "moments"
-    leans_on_model: ClassVar[bool] = True
+    uses_gaussian_model: ClassVar[bool] = True
     order: int | None = None
-    ordering: Any = 1.0
+    ordering: float | str = 1.0
     method: str = "fit"
-    moment: Any = ()
+    moment: Sequence[MomentName] = ()
 
     def __post_init__(self) -> None:
         if self.method not in ("fit", "analytic"):
@@ -81,7 +90,7 @@ class MomentsAnalysis:
     @property
     def s(self) -> float:
         try:
-            return float(_NAMED_ORDERINGS.get(self.ordering, self.ordering))
+            return float(_NAMED_ORDERINGS.get(str(self.ordering), self.ordering))
         except (TypeError, ValueError):
             return math.nan
 
@@ -95,7 +104,7 @@ class MomentsAnalysis:
             check_range("the order of --moment", sum(row), 1, MAX_ORDER)
         return np.array(powers, int).reshape(-1, 2 * modes)
 
-    def check(self, modes: int, efficiency: float, phase_averaged: bool, jobs: int) -> None:
+    def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         highest = max(self.listed_order(modes), int(self.named(modes).sum(axis=1).max(initial=0)))
         check_fit_size(modes, highest if self.method == "fit" else self.listed_order(modes), phase_averaged)
 

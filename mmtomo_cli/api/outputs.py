@@ -6,29 +6,29 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.results import Result
+from mmtomo_cli.estimators.result import Result
 from mmtomo_cli.report.figures import KINDS
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
-    from mmtomo_cli.estimators.inspection import RecordsReport
+    from mmtomo_cli.diagnostics.records_report import RecordsReport
 
 
 def save(result: Result, path: PathName, *, force: bool = False) -> None:
-    """Write a result as HDF5, or as text if the name ends in .csv or .json. Only `force` replaces a file."""
+    """Write a `result` as HDF5, or as text if `path` ends in .csv or .json. Only `force` replaces a file."""
     with atomic_output(path, force=force) as target:
         write_output(result, target, text_kind(path))
 
 
 def load(path: PathName) -> Result:
-    """A result from its HDF5 file."""
+    """A result from its HDF5 file at `path`."""
     from mmtomo_cli.storage.result_files import read_result
 
     return read_result(path)
 
 
 def plot(result: Result | RecordsReport, path: PathName, *, force: bool = False) -> None:
-    """Draw a result, or what `inspect` found in records, into a .png, .pdf or .svg file."""
+    """Draw a `result`, or what `inspect` found, into a .png, .pdf or .svg `path`. Only `force` replaces a file."""
     kind = plot_kind(path)
     with atomic_output(path, force=force) as target:
         write_output(result, target, kind)
@@ -55,9 +55,9 @@ def write_output(result: Result | RecordsReport, target: Path, kind: str) -> Non
 
         plot_records(result, target, kind)
     elif kind in KINDS:
-        from mmtomo_cli.report.plots import plot_result
+        from mmtomo_cli.report.presenters import presenter
 
-        plot_result(result, target, kind)
+        presenter(result).plot(target, kind)
     elif kind == "hdf5":
         from mmtomo_cli.storage.result_files import write_result
 

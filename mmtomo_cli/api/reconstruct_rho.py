@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-from mmtomo_cli.api.analysis import Common, Run, analyse, conclude, prepare
+from mmtomo_cli.api.analysis import analyse, conclude, prepare
+from mmtomo_cli.api.reference import StateLike
+from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators import density, likelihood_result
-from mmtomo_cli.estimators.likelihood import Likelihood
-from mmtomo_cli.estimators.likelihood_data import LikelihoodData
-from mmtomo_cli.estimators.measurement import Measurement, truncated_basis
-from mmtomo_cli.estimators.results import DensityResult
+from mmtomo_cli.estimators.density import estimator as density
+from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.estimators.likelihood import driver
 from mmtomo_cli.estimators.summary import Facts
-from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_REPLICAS, check_memory, check_range
+from mmtomo_cli.importers.inputs import Data
+from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_REPLICAS, check_range
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import find_weights
-from mmtomo_cli.storage.inputs import Data
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
-_DEFAULT_PASSES = 20_000
 
 
+@documents_shared
 def reconstruct_rho(
     data: Data,
     *,
@@ -36,29 +33,46 @@ def reconstruct_rho(
     seed: int | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
-    **common: Unpack[Common],
+    efficiency: float | None = None,
+    compare: StateLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    drop_invalid: bool = False,
+    phase_averaged: bool = False,
+    observer: Observer | None = None,
 ) -> DensityResult:
     """ρ[m, n] = ⟨m|ρ|n⟩ for fewer than `cutoff` photons in each mode, chosen from the data by default.
 
+    data: a `Records`, a path, or a list of those.
     method: "pattern" is linear and unbiased, with errors, for η > 1/2. "ml" is the most likely
         positive state, for any η and any settings.
     diagonal: only the joint photon-number distribution.
     For "ml" alone: `max_photons` bounds the total; `bootstrap` refits that many resampled copies,
     drawn from `seed`, for errors; the search ends when at most `tolerance` of log-likelihood is left,
     or after `max_iterations` passes.
-    Further keywords: see `Common`.
+    {shared}
 
     >>> from mmtomo_cli import simulate
     >>> result = reconstruct_rho(simulate("fock:n=1", shots=1000, seed=1), cutoff=3)
     >>> round(float(result.value[1, 1].real), 1)
     1.0
     """
+    shared = Shared.among(locals())
     analysis = DensityAnalysis(cutoff, method, diagonal, max_photons, bootstrap, seed, tolerance, max_iterations)
     if method == "pattern":
-        result: DensityResult = analyse(data, analysis, common)
+        result: DensityResult = analyse(data, analysis, shared)
         return result
-    with prepare(data, analysis, common) as run:
-        return conclude(_most_likely(run), run.provenance, run.log, run.state)
+    with prepare(data, analysis, shared) as run:
+        search = {"replicas": run.analysis.bootstrap or 0, "seed": run.analysis.seed or 0}
+        result = driver.most_likely(
+            run,
+            *run.analysis.bounds(run.facts.modes),
+            diagonal=run.analysis.diagonal,
+            tolerance=run.analysis.tolerance,
+            passes=run.analysis.max_iterations,
+            **search,
+        )
+        return conclude(result, run.provenance, run.log, run.state)
 
 
 @dataclass(frozen=True)
@@ -66,7 +80,7 @@ class DensityAnalysis:
     """The options of `reconstruct_rho`."""
 
     command: ClassVar[str] = "reconstruct-rho"
-    leans_on_model: ClassVar[bool] = False
+    uses_gaussian_model: ClassVar[bool] = False
     cutoff: int | None = None
     method: str = "pattern"
     diagonal: bool = False
@@ -97,15 +111,13 @@ class DensityAnalysis:
         if self.tolerance is not None and not 0 < self.tolerance < float("inf"):
             raise UsageError(f"--tolerance must be a positive number, got {self.tolerance:g}")
 
-    def check(self, modes: int, efficiency: float, phase_averaged: bool, jobs: int) -> None:
+    def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         diagonal = self.diagonal or phase_averaged
         if self.method == "pattern":
-            density.check_pattern_efficiency(efficiency)
+            density.check_pattern_efficiency(detector)
             density.check_pattern_size(modes, self.cutoff or 2, diagonal, jobs)
         elif self.cutoff is not None or self.max_photons is not None:
-            likelihood_result.check_likelihood_size(
-                modes, *self.bounds(modes), diagonal=diagonal, replicas=self.bootstrap or 0
-            )
+            driver.check_likelihood_size(modes, *self.bounds(modes), diagonal=diagonal, replicas=self.bootstrap or 0)
 
     def bounds(self, modes: int) -> tuple[int, int]:
         """The cutoff and the most photons in all, each implied by the other if left out."""
@@ -128,38 +140,8 @@ class DensityAnalysis:
             limit = "" if enough else " (the state reaches higher, but noise or cost grows quickly)"
             log.note(f"cutoff {cutoff}, chosen from the data{limit}; set another with --cutoff")
             chosen = replace(chosen, cutoff=cutoff)
-            chosen.check(facts.modes, facts.efficiency, facts.phase_averaged, 1)
+            chosen.check(facts.modes, facts.detector, facts.phase_averaged, 1)
         return replace(chosen, cutoff=chosen.bounds(facts.modes)[0])
 
     def estimator(self, facts: Facts) -> density.DensityEstimator:
         return density.DensityEstimator(facts, self.bounds(facts.modes)[0], self.diagonal)
-
-
-def _most_likely(run: Run) -> DensityResult:
-    analysis: DensityAnalysis = run.analysis
-    facts = run.facts
-    cutoff, photons = analysis.bounds(facts.modes)
-    model = Measurement(truncated_basis(facts.modes, cutoff, photons), facts.efficiency, facts.phase_averaged)
-    gather = LikelihoodData(facts, model)
-    check_memory(
-        gather.bytes_needed, "maximum likelihood on this many records", "use part of them, or --method pattern"
-    )
-    chunks = run.complete(gather)
-    tolerance = analysis.tolerance or likelihood_result.default_tolerance(facts.records)
-    limit, count = analysis.max_iterations or _DEFAULT_PASSES, analysis.bootstrap or 0
-    likelihood = Likelihood(model, chunks, run.local, lambda passes: run.log.progress("passes", passes, 0))
-    optimum = likelihood.maximise(tolerance, limit)
-    refit = likelihood_result.Bootstrap(Likelihood(model, chunks), optimum, analysis.seed or 0, tolerance, limit)
-    replicas = []
-    for replica in run.remote(refit, range(count)) if count else ():
-        replicas.append(replica)
-        run.log.progress("bootstrap fits", len(replicas), count)
-    return likelihood_result.likelihood_result(
-        likelihood,
-        optimum,
-        replicas,
-        run.survey.view.sample,
-        cutoff=cutoff,
-        diagonal=analysis.diagonal,
-        tolerance=tolerance,
-    )

@@ -8,19 +8,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mmtomo_cli.api.analysis import Analysis, Common, conclude, prepare
+from mmtomo_cli.api.analysis import Analysis, conclude, prepare
 from mmtomo_cli.api.reference import StateLike, choose_state
+from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import check_pass
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.results import Result
+from mmtomo_cli.estimators.result import Result
 from mmtomo_cli.estimators.summary import Summary, add_into
+from mmtomo_cli.importers.inputs import Data, paths_in
 from mmtomo_cli.limits import check_shard
 from mmtomo_cli.states.stored import from_arrays, to_arrays
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
-from mmtomo_cli.storage.inputs import Data, paths_in
 from mmtomo_cli.storage.part_files import Part
 
 _ANALYSES = {
@@ -30,20 +31,36 @@ _ANALYSES = {
 }
 
 
+@documents_shared
 def run_shard(
-    command: str, data: Data, output: PathName, *, shard: tuple[int, int], force: bool = False, **options: Any
+    command: str,
+    data: Data,
+    output: PathName,
+    *,
+    shard: tuple[int, int],
+    force: bool = False,
+    efficiency: float | None = None,
+    compare: StateLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    drop_invalid: bool = False,
+    phase_averaged: bool = False,
+    observer: Observer | None = None,
+    **options: Any,
 ) -> None:
-    """Do share I of K of "reconstruct-q", "reconstruct-rho" or "moments", and write it for `merge`.
+    """Do one share of an analysis, and write it for `merge`. Every shard gets all the data and the same options.
 
-    Every shard is given all the data and the same options, which are those of the command's function.
+    command: "reconstruct-q", "reconstruct-rho" or "moments". data, options: as for that command's function.
+    output: the part file. force: replace it. shard: (I, K), with I from 0.
+    {shared}
     """
+    shared = Shared.among(locals())
     check_shard(shard)
-    common: Any = {key: options.pop(key) for key in Common.__annotations__ if key in options}
     analysis = _analysis(command, options)
     if options.get("method") == "ml":
         raise UsageError("--method ml is not a sum over records, so it has no shards; use --jobs or --scheduler")
     check_output(output, force=force, inputs=paths_in(data))
-    with prepare(data, analysis, common) as run:
+    with prepare(data, analysis, shared) as run:
         summary = run.reduce(run.estimator(), shard)
         label, state = (run.state.label, to_arrays(run.state)) if run.state else ("", {})
         provenance = replace(
@@ -55,7 +72,10 @@ def run_shard(
 
 
 def merge(parts: Sequence[PathName], *, compare: StateLike | None = None, observer: Observer | None = None) -> Result:
-    """The result of one process, errors included, from the part files of all its shards."""
+    """The result of one process, errors included, from the part files of all its shards.
+
+    parts: their paths. compare: a state for exact values. observer: receives notes, warnings and progress.
+    """
     if not parts:
         raise UsageError("merge needs at least one part file")
     found = sorted(((part_files.read_part(path), path) for path in parts), key=lambda pair: pair[0].index)
@@ -93,7 +113,7 @@ def _traits(part: Part) -> dict[str, str]:
         "command": part.command,
         "number of shards": str(part.count),
         "data (or order of files)": part.fingerprint,
-        "eta": repr(part.facts.efficiency),
+        "eta": repr(part.facts.detector),
         "options": repr(sorted(part.provenance.options.items())),
         "mmtomo version": part.provenance.version,
     }

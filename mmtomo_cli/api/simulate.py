@@ -5,63 +5,58 @@ from __future__ import annotations
 import math
 import os
 import shutil
-from typing import TYPE_CHECKING, TypedDict
+from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.api.reference import StateLike, to_state
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.blocks import shard_span
 from mmtomo_cli.engine.executors import job_count, threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import StorageError, UsageError
-from mmtomo_cli.limits import check_efficiency, check_memory, check_range, check_shard
+from mmtomo_cli.importers.inputs import Records
+from mmtomo_cli.limits import check_memory, check_range, check_shard
 from mmtomo_cli.sphere.designs import make_design
 from mmtomo_cli.states.stored import to_arrays
 from mmtomo_cli.storage.atomic import PathName, atomic_output
-from mmtomo_cli.storage.inputs import Records
 from mmtomo_cli.storage.records_layout import LaidOutFile
 from mmtomo_cli.version import VERSION
 
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
-
-class Experiment(TypedDict, total=False):
-    """The keywords of a simulation.
-
-    efficiency: η, default 1. design: gauss (default), paper-q, paper-moments, random, sobol or minimal.
-    angles, phases: steps on each axis of a grid. settings: how many, for random and sobol. order: what a
-    minimal design must determine. shots: at each setting. phase_averaged: draw every phase at random and
-    do not record it. seed: drawn afresh if left out. shard: (I, K), for one share of the settings.
-    """
-
-    efficiency: float
-    design: str
-    angles: int | None
-    phases: int | None
-    settings: int | None
-    order: int | None
-    shots: int | None
-    phase_averaged: bool
-    seed: int | None
-    shard: tuple[int, int] | None
-
 
 def simulate(
-    state: StateLike, *, jobs: int | None = None, observer: Observer | None = None, **experiment: Unpack[Experiment]
+    state: StateLike,
+    *,
+    efficiency: float = 1.0,
+    design: str = "gauss",
+    angles: int | None = None,
+    phases: int | None = None,
+    settings: int | None = None,
+    order: int | None = None,
+    shots: int | None = None,
+    phase_averaged: bool = False,
+    seed: int | None = None,
+    shard: tuple[int, int] | None = None,
+    jobs: int | None = None,
+    observer: Observer | None = None,
 ) -> Records:
     """Records of a state, in memory: X = √η X_state + √(1 − η) X_vacuum at each setting of a design.
 
     state: a name such as "squeezed:r=0.5", an .npz file, a ρ result or its file, or a state object.
-    Further keywords: see `Experiment`. The same seed gives the same records for any `jobs`.
+    efficiency: η. design: gauss, paper-q, paper-moments, random, sobol or minimal.
+    angles, phases: steps on each axis of a grid. settings: how many, for random and sobol.
+    order: what a minimal design must determine. shots: at each setting.
+    phase_averaged: draw every phase at random and do not record it.
+    seed: drawn afresh if left out; it gives the same records for any number of `jobs`, the threads.
+    shard: (I, K), for one share of the settings. observer: receives notes, warnings and progress.
 
     >>> simulate("two-mode-squeezed", angles=3, phases=5, shots=10, seed=1).x.shape
     (75, 10)
     """
     observer = observer or Observer()
-    simulation = _plan(state, observer, **experiment)
+    simulation = _plan(**locals())
     check_memory(_size(simulation), "these records", "use simulate_to_file")
     columns = {key: np.empty(shape) for key, shape in simulation.shapes.items()}
 
@@ -70,7 +65,9 @@ def simulate(
 
     with threads(job_count(jobs)) as executor:
         simulation.run(keep, executor, observer)
-    return Records(x=columns["x"], psi=columns.get("psi"), theta=columns.get("theta"), efficiency=simulation.efficiency)
+    return Records(
+        x=columns["x"], psi=columns.get("psi"), theta=columns.get("theta"), efficiency=simulation.detector.efficiency
+    )
 
 
 def simulate_to_file(
@@ -78,21 +75,35 @@ def simulate_to_file(
     output: PathName,
     *,
     force: bool = False,
+    efficiency: float = 1.0,
+    design: str = "gauss",
+    angles: int | None = None,
+    phases: int | None = None,
+    settings: int | None = None,
+    order: int | None = None,
+    shots: int | None = None,
+    phase_averaged: bool = False,
+    seed: int | None = None,
+    shard: tuple[int, int] | None = None,
     jobs: int | None = None,
     observer: Observer | None = None,
-    **experiment: Unpack[Experiment],
 ) -> None:
-    """`simulate`, streamed into a records file that also keeps the state, the design and the seed."""
+    """`simulate`, streamed into a records file that also keeps the state, the design and the seed.
+
+    output: the file. force: replace it.
+    state, efficiency, design, angles, phases, settings, order, shots, phase_averaged, seed, shard, jobs,
+    observer: as for `simulate`.
+    """
     observer = observer or Observer()
-    simulation = _plan(state, observer, **experiment)
+    simulation = _plan(**locals())
     attributes = {
-        "eta": simulation.efficiency,
+        "eta": simulation.detector.efficiency,
         "state": simulation.state.label,
         "design": simulation.design.name,
         "seed": simulation.seed,
         "program_version": VERSION,
     }
-    if shard := experiment.get("shard"):
+    if shard:
         attributes["shard"] = f"{shard[0]}/{shard[1]}"
     inputs = [state] if isinstance(state, str | os.PathLike) else []
     with atomic_output(output, force=force, inputs=inputs) as target, threads(job_count(jobs)) as executor:
@@ -109,23 +120,23 @@ def _size(simulation: Simulation) -> float:
 
 
 def _plan(
-    given: StateLike,
+    state: StateLike,
     observer: Observer,
-    *,
-    efficiency: float = 1.0,
-    design: str = "gauss",
-    phase_averaged: bool = False,
-    seed: int | None = None,
-    shard: tuple[int, int] | None = None,
-    **sizes: int | None,
+    efficiency: float,
+    design: str,
+    phase_averaged: bool,
+    seed: int | None,
+    shard: tuple[int, int] | None,
+    **others: Any,
 ) -> Simulation:
-    check_efficiency(efficiency)
+    detector = Detector(float(efficiency))
+    sizes = {key: others[key] for key in ("angles", "phases", "settings", "order", "shots")}
     if seed is None:
         if shard is not None and design == "sobol":
             raise UsageError("the shards of a sobol design must share one sequence; give them all the same --seed")
         seed = int.from_bytes(os.urandom(4), "big")
     seed = check_range("--seed", seed, 0, 2**63 - 1)
-    state = to_state(given)
+    state = to_state(state)
     plan = make_design(design, state.modes, phase_averaged=phase_averaged, seed=seed, **sizes)
     if shard is not None:
         check_shard(shard)
@@ -138,4 +149,4 @@ def _plan(
         f"{state.label}, eta = {efficiency:g}, seed {seed}: {span[1] - span[0]:,} settings (design {design}) "
         f"x {plan.shots:,} shots of {state.modes} mode(s)"
     )
-    return Simulation(state, plan, float(efficiency), seed, span, phase_averaged)
+    return Simulation(state, plan, detector, seed, span, phase_averaged)

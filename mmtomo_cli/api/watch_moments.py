@@ -5,29 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from mmtomo_cli.api.analysis import Common, check_keywords, conclude, provenance_of, reading_flags
-from mmtomo_cli.api.efficiency import choose_efficiency
+from mmtomo_cli.api.analysis import conclude, provenance_of
+from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.moments import MomentsAnalysis
-from mmtomo_cli.api.reference import choose_state, recorded_state
+from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state
+from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.live import RunningMoments, pieces
-from mmtomo_cli.engine.log import Log
+from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.survey import survey
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.moment_targets import MomentName
-from mmtomo_cli.estimators.moments import MomentsEstimator
-from mmtomo_cli.estimators.results import MomentsResult
+from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
+from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.estimators.moments.targets import MomentName
 from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.importers.inputs import Data, open_live
 from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
-from mmtomo_cli.storage.inputs import Data, open_live
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
+@documents_shared
 def watch_moments(
     data: Data,
     *,
@@ -36,28 +34,37 @@ def watch_moments(
     order: int | None = None,
     ordering: float | str = 1.0,
     moment: Sequence[MomentName] = (),
-    **common: Unpack[Common],
+    efficiency: float | None = None,
+    compare: StateLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    drop_invalid: bool = False,
+    phase_averaged: bool = False,
+    observer: Observer | None = None,
 ) -> Iterator[MomentsResult]:
     """A fit of the moments after each `every` records, and after the last, as the records arrive.
 
     Each result covers all records so far or, with `per_batch`, its own batch. Memory is constant.
-    Moments that the settings do not yet determine are left out. Other arguments: see `moments`.
+    Moments that the settings do not yet determine are left out.
+
+    data, order, ordering, moment: as for `moments`.
+    {shared}
 
     >>> from mmtomo_cli import simulate
     >>> records = simulate("vacuum", design="random", settings=2500, seed=1)
     >>> [result.provenance.records for result in watch_moments(records, every=1000, order=2)]
     [1000, 2000, 2500]
     """
-    check_keywords(common)
+    shared = Shared.among(locals())
     every = check_range("--every", every, 10, 10**12)
-    if common.get("scheduler"):
+    if shared.scheduler:
         raise UsageError("--every follows a stream in this process; it cannot be combined with --scheduler")
-    analysis, log = MomentsAnalysis(order, ordering, "fit", moment), Log(common.get("observer"))
+    analysis, log = MomentsAnalysis(order, ordering, "fit", moment), Log(shared.observer)
     with ExitStack() as stack:
         stack.enter_context(threads(1))
-        arriving, name, dataset = stack.enter_context(open_live(data, log, **reading_flags(common)))
-        efficiency = choose_efficiency(dataset, common.get("efficiency"), log)
-        for finding in survey(dataset, efficiency).findings if dataset else ():
+        arriving, name, dataset = stack.enter_context(open_live(data, log, **shared.reading))
+        detector = choose_detector(dataset, shared.efficiency, log)
+        for finding in survey(dataset, detector).findings if dataset else ():
             if finding.check in ("placeholders", "degrees"):
                 log.warn(finding.message)
         state: State | None = None
@@ -65,14 +72,12 @@ def watch_moments(
         def make(facts: Facts) -> MomentsEstimator:
             nonlocal analysis, state
             if result is None:
-                analysis.check(facts.modes, efficiency, facts.phase_averaged, 1)
+                analysis.check(facts.modes, detector, facts.phase_averaged, 1)
                 analysis = analysis.resolved(facts, log)
-                state = choose_state(
-                    common.get("compare"), recorded_state(dataset) if dataset else None, facts.modes, log
-                )
+                state = choose_state(shared.compare, recorded_state(dataset) if dataset else None, facts.modes, log)
             return analysis.estimator(facts)
 
-        running = RunningMoments(make, efficiency, name, log)
+        running = RunningMoments(make, detector, name, log)
         result: MomentsResult | None = None
         for raw, ends_batch in pieces(arriving, every):
             if per_batch and result is not None and not running.records and raw is not None and len(raw.x) == 1:

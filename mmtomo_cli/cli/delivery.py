@@ -14,7 +14,7 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.storage.atomic import STREAM, atomic_output, check_output
 
 if TYPE_CHECKING:
-    from mmtomo_cli.estimators.results import Result
+    from mmtomo_cli.estimators.result import Result
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,13 @@ class Delivery:
         """Write the files, all or none, and then print."""
         self.save(result)
         from mmtomo_cli.report import formats
+        from mmtomo_cli.report.presenters import presenter
+        from mmtomo_cli.report.tables import print_result
 
         if self.shown_format == "table":
-            from mmtomo_cli.report.tables import print_result
-
-            print_result(result, sys.stdout)
+            print_result(presenter(result), sys.stdout)
             return
-        for line in () if self.quiet else formats.summary_lines(result):
+        for line in () if self.quiet else presenter(result).summary_lines():
             say(line)
         if self.shown_format:
             (formats.write_csv if self.shown_format == "csv" else formats.write_json)(result, sys.stdout)

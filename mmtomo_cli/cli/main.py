@@ -39,7 +39,7 @@ class _Commands(click.Group):
             super().invoke(ctx)
             sys.stdout.flush()
         except MmtomoError as error:
-            say(f"error: {error}")
+            say(f"error: {error.message}")
             ctx.exit(error.exit_code)
         except click.UsageError as error:
             say(f"error: {error.format_message()}")

@@ -60,7 +60,7 @@ def _together(*options: Decorator) -> Decorator:
 jobs = click.option("--jobs", type=int, metavar="N", help="Threads.  [default: the CPUs granted]")
 compare = click.option("--compare", metavar="STATE", help="Show this state's exact values too; none for no comparison.")
 plot = click.option("--plot", type=FILE, metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
-manners = _together(
+strict_quiet_force = _together(
     click.option("--strict", is_flag=True, help="Treat a warning as an error."),
     click.option("--quiet", is_flag=True, help="Print only warnings and errors on standard error."),
     click.option("--force", is_flag=True, help="Replace existing outputs."),
@@ -82,7 +82,7 @@ delivery = _together(
     ),
     plot,
     compare,
-    manners,
+    strict_quiet_force,
 )
 analysis = _together(
     click.argument("data", nargs=-1, required=True, type=FILE, metavar="DATA..."),

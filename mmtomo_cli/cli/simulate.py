@@ -26,7 +26,7 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal"]
 @click.option("--seed", type=int, metavar="N", help="Seed.  [default: fresh, and recorded]")
 @click.option("--shard", type=options.SHARD, help="Write share I of K of the settings.")
 @options.jobs
-@options.manners
+@options.strict_quiet_force
 def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) -> None:
     """Simulate homodyne records of STATE, with loss.
 

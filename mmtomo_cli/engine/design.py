@@ -6,7 +6,7 @@ import numpy as np
 
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import Survey
-from mmtomo_cli.estimators import shape_model
+from mmtomo_cli.estimators.averaging import shape_model
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.weighting import Weighting
 
@@ -33,9 +33,9 @@ def with_design(found: Survey, weighting: Weighting, log: Observer) -> Facts:
         )
     if found.view.complete:
         _check_shots(found, weighting, log)
-    if not weighting.harmonics or shape_model.is_gaussian(found.sample, facts.model):
+    if not weighting.harmonics or shape_model.is_gaussian(found.sample, facts):
         return facts
-    photons, shape = shape_model.highest_photons(found.sample), shape_model.fit_shape(found.sample, facts.model)
+    photons, shape = shape_model.highest_photons(found.sample, facts), shape_model.fit_shape(found.sample, facts)
     return replace(facts, photons=photons, shape=shape)
 
 

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import affordable_rows, sample_facts
 from mmtomo_cli.estimators.gaussian_model import fit_model
-from mmtomo_cli.estimators.moments import MomentsEstimator
-from mmtomo_cli.estimators.results import MomentsResult
+from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
+from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into
 from mmtomo_cli.sphere.rows import Rows, Settings
 
@@ -24,12 +25,12 @@ _GROWTH = 1.15
 
 
 class RunningMoments:
-    """The fit leans on a Gaussian model, which the first few settings of a scan cannot give. So the early
+    """The fit uses a Gaussian model, which the first few settings of a scan cannot give. So the early
     records are held, and fitted afresh as they grow; beyond a fixed number, the model stays.
     """
 
-    def __init__(self, make: Callable[[Facts], MomentsEstimator], efficiency: float, name: str, log: Observer) -> None:
-        self._make, self._efficiency, self._name, self._log = make, efficiency, name, log
+    def __init__(self, make: Callable[[Facts], MomentsEstimator], detector: Detector, name: str, log: Observer) -> None:
+        self._make, self._detector, self._name, self._log = make, detector, name, log
         self._reported = {"few-records"}
         self.restart()
 
@@ -42,9 +43,9 @@ class RunningMoments:
     def add(self, raw: Rows) -> None:
         if len(raw.x) == 1 and self.records:
             # A last batch of one record cannot be judged on its own.
-            facts, rows, messages = self._estimator.facts, Rows(raw.settings, raw.x / np.sqrt(self._efficiency)), {}
+            facts, rows, messages = self._estimator.facts, raw, {}
         else:
-            facts, rows, findings = sample_facts(raw, self._efficiency, self._name)
+            facts, rows, findings = sample_facts(raw, self._detector, self._name)
             messages = {finding.check: finding.message for finding in findings}
         if len(rows.x) < len(raw.x):
             messages["wild"] = wild_warning(len(raw.x) - len(rows.x), facts)
@@ -68,8 +69,8 @@ class RunningMoments:
 
     def _remodel(self, facts: Facts, rows: Rows) -> None:
         sample = rows.take(slice(0, affordable_rows(facts.modes)))
-        self._estimator = self._make(replace(facts, model=fit_model(sample, self._efficiency).model))
-        self._estimator.insist = False
+        self._estimator = self._make(replace(facts, model=fit_model(sample, self._detector).model))
+        self._estimator.require_named = False
         self._estimator.calibrate(sample)
         self._summary, self._modelled = {}, self.records
 

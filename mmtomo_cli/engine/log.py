@@ -2,7 +2,7 @@
 
 import warnings
 
-from mmtomo_cli.errors import MmtomoWarning
+from mmtomo_cli.errors import MmtomoWarning, with_keywords
 
 
 class Observer:
@@ -13,7 +13,7 @@ class Observer:
 
     def warn(self, message: str) -> None:
         """Something that may make the result wrong. Raise here to stop the run."""
-        warnings.warn(message, MmtomoWarning, stacklevel=2)
+        warnings.warn(with_keywords(message), MmtomoWarning, stacklevel=2)
 
     def progress(self, what: str, done: int, total: int) -> None:
         """`done` of `total` units named `what` are finished."""

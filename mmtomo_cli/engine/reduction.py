@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from mmtomo_cli.engine.blocks import BlockReader, Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
-from mmtomo_cli.engine.survey import tame
+from mmtomo_cli.engine.survey import drop_wild
 from mmtomo_cli.estimators.summary import Block, Estimator, Facts, Summary, add_into
 from mmtomo_cli.sphere import coverage
 from mmtomo_cli.sphere.weighting import Weighting
@@ -31,13 +30,13 @@ class Reduction:
         summary: Summary = {}
         for task in tasks:
             for raw, total, start in self.reader.read(task):
-                rows = tame(raw, self.facts.efficiency, self.facts.reach, overwrite=True)
+                rows = drop_wild(raw, self.facts.detector, self.facts.reach)
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
                 weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)
                 if self.probe:
                     tally["probes"] = coverage.probe_sums(raw.settings, weight * raw.settings.count)
                 if len(rows) < len(raw):
-                    kept = raw.row_sums(1 * (np.abs(raw.x) <= self.facts.reach * math.sqrt(self.facts.efficiency))) > 0
+                    kept = raw.row_sums(1 * (np.abs(raw.x) <= self.facts.reach * self.facts.detector.gain)) > 0
                     weight, total = weight[kept], total[kept]
                 add_into(summary, tally, "engine/")
                 if len(rows):
@@ -64,7 +63,7 @@ def check_pass(summary: Summary, facts: Facts, observer: Observer) -> None:
         raise coverage.not_covered("taken all together they are not uniform; fill the gaps, or add a 'weight' dataset")
 
 
-def wild_warning(count: int, facts: Facts) -> str:
+def wild_warning(count: int, facts: Facts, verb: str = "were") -> str:
     """The warning about records that were left out."""
-    bound = facts.reach * math.sqrt(facts.efficiency)
-    return f"{count:,} wild record(s) with |X| above {bound:.0f} were left out; check the acquisition for glitches"
+    bound = facts.reach * facts.detector.gain
+    return f"{count:,} wild record(s) with |X| above {bound:.0f} {verb} left out; check the acquisition for glitches"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.blocks import Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
@@ -28,7 +29,7 @@ class Simulation:
 
     state: State
     design: Design
-    efficiency: float
+    detector: Detector
     seed: int
     span: Span
     phase_averaged: bool
@@ -64,9 +65,9 @@ class Simulation:
         shots = min(_BLOCK, self.design.shots - shot)
         if settings.psi is None:
             psi = 2 * np.pi * rng.random((len(settings) * shots, settings.modes))
-            x = self.state.draw(np.repeat(settings.theta, shots, axis=0), psi, 1, self.efficiency, rng)
+            x = self.state.draw(np.repeat(settings.theta, shots, axis=0), psi, 1, self.detector.efficiency, rng)
         else:
-            x = self.state.draw(settings.theta, settings.psi, shots, self.efficiency, rng)
+            x = self.state.draw(settings.theta, settings.psi, shots, self.detector.efficiency, rng)
         own = slice(max(self.span[0] - first, 0), self.span[1] - first)
         row = first + own.start - self.span[0]
         x = x.reshape(len(settings), shots)[own]

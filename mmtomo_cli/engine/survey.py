@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.diagnostics.checks import AngleChecks, Finding, check_records
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.diagnostics import AngleChecks, Finding, check_records
 from mmtomo_cli.estimators.gaussian_model import fit_model, plausible_reach
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
@@ -28,7 +29,7 @@ _FIT_FLOPS = 1e9
 
 @dataclass(frozen=True)
 class Survey:
-    """facts: without the design, which the weights add. sample: y = X/√η, wild values left out.
+    """facts: without the design, which the weights add. sample: some records, less the wild ones.
 
     distinct: the table of settings, if rows repeat them and they are few enough to list.
     fingerprint: tells data sets apart, wherever their files lie.
@@ -43,11 +44,11 @@ class Survey:
     fingerprint: str
 
 
-def survey(dataset: Dataset, efficiency: float, *, effort: int = 1) -> Survey:
+def survey(dataset: Dataset, detector: Detector, *, effort: int = 1) -> Survey:
     """Takes bounded memory. `effort` multiplies the size of the sample."""
     rows = effort * affordable_rows(dataset.modes)
     raw = dataset.sample(min(effort * _SAMPLE_RECORDS, rows * dataset.records // dataset.rows))
-    facts, sample, findings = sample_facts(raw, efficiency, dataset.name)
+    facts, sample, findings = sample_facts(raw, detector, dataset.name)
 
     angles, digest = AngleChecks(), hashlib.sha256(f"{dataset.records} {dataset.rows}".encode())
     digest.update(raw.x.data)
@@ -68,18 +69,18 @@ def survey(dataset: Dataset, efficiency: float, *, effort: int = 1) -> Survey:
     return Survey(facts, view, sample, findings, repeats, distinct, digest.hexdigest())
 
 
-def steadied(found: Survey, dataset: Dataset) -> Survey:
+def with_grouped_sample(found: Survey, dataset: Dataset) -> Survey:
     """The survey with one row for each setting in its sample, and a model that fits it.
 
     Up to a million records, settings are picked by their values from all of them, so that an estimator
-    that leans on the model gives the same result for any order of the records.
+    that uses the model gives the same result for any order of the records.
     """
     facts = found.facts
     if dataset.records > _WHOLE_UP_TO:
         return replace(found, sample=join_repeats([found.sample])[0]) if found.repeats else found
-    rows = join_repeats([tame(dataset.sample(dataset.records), facts.efficiency, facts.reach)])[0]
+    rows = join_repeats([drop_wild(dataset.sample(dataset.records), facts.detector, facts.reach)])[0]
     sample = rows.take(slice(0, affordable_rows(facts.modes)))
-    return replace(found, facts=replace(facts, model=fit_model(sample, facts.efficiency).model), sample=sample)
+    return replace(found, facts=replace(facts, model=fit_model(sample, facts.detector).model), sample=sample)
 
 
 def affordable_rows(modes: int) -> int:
@@ -88,41 +89,37 @@ def affordable_rows(modes: int) -> int:
     return int(min(max(_FIT_FLOPS / parameters**2, 8 * parameters), _SAMPLE_ROWS))
 
 
-def sample_facts(raw: Rows, efficiency: float, name: str) -> tuple[Facts, Rows, list[Finding]]:
-    """The facts of some records taken alone; those records as y, less the wild ones; and what is wrong with them."""
-    reach = plausible_reach(raw.x) / math.sqrt(efficiency)
+def sample_facts(raw: Rows, detector: Detector, name: str) -> tuple[Facts, Rows, list[Finding]]:
+    """The facts of some records taken alone; those records, less the wild ones; and what is wrong with them."""
+    reach = plausible_reach(raw.x) / detector.gain
     if not reach < 1e9:
         raise DataError(
             f"{name}: X/sqrt(eta) is too large to be in vacuum units; check eta, or use mmtomo import --vacuum"
         )
-    sample = tame(raw, efficiency, reach)
+    sample = drop_wild(raw, detector, reach)
     if len(raw.x) == 1:
         raise DataError(f"{name}: holds a single record, which gives no error bar")
     if sample.x.min() == sample.x.max():
         raise DataError(
             f"{name}: X is {raw.x[0]:g} in every record looked at; no state gives that, so check the detector"
         )
-    fit, rows = fit_model(sample, efficiency), len(sample)
+    fit, rows = fit_model(sample, detector), len(sample)
     # Few settings may face an antisqueezed direction, and their records are not wild.
     widest = np.linalg.norm(fit.model.mean) + 9 * math.sqrt(np.linalg.eigvalsh(fit.model.covariance)[-1])
     reach = float(np.ceil(np.clip(widest, reach, 10 * reach)))
-    findings = check_records(sample, fit, efficiency)
+    findings = check_records(sample, fit, detector)
     if len(sample.x) < len(raw.x):
-        sample = tame(raw, efficiency, reach)
-    largest = float(np.abs(sample.x).max())
+        sample = drop_wild(raw, detector, reach)
+    largest = float(np.abs(sample.x).max()) / detector.gain
     averaged = raw.settings.psi is None
-    facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, efficiency, reach, largest, fit.model)
+    facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, detector, reach, largest, fit.model)
     return facts, sample, findings
 
 
-def tame(raw: Rows, efficiency: float, reach: float, *, overwrite: bool = False) -> Rows:
-    """The records as y = X/√η, without those beyond `reach`. With `overwrite`, `raw.x` may be reused."""
-    limit = reach * math.sqrt(efficiency)
-    if max(raw.x.max(), -raw.x.min()) > limit:
-        raw, overwrite = raw.keep_shots(np.abs(raw.x) <= limit), True
-    if efficiency == 1:
-        return raw
-    return Rows(raw.settings, np.multiply(raw.x, 1 / math.sqrt(efficiency), out=raw.x if overwrite else None))
+def drop_wild(rows: Rows, detector: Detector, reach: float) -> Rows:
+    """The records without those whose |y| is beyond `reach`."""
+    limit = reach * detector.gain
+    return rows.keep_shots(np.abs(rows.x) <= limit) if max(rows.x.max(), -rows.x.min()) > limit else rows
 
 
 def _list_settings(dataset: Dataset, angles: AngleChecks) -> tuple[Settings | None, Distinct | None, bool]:

@@ -7,9 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.states.gaussian import GaussianState
+
+# Squeezing by 20 dB. Noise may push a fitted variance below zero, and the model must stay a distribution.
+_LEAST_VARIANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,9 @@ class GaussianModel:
         r = settings.directions.T
         return self.mean @ r, np.einsum("is,is->s", self.covariance @ r, r)
 
-    def state(self, efficiency: float) -> GaussianState:
+    def state(self, detector: Detector) -> GaussianState:
         """The state before the loss."""
-        noise = (1 - efficiency) / (2 * efficiency) * np.eye(len(self.mean))
+        noise = detector.loss_ordering / 2 * np.eye(len(self.mean))
         return GaussianState(self.mean, self.covariance - noise)
 
 
@@ -53,16 +57,21 @@ def quadratic_terms(r: Array, phase_averaged: bool) -> Array:
     return r[: len(r) // 2] ** 2 + r[len(r) // 2 :] ** 2 if phase_averaged else polynomials.monomials(r, 2)[2]
 
 
-def fit_model(rows: Rows, efficiency: float) -> ModelFit:
-    """Least squares on records y. What the settings leave open comes out isotropic, with a huge error."""
+def fit_model(rows: Rows, detector: Detector) -> ModelFit:
+    """Least squares on y. What the settings leave open comes out isotropic, with a huge error.
+
+    First y = offset + r·mean. Then (y − that)² = r·cov·r, weighted by 1/2v² with the variance v of the last round,
+    until v settles. That is Fisher scoring on the Gaussian likelihood.
+    """
     averaged, count = rows.settings.psi is None, rows.settings.count
     r = np.ascontiguousarray(rows.settings.directions.T)
     linear = np.concatenate([np.ones((1, len(rows))), r * (not averaged)])
     gram = (linear * count) @ linear.T + 1e-10 * len(rows.x) * np.eye(len(linear))
-    sums = linear @ rows.row_sums(rows.x)
+    y = detector.rescaled(rows.x)
+    sums = linear @ rows.row_sums(y)
     mean, inverse = np.linalg.solve(gram[1:, 1:], sums[1:]), np.linalg.inv(gram)
     shifted = inverse @ sums
-    residuals = rows.x - rows.each_shot(shifted @ linear)
+    residuals = y - rows.each_shot(shifted @ linear)
     squares = residuals * residuals
     second, fourth = rows.row_sums(squares), rows.row_sums(squares * squares)
     usual = max(second.sum() / len(rows.x), 1e-12)
@@ -92,7 +101,7 @@ def fit_model(rows: Rows, efficiency: float) -> ModelFit:
         covariance[np.triu_indices(len(r))] = coefficients
         covariance = (covariance + covariance.T) / 2
     values, vectors = np.linalg.eigh(covariance)
-    floor = (1 - efficiency) / (2 * efficiency) + 0.005
+    floor = detector.loss_ordering / 2 + _LEAST_VARIANCE
     model = GaussianModel(mean, (vectors * np.maximum(values, floor)) @ vectors.T)
     residuals /= rows.each_shot(np.sqrt(variance))
     leverage = _leverage(terms, count)
@@ -100,6 +109,7 @@ def fit_model(rows: Rows, efficiency: float) -> ModelFit:
 
 
 def _leverage(terms: Array, count: Array) -> float:
+    """The largest φᵀ G⁻¹ φ of any setting, with G = Σ_records φ φᵀ."""
     gram = (terms * count) @ terms.T
     inverse = np.linalg.inv(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
     return float(np.einsum("ts,ts->s", inverse @ terms, terms).max())

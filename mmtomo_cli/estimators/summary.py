@@ -9,8 +9,10 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.gaussian_model import GaussianModel
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.states.gaussian import GaussianState
 
 Summary = dict[str, Array]
 """Named arrays that add element by element. A missing name counts as zeros."""
@@ -33,7 +35,7 @@ class Facts:
     """What is known of the whole data set before the main pass. Every shard finds the same.
 
     settings, angle_sets: distinct settings and distinct values of θ (rows, if too many to tell).
-    reach: records with |X/√η| beyond it are wild and are left out. largest: the most seen within it.
+    reach: records with |y| = |X|/√η beyond it are wild and are left out. largest: the most seen within it.
     kind, randomness, harmonics: see `sphere.weighting.Weighting`. nodes: the steps of a grid's axes.
     weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
     """
@@ -43,7 +45,7 @@ class Facts:
     settings: int
     angle_sets: int
     phase_averaged: bool
-    efficiency: float
+    detector: Detector
     reach: float
     largest: float
     model: GaussianModel
@@ -61,14 +63,14 @@ class Facts:
         return self.records / self.settings
 
     @property
-    def loss_ordering(self) -> float:
-        """(1 − η)/η: what loss adds to the ordering parameter."""
-        return (1 - self.efficiency) / self.efficiency
+    def state(self) -> GaussianState:
+        """The Gaussian model's state, before the loss."""
+        return self.model.state(self.detector)
 
 
 @dataclass(frozen=True)
 class Block:
-    """Some records, with y = X/√η in `rows.x`. Each row is one setting, or a long run of its shots.
+    """Some records, without the wild ones. Each row is one setting, or a long run of its shots.
 
     weight: (S,) of one record of each row, to any scale. total: (S,) records at that setting in the
     whole data set. start: a number that no other block of the data set has.

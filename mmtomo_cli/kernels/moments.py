@@ -27,9 +27,9 @@ def angle_terms(theta: Array, order: int) -> Array:
 
 
 def biorthogonal_functions(theta: Array, order: int) -> Array:
-    """F_m^l(θ) for l = order, with ∫_0^π F_m^l G_k^l dθ = δ_mk. Shape (m, θ).
+    """F_m^l at the angles `theta` for l = `order`, with ∫_0^π F_m^l G_k^l dθ = δ_mk. Shape (m, θ).
 
-    This is the paper's Fourier series with (−i)^(l−m) where it prints i^(l−m).
+    This is the paper's Fourier series, Eqs. (48) and (49), with (−i)^(l−m) where it prints i^(l−m).
     """
     waves = np.exp(1j * np.outer(order - 2 * np.arange(order + 1), theta))
     series = np.empty((order + 1, order + 1), complex)

@@ -26,11 +26,14 @@ def row_products(factors: list[Array]) -> Array:
 
 
 class PatternFunctions:
-    """All pattern functions below a cutoff, one row for each (δ, ν), grouped by δ with even |δ| first."""
+    """All pattern functions below a cutoff, one row for each (δ, ν), grouped by δ with even |δ| first.
 
-    def __init__(self, modes: int, cutoff: int, efficiency: float, *, diagonal: bool = False) -> None:
+    `loss_ordering` is (1 − η)/η.
+    """
+
+    def __init__(self, modes: int, cutoff: int, loss_ordering: float, *, diagonal: bool = False) -> None:
         self.modes, self.cutoff = modes, cutoff
-        self.decay = 1 - 0.5 / efficiency
+        self.decay = (1 - loss_ordering) / 2
         self._steps = 1 if diagonal else cutoff
         self.classes = sorted(itertools.product(range(self._steps), repeat=modes), key=lambda d: sum(d) % 2)
         lower = [np.indices([cutoff - step for step in delta]).reshape(modes, -1).T for delta in self.classes]

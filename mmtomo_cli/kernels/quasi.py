@@ -13,7 +13,10 @@ _STEPS_PER_UNIT = 200
 
 
 def sampling_function(xi: Array, ordering: float, modes: int) -> Array:
-    """S_N(ξ; s) = 2^(N−1) (N−1)! / (π^(2N) |s|^N) · Φ(N, 1/2; −ξ²/|s|), for s < 0."""
+    """S_N(ξ; s) = 2^(N−1) (N−1)! / (π^(2N) |s|^N) · Φ(N, 1/2; −ξ²/|s|), Eq. (16).
+
+    xi: ξ, of any shape. ordering: s < 0. modes: N.
+    """
     x = np.abs(np.asarray(xi, float)) / math.sqrt(-ordering)
     near = x < _tail_start(modes)
     shape = np.empty_like(x)

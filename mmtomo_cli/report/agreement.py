@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.results import Result
+from mmtomo_cli.estimators.result import Result
 from mmtomo_cli.report.notation import counted
-from mmtomo_cli.report.selection import errors, independent
+
+# Loss amplifies noise, and among hundreds of elements some huge ones pass two standard errors by chance.
+CLEAR_SIGMAS = 4
 
 
 def deviations(value: Array, exact: Array, stderr: Array) -> Array:
@@ -29,13 +31,13 @@ def agreement(result: Result) -> str:
     """
     if result.exact is None:
         return ""
-    real, imag = independent(result)
+    real, imag = result.independent()
     value, exact, stderr = (
         np.concatenate([first[real], second[imag]])
         for first, second in (
             (result.value.real, result.value.imag),
             (result.exact.real, result.exact.imag),
-            errors(result),
+            result.errors(),
         )
     )
     size, difference = np.abs(deviations(value, exact, stderr)), np.abs(value - exact)

@@ -17,6 +17,8 @@ from mmtomo_cli.report.notation import superscript
 from mmtomo_cli.report.text import printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 KINDS = ("png", "pdf", "svg")
@@ -90,7 +92,7 @@ def largest(values: Array) -> float:
     return float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
 
 
-def colour_bar(axes: Any, drawn: Any, **options: Any) -> Any:
+def colour_bar(axes: Axes, drawn: Any, **options: Any) -> Any:
     """A scale as tall as the panel, whatever the panel's aspect."""
     bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), **options)
     bar.outline.set_linewidth(0.5)
@@ -98,26 +100,33 @@ def colour_bar(axes: Any, drawn: Any, **options: Any) -> Any:
     return bar
 
 
-def draw_matrix(axes: Any, values: Array, top: float, **options: Any) -> Any:
+def draw_matrix(axes: Axes, values: Array, top: float, **options: Any) -> Any:
     """A matrix in a frame, red above zero and blue below unless `options` say otherwise."""
     axes.spines[:].set_visible(True)
-    return axes.imshow(values, **{"cmap": "RdBu_r", "vmin": -top, "vmax": top, "interpolation": "none"} | options)
+    options = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "interpolation": "none", **options}
+    return axes.imshow(values, **options)
 
 
-def label_ticks(axis: Any, places: Sequence[int], labels: Sequence[str], room: int = 40) -> None:
+def label_ticks(axis: Axis, places: Sequence[int], labels: Sequence[str], room: int = 40) -> None:
     """Named ticks, turned upright if they need more than `room` characters side by side."""
-    crowded = axis.axis_name == "x" and len(labels) * (max(map(len, labels), default=0) + 1) > room
+    crowded = axis is axis.axes.xaxis and len(labels) * (max(map(len, labels), default=0) + 1) > room
     axis.set_ticks(places, labels, rotation=90 if crowded else 0, fontsize=8 if len(labels) > 12 else 9)
 
 
-def draw_measured(axes: Any, places: Array, value: Array, stderr: Array, **options: Any) -> None:
+def draw_measured(axes: Axes, places: Array, value: Array, stderr: Array, **options: Any) -> None:
     """Points with error bars, where there are errors."""
     bars = stderr if np.isfinite(stderr).any() else None
-    defaults = {"fmt": "o", "color": BLUE, "markersize": 3.5, "elinewidth": 1, "capsize": 2 * (len(places) <= 60)}
+    defaults: dict[str, Any] = {
+        "fmt": "o",
+        "color": BLUE,
+        "markersize": 3.5,
+        "elinewidth": 1,
+        "capsize": 2 * (len(places) <= 60),
+    }
     axes.errorbar(places, value, bars, **defaults | options)
 
 
-def draw_deviation_bands(axes: Any, deviations: Array) -> None:
+def draw_deviation_bands(axes: Axes, deviations: Array) -> None:
     """The background of a panel of deviations from the exact values: one and two standard errors."""
     for width in (1, 2):
         axes.axhspan(-width, width, color=GREY, alpha=0.13, linewidth=0)

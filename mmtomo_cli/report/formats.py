@@ -9,17 +9,13 @@ from typing import Any, TextIO
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.results import DensityResult, MomentsResult, QuasiResult, Result
-from mmtomo_cli.report.selection import errors
-from mmtomo_cli.report.summary import summary_lines
-from mmtomo_cli.storage.result_files import provenance_attributes, result_arrays, result_attributes
-
-__all__ = ["plain", "summary_lines", "write_csv", "write_json"]
+from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
 
 _ROWS_AT_ONCE = 20_000
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """The value in JSON's own types. NaN and infinity become None, a complex number {real, imag}."""
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind == "f":
@@ -42,10 +38,9 @@ def plain(value: Any) -> Any:
 def write_json(result: Result, stream: TextIO) -> None:
     """The whole result as one line of strict JSON, in ASCII."""
     document = result_attributes(result)
-    for key, (array, _) in result_arrays(result).items():
+    for key, (array, _) in result.arrays().items():
         document |= _parts(key, array)
-    if isinstance(result, DensityResult) and result.noise is not None:
-        document["noise"] = result.noise
+    document |= {key: mark for key, mark in result.marks().items() if mark is not None}
     document["derived"] = {name: vars(quantity) for name, quantity in result.derived.items()}
     document["provenance"] = provenance_attributes(result.provenance)
     stream.write(json.dumps(plain(document), allow_nan=False, separators=(",", ":")) + "\n")
@@ -65,35 +60,15 @@ def _parts(key: str, array: Array) -> dict[str, Array]:
 
 
 def _columns(result: Result) -> dict[str, Array]:
-    arrays = {key: array for key, (array, _) in result_arrays(result).items()}
-    columns = _coordinates(result) | _parts("value", arrays["value"])
-    real, imag = errors(result)
+    arrays = {key: array for key, (array, _) in result.arrays().items()}
+    columns: dict[str, Array] = {}
+    for key, array in (result.coordinates() | {"value": arrays["value"]}).items():
+        columns |= _parts(key, array)
+    real, imag = result.errors()
     columns |= {"stderr": real} if "value" in columns else {"stderr_real": real, "stderr_imag": imag}
     if "exact" in arrays:
         columns |= _parts("exact", arrays["exact"])
-    if isinstance(result, DensityResult):
-        noise = result.noise
-        columns["noise"] = np.full(real.shape, np.nan) if noise is None else noise.astype(int)
-    return columns
-
-
-def _coordinates(result: Result) -> dict[str, Array]:
-    """The columns that say which point, element or moment a row holds."""
-    columns: dict[str, Array] = {}
-    if isinstance(result, QuasiResult):
-        if result.re is not None and result.im is not None:
-            columns["re"], columns["im"] = np.meshgrid(result.re, result.im)
-        for mode in range(result.modes):
-            columns |= _parts(f"alpha{mode + 1}", result.alpha[..., mode].astype(complex))
-        return columns
-    if isinstance(result, MomentsResult):
-        numbers = {"m": result.m, "n": result.n}
-    elif result.diagonal:
-        numbers = {"n": result.fock}
-    else:
-        size = len(result.fock)
-        numbers = {"m": np.repeat(result.fock, size, axis=0), "n": np.tile(result.fock, (size, 1))}
-    return {f"{key}{mode + 1}": table[:, mode] for key, table in numbers.items() for mode in range(result.modes)}
+    return columns | {key: real * np.nan if mark is None else mark.astype(int) for key, mark in result.marks().items()}
 
 
 def _cells(column: Array) -> list[str]:
@@ -101,5 +76,5 @@ def _cells(column: Array) -> list[str]:
     floating = column.dtype.kind == "f"
     distinct, where = np.unique(column.astype(float).view(np.int64) if floating else column, return_inverse=True)
     numbers = (distinct.view(float) if floating else distinct).tolist()
-    texts = np.array(["" if number != number else repr(number) for number in numbers], dtype=object)
+    texts = np.array(["" if number != number else str(number) for number in numbers], dtype=object)
     return list(texts[where])

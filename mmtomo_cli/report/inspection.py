@@ -3,9 +3,11 @@
 from dataclasses import asdict
 from typing import Any, TextIO
 
-from mmtomo_cli.estimators.inspection import RecordsReport
-from mmtomo_cli.estimators.results import Provenance, Result
-from mmtomo_cli.report.summary import circumstances, facts, heading
+from mmtomo_cli.diagnostics.records_report import RecordsReport
+from mmtomo_cli.estimators.result import Provenance, Result
+from mmtomo_cli.report.presenters import presenter
+from mmtomo_cli.report.quantity_tables import print_quantities
+from mmtomo_cli.report.terminal import make_console, print_facts, print_line
 from mmtomo_cli.storage import part_files, records
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
@@ -44,30 +46,20 @@ def describe(item: Inspected) -> dict[str, Any]:
 
 def print_description(item: Inspected, stream: TextIO) -> None:
     """The item for people."""
-    from mmtomo_cli.report.quantity_tables import print_quantities
-    from mmtomo_cli.report.terminal import make_console, print_heading, print_line, print_wrapped, shown
-
-    console = make_console(stream)
     if isinstance(item, RecordsReport):
         title, sections = "Records", _records(item)
     elif isinstance(item, Part):
-        title, sections = (
-            f"Shard {item.index}/{item.count} of {item.command}",
-            {"How it was made": _made(item.provenance)},
-        )
+        title = f"Shard {item.index}/{item.count} of {item.command}"
+        sections = {"How it was made": _made(item.provenance)}
     else:
-        title, sections = (
-            f"{heading(item)}: {circumstances(item)}",
-            {"": facts(item), "How it was made": _made(item.provenance)},
-        )
+        shown = presenter(item)
+        title = f"{shown.heading()}: {shown.circumstances()}"
+        sections = {"": shown.facts(), "How it was made": _made(item.provenance)}
+    for lines in sections.values():
+        lines[:] = [(name, text[:_LONGEST_VALUE] + " ..." * (len(text) > _LONGEST_VALUE)) for name, text in lines]
+    console = make_console(stream)
     print_line(console, (title, "bold"))
-    width = max(len(shown(console, name)) for lines in sections.values() for name, _ in lines)
-    for section, lines in sections.items():
-        if section:
-            print_heading(console, section)
-        for name, text in lines:
-            text = text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]} ..."
-            print_wrapped(console, text, lead=(f"  {shown(console, name):{width}}  ", "cyan"))
+    print_facts(console, sections)
     if isinstance(item, Result):
         print_quantities(console, item.derived)
 

@@ -1,16 +1,21 @@
 """Records as a figure: X against phase, its histogram, the run in time, and the coverage of the sphere."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.inspection import RecordsReport
+from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.report.figures import figure, power_of_ten
 from mmtomo_cli.report.notation import counted, subscript
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_POINTS = 20_000
 _STRETCHES = 40
@@ -31,11 +36,11 @@ def plot_records(report: RecordsReport, target: Path, kind: str) -> None:
         _coverage(coverage, settings.theta, settings.psi)
 
 
-def _dots(axes: Any, across: Array, up: Array) -> None:
+def _dots(axes: Axes, across: Array, up: Array) -> None:
     axes.plot(across, up, ".", markersize=2, alpha=min(1.0, 0.1 + 3000 / len(up)), markeredgewidth=0, rasterized=True)
 
 
-def _against_angle(axes: Any, theta: Array, psi: Array | None, x: Array) -> None:
+def _against_angle(axes: Axes, theta: Array, psi: Array | None, x: Array) -> None:
     if psi is not None:
         _dots(axes, np.mod(psi[:, 0] + 1e-9, 2 * np.pi), x)
         axes.set(title="X against phase", xlabel="ψ₁ (rad)", ylabel="X")
@@ -47,7 +52,7 @@ def _against_angle(axes: Any, theta: Array, psi: Array | None, x: Array) -> None
         axes.set(title="X in the order measured", xlabel="share of the run", ylabel="X")
 
 
-def _histogram(axes: Any, x: Array) -> None:
+def _histogram(axes: Axes, x: Array) -> None:
     density, edges = np.histogram(x, 100, density=True)
     axes.stairs(density, edges, fill=True, alpha=0.6, label="all settings")
     grid = np.linspace(-5, 5, 200)
@@ -59,7 +64,7 @@ def _histogram(axes: Any, x: Array) -> None:
     axes.legend()
 
 
-def _over_the_run(axes: Any, sample: Rows) -> None:
+def _over_the_run(axes: Axes, sample: Rows) -> None:
     stretches = np.array_split(sample.x, min(_STRETCHES, len(sample.x)))
     place = (np.arange(len(stretches)) + 0.5) / len(stretches)
     axes.plot(place, [part.mean() for part in stretches], ".-", label="mean")
@@ -69,7 +74,7 @@ def _over_the_run(axes: Any, sample: Rows) -> None:
     axes.legend()
 
 
-def _coverage(axes: Any, theta: Array, psi: Array | None) -> None:
+def _coverage(axes: Axes, theta: Array, psi: Array | None) -> None:
     """In coordinates in which settings uniform on the sphere are uniform on the page."""
     modes = theta.shape[1] + 1
     axes.set_title("Coverage of the sphere")

@@ -92,6 +92,11 @@ def point_text(alpha: Iterable[complex]) -> str:
     return ", ".join(complex_text(complex(amplitude)) for amplitude in alpha)
 
 
+def symbol(ordering: float) -> str:
+    """The letter that a quasidistribution goes by."""
+    return {-1.0: "Q", 0.0: "W"}.get(ordering, "Wₛ")
+
+
 def occupation(photons: Iterable[int], cutoff: int) -> str:
     """A Fock state's photon numbers: `102`, with commas once a number can have two digits."""
     return ("," if cutoff > 10 else "").join(str(number) for number in photons)

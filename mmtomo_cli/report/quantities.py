@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 
-from mmtomo_cli.estimators.results import Quantity
+from mmtomo_cli.estimators.result import Quantity, axis_coordinates, or_nan
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
-from mmtomo_cli.report.selection import or_nan
-from mmtomo_cli.storage.result_files import axis_coordinates
 
 FILES_ONLY = ("reduced_state_real", "reduced_state_imag")
 

@@ -1,15 +1,20 @@
 """Derived arrays on a terminal: vectors as one list, matrices as grids, photon statistics side by side."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from rich.console import Console
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.results import Quantity
+from mmtomo_cli.estimators.result import Quantity, or_nan
 from mmtomo_cli.report.agreement import deviations, sigmas
 from mmtomo_cli.report.notation import concise
 from mmtomo_cli.report.quantities import FILES_ONLY, axis_labels, entry, photon_statistics, remark, title
-from mmtomo_cli.report.selection import or_nan
 from mmtomo_cli.report.terminal import Column, print_columns, print_heading, print_wrapped
+
+if TYPE_CHECKING:
+    from rich.console import Console
 
 HOW_TO_GET_ALL = "--format json or -o FILE gives all"
 

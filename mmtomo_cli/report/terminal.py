@@ -1,28 +1,21 @@
 """A console that is safe for any text and any stream, and columns of numbers that are never cut short."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TextIO
-
-from rich.console import Console
-from rich.text import Text
+from typing import TYPE_CHECKING, Any, TextIO
 
 from mmtomo_cli.report.notation import spelled_out
 from mmtomo_cli.report.text import printable
 
+if TYPE_CHECKING:
+    from rich.console import Console
+
 _PIPE_WIDTH = 80
 _INDENT = "  "
-
-
-class _SafeConsole(Console):
-    def render_str(self, text: str, **options: Any) -> Text:
-        return super().render_str(shown(self, text), **options)
-
-    def on_broken_pipe(self) -> None:
-        # Rich would exit with code 1; the command line ends quietly instead.
-        raise BrokenPipeError
 
 
 def make_console(stream: TextIO) -> Console:
@@ -31,8 +24,19 @@ def make_console(stream: TextIO) -> Console:
     Every `str` it prints, table cells included, is one line of literal text: never markup or control
     codes, and spelled out where the stream's encoding needs it. A `Text` is printed as it is.
     """
+    from rich.console import Console
+    from rich.text import Text
+
+    class SafeConsole(Console):
+        def render_str(self, text: str, **options: Any) -> Text:
+            return super().render_str(shown(self, text), **options)
+
+        def on_broken_pipe(self) -> None:
+            # Rich would exit with code 1; the command line ends quietly instead.
+            raise BrokenPipeError
+
     terminal = stream.isatty()
-    return _SafeConsole(
+    return SafeConsole(
         file=stream,
         force_terminal=terminal,
         force_jupyter=False,
@@ -54,6 +58,8 @@ def shown(console: Console, text: str) -> str:
 
 def print_line(console: Console, *pieces: tuple[str, str]) -> None:
     """One line of (text, style) pieces, whole even if the console is narrower."""
+    from rich.text import Text
+
     line = Text.assemble(*((shown(console, text), style) for text, style in pieces))
     line.rstrip()
     console.print(line, soft_wrap=True)
@@ -79,6 +85,16 @@ def print_heading(console: Console, text: str) -> None:
     """The title of a section, after a blank line."""
     console.print()
     print_line(console, (text, "bold"))
+
+
+def print_facts(console: Console, sections: dict[str, list[tuple[str, str]]]) -> None:
+    """Names and texts in two columns, under the headings of their sections."""
+    width = max(len(shown(console, name)) for lines in sections.values() for name, _ in lines)
+    for section, lines in sections.items():
+        if section:
+            print_heading(console, section)
+        for name, text in lines:
+            print_wrapped(console, text, lead=(f"  {shown(console, name):{width}}  ", "cyan"))
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Rows:
-    """Settings and their quadratures. `x` is flat, row after row, with `settings.count` shots in each."""
+    """Settings and their quadratures X, always as detected. `x` is flat, with `settings.count` shots a row."""
 
     settings: Settings
     x: Array

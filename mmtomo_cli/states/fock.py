@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.limits import check_memory
 from mmtomo_cli.states.fock_draws import QuadratureSampler
 from mmtomo_cli.states.measures import square_root
@@ -40,7 +41,7 @@ class FockState:
 
     def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """Detected quadratures (S, shots) at settings θ (S, N−1) and ψ (S, N)."""
-        return self._sampler.draw(theta, psi, shots, efficiency, rng)
+        return self._sampler.draw(theta, psi, shots, Detector(efficiency), rng)
 
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s (P,) at the points α (P, N), for s ≤ 0."""

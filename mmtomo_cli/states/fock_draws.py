@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.kernels.oscillator import wavefunctions
 from mmtomo_cli.sphere.coordinates import amplitudes, cos_sin
 from mmtomo_cli.states.quantiles import quadrature_quantiles
@@ -32,18 +33,18 @@ class QuadratureSampler:
         widest = max(tensor.shape[0] * tensor.shape[1] for tensor in self._tensors)
         self._block = max(1, min(_BLOCK_NUMBERS // (4 * widest), _BLOCK_RECORDS))
 
-    def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
+    def draw(self, theta: Array, psi: Array, shots: int, detector: Detector, rng: np.random.Generator) -> Array:
         """√η X + √(1−η) X_vacuum, (S, shots), at settings θ (S, N−1) and ψ (S, N)."""
         u = amplitudes(theta).T
         cos, sin = cos_sin(np.ascontiguousarray(psi.T, dtype=float))
         turn = cos - 1j * sin
         x = rng.standard_normal(len(psi) * shots)
-        x *= math.sqrt((1 - efficiency) / 2)
+        x *= math.sqrt(detector.detected_variance(0.0))
         for start in range(0, len(x), self._block):
             stop = min(start + self._block, len(x))
             setting = np.arange(start, stop) // shots
             each = self._measure(turn.take(setting, axis=1), rng)
-            x[start:stop] += math.sqrt(efficiency) * np.einsum("jb,jb->b", u.take(setting, axis=1), each)
+            x[start:stop] += detector.gain * np.einsum("jb,jb->b", u.take(setting, axis=1), each)
         return x.reshape(len(psi), shots)
 
     def _measure(self, turn: Array, rng: np.random.Generator) -> Array:

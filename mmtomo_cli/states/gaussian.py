@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.sphere.coordinates import directions, phase_space
 from mmtomo_cli.states.gaussian_photons import gaussian_density, gaussian_probabilities, ladder_basis
@@ -27,12 +28,12 @@ class GaussianState:
 
     def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """X (S, shots), normal with mean √η r·μ and variance η rVr + (1−η)/2 along each direction r."""
-        r = directions(theta, psi).T
+        r, detector = directions(theta, psi).T, Detector(efficiency)
         variance = np.einsum("is,is->s", self.covariance @ r, r)
         x = rng.standard_normal((len(psi), shots))
-        x *= np.sqrt(efficiency * variance + (1 - efficiency) / 2)[:, None]
+        x *= np.sqrt(detector.detected_variance(variance[:, None]))
         if self.mean.any():
-            x += (math.sqrt(efficiency) * self.mean @ r)[:, None]
+            x += (detector.gain * self.mean @ r)[:, None]
         return x
 
     def quasi(self, alpha: Array, ordering: float) -> Array:

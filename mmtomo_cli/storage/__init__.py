@@ -1,1 +1,1 @@
-"""Records files, result files and importers of lab formats."""
+"""Our own files: records, parts and results."""

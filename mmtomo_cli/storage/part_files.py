@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.gaussian_model import GaussianModel
-from mmtomo_cli.estimators.results import Provenance
+from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Facts, Summary
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import PathName
@@ -20,6 +21,18 @@ from mmtomo_cli.storage.result_files import hdf5_image
 
 FORMAT = "mmtomo-part"
 FORMAT_VERSION = 1
+
+# The keys of the two JSON attributes, each with the field that it fills. The keys are the format, and never change.
+_FACTS = {
+    "modes": "modes", "records": "records", "settings": "settings", "angle_sets": "angle_sets",
+    "phase_averaged": "phase_averaged", "reach": "reach", "largest": "largest", "kind": "kind",
+    "randomness": "randomness", "harmonics": "harmonics", "weighted": "weighted", "photons": "photons",
+}  # fmt: skip
+_PROVENANCE = {
+    "efficiency": "efficiency", "records": "records", "inputs": "inputs", "design": "design",
+    "phase_averaged": "phase_averaged", "options": "options", "compared_with": "compared_with", "notes": "notes",
+    "warnings": "warnings", "version": "version",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -45,8 +58,8 @@ def write_part(part: Part, summary: Summary, target: Path) -> None:
             shard=part.index,
             shards=part.count,
             fingerprint=part.fingerprint,
-            facts=json.dumps(asdict(part.facts), default=lambda value: value.tolist()),
-            provenance=json.dumps(asdict(part.provenance)),
+            facts=json.dumps(_stored_facts(part.facts)),
+            provenance=json.dumps({key: getattr(part.provenance, field) for key, field in _PROVENANCE.items()}),
         )
         hdf5.write_state(file, part.state)
         group = file.create_group("summary")
@@ -63,16 +76,13 @@ def read_part(path: PathName) -> Part:
             raise DataError(f"{name}: holds {kind or 'no mmtomo format'}, not a part written with --shard")
         hdf5.check_version(file, name, FORMAT_VERSION)
         facts, provenance = (json.loads(file.attrs[key]) for key in ("facts", "provenance"))
-        facts["model"] = GaussianModel(**{key: np.array(value) for key, value in facts["model"].items()})
-        facts["shape"] = np.array(facts["shape"])
-        facts["nodes"] = [np.array(nodes) for nodes in facts["nodes"]]
         return Part(
             str(hdf5.attribute(file, "command")),
             int(file.attrs["shard"]),
             int(file.attrs["shards"]),
             str(hdf5.attribute(file, "fingerprint")),
-            Facts(**_with_tuples(facts)),
-            Provenance(**_with_tuples(provenance)),
+            _read_facts(facts),
+            Provenance(**_fields(provenance, _PROVENANCE)),
             hdf5.read_state(file, name),
         )
 
@@ -84,5 +94,26 @@ def read_summary(path: PathName) -> Summary:
         return {key.replace(":", "/"): np.asarray(hdf5.checked_dataset(group, key, str(path))[()]) for key in group}
 
 
-def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
+def _stored_facts(facts: Facts) -> dict[str, Any]:
+    return {key: getattr(facts, field) for key, field in _FACTS.items()} | {
+        "efficiency": facts.detector.efficiency,
+        "model": {"mean": facts.model.mean.tolist(), "covariance": facts.model.covariance.tolist()},
+        "nodes": [nodes.tolist() for nodes in facts.nodes],
+        "shape": facts.shape.tolist(),
+    }
+
+
+def _read_facts(stored: dict[str, Any]) -> Facts:
+    return Facts(
+        **_fields(stored, _FACTS),
+        detector=Detector(stored["efficiency"]),
+        model=GaussianModel(np.array(stored["model"]["mean"]), np.array(stored["model"]["covariance"])),
+        nodes=tuple(map(np.array, stored["nodes"])),
+        shape=np.array(stored["shape"]),
+    )
+
+
+def _fields(stored: dict[str, Any], schema: dict[str, str]) -> dict[str, Any]:
+    return {
+        field: tuple(stored[key]) if isinstance(stored[key], list) else stored[key] for key, field in schema.items()
+    }

@@ -13,13 +13,13 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Provenance, Quantity, QuasiResult, Result
+from mmtomo_cli.estimators.kinds import Result
+from mmtomo_cli.estimators.result import Provenance, Quantity, axis_coordinates
 from mmtomo_cli.limits import check_memory
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5
 
 FORMAT_VERSION = 1
-FORMATS = {QuasiResult: "mmtomo-quasi", DensityResult: "mmtomo-rho", MomentsResult: "mmtomo-moments"}
 
 _COMPLEX = np.dtype([("r", "<f8"), ("i", "<f8")])
 _NUMBERS = {int: "iu", float: "iuf", complex: "iufc"}
@@ -37,56 +37,16 @@ _PROVENANCE: dict[str, tuple[str, type]] = {
     "warnings": ("warnings", tuple),
 }
 
-Layout = dict[str, tuple[type, tuple[str, ...]]]
-
-
-def _layout(kind: type, flat: bool) -> Layout:
-    """Each dataset's kind of number and axes. `flat` means listed points, or the diagonal of ρ."""
-    axes: tuple[str, ...]
-    if kind is QuasiResult:
-        axes = ("point",) if flat else ("im", "re")
-        scales: Layout = {} if flat else {"re": (float, ("re",)), "im": (float, ("im",))}
-        values: Layout = dict.fromkeys(("value", "stderr", "exact"), (float, axes))
-        return {**scales, **values, "alpha": (complex, (*axes, "mode"))}
-    axes = ("moment",) if kind is MomentsResult else ("row",) if flat else ("row", "column")
-    number = float if axes == ("row",) else complex
-    values = {"value": (number, axes), "stderr_real": (float, axes), "stderr_imag": (float, axes)}
-    values["exact"] = (number, axes)
-    if kind is MomentsResult:
-        return {**values, "m": (int, ("moment", "mode")), "n": (int, ("moment", "mode"))}
-    return {**values, "fock": (int, ("row", "mode")), "replicas": (number, ("replica", *axes))}
-
-
-def result_arrays(result: Result) -> dict[str, tuple[Array, tuple[str, ...]]]:
-    """The arrays that the result holds and their axes, under the names that files give them."""
-    return {
-        key: (np.asarray(getattr(result, key), dtype=number), axes)
-        for key, (number, axes) in _layout(type(result), result.value.ndim == 1).items()
-        if getattr(result, key) is not None
-    }
-
 
 def result_attributes(result: Result) -> dict[str, Any]:
     """What the result is, under the names that files give it."""
-    head = {"format": FORMATS[type(result)], "format_version": FORMAT_VERSION, "modes": result.modes}
-    if isinstance(result, QuasiResult):
-        return {**head, "s": float(result.ordering), "labels": result.labels}
-    if isinstance(result, DensityResult):
-        return {**head, "method": result.method, "cutoff": result.cutoff}
-    return {**head, "s": float(result.ordering), "method": result.method, "undetermined": result.undetermined}
+    own = {key: kind(getattr(result, field)) for key, (field, kind, _) in result.ATTRIBUTES.items()}
+    return {"format": result.FORMAT, "format_version": FORMAT_VERSION, "modes": result.modes, **own}
 
 
 def provenance_attributes(provenance: Provenance) -> dict[str, Any]:
     """How a result was made, under the names that files give it."""
     return {key: kind(getattr(provenance, field)) for key, (field, kind) in _PROVENANCE.items()}
-
-
-def axis_coordinates(axis: str, size: int) -> list[Any]:
-    """The values along a named axis: modes count from 1, photons and plain indices from 0."""
-    if axis.endswith("quadrature") and size % 2 == 0:
-        return [f"{letter}{mode + 1}" for letter in "xp" for mode in range(size // 2)]
-    first = int(axis.endswith(("mode", "symplectic")))
-    return list(range(first, first + size))
 
 
 @contextmanager
@@ -103,11 +63,10 @@ def write_result(result: Result, target: Path) -> None:
     """Save the result. `target` is overwritten, so pass the path that `atomic_output` gives."""
     with hdf5_image(target) as file:
         _set_attributes(file, result_attributes(result) | provenance_attributes(result.provenance))
-        for key, (array, axes) in result_arrays(result).items():
+        for key, (array, axes) in result.arrays().items():
             _add(file, key, array, axes)
-        if isinstance(result, QuasiResult) and result.re is not None:
-            for axis, label in zip(("re", "im"), result.labels, strict=True):
-                _set_attributes(file[axis], {"long_name": label})
+        for axis, title in result.axis_titles().items():
+            _set_attributes(file[axis], {"long_name": title})
         group = file.create_group("derived", track_order=True)
         _set_attributes(group, {"quantities": tuple(result.derived)})
         for key, quantity in result.derived.items():
@@ -118,7 +77,7 @@ def write_result(result: Result, target: Path) -> None:
             _set_attributes(group[key], {"axes": quantity.dims, "note": quantity.note})
 
 
-def _set_attributes(node: Any, attributes: dict[str, Any]) -> None:
+def _set_attributes(node: h5py.HLObject, attributes: dict[str, Any]) -> None:
     for key, value in attributes.items():
         if isinstance(value, tuple | list | dict):
             value = json.dumps(value, ensure_ascii=False)
@@ -164,46 +123,26 @@ def read_result(path: PathName, name: str | None = None) -> Result:
     name = name or os.fspath(path)
     with open_hdf5(path, name) as file:
         found = attribute(file, "format")
-        kind = next((kind for kind, text in FORMATS.items() if text == found), None)
+        kind = Result.KINDS.get(found) if isinstance(found, str) else None
         if kind is None:
             has = "it has no format attribute" if found is None else f"its format is {found!r:.60}"
-            raise DataError(f"{name}: not a result of reconstruct-q, reconstruct-rho or moments; {has}")
+            raise DataError(f"{name}: not a result of an analysis command; {has}")
         check_version(file, name, FORMAT_VERSION)
-        optional = {"exact", "replicas", *(("stderr_real", "stderr_imag") if kind is DensityResult else ())}
         sizes: dict[str, int] = {}
         fields: dict[str, Any] = {}
-        for key, (number, axes) in _layout(kind, checked_dataset(file, "value", name).ndim == 1).items():
-            absent = key in optional and find(file, key, name) is None
+        for key, (number, axes, optional) in kind.layout(checked_dataset(file, "value", name).ndim).items():
+            absent = optional and find(file, key, name) is None
             fields[key] = None if absent else _array(file, key, name, number, axes, sizes)
-        if any(size == 0 for axis, size in sizes.items() if axis not in ("moment", "replica")):
+        if any(size == 0 for axis, size in sizes.items() if axis not in kind.EMPTY_AXES):
             raise DataError(f"{name}: the result is empty")
-        if kind is DensityResult:
-            _check_density(fields["value"], fields["fock"], name)
-        else:
-            fields["ordering"] = _attribute(file, "s", name, float)
-        if kind is QuasiResult:
-            fields["labels"] = _attribute(file, "labels", name, tuple, QuasiResult.labels)
-            if len(fields["labels"]) != 2:
-                raise DataError(f"{name}: attribute labels must name two axes")
-        else:
-            fields["method"] = _attribute(file, "method", name, str)
-        if kind is MomentsResult:
-            fields["undetermined"] = _attribute(file, "undetermined", name, tuple, ())
+        for key, (field, type_, default) in kind.ATTRIBUTES.items():
+            if field in kind.__dataclass_fields__:
+                fields[field] = _attribute(file, key, name, type_, default)
         made = {field: _attribute(file, key, name, type_) for key, (field, type_) in _PROVENANCE.items()}
-        result: Result = kind(**fields, derived=_derived(file, name), provenance=Provenance(**made))
+        result = kind(**fields | {"derived": _derived(file, name), "provenance": Provenance(**made)})
+    if flaw := result.flaw():
+        raise DataError(f"{name}: {flaw}")
     return result
-
-
-def _check_density(value: Array, fock: Array, name: str) -> None:
-    if len(set(value.shape)) > 1:
-        raise DataError(f"{name}: 'value' has shape {value.shape}, but a density matrix is square")
-    if not np.isfinite(value).all():
-        raise DataError(f"{name}: 'value' holds NaN or infinity")
-    cutoff, modes = int(fock.max()) + 1, fock.shape[1]
-    if cutoff**modes != len(fock) or not np.array_equal(
-        fock, np.transpose(np.unravel_index(np.arange(len(fock)), (cutoff,) * modes))
-    ):
-        raise DataError(f"{name}: 'fock' does not list every state below the cutoff, first mode slowest")
 
 
 def _derived(file: h5py.File, name: str) -> dict[str, Quantity]:
@@ -239,7 +178,7 @@ def _array(file: h5py.File, key: str, name: str, number: type, axes: tuple[str, 
     return array.astype(_COMPLEX).view("<c16") if compound else array.astype(number, copy=False)
 
 
-def _attribute(node: Any, key: str, name: str, kind: type, default: Any = None) -> Any:
+def _attribute(node: h5py.HLObject, key: str, name: str, kind: type, default: object = None) -> Any:
     if key not in node.attrs and default is not None:
         return default
     value = attribute(node, key)

@@ -1,11 +1,15 @@
 """What people pass from a notebook."""
 
+import inspect
+import re
+
 import numpy as np
 import pytest
 import qutip
 
 import mmtomo_cli as mmtomo
 from tests.references import quiet
+from tests.shell import refusal
 
 
 def test_numpy_scalars_round_floats_and_qutip_states(here):
@@ -39,3 +43,44 @@ def test_a_misspelt_keyword_and_the_default_way_to_warn():
         mmtomo.moments(records, eta=0.8)
     with pytest.warns(mmtomo.MmtomoWarning, match="too few"):
         mmtomo.moments(records)
+
+
+@pytest.mark.parametrize("name", [name for name in mmtomo.__all__ if inspect.isfunction(getattr(mmtomo, name))])
+def test_every_keyword_is_documented_and_every_type_exported(name):
+    function = getattr(mmtomo, name)
+    signature = inspect.signature(function)
+    assert [key for key in signature.parameters if not re.search(rf"\b{key}\b", function.__doc__)] == []
+    others = {"Any", "Array", "ArrayLike", "Iterator", "Mapping", "None", "NDArray", "Sequence"}
+    written = " ".join(map(str, function.__annotations__.values()))
+    # Annotations that are not postponed are the types themselves.
+    written = re.sub(r"\b(\w+\.)+", "", written).replace("PathLike", "")
+    assert set(re.findall(r"\b[A-Z]\w+", written)) - others <= set(mmtomo.__all__)
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("give a fraction, such as --eta 0.8", "give a fraction, such as efficiency=0.8"),
+        ("lower --cutoff or --max-photons", "lower `cutoff` or `max_photons`"),
+        ("add --no-transpose or --dataset x=NAME", 'add transpose=False or dataset="x=NAME"'),
+        (
+            "--method must be fit; use --method ml, or --s -0.5.",
+            '`method` must be fit; use method="ml", or ordering=-0.5.',
+        ),
+        (
+            "remove it with mmtomo import --remove-offset; or --jobs",
+            "remove it with mmtomo import --remove-offset; or `jobs`",
+        ),
+        ("run--eta.h5 and dir/--eta and --eta.h5 are files", "run--eta.h5 and dir/--eta and --eta.h5 are files"),
+    ],
+)
+def test_flags_become_keywords_and_nothing_else_changes(message, expected):
+    assert (str(mmtomo.UsageError(message)), mmtomo.UsageError(message).message) == (expected, message)
+
+
+def test_python_names_the_keyword_and_the_command_line_the_flag():
+    with pytest.raises(mmtomo.UsageError, match=r"^`max_photons` belongs to method=\"ml\"$"):
+        mmtomo.reconstruct_rho("data.h5", max_photons=2)
+    assert refusal("reconstruct-rho", "data.h5", "--max-photons", 2, code=2).endswith(
+        "--max-photons belongs to --method ml"
+    )

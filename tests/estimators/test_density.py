@@ -10,6 +10,7 @@ from tests.references import (
     coefficients,
     pattern_function,
     quiet,
+    raises,
     scores,
     sphere_area,
     uniform_settings,
@@ -142,9 +143,9 @@ def test_noise_is_marked_and_what_needs_positivity_is_undefined():
 
 def test_refusals():
     records = simulate("vacuum:modes=3", design="random", settings=500, seed=1)
-    with pytest.raises(DataError, match="use --method ml"):
+    with raises(DataError, match="use --method ml"):
         reconstruct_rho(records, efficiency=0.5)
-    with pytest.raises(UsageError, match=r"would need about .* GB"):
+    with raises(UsageError, match=r"would need about .* GB"):
         reconstruct_rho(records, cutoff=60)
-    with pytest.raises(UsageError, match="belongs to --method ml"):
+    with raises(UsageError, match="belongs to --method ml"):
         reconstruct_rho(records, max_photons=2)

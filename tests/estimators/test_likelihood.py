@@ -4,9 +4,10 @@ import qutip
 from scipy.special import eval_hermite, factorial
 
 from mmtomo_cli import DataError, UsageError, reconstruct_q, reconstruct_rho, simulate
-from mmtomo_cli.estimators import likelihood_data
-from mmtomo_cli.estimators.measurement import Measurement, truncated_basis
-from tests.references import Gaussian, product_grid, quiet
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.estimators.likelihood import data as likelihood_data
+from mmtomo_cli.estimators.likelihood.measurement import Measurement, truncated_basis
+from tests.references import Gaussian, product_grid, quiet, raises
 
 
 def ml(records, **options):
@@ -30,7 +31,7 @@ def test_the_measurement_model_is_an_interferometer_and_a_beam_splitter(modes, p
     from scipy.linalg import logm
 
     rng, size = np.random.default_rng(modes), photons + 1
-    model = Measurement(truncated_basis(modes, size, photons), 0.4, False)
+    model = Measurement(truncated_basis(modes, size, photons), Detector(0.4), False)
     root = rng.normal(size=(model.size,) * 2) + 1j * rng.normal(size=(model.size,) * 2)
     rho = root @ root.conj().T / np.linalg.norm(root) ** 2
     unitary = np.linalg.qr(rng.normal(size=(modes, modes)) + 1j * rng.normal(size=(modes, modes)))[0]
@@ -164,7 +165,7 @@ def test_each_warning_fires_for_its_cause_and_none_on_a_good_fit():
     assert warnings(records, cutoff=6) == ""
     assert "top level holds" in warnings(records, cutoff=2)
     assert "did not converge" in warnings(records, cutoff=6, max_iterations=3)
-    assert "leave 2 of the 81 parameters" not in warnings(records, cutoff=8)
+    assert "undetermined" not in warnings(records, cutoff=8)
     assert "leave 1 of the 81 parameters" in warnings(records, cutoff=9)
     assert "fits the data poorly" in warnings(simulate("fock:n=1", shots=1000, seed=1), cutoff=4, efficiency=0.7)
     fixed = Gaussian(2, 0.1, 0.1).draw(
@@ -183,7 +184,7 @@ def test_the_goodness_of_fit_is_neither_strict_nor_lax():
 
 
 def test_refusals():
-    with pytest.raises(UsageError, match="basis states"):
+    with raises(UsageError, match="basis states"):
         ml(simulate("vacuum:modes=4", design="random", settings=100, seed=1), cutoff=6)
-    with pytest.raises(DataError, match="raise --cutoff"):
+    with raises(DataError, match="raise --cutoff"):
         ml(simulate("coherent:alpha=20", shots=100, seed=1), cutoff=4)

@@ -5,7 +5,7 @@ import pytest
 import qutip
 
 from mmtomo_cli import DataError, UsageError, moments, simulate, watch_moments
-from tests.references import Gaussian, assert_honest, product_grid, quiet, scores, uniform_settings
+from tests.references import Gaussian, assert_honest, product_grid, quiet, raises, scores, uniform_settings
 
 
 def half_turns(modes, count, theta_span=np.pi):
@@ -126,7 +126,7 @@ def test_phase_averaged_data_give_photon_number_correlations(method):
         runs.append(scores(result, np.array([n, n, 2 * n * n, 2 * n * n + n, 2 * n * n])))
     assert_honest(runs)
     assert "covariance" not in result.derived
-    with pytest.raises(DataError, match="depends on the phases"):
+    with raises(DataError, match="depends on the phases"):
         moments(records, moment=["1,0:0,1"], method=method)
 
 
@@ -152,7 +152,7 @@ def test_moments_that_would_alias_are_never_numbers(method):
     assert set(result.undetermined) == {"5:0", "0:5", "6:0", "0:6", "5:1", "1:5"}
     assert len(result.value) == 21 and np.maximum(result.m, result.n).max() == 4
     assert "6 of 27 moments are left out" in heard["observer"].warnings[0]
-    with pytest.raises(DataError, match=r"do not determine moment 0:5: .*6 distinct"):
+    with raises(DataError, match=r"do not determine moment 0:5: .*6 distinct"):
         moments(records, moment=["0:5"], **quiet(method=method))
 
 
@@ -190,12 +190,12 @@ def test_measured_gkp_data(gkp):
 
 def test_refusals():
     records = simulate("vacuum:modes=3", design="random", settings=500, seed=1)
-    with pytest.raises(DataError, match="use --method fit"):
+    with raises(DataError, match="use --method fit"):
         moments(records, method="analytic", **quiet())
-    with pytest.raises(UsageError, match=r"would need about .* GB"):
+    with raises(UsageError, match=r"would need about .* GB"):
         moments(records, order=24)
     for name in ("1,0:0,1", "1,0,0", "0,0,0:0,0,0", "-1,0,0:2,0,0", "a,0,0:0,0,0"):
-        with pytest.raises(UsageError, match="--moment"):
+        with raises(UsageError, match="--moment"):
             moments(records, moment=[name])
 
 

@@ -11,6 +11,7 @@ from tests.references import (
     direct_quasi,
     product_grid,
     quiet,
+    raises,
     scores,
     uniform_settings,
 )
@@ -163,7 +164,7 @@ def test_one_wild_value_is_left_out_and_reported():
 
 def test_an_s_beyond_the_bound_is_refused_with_one_that_works():
     records = simulate("vacuum", efficiency=0.4, shots=100, seed=1)
-    with pytest.raises(DataError, match=r"below -1.5, such as --s -1.7"):
+    with raises(DataError, match=r"below -1.5, such as --s -1.7"):
         reconstruct_q(records)
     assert np.isfinite(reconstruct_q(records, ordering=-1.7, **quiet()).value).all()
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Provenance, Quantity, QuasiResult
+from mmtomo_cli import DensityResult, MomentsResult, Provenance, Quantity, QuasiResult
 
 AMPLITUDES = np.array([0.9 + 0.4j, -0.3 + 0.5j, 0.2 - 0.1j])
 PROVENANCE = Provenance(

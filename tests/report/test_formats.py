@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mmtomo_cli.estimators.results import Provenance
+from mmtomo_cli import Provenance
 from mmtomo_cli.report.formats import plain, write_csv, write_json
 from tests.report.examples import EVERY_KIND, bare, density, moments, plane
 
@@ -120,5 +120,6 @@ def test_plain():
 
 
 def test_formats_load_no_drawing_library():
-    code = "import sys, mmtomo_cli.report.formats; sys.exit(bool({'rich', 'matplotlib'} & set(sys.modules)))"
+    code = "import sys, mmtomo_cli.report.formats, mmtomo_cli.report.presenters;"
+    code += "sys.exit(bool({'rich', 'matplotlib'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.report.plots import plot_result
+from mmtomo_cli.report.presenters import presenter
 from tests.report.examples import EVERY_KIND, bare, density, moments, plane, points
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -24,7 +24,7 @@ def panels(monkeypatch, tmp_path):
     monkeypatch.setattr(Figure, "savefig", lambda self, *args, **options: saved.append(self))
 
     def draw(result):
-        plot_result(result, tmp_path / "plot", "png")
+        presenter(result).plot(tmp_path / "plot", "png")
         return saved[-1].axes
 
     return draw
@@ -38,14 +38,14 @@ def titled(axes, title):
     ("name", "kind", "start"), [("plane", "png", b"\x89PNG"), ("rho", "pdf", b"%PDF"), ("moments", "svg", b"<?xml")]
 )
 def test_the_kind_decides_the_format(name, kind, start, tmp_path):
-    plot_result(EVERY_KIND[name], tmp_path / "plot.tmp", kind)
+    presenter(EVERY_KIND[name]).plot(tmp_path / "plot.tmp", kind)
     assert [path.name for path in tmp_path.iterdir()] == ["plot.tmp"]
     assert (tmp_path / "plot.tmp").read_bytes().startswith(start)
 
 
 def test_unknown_kind(tmp_path):
     with pytest.raises(UsageError, match="png, pdf or svg"):
-        plot_result(points(), tmp_path / "plot", "gif")
+        presenter(points()).plot(tmp_path / "plot", "gif")
 
 
 def test_plane_panels(panels):
@@ -117,7 +117,7 @@ def test_many_moments_are_scaled_by_the_unit_shown(panels):
     ],
 )
 def test_awkward_results_draw_without_warnings(result, tmp_path):
-    plot_result(result, tmp_path / "plot", "svg")
+    presenter(result).plot(tmp_path / "plot", "svg")
 
 
 def test_no_home_no_display_no_leftovers(tmp_path):
@@ -126,9 +126,9 @@ def test_no_home_no_display_no_leftovers(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("XDG", "MPL", "DISPLAY"))}
     environment |= {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path / "scratch")}
     code = (
-        "import sys; from mmtomo_cli.report.plots import plot_result;"
+        "import sys; from mmtomo_cli.report.presenters import presenter;"
         "from tests.report.examples import points;"
-        "plot_result(points(), sys.argv[1], 'png'); assert 'matplotlib.pyplot' not in sys.modules"
+        "presenter(points()).plot(sys.argv[1], 'png'); assert 'matplotlib.pyplot' not in sys.modules"
     )
     command = [sys.executable, "-c", code, tmp_path / "plot"]
     done = subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], capture_output=True)

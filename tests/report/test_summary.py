@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mmtomo_cli.estimators.results import DensityResult, MomentsResult, Quantity
+from mmtomo_cli import DensityResult, MomentsResult, Quantity
 from mmtomo_cli.report.agreement import agreement
-from mmtomo_cli.report.formats import summary_lines
 from mmtomo_cli.report.notation import complex_text, measured, occupation, operator, spelled_out
+from mmtomo_cli.report.presenters import presenter
 from tests.report.examples import bare, density, plane, points
+
+
+def summary_lines(result):
+    return presenter(result).summary_lines()
 
 
 @pytest.mark.parametrize(

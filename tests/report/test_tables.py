@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from rich.table import Table
 
-from mmtomo_cli.estimators.results import Quantity
+from mmtomo_cli import Quantity
 from mmtomo_cli.report.notation import concise, measured
+from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.tables import make_console, print_result
 from tests.report.examples import EVERY_KIND, density, moments, plane, points
 
@@ -28,7 +29,7 @@ def colour_terminal(monkeypatch):
 
 def printed(result, kind=io.StringIO):
     stream = kind()
-    print_result(result, stream)
+    print_result(presenter(result), stream)
     return stream.getvalue()
 
 
@@ -47,7 +48,7 @@ def test_a_pipe_gets_short_plain_text(kind):
 @pytest.mark.parametrize("kind", EVERY_KIND)
 def test_an_ascii_stream_gets_symbols_spelled_out(kind):
     stream = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
-    print_result(EVERY_KIND[kind], stream)
+    print_result(presenter(EVERY_KIND[kind]), stream)
     stream.seek(0)
     assert not re.search(r"[\\?]", stream.read())
 
@@ -132,4 +133,4 @@ def test_a_closed_pipe_is_left_to_the_caller():
             raise BrokenPipeError
 
     with pytest.raises(BrokenPipeError):
-        print_result(points(), Closed())
+        print_result(presenter(points()), Closed())

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 import pytest
 
+from mmtomo_cli import Provenance, Quantity
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.results import Provenance, Quantity
 from mmtomo_cli.storage.result_files import file_format, read_result, write_result
 from tests.report.examples import EVERY_KIND, density, moments, plane
 

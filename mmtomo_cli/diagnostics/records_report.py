@@ -1,0 +1,42 @@
+"""What `inspect` finds in records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mmtomo_cli.diagnostics.checks import Finding
+from mmtomo_cli.sphere.rows import Rows
+
+
+@dataclass(frozen=True)
+class RecordsReport:
+    """A data set and what it supports.
+
+    settings: distinct ones, or None if there are too many to list. shots: fewest and most at one.
+    design: as recognised, or None with `refusal` saying why Q and the pattern functions cannot be had.
+    s_below: the bound on s. max_cutoff: the highest that a grid's phases keep free of aliasing.
+    max_order: every moment up to it is determined; `max_order_open` says that higher ones went untested.
+    attributes: those of the first file. sample: some records X, for the plots.
+    """
+
+    inputs: tuple[str, ...]
+    modes: int
+    records: int
+    rows: int
+    settings: int | None
+    shots: tuple[int, int]
+    phase_averaged: bool
+    efficiency: float
+    design: str | None
+    refusal: str | None
+    x_min: float
+    x_max: float
+    s_below: float
+    pattern_functions: bool
+    max_cutoff: int | None
+    max_order: int
+    max_order_open: bool
+    findings: tuple[Finding, ...]
+    attributes: dict[str, Any]
+    sample: Rows = field(repr=False)

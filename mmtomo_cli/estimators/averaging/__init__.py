@@ -1,0 +1,1 @@
+"""What Q and the pattern functions share: a sampling function averaged over the records and the sphere."""

@@ -1,0 +1,1 @@
+"""The Fock density matrix by pattern functions, and what follows from any density matrix."""

@@ -1,0 +1,107 @@
+"""What follows from a density matrix: photon statistics, purity, entanglement, fidelity."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.states import measures
+
+_LARGEST_SPECTRUM = 2500
+_NOT_POSITIVE = "not defined for an estimate that is not positive; --method ml gives a positive one"
+
+
+def photon_functionals(fock: Array) -> Array:
+    """Rows (quantities, D^N) that give the trace, each mode's P(n), P(total) and each ⟨n⟩ from ρ's diagonal."""
+    levels = np.arange(fock.max() + 1)[:, None]
+    marginals = [photons == levels for photons in fock.T]
+    return np.concatenate([np.ones((1, len(fock))), *marginals, fock.sum(axis=1) == levels, fock.T])
+
+
+def photon_quantities(fock: Array, values: Array, stderr: Array | None = None) -> dict[str, Quantity]:
+    """The trace and the photon statistics, all of the part of the state inside the cutoff."""
+    modes, cutoff = fock.shape[1], int(fock.max()) + 1
+    layout: list[tuple[str, tuple[int, ...], tuple[str, ...]]] = [
+        ("trace", (), ()),
+        ("photon_distribution", (modes, cutoff), ("mode", "photons")),
+        ("total_photon_distribution", (cutoff,), ("total_photons",)),
+        ("mean_photons", (modes,), ("mode",)),
+    ]
+    quantities, start = {}, 0
+    for name, shape, dims in layout:
+        part = slice(start, start + int(np.prod(shape)))
+        error = None if stderr is None else stderr[part].reshape(shape)
+        quantities[name], start = Quantity(values[part].reshape(shape), error, dims=dims), part.stop
+    return quantities
+
+
+def state_quantities(rho: Array, fock: Array) -> dict[str, Quantity]:
+    """tr ρ², the reduced states, and log₂‖ρ^(T_j)‖₁ for each mode j, of a matrix (D^N, D^N), where they are defined."""
+    modes = fock.shape[1]
+    dims = [int(fock.max()) + 1] * modes
+    quantities: dict[str, Quantity] = {}
+    reduced = np.array([measures.reduced_state(rho, dims, [mode]) for mode in range(modes)])
+    if modes > 1:
+        axes = ("mode", "photons", "other_photons")
+        quantities["reduced_state_real"] = Quantity(reduced.real, dims=axes)
+        quantities["reduced_state_imag"] = Quantity(reduced.imag, dims=axes)
+    if len(rho) > _LARGEST_SPECTRUM:
+        return quantities
+    smallest = np.linalg.eigvalsh(rho)[0].round(13) + 0.0
+    quantities["smallest_eigenvalue"] = Quantity(np.asarray(smallest))
+    positive = smallest > -1e-9
+
+    def of_each_mode(measure: Callable[[int], float]) -> Quantity:
+        values = [measure(mode) if positive else np.nan for mode in range(modes)]
+        return Quantity(np.array(values), dims=("mode",), note="" if positive else _NOT_POSITIVE)
+
+    purity = measures.purity(rho) if positive else np.nan
+    quantities["purity"] = Quantity(np.asarray(purity), note="" if positive else _NOT_POSITIVE)
+    if modes > 1:
+        quantities["reduced_purity"] = of_each_mode(lambda mode: measures.purity(reduced[mode]))
+        quantities["log_negativity"] = of_each_mode(lambda mode: measures.log_negativity(rho, dims, [mode]))
+    return quantities
+
+
+def all_quantities(value: Array, fock: Array) -> dict[str, Quantity]:
+    """Everything that a matrix, or its diagonal alone, determines."""
+    diagonal = value if value.ndim == 1 else np.diag(value).real
+    quantities = photon_quantities(fock, photon_functionals(fock) @ diagonal)
+    return quantities if value.ndim == 1 else quantities | state_quantities(value, fock)
+
+
+def fidelity(value: Array, target: Array) -> dict[str, Quantity]:
+    """The squared Uhlmann fidelity to the target, or the classical one between two diagonals."""
+    if value.ndim == 1:
+        overlap = np.sqrt(value.clip(0) * target.clip(0)).sum() ** 2
+        if value.min() > -1e-9:
+            return {"fidelity": Quantity(np.asarray(overlap), note="of the photon-number distributions alone")}
+    elif len(value) > _LARGEST_SPECTRUM:
+        return {"fidelity": Quantity(np.asarray(np.nan), note=f"not computed above {_LARGEST_SPECTRUM} states")}
+    elif measures.is_pure(target) or measures.is_positive(value):
+        return {"fidelity": Quantity(np.asarray(measures.fidelity(value, target)))}
+    return {"fidelity": Quantity(np.asarray(np.nan), note=_NOT_POSITIVE)}
+
+
+def without_error(quantity: Quantity, bound: float | None = None) -> Quantity:
+    """A quantity of a pattern-function estimate, marked so that its digits are not taken at face value."""
+    doubt = "carries the estimate's noise; no error bar" if bound is None else f"its error is at most {bound:.2g}"
+    return (
+        quantity if np.isnan(quantity.value).all() else replace(quantity, note=f"{quantity.note}; {doubt}".lstrip("; "))
+    )
+
+
+def with_scatter(
+    quantities: Callable[[Array], dict[str, Quantity]], value: Array, replicas: Array | None
+) -> dict[str, Quantity]:
+    """The quantities of `value`, with their scatter over bootstrap replicas as errors."""
+    found = quantities(value)
+    if replicas is None:
+        return found
+    again = [quantities(replica) for replica in replicas]
+    return {
+        name: replace(quantity, stderr=np.asarray(np.std([other[name].value for other in again], axis=0, ddof=1)))
+        for name, quantity in found.items()
+    }

@@ -1,0 +1,46 @@
+"""Which real pattern function and which phase factor make up each element of ρ.
+
+    f_mn = F_mn(X, θ) · exp(i (m − n)·ψ)                                                (Eq. 28)
+
+F depends on m and n only through δ = |m − n| and ν = min(m, n), mode by mode. A *class* is one δ. Its rows of F
+are its values of ν, and its *waves* are cos and sin of d·ψ for the signed steps d = ±δ_j. Every pair of a row
+and a wave of one class is one output: the real or imaginary part of ⟨ν + d₊|ρ|ν + d₋⟩, where d₊ = max(d, 0) and
+d₋ = max(−d, 0).
+"""
+
+import itertools
+
+import numpy as np
+
+from mmtomo_cli.kernels.pattern import PatternFunctions
+
+
+class Layout:
+    """The outputs of one triangle of ρ, class by class, with rows of F slowest.
+
+    row, column, imaginary: (outputs,) the element, as places in the Fock basis, and 1 for its imaginary part.
+    classes: for each class, its slice of the rows of F and its slice of the waves.
+    steps: (waves, N) the d of each wave. is_sine: (waves,) 1 for sin(d·ψ), 0 for cos(d·ψ).
+    """
+
+    def __init__(self, functions: PatternFunctions) -> None:
+        strides = functions.cutoff ** np.arange(functions.modes - 1, -1, -1)
+        self.classes: list[tuple[slice, slice]] = []
+        waves: list[tuple[tuple[int, ...], int]] = []
+        elements = []
+        for delta, start, stop in zip(functions.classes, functions.bounds, functions.bounds[1:], strict=False):
+            own = _waves(delta)
+            self.classes.append((slice(start, stop), slice(len(waves), len(waves) + len(own))))
+            waves += own
+            steps, is_sine = map(np.array, zip(*own, strict=True))
+            lower = (functions.nu[start:stop] @ strides)[:, None]
+            row, column = lower + steps.clip(0) @ strides, lower + (-steps).clip(0) @ strides
+            elements.append([row.ravel(), column.ravel(), np.tile(is_sine, stop - start)])
+        self.row, self.column, self.imaginary = np.hstack(elements)
+        self.steps, self.is_sine = map(np.array, zip(*waves, strict=True))
+
+
+def _waves(delta: tuple[int, ...]) -> list[tuple[tuple[int, ...], int]]:
+    """The pairs (d, is_sine) of a class. −d gives the conjugate element, so only d with a leading + is kept."""
+    signed = list(itertools.product(*[(step, -step) if step else (0,) for step in delta]))
+    return [(d, is_sine) for d in signed[: max(len(signed) // 2, 1)] for is_sine in ((0, 1) if any(d) else (0,))]

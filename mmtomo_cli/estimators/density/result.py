@@ -1,0 +1,111 @@
+"""The result of `reconstruct_rho`, by either method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.estimators.density.derived import all_quantities, fidelity, with_scatter, without_error
+from mmtomo_cli.estimators.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
+from mmtomo_cli.kernels.oscillator import fock_basis
+from mmtomo_cli.states.measures import is_pure
+from mmtomo_cli.states.state import State
+
+
+@dataclass(frozen=True)
+class DensityResult(Result):
+    """ρ[m, n] = ⟨m|ρ|n⟩ in the basis `fock` (D^N, N), first mode slowest.
+
+    `value` is complex (D^N, D^N), or real (D^N,) for the diagonal alone; errors and `exact` match it.
+    Maximum likelihood has errors only with a bootstrap, whose estimates are `replicas` (B, …).
+    """
+
+    FORMAT = "mmtomo-rho"
+    ATTRIBUTES: ClassVar = {"method": Attribute("method", str), "cutoff": Attribute("cutoff", int)}
+    EMPTY_AXES = ("replica",)
+
+    value: Array
+    stderr_real: Array | None
+    stderr_imag: Array | None
+    fock: Array
+    method: str = "pattern"
+    exact: Array | None = None
+    replicas: Array | None = None
+    derived: dict[str, Quantity] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
+
+    @property
+    def modes(self) -> int:
+        return int(self.fock.shape[1])
+
+    @property
+    def cutoff(self) -> int:
+        return int(self.fock.max()) + 1
+
+    @property
+    def diagonal(self) -> bool:
+        return self.value.ndim == 1
+
+    @property
+    def noise(self) -> Array | None:
+        """True for elements within two standard errors of zero: the data cannot tell them from noise."""
+        if self.stderr_real is None or self.stderr_imag is None:
+            return None
+        return np.asarray(np.abs(self.value) <= 2 * np.hypot(self.stderr_real, self.stderr_imag))
+
+    def to_qobj(self) -> Any:
+        """The matrix as a `qutip.Qobj`, with one factor for each mode."""
+        try:
+            import qutip
+        except ImportError:
+            raise UsageError("to_qobj needs QuTiP; install it with: pip install qutip") from None
+        matrix = np.diag(self.value) if self.diagonal else self.value
+        return qutip.Qobj(matrix, dims=[[self.cutoff] * self.modes] * 2)
+
+    @classmethod
+    def layout(cls, ndim: int) -> dict[str, Stored]:
+        number, axes = (float, ("row",)) if ndim == 1 else (complex, ("row", "column"))
+        return {
+            "value": Stored(number, axes),
+            **dict.fromkeys(("stderr_real", "stderr_imag"), Stored(float, axes, optional=True)),
+            "exact": Stored(number, axes, optional=True),
+            "fock": Stored(int, ("row", "mode")),
+            "replicas": Stored(number, ("replica", *axes), optional=True),
+        }
+
+    def independent(self) -> tuple[Array, Array]:
+        every = np.ones(self.value.shape, bool)
+        return (every, ~every) if self.diagonal else (np.triu(every), np.triu(every, 1))
+
+    def coordinates(self) -> dict[str, Array]:
+        size = len(self.fock)
+        if self.diagonal:
+            return by_mode(n=self.fock)
+        return by_mode(m=np.repeat(self.fock, size, axis=0), n=np.tile(self.fock, (size, 1)))
+
+    def marks(self) -> dict[str, Array | None]:
+        return {"noise": self.noise}
+
+    def flaw(self) -> str:
+        if len(set(self.value.shape)) > 1:
+            return f"'value' has shape {self.value.shape}, but a density matrix is square"
+        if not np.isfinite(self.value).all():
+            return "'value' holds NaN or infinity"
+        whole = self.cutoff**self.modes == len(self.fock)
+        in_order = whole and np.array_equal(self.fock, fock_basis(self.modes, self.cutoff))
+        return "" if in_order else "'fock' does not list every state below the cutoff, first mode slowest"
+
+    def beside(self, state: State) -> tuple[Array, dict[str, Quantity]]:
+        exact = state.probabilities(self.cutoff) if self.diagonal else state.density(self.cutoff)
+        values = {name: quantity.value for name, quantity in all_quantities(exact, self.fock).items()}
+        overlap = with_scatter(lambda rho: fidelity(rho, exact), self.value, self.replicas)
+        if self.method == "pattern":
+            # For a pure state the fidelity is linear in the elements, whose correlations are not kept.
+            bound = float(np.vdot(np.abs(exact), np.hypot(*self.errors())))
+            linear = not self.diagonal and is_pure(exact)
+            overlap = {name: without_error(quantity, bound if linear else None) for name, quantity in overlap.items()}
+        return exact, with_exact_values(self.derived, values) | overlap

@@ -1,0 +1,8 @@
+"""The kinds of result that ship with mmtomo. Importing a kind is what lets its files be read."""
+
+from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.estimators.quasi.result import QuasiResult
+from mmtomo_cli.estimators.result import Result
+
+__all__ = ["DensityResult", "MomentsResult", "QuasiResult", "Result"]

@@ -1,0 +1,214 @@
+"""The measurement model of maximum likelihood: p(X | z) for a state in a truncated Fock basis.
+
+With at most n photons, and with any loss, p(X | z) = Σ_k c_k(z) φ_k(X) for k = 0 … 2n, where
+φ_k(X) = 2^(1/4) ψ_k(√2 X) are orthonormal. The coefficients are linear in a matrix M:
+
+    c_k(z) = Σ_mn Γ[k, |m|, |n|] · v_m(z) M_mn conj(v_n(z)),      v_m(z) = √(|m|!/m!) z^m
+
+For one mode M is ρ. For several it is the matrix of normally ordered moments, which turns the trace
+over the unmeasured modes into a sum.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.kernels import polynomials
+from mmtomo_cli.kernels.oscillator import wavefunctions
+
+Adjoint = Callable[[Array], Array]
+
+
+def truncated_basis(modes: int, cutoff: int, photons: int) -> Array:
+    """Occupations (d, N) below the cutoff with at most `photons` in all, by rising total."""
+    basis = np.zeros((1, 0), int)
+    for _ in range(modes):
+        basis = np.column_stack([np.repeat(basis, cutoff, axis=0), np.tile(np.arange(cutoff), len(basis))])
+        basis = basis[basis.sum(axis=1) <= photons]
+    return basis[np.argsort(basis.sum(axis=1), kind="stable")]
+
+
+def basis_size(modes: int, cutoff: int, photons: int) -> int:
+    """len(truncated_basis(…)), without building it."""
+    counts = np.ones(1)
+    for _ in range(modes):
+        counts = np.convolve(counts, np.ones(cutoff))[: photons + 1]
+    return int(counts.sum())
+
+
+class Measurement:
+    """The model for a basis (d, N). Directions r have shape (2N, S)."""
+
+    def __init__(self, basis: Array, detector: Detector, phase_averaged: bool) -> None:
+        self.basis, self.phase_averaged = basis, phase_averaged
+        self.size, self.modes = basis.shape
+        self.shell = basis.sum(axis=1)
+        self.photons = int(self.shell[-1])
+        self.terms = 2 * self.photons + 1
+        self._ends = np.searchsorted(self.shell, np.arange(self.photons + 1), side="right")
+        self._gamma = _couplings(self.photons, detector, from_moments=self.modes > 1)
+        self._norms = np.sqrt(polynomials.multinomials(basis))[:, None] if self.modes > 1 else np.ones((1, 1))
+        if self.modes > 1:
+            self._shifts = _moment_shifts(basis)
+        if phase_averaged:
+            self._diagonal = self._gamma[:, self.shell, self.shell]
+        elif self.modes == 1:
+            # Γ and ρ by distance from the diagonal, so that each harmonic of ψ is one short sum.
+            step, lower = np.indices((self.size, self.size))
+            self._inside = step + lower < self.size
+            self._upper, self._lower = (step + lower) * self._inside, lower
+            bands = self._gamma[:, self._upper, lower] * self._inside * np.where(step, 2, 1)
+            self._bands = np.ascontiguousarray(bands.transpose(1, 0, 2))
+
+    def functions(self, x: Array) -> Array:
+        """φ_k(X), shape (k, …)."""
+        values = wavefunctions(math.sqrt(2) * x, self.terms)
+        values *= 2**0.25
+        return values
+
+    def moments(self, rho: Array) -> Array:
+        """M for a state."""
+        if self.modes == 1:
+            return rho
+        target, source, factor = self._shifts
+        return _gather(target, rho.ravel()[source] * factor, self.size)
+
+    def from_moments(self, gradient: Array) -> Array:
+        """The adjoint of `moments`."""
+        if self.modes == 1:
+            return gradient
+        target, source, factor = self._shifts
+        return _gather(source, gradient.ravel()[target] * factor, self.size)
+
+    def to_moments(self, gradient: Array) -> Array:
+        """The inverse of `from_moments`: the same sum with alternating signs."""
+        if self.modes == 1:
+            return gradient
+        signs = (-1.0) ** self.shell[:, None]
+        return signs * self.from_moments(signs * gradient)
+
+    def amplitudes(self, r: Array) -> Array:
+        """v_m = √(|m|!/m!) z^m (d, S)."""
+        z = r[: self.modes] - 1j * r[self.modes :]
+        powers = np.ones((self.basis.max() + 1, *z.shape), complex)
+        for k in range(1, len(powers)):
+            np.multiply(powers[k - 1], z, out=powers[k])
+        v = powers[self.basis[:, 0], 0] * self._norms
+        for mode in range(1, self.modes):
+            v *= powers[self.basis[:, mode], mode]
+        return v
+
+    def coefficients(self, matrix: Array, v: Array) -> tuple[Array, Adjoint]:
+        """c (k, S) for M, and the map from a gradient in c to the Hermitian G with change = tr(G dM)."""
+        if self.phase_averaged:
+            return self._averaged(matrix, np.abs(v) ** 2)
+        return self._one_mode(matrix, v) if self.modes == 1 else self._many_modes(matrix, v)
+
+    def pack(self, matrix: Array) -> Array:
+        """A Hermitian matrix as real numbers, with tr(A B) = pack(A) · pack(B)."""
+        return np.diag(matrix).real if self.phase_averaged else (matrix.real + matrix.imag).ravel()
+
+    def unpack(self, numbers: Array) -> Array:
+        if self.phase_averaged:
+            return np.diag(numbers + 0j)
+        square = numbers.reshape(self.size, self.size)
+        return (square + square.T) / 2 + 0.5j * (square - square.T)
+
+    def gradients(self, v: Array, slopes: Array) -> Array:
+        """For each column of v (d, S) and of slopes (k, S), the packed gradient of slopes·c in M. Single precision."""
+        if self.phase_averaged:
+            return (np.abs(v) ** 2 * (self._diagonal.T @ slopes)).astype(np.float32)
+        coupling = (self._gamma.reshape(self.terms, -1).T @ slopes).astype(np.float32)
+        re, im = v.real.astype(np.float32), v.imag.astype(np.float32)
+        rows = re[:, None] * (re + im)
+        rows += im[:, None] * (im - re)
+        rows = rows.reshape(self.size**2, -1)
+        rows *= coupling[(self.shell[:, None] * (self.photons + 1) + self.shell).ravel()]
+        return rows
+
+    def _averaged(self, matrix: Array, sizes: Array) -> tuple[Array, Adjoint]:
+        """c_k = Σ_m Γ[k, |m|, |m|] M_mm |v_m|², since averaging over the phases leaves the diagonal."""
+        c = (self._diagonal * np.diag(matrix).real) @ sizes
+        return c, lambda slope: np.diag(((slope @ sizes.T) * self._diagonal).sum(axis=0) + 0j)
+
+    def _one_mode(self, rho: Array, v: Array) -> tuple[Array, Adjoint]:
+        """c_k = Σ_d Re(exp(−i d ψ) B_dk), with the bands B_dk = (2 − δ_d0) Σ_n Γ[k, n + d, n] ρ[n + d, n]."""
+        bands = self._bands @ rho[self._upper, self._lower].view(float).reshape(self.size, self.size, 2)
+        waves = np.stack([v.real, -v.imag], axis=1).reshape(2 * self.size, -1)
+
+        def adjoint(slope: Array) -> Array:
+            pulled = ((waves @ slope.T).reshape(self.size, 2, -1) @ self._bands) / 2
+            half = np.zeros_like(rho)
+            half[self._upper[self._inside], self._lower[self._inside]] = (pulled[:, 0] + 1j * pulled[:, 1])[
+                self._inside
+            ]
+            return half + half.conj().T
+
+        return bands.transpose(1, 0, 2).reshape(self.terms, -1) @ waves, adjoint
+
+    def _many_modes(self, matrix: Array, v: Array) -> tuple[Array, Adjoint]:
+        """Shell by shell over the lower triangle, in real arithmetic with Re and Im interleaved."""
+        w = np.stack([v.real, v.imag], axis=1).reshape(2 * self.size, -1)
+        real = np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, 1], [-1, 0]])
+        ends, shells = 2 * self._ends, np.repeat(self.shell, 2)
+        spans = list(zip([0, *ends[:-1]], ends, strict=True))
+        gammas = [self._gamma[:, a, shells[:end]] * np.where(shells[:end] == a, 1, 2) for a, end in enumerate(ends)]
+        c = np.zeros((self.terms, w.shape[1]))
+        for gamma, (start, end) in zip(gammas, spans, strict=True):
+            product = real[:end, start:end] @ w[start:end]
+            product *= w[:end]
+            c += gamma @ product
+
+        def adjoint(slope: Array) -> Array:
+            pulled = np.zeros_like(real)
+            for gamma, (start, end) in zip(gammas, spans, strict=True):
+                product = gamma.T @ slope
+                product *= w[:end]
+                pulled[:end, start:end] = product @ w[start:end].T
+            half = pulled[::2, ::2] + pulled[1::2, 1::2] + 1j * (pulled[::2, 1::2] - pulled[1::2, ::2])
+            return (half + half.conj().T) / 2
+
+        return c, adjoint
+
+
+def _gather(index: Array, values: Array, size: int) -> Array:
+    real, imaginary = (np.bincount(index, part, size * size) for part in (values.real, values.imag))
+    return (real + 1j * imaginary).reshape(size, size)
+
+
+def _moment_shifts(basis: Array) -> tuple[Array, Array, Array]:
+    """M[m, n] = Σ_l √(C(m+l, l) C(n+l, l)) ρ[m+l, n+l], as flat targets, sources and factors."""
+    where = {tuple(row): k for k, row in enumerate(basis.tolist())}
+    parts = []
+    for shift in basis:
+        raised = np.flatnonzero((basis >= shift).all(axis=1))
+        lowered = np.array([where[tuple(row)] for row in (basis[raised] - shift).tolist()])
+        root = np.sqrt(
+            [
+                float(math.prod(itertools.starmap(math.comb, zip(row, shift.tolist(), strict=True))))
+                for row in basis[raised].tolist()
+            ]
+        )
+        flat = [np.add.outer(index * len(basis), index).ravel() for index in (lowered, raised)]
+        parts.append((*flat, np.outer(root, root).ravel()))
+    target, source, factor = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return target, source, factor
+
+
+def _couplings(photons: int, detector: Detector, *, from_moments: bool) -> Array:
+    """Γ (k, a, b): ∫ φ_k ψ_a ψ_b, then mixed down the diagonal by the loss."""
+    size = photons + 1
+    # The trapezoid rule is exact to rounding for these smooth, quickly decaying integrands.
+    step = np.pi / (2 * math.sqrt(2 * size) + 6)
+    x = step * np.arange(-(count := int((math.sqrt(2 * size) + 6) / step)), count + 1)
+    psi, phi = wavefunctions(x, size), 2**0.25 * step * wavefunctions(math.sqrt(2) * x, 2 * size - 1)
+    plain = (phi @ (psi[:, None] * psi).reshape(size * size, -1).T).reshape(-1, size, size)
+    gamma = np.zeros_like(plain)
+    for lost in range(size if from_moments or detector.loss_ordering else 1):
+        survival = detector.survival(np.arange(size - lost), lost, of_moments=from_moments)
+        gamma[:, lost:, lost:] += plain[:, : size - lost, : size - lost] * survival
+    return gamma

@@ -1,0 +1,233 @@
+"""Moments by weighted regression, for any settings.
+
+Along a direction r, the mean of a Hermite polynomial h_M of y is a homogeneous polynomial of degree M in r, whose
+coefficients are the moments of order M (Eq. 53 for one mode). With μ(r) and v(r) the Gaussian model's mean and
+variance, the fit is, for each degree on its own:
+
+    t = He_M((y − μ)/√v)        one record's response; under the model it has mean 0 and variance M!
+    E[t] = c·φ(p)               φ: the monomials of degree M in the whitened direction p = V^(1/2) r/√v
+    c = G⁻¹ Σ φ t               with the Gram matrix G = Σ φ φᵀ, both summed over records
+    moments = model's + Σ R c   R: `_readouts`, which puts the model back exactly
+
+So a bright or squeezed state costs no precision, and the model affects the size of the errors, never the
+expectation. Errors come from the scatter: see `_sandwich`.
+
+Phase-averaged data have only even M, and polynomials of degree M/2 in the u_j².
+"""
+
+import math
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.moments.sums import polynomial_sums, power_sums
+from mmtomo_cli.estimators.moments.targets import Estimates, Targets
+from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches
+from mmtomo_cli.kernels import polynomials
+from mmtomo_cli.kernels.moments import hermite_coefficients
+from mmtomo_cli.kernels.polynomials import exponents, multinomials, position, term_count
+from mmtomo_cli.limits import check_memory
+from mmtomo_cli.sphere.rows import Rows
+
+_WEIGHT_RANGE = 1e8
+# An eigenvalue of G this far below the largest is rounding. A target with this much of itself there is undetermined.
+_NULL_EIGENVALUE = 1e-13
+_NULL_OVERLAP = 1e-5
+_PRIOR_RECORDS = 20
+
+
+def check_fit_size(modes: int, order: int, phase_averaged: bool) -> None:
+    """Refuse an order whose normal equations would not fit in memory."""
+    variables, degree = (modes, order // 2) if phase_averaged else (2 * modes, order)
+    needed = 50.0 * term_count(variables, degree) ** 2 + 16.0 * term_count(variables + 1, degree) ** 2
+    check_memory(needed, f"order {order} for {modes} mode(s)", "lower the order")
+
+
+def _influence(readout: Array, gram: Array, own: int) -> tuple[Array, Array]:
+    """A = R G⁺ (rows, terms), and whether each of the first `own` targets stays clear of G's null space."""
+    values, vectors = np.linalg.eigh(gram)
+    known = values > _NULL_EIGENVALUE * values[-1]
+    projected = readout @ vectors
+    parts = projected[: 2 * own].reshape(own, 2, len(values))
+    unknown = np.linalg.norm(parts[:, :, ~known], axis=2).max(axis=1)
+    influence = (projected[:, known] / values[known]) @ vectors[:, known].T
+    return influence, unknown <= _NULL_OVERLAP * np.linalg.norm(parts, axis=(1, 2))
+
+
+class MomentFit:
+    """The method `fit`."""
+
+    needs_groups = True
+
+    def __init__(self, facts: Facts, targets: Targets) -> None:
+        self.facts, self.targets = facts, targets
+        self._step = 2 if facts.phase_averaged else 1
+        self._variables = 2 * facts.modes // self._step
+        self._order = int(targets.orders.max())
+        self._degrees = range(1, self._order // self._step + 1)
+        self._expected: list[Array] = []
+        # Weights 1/v^M over a wider range than this would cost the normal equations their precision.
+        values, vectors = np.linalg.eigh(facts.model.covariance)
+        values = np.maximum(values, values[-1] / _WEIGHT_RANGE ** (1 / max(self._order, 6)))
+        power = self._step / 2
+        self._whitening = ((vectors * values**power) @ vectors.T)[: self._variables, : self._variables]
+
+    def calibrate(self, sample: Rows) -> None:
+        """Fit a sample, so that settings with a single shot have a residual to take their error from."""
+        if (sample.settings.count == 1).any():
+            summary = self._sums(sample, errors=False)
+            for degree in self._degrees:
+                # Shrunk, so that a shot that alone fixes a coefficient keeps its residual.
+                gram = self._matrix(summary[f"gram/{degree}"], degree, degree)
+                norms = self._norms(degree)
+                ridge = gram + _PRIOR_RECORDS * np.eye(len(gram))
+                self._expected.append(norms * np.linalg.solve(ridge, norms * summary[f"response/{degree}"]))
+
+    def summarise(self, block: Block) -> Summary:
+        return self._sums(block.rows, errors=True)
+
+    def finish(self, summary: Summary) -> Estimates:
+        """Solve each degree's normal equations, and read the targets off their coefficients."""
+        readouts, value = self._readouts()
+        determined, influence = np.ones(len(self.targets.powers), bool), {}
+        for degree in self._degrees:
+            own = np.flatnonzero(self.targets.orders == self._step * degree)
+            gram = self._matrix(summary[f"gram/{degree}"], degree, degree)
+            influence[degree], determined[own] = _influence(readouts.pop(degree), gram, len(own))
+            response = self._norms(degree) * summary[f"response/{degree}"]
+            value[len(value) - len(influence[degree]) :] += influence[degree] @ response
+        variance, covariance = self._sandwich(influence, summary)
+        return Estimates(value[::2] + 1j * value[1::2], variance.clip(0).reshape(-1, 2).T, determined, covariance)
+
+    def _sandwich(self, influence: dict[int, Array], summary: Summary) -> tuple[Array, Array]:
+        """The variances (2K,) of all targets, and the covariance (2 core, 2 core) of the core.
+
+            Cov = Σ_(d, d') A_d S_dd' A_d'ᵀ,     A_d = R_d G_d⁻¹,     S_dd' = Σ_settings φ_d φ_d'ᵀ Cov(Σt_d, Σt_d')
+
+        S is measured from each setting's shots. Its blocks between different degrees vanish for a Gaussian state, but
+        not for others: for a Fock state they cancel most of the variance. A_d has rows only for the last targets,
+        those of at least its order, so rows are counted from the end.
+        """
+        size = 2 * len(self.targets.powers)
+        core = np.concatenate([2 * self.targets.core, 2 * self.targets.core + 1]) - size
+        variance, covariance = np.zeros(size), np.zeros((len(core), len(core)))
+        for high, upper in influence.items():
+            for low in range(1, high + 1):
+                lower = influence[low]
+                # The pair (low, high) stands for (high, low) too; the sum is made symmetric at the end.
+                scatter = self._matrix(summary[f"scatter/{low}/{high}"], high, low) * (1 if low == high else 2)
+                left = upper @ scatter
+                variance[-len(upper) :] += np.einsum("ij,ij->i", left, lower[-len(upper) :])
+                in_upper, in_lower = core >= -len(upper), core >= -len(lower)
+                covariance[np.ix_(in_upper, in_lower)] += left[core[in_upper]] @ lower[core[in_lower]].T
+        return variance, (covariance + covariance.T) / 2
+
+    def missing(self, powers: Array) -> str:
+        order, modes = int(powers.sum()), self.facts.modes
+        if self.facts.phase_averaged:
+            return f"it needs up to {order // 2 + 1} values of each theta in [0, pi/2]"
+        fewest = f"{max(powers) + 1} to " if max(powers) < order else ""
+        phases = f"{fewest}{order + 1} distinct phases over half a turn"
+        if modes == 1:
+            return f"it needs {phases}"
+        return (
+            f"it needs {phases} in each of its modes and up to {order + 1} values of each theta over [0, pi), "
+            f"or the {term_count(2 * modes, order)} settings of --design minimal --order {order}"
+        )
+
+    def _norms(self, degree: int) -> Array:
+        """Factors that give the vector of a direction's monomials unit length."""
+        return multinomials(exponents(self._variables, degree)) ** (self._step / 2)
+
+    def _matrix(self, sums: Array, degree: int, other: int) -> Array:
+        """Σ weight · φ φ'ᵀ, for the monomials φ and φ' of two degrees, from the sums of their products."""
+        matrix = sums[position(exponents(self._variables, degree), exponents(self._variables, other))]
+        matrix *= self._norms(degree)[:, None]
+        matrix *= self._norms(other)
+        return matrix
+
+    def _sums(self, rows: Rows, *, errors: bool) -> Summary:
+        """Σ φ t (`response`), Σ φ φᵀ (`gram`) and, with `errors`, S (`scatter`), by degree.
+
+        Products of monomials are monomials, so a matrix is kept as the sums of those; `_matrix` spreads them out.
+        """
+        summary: Summary = {}
+        most = min(max((1 << 22) // term_count(self._variables + 1, len(self._degrees)), 256), 1 << 13)
+        for part in batches(rows.offsets, most):
+            batch = rows.take(part)
+            mean, variance = self.facts.model.predict(batch.settings)
+            points = self._whitening @ batch.settings.directions.T[: self._variables] ** self._step
+            length = points.sum(axis=0) if self._step == 2 else np.einsum("is,is->s", points, points)
+            points /= length ** (self._step / 2)
+            hermite = hermite_coefficients(0 * mean, np.ones(1), variance / length, self._order)
+            expected = None
+            if errors and self._expected and (batch.settings.count == 1).any():
+                levels = polynomials.monomials(points, len(self._degrees))[1:]
+                expected = np.array([fit @ level for fit, level in zip(self._expected, levels, strict=True)])
+            powers = power_sums(batch, self.facts.detector, mean, np.sqrt(length), self._order)
+            totals, scatter = polynomial_sums(hermite[self._step :: self._step], powers, expected)
+            weights = [(d, f"response/{d}", totals[d - 1]) for d in self._degrees]
+            weights += [(2 * d, f"gram/{d}", powers[0]) for d in self._degrees]
+            pairs = [(low, high) for high in self._degrees for low in range(1, high + 1) if errors]
+            weights += [(low + high, f"scatter/{low}/{high}", scatter[low - 1, high - 1]) for low, high in pairs]
+            degrees, names, factors = zip(*sorted(weights, key=lambda entry: entry[0]), strict=True)
+            sums = polynomials.monomial_sums(points, np.array(factors), list(degrees))
+            add_into(summary, dict(zip(names, sums, strict=True)))
+        return summary
+
+    def _readouts(self) -> tuple[dict[int, Array], Array]:
+        """The targets as linear functions of each degree's coefficients, and their value for the model.
+
+        Rows alternate between real and imaginary parts. A degree has rows only for targets of at least
+        its order.
+        """
+        targets, variables, step = self.targets, self._variables, self._step
+        unwhiten = polynomials.substitution(self._whitening, len(self._degrees))
+        rows: dict[int, list[Array]] = {degree: [] for degree in range(len(self._degrees) + 1)}
+        gaussians = {float(s): self._gaussian_polynomials(float(s)) for s in np.unique(targets.ordering)}
+        for degree, picker in self._pickers().items():
+            ordering = np.repeat(targets.ordering[targets.orders == step * degree], 2)
+            for lower in range(degree + 1):
+                part = np.empty((len(picker), term_count(variables, lower)))
+                for s, gaussian in gaussians.items():
+                    chosen = picker[ordering == s]
+                    if lower < degree:
+                        chosen = chosen @ polynomials.multiplication(
+                            gaussian[degree - lower], variables, degree - lower, lower
+                        )
+                    part[ordering == s] = math.comb(step * degree, step * lower) * chosen
+                rows[lower].append(part)
+        value = np.concatenate(rows.pop(0))[:, 0]
+        return {d: np.concatenate(rows.pop(d)) @ (unwhiten[d].T * self._norms(d)) for d in self._degrees}, value
+
+    def _pickers(self) -> dict[int, Array]:
+        """For each degree, the rows that read its targets off a polynomial's coefficients.
+
+        2^(M/2) E[h_M] = Σ M!/(m! n!) conj(z)^m z^n C_mn, and r = (Re z, −Im z).
+        """
+        modes, pickers = self.facts.modes, {}
+        change = np.eye(modes) if self._step == 2 else np.kron([[0.5, 0.5], [-0.5j, 0.5j]], np.eye(modes))
+        for degree, matrix in enumerate(polynomials.substitution(change, len(self._degrees))):
+            powers = self.targets.powers[self.targets.orders == self._step * degree]
+            if len(powers):
+                rows = matrix.T[position(powers[:, : self._variables])]
+                rows *= (2 ** (self._step * degree / 2) / multinomials(powers))[:, None]
+                pickers[degree] = np.stack([rows.real, rows.imag], axis=1).reshape(2 * len(rows), -1)
+        return pickers
+
+    def _gaussian_polynomials(self, ordering: float) -> list[Array]:
+        """By degree, the coefficients in r of the model's s-ordered moments: g_(k+1) = μ g_k + k (v − s'/2) g_(k−1)."""
+        model, variables = self.facts.model, self._variables
+        excess = model.covariance - (ordering + self.facts.detector.loss_ordering) / 2 * np.eye(len(model.mean))
+        levels = [np.ones(1)]
+        for k in range(len(self._degrees)):
+            if self._step == 2:
+                levels.append(
+                    (2 * k + 1) * polynomials.multiplication(np.diag(excess)[:variables], variables, 1, k) @ levels[k]
+                )
+                continue
+            levels.append(polynomials.multiplication(model.mean, variables, 1, k) @ levels[k])
+            if k:
+                quadratic = (excess * (2 - np.eye(variables)))[np.triu_indices(variables)]
+                levels[-1] += k * polynomials.multiplication(quadratic, variables, 2, k - 1) @ levels[k - 1]
+        return levels

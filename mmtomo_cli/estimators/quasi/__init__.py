@@ -1,0 +1,1 @@
+"""s-ordered quasidistributions."""

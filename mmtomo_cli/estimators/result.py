@@ -1,0 +1,147 @@
+"""What every result has: declared arrays, derived quantities and a provenance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.states.state import State
+from mmtomo_cli.version import VERSION
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How a result was made. `options` holds JSON values only."""
+
+    efficiency: float = 1.0
+    records: int = 0
+    inputs: tuple[str, ...] = ()
+    design: str = ""
+    phase_averaged: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+    compared_with: str = ""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    version: str = VERSION
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A real number or array derived from a result. NaN marks what is not defined, and `note` says why.
+
+    `dims` names the axes of `value`: mode, other_mode, photons, total_photons, quadrature,
+    other_quadrature, supermode or symplectic. `stderr` and `exact` have the shape of `value`.
+    """
+
+    value: Array
+    stderr: Array | None = None
+    exact: Array | None = None
+    dims: tuple[str, ...] = ()
+    note: str = ""
+
+
+class Stored(NamedTuple):
+    """An array of a result: its kind of number and the names of its axes. An optional one may be None."""
+
+    number: type
+    axes: tuple[str, ...]
+    optional: bool = False
+
+
+class Attribute(NamedTuple):
+    """A field or property of a result that is stored as one value. Without a default, a file must have it."""
+
+    field: str
+    kind: type
+    default: object = None
+
+
+class Result:
+    """A kind of result is a frozen dataclass that declares what it holds. Files, CSV and JSON follow from that.
+
+    FORMAT: its name in files. ATTRIBUTES: by their names in files. EMPTY_AXES: those that may have no entry.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    KINDS: ClassVar[dict[str, type[Result]]] = {}
+    FORMAT: ClassVar[str]
+    ATTRIBUTES: ClassVar[dict[str, Attribute]] = {}
+    EMPTY_AXES: ClassVar[tuple[str, ...]] = ()
+
+    value: Array
+    exact: Array | None
+    derived: dict[str, Quantity]
+    provenance: Provenance
+
+    def __init_subclass__(cls) -> None:
+        Result.KINDS[cls.FORMAT] = cls
+
+    @classmethod
+    def layout(cls, ndim: int) -> dict[str, Stored]:
+        """The arrays by field name, for a `value` with this many axes."""
+        raise NotImplementedError
+
+    @property
+    def modes(self) -> int:
+        raise NotImplementedError
+
+    def arrays(self) -> dict[str, tuple[Array, tuple[str, ...]]]:
+        """The arrays that are present, each with its axes."""
+        present = {key: stored for key, stored in self.layout(self.value.ndim).items() if vars(self)[key] is not None}
+        return {key: (np.asarray(vars(self)[key], stored.number), stored.axes) for key, stored in present.items()}
+
+    def errors(self) -> tuple[Array, Array]:
+        """Standard errors of the real and imaginary parts of `value`, NaN where unknown."""
+        real = vars(self).get("stderr", vars(self).get("stderr_real"))
+        return or_nan(real, self.value), or_nan(vars(self).get("stderr_imag"), self.value)
+
+    def independent(self) -> tuple[Array, Array]:
+        """Masks of the real and the imaginary parts of `value` that no symmetry repeats or fixes."""
+        return np.ones(self.value.shape, bool), np.full(self.value.shape, np.iscomplexobj(self.value))
+
+    def coordinates(self) -> dict[str, Array]:
+        """The CSV columns that say which entry of `value` a row holds."""
+        axes = self.layout(self.value.ndim)["value"].axes
+        return dict(zip(axes, np.meshgrid(*map(axis_coordinates, axes, self.value.shape), indexing="ij"), strict=True))
+
+    def marks(self) -> dict[str, Array | None]:
+        """True or false for each entry of `value`, for CSV and JSON; None where it cannot be told."""
+        return {}
+
+    def axis_titles(self) -> dict[str, str]:
+        """Longer names for the arrays that are axes."""
+        return {}
+
+    def flaw(self) -> str:
+        """What is wrong with a result read from a file, beyond its shapes."""
+        return ""
+
+    def beside(self, state: State) -> tuple[Array | None, dict[str, Quantity]]:
+        """The state's exact `value`, if known, and `derived` with its exact values."""
+        return None, self.derived
+
+
+def or_nan(values: Array | None, like: Array) -> Array:
+    """The values, or NaN in the shape of `like` when there are none."""
+    return np.full(np.shape(like), np.nan) if values is None else np.asarray(values)
+
+
+def with_exact_values(derived: dict[str, Quantity], exact: dict[str, Array]) -> dict[str, Quantity]:
+    """The quantities, each beside its exact value if there is one."""
+    return {name: replace(quantity, exact=exact.get(name)) for name, quantity in derived.items()}
+
+
+def by_mode(**tables: Array) -> dict[str, Array]:
+    """A column NAME1, NAME2, … for each mode of each table (…, mode)."""
+    return {f"{key}{mode + 1}": table[..., mode] for key, table in tables.items() for mode in range(table.shape[-1])}
+
+
+def axis_coordinates(axis: str, size: int) -> list[int] | list[str]:
+    """The values along a named axis: modes count from 1, photons and plain indices from 0."""
+    if axis.endswith("quadrature") and size % 2 == 0:
+        return [f"{letter}{mode + 1}" for letter in "xp" for mode in range(size // 2)]
+    first = int(axis.endswith(("mode", "symplectic")))
+    return list(range(first, first + size))

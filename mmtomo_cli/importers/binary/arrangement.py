@@ -1,0 +1,239 @@
+"""Deciding which of a file's arrays are quadratures and settings, and which way round they lie."""
+
+import posixpath
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.binary import shots
+from mmtomo_cli.importers.binary.matrix import Entry, Matrix
+from mmtomo_cli.importers.columns import Column, Layout, LayoutError, recognise
+from mmtomo_cli.importers.reading import BLOCK, Block, Opened, Reading
+from mmtomo_cli.limits import MAX_MODES, check_memory
+
+_VACUUM = re.compile(r"(x_?)?(vac(uum)?|shot_?noise)(_?(x|trace|data))?", re.I)
+_EITHER_WAY = "add --no-transpose if each row is a setting, or --transpose if each column is"
+
+
+def open_arrays(entries: Mapping[str, Entry], name: str, kind: str, reading: Reading) -> Opened:
+    """The records among the named arrays of a file."""
+    key = _quadratures(entries, name, reading)
+    x = _numeric(entries, key, name, "fiuc" if reading.columns else "fiu")
+    opened = _datasets(entries, key, x, name, reading) if reading.columns is None else _table(x, key, name, reading)
+    opened.notes.insert(0, kind)
+    eta = posixpath.join(posixpath.dirname(key), "eta")
+    if eta in entries and entries[eta].size == 1 and not reading.x_only:
+        opened.efficiency = float(_numeric(entries, eta, name, "fiu").rows(0, 1)[0, 0])
+    return opened
+
+
+def _listing(entries: Mapping[str, Entry]) -> str:
+    shown = [f"'{key}' {entry.shape}" for key, entry in list(entries.items())[:8]]
+    return ", ".join(shown + ["…"] * (len(entries) > 8)) or "no numeric arrays"
+
+
+def _named(entries: Mapping[str, Entry], key: str, name: str) -> str:
+    for spelling in (key.strip("/"), key.replace(".", "/")):
+        if spelling in entries:
+            return spelling
+    raise DataError(f"{name}: no array '{key}' for --dataset; it holds {_listing(entries)}")
+
+
+def _quadratures(entries: Mapping[str, Entry], name: str, reading: Reading) -> str:
+    if list(entries) == [""]:
+        return ""
+    if "x" in reading.datasets:
+        return _named(entries, reading.datasets["x"], name)
+    leaves = {key: posixpath.basename(key) for key in entries}
+    vacuum = [key for key in entries if _VACUUM.fullmatch(leaves[key])]
+    named = [key for key in entries if recognise(leaves[key]).family == "x"]
+    # An array with any name will do if nothing else could be the quadratures.
+    others = [
+        key
+        for key, entry in entries.items()
+        if entry.size > 1 and key not in (*vacuum, *reading.datasets.values()) and not recognise(leaves[key]).family
+    ]
+    found = (vacuum if reading.x_only else []) or named or others
+    if len(found) != 1:
+        raise DataError(
+            f"{name}: cannot tell which array holds the quadratures; it holds {_listing(entries)}; "
+            f"name it with --dataset {'vacuum' if reading.x_only else 'x'}=NAME"
+        )
+    return found[0]
+
+
+def _numeric(entries: Mapping[str, Entry], key: str, name: str, kinds: str) -> Matrix:
+    matrix = entries[key].open()
+    if matrix.dtype.kind not in kinds:
+        what = f"'{key}'" if key else "the array"
+        raise DataError(f"{name}: {what} must hold {'' if 'c' in kinds else 'real '}numbers, not {matrix.dtype}")
+    return matrix
+
+
+def _oriented(matrix: Matrix, fits: tuple[bool, bool], what: str, reading: Reading) -> Matrix | None:
+    """The matrix with a setting in each row, given whether it fits as it is and transposed."""
+    if min(matrix.shape) > 1 and all(fits):
+        if reading.transpose is None:
+            raise DataError(f"{what} has shape {matrix.shape}, which fits either way round; {_EITHER_WAY}")
+        return matrix.transposed() if reading.transpose else matrix
+    return matrix if fits[0] else matrix.transposed() if fits[1] else None
+
+
+def _table(stored: Matrix, key: str, name: str, reading: Reading) -> Opened:
+    layout = reading.layout(Layout.from_option(reading.columns or ()))
+    width, what = len(layout.columns), f"{name}: '{key}'" if key else f"{name}: the array"
+    table = _oriented(stored, (stored.shape[1] == width, stored.shape[0] == width), what, reading)
+    if table is None:
+        raise DataError(f"{what} has shape {stored.shape}, but --columns names {width}; name each (- skips one)")
+    if reading.phases and len(reading.phases) > 1:
+        raise DataError(f"{what} has one column of quadratures, but --phases lists {len(reading.phases)}")
+
+    def blocks() -> Iterator[Block]:
+        step = max(4 * BLOCK // width, 1)
+        for first in range(0, table.shape[0], step):
+            rows = table.rows(first, min(first + step, table.shape[0]))
+            values = {role: rows[:, index] for role, index in layout.used.items()}
+            for role, index in layout.used.items():
+                if layout.columns[index].family != "z":
+                    if (np.abs(values[role].imag) > 0).any():
+                        raise DataError(f"{what} has complex values in the column of {role}; check --columns")
+                    values[role] = values[role].real
+            x = values.pop("x")
+
+            def place(row: int, index: int, first: int = first) -> str:
+                return f"row {first + index} (counting from 0)"
+
+            if reading.phases:
+                yield Block(shots.given(reading.phases)(0, 1), x, place, np.array([len(x)]), first > 0)
+            else:
+                yield Block(values, x, place)
+
+    notes = [f"table{f' {key!r}' if key else ''} of shape {stored.shape}", f"columns {layout.describe()}"]
+    return Opened(layout, blocks(), notes)
+
+
+def _setting_names(entries: Mapping[str, Entry], x_key: str, name: str, reading: Reading) -> dict[str, Column]:
+    """The arrays that --dataset names, and those beside the quadratures whose own names say what they are."""
+    chosen = {
+        _named(entries, key, name): replace(recognise(role), label=key)
+        for role, key in reading.datasets.items()
+        if role != "x"
+    }
+    taken = {column.family for column in chosen.values()}
+    for key in entries:
+        column = recognise(posixpath.basename(key))
+        beside = posixpath.dirname(key) == posixpath.dirname(x_key) and key != x_key and key not in chosen
+        if beside and column.family not in (None, "x", *taken) and not _is_superseded(column, taken):
+            chosen[key] = replace(column, label=key)
+    return {
+        key: replace(column, unit=column.unit or entries[key].unit or recognise(posixpath.basename(key)).unit)
+        for key, column in chosen.items()
+    }
+
+
+def _is_superseded(column: Column, taken: set[str | None]) -> bool:
+    """Whether options give the settings in another form."""
+    coefficients = {"z", "z_re", "z_im"}
+    if column.family in coefficients:
+        return bool(taken & {"psi", "theta"})
+    return column.family in ("psi", "theta") and bool(taken & coefficients)
+
+
+def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, reading: Reading) -> Opened:
+    what = f"{name}: '{key}'" if key else f"{name}: the array"
+    leaf = recognise(posixpath.basename(key))
+    names = {} if reading.x_only else _setting_names(entries, key, name, reading)
+    arrays = {k: _numeric(entries, k, name, "fiuc" if c.family == "z" else "fiu") for k, c in names.items()}
+    counted = next((k for k, column in names.items() if column.family == "count"), None)
+    count = _counts(arrays.pop(counted), x, f"{name}: '{counted}'") if counted else None
+    columns = [Column(key or "x", "x", unit=entries[key].unit or leaf.unit)]
+    if count is not None:
+        rows, x = len(count), x if x.shape[1] == 1 else x.transposed()
+    else:
+        sure = leaf.family == "x" or "x" in reading.datasets
+        x = _settings_first(x, arrays, what, reading, sure and bool(key))
+        rows = x.shape[0]
+    spans = []
+    for k, stored in arrays.items():
+        matrix = _oriented(stored, (stored.shape[0] == rows, stored.shape[1] == rows), f"{name}: '{k}'", reading)
+        if matrix is None or matrix.shape[1] > MAX_MODES:
+            raise DataError(
+                f"{name}: '{k}' has shape {stored.shape}, but needs one row for each of {rows:,} settings "
+                f"and at most {MAX_MODES} columns"
+            )
+        spans.append((matrix, len(columns)))
+        width = matrix.shape[1]
+        columns += [names[k]] if width == 1 else [replace(names[k], number=j + 1) for j in range(width)]
+    try:
+        layout = reading.layout(Layout(tuple(columns)))
+    except LayoutError as error:
+        advice = str(error).replace("--columns", "--dataset ROLE=NAME").replace("column", "array")
+        if not key:
+            advice = "holds no phases; give --phases or --phase-from-name, or add --phase-averaged"
+        raise DataError(f"{name}: {advice}") from None
+    if reading.phases and len(reading.phases) != rows:
+        raise DataError(f"{name}: '{counted}' has {rows:,} rows, but --phases lists {len(reading.phases)}")
+
+    def settings(first: int, stop: int) -> dict[str, Array]:
+        found = dict(shots.given(reading.phases)(first, stop))
+        for matrix, at in spans:
+            values = matrix.rows(first, stop).T
+            found |= {c.role: v for c, v in zip(layout.columns[at:], values, strict=False) if c.role}
+        return found
+
+    if count is None:
+        shape, blocks = f"{rows:,} setting(s) of {x.shape[1]:,} shot(s)", shots.matrix_blocks(x, settings)
+    else:
+        shape, blocks = f"{rows:,} settings counted by '{counted}'", shots.counted_blocks(x, count, settings)
+    return Opened(layout, blocks, [f"arrays {layout.describe()}", shape] if key else [])
+
+
+def _counts(stored: Matrix, x: Matrix, what: str) -> Array:
+    check_memory(32 * stored.size, what, "save the settings of each shot")
+    count = stored.rows(0, stored.shape[0]).ravel()
+    whole = ((count >= 0) & (count <= x.size) & (count == np.floor(count))).all()
+    if min(stored.shape) > 1 or min(x.shape) > 1 or not whole or count.sum() != x.size:
+        raise DataError(f"{what} must hold the shots of each setting, adding up to the {x.size:,} of a flat x")
+    return count.astype(np.int64)
+
+
+def _settings_first(x: Matrix, arrays: Mapping[str, Matrix], what: str, reading: Reading, sure: bool) -> Matrix:
+    """The quadratures as (settings, shots). `sure` says that the array is no table of several quantities."""
+    if not arrays and not reading.phases:
+        if min(x.shape) == 1 or sure:
+            return x.transposed() if x.shape[1] == 1 else x
+        raise DataError(
+            f"{what} has shape {x.shape}; name its columns with --columns, or if it is a matrix of phases "
+            "by shots, list them with --phases"
+        )
+
+    def fits(rows: int) -> bool:
+        if reading.phases:
+            return rows == len(reading.phases)
+        if rows == 1 and reading.phase_averaged:
+            # Without phases to count the modes, a short list of angles would pass for one setting of many.
+            return all(matrix.size == 1 for matrix in arrays.values())
+        return all(rows in m.shape and m.size // rows <= MAX_MODES for m in arrays.values())
+
+    either = fits(x.shape[0]), fits(x.shape[1])
+    if min(x.shape) == 1 and all(either):
+        return x if x.shape[1] == 1 else x.transposed()
+    found = _oriented(x, either, what, reading)
+    if found is None:
+        if reading.phases:
+            raise DataError(
+                f"{what} has shape {x.shape}, which does not fit {len(reading.phases)} phase(s); list one "
+                "for each file or for each row of a matrix with --phases, or pick a column with --columns"
+            )
+        shapes = ", ".join(f"'{key}' {matrix.shape}" for key, matrix in arrays.items())
+        raise DataError(
+            f"{what} has shape {x.shape}, which does not fit {shapes}; each needs a row for every setting, "
+            f"of at most {MAX_MODES} modes"
+        )
+    if reading.transpose is not None and min(x.shape) > 1 and reading.transpose == (found is x):
+        raise DataError(f"{what} has shape {x.shape}, which fits only the other way round; see --transpose")
+    return found

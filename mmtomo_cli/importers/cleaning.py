@@ -1,0 +1,169 @@
+"""From a file's own values to rows in our conventions: bad records out, units and signs converted."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.angle_survey import AngleKey, AngleSurvey, is_among
+from mmtomo_cli.importers.columns import RADIANS_PER, Layout
+from mmtomo_cli.importers.reading import BadValue, Block, Opened
+from mmtomo_cli.sphere import coordinates
+from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.storage.records import DROP_HINT
+
+# Coefficients rounded to three decimals still pass.
+_LENGTH_TOLERANCE = 2e-3
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """X becomes (X − offset) · scale. `unit` is that of angles whose file states none."""
+
+    unit: str | None = None
+    phase_sign: int = 1
+    offset: float = 0.0
+    scale: float = 1.0
+    normalize_z: bool = False
+    drop_invalid: bool = False
+    placeholders: Mapping[AngleKey, Mapping[float, int]] = field(default_factory=dict)
+
+
+class Cleaner:
+    """Converts one source, and counts what it keeps and drops."""
+
+    def __init__(self, opened: Opened, name: str, conversion: Conversion, survey: AngleSurvey) -> None:
+        self.records = self.invalid = self.placeholders = 0
+        self.units = _angle_units(opened.layout, name, conversion.unit)
+        self._opened, self._name, self._conversion, self._survey = opened, name, conversion, survey
+
+    def __iter__(self) -> Iterator[tuple[Rows, bool]]:
+        """Rows, and whether the first of them goes on from the last one before."""
+        last_row_given = False
+        for block in self._opened.blocks:
+            settings, x, count = dict(block.settings), block.x, block.count
+            first_kept = last_kept = True
+            keep = self._shots_to_keep(block)
+            if keep is not None:
+                x = x[keep]
+                if count is not None:
+                    count = np.diff(np.concatenate([[0], np.cumsum(keep)])[np.cumsum(count)], prepend=0)
+                kept = keep if count is None else count > 0
+                first_kept, last_kept = bool(kept[0]), bool(kept[-1])
+                settings = {role: values[kept] for role, values in settings.items()}
+                count = None if count is None else count[kept]
+            going_on = block.continues and last_row_given
+            last_row_given = last_kept or (going_on and block.count is not None and len(block.count) == 1)
+            if len(x):
+                if not self.records and len(x) >= 20 and x[0] < x[-1] and (x[:-1] <= x[1:]).all():
+                    self._opened.warnings.append("x only rises, as a time or an index does; check the columns")
+                self.records += len(x)
+                yield self._rows(settings, x, count), going_on and first_kept
+        if not self.records and not self.placeholders:
+            raise DataError(f"{self._name}: holds no {'valid ' if self.invalid else ''}records")
+
+    def _shots_to_keep(self, block: Block) -> Array | None:
+        """None if all are kept."""
+
+        def each_shot(per_row: Array) -> Array:
+            return per_row if block.count is None else np.repeat(per_row, block.count)
+
+        keep = None
+        finite = {role: np.isfinite(values) for role, values in (*block.settings.items(), ("x", block.x))}
+        if not all(good.all() for good in finite.values()) or (block.count is not None and not block.count.all()):
+            shots = {role: good if role == "x" else each_shot(good) for role, good in finite.items()}
+            keep = np.logical_and.reduce(list(shots.values()))
+            if not keep.all() and not self._conversion.drop_invalid:
+                index = int(np.argmin(keep))
+                role = next(role for role, good in shots.items() if not good[index])
+                row = int(each_shot(np.arange(len(block.x if block.count is None else block.count)))[index])
+                value = block.x[index] if role == "x" else block.settings[role][row]
+                problem = "missing or NaN" if np.isnan(value) else "infinite"
+                raise BadValue(f"{self._name}, {block.place(row, index)}: {role} is {problem}; {DROP_HINT}")
+            self.invalid += int((~keep).sum())
+        for role, unit in self.units.items():
+            if found := self._conversion.placeholders.get((role, unit)):
+                fill = each_shot(is_among(block.settings[role], found))
+                self.placeholders += int((fill if keep is None else fill & keep).sum())
+                keep = ~fill if keep is None else keep & ~fill
+        self._check_settings(block)
+        return keep
+
+    def _check_settings(self, block: Block) -> None:
+        def refuse(bad: Array, problem: str, values: Array) -> None:
+            if bad.any():
+                row = int(np.argmax(bad))
+                index = row if block.count is None else int(block.count[:row].sum())
+                raise DataError(f"{self._name}, {block.place(row, index)}: {problem.format(values[row])}")
+
+        if (weight := block.settings.get("weight")) is not None:
+            refuse(np.isfinite(weight) & (weight < 0), "weight is {:g}; it cannot be negative", weight)
+        if (z := self._coefficients(block.settings)) is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                length = np.linalg.norm(z, axis=1)
+            finite = np.isfinite(z).all(axis=1)
+            refuse(finite & ((length == 0) | np.isinf(length)), "z has length {:g}, so no direction", length)
+            if not self._conversion.normalize_z:
+                refuse(
+                    finite & (np.abs(length - 1) > _LENGTH_TOLERANCE),
+                    "z has length {:.4g}, not 1; if X has one vacuum level at all settings, add --normalize-z",
+                    length,
+                )
+
+    def _coefficients(self, settings: Mapping[str, Array]) -> Array | None:
+        modes = range(1, self._opened.layout.modes + 1)
+        if "z1" in settings:
+            return np.column_stack([settings[f"z{j}"] for j in modes])
+        if "z_re1" not in settings:
+            return None
+        z = np.column_stack([settings[f"z_re{j}"] for j in modes]).astype(complex)
+        z.imag = np.column_stack([settings[f"z_im{j}"] for j in modes])
+        return z
+
+    def _rows(self, settings: dict[str, Array], x: Array, count: Array | None) -> Rows:
+        layout, conversion = self._opened.layout, self._conversion
+        size = len(x if count is None else count)
+        for role, unit in self.units.items():
+            values = np.ascontiguousarray(settings[role])
+            self._survey.add((role, unit), values, count, x if layout.modes == 1 and size == len(x) else None)
+            settings[role] = values if unit in (None, "rad") else values * RADIANS_PER[unit or "rad"]
+
+        def table(family: str, width: int) -> Array:
+            columns = [settings[f"{family}{j + 1}"] for j in range(width)]
+            return columns[0][:, None] if width == 1 else np.column_stack(columns or [np.empty((size, 0))])
+
+        if (z := self._coefficients(settings)) is not None:
+            theta, psi = coordinates.angles(z)
+        else:
+            theta, psi = (table("theta", layout.modes - 1), table("psi", 0 if layout.phase_averaged else layout.modes))
+        if conversion.offset or conversion.scale != 1:
+            with np.errstate(over="ignore"):
+                x = (x - conversion.offset) * conversion.scale
+        return Rows(
+            Settings(
+                theta,
+                None if layout.phase_averaged else psi if conversion.phase_sign == 1 else 0.0 - psi,
+                np.ones(size, np.int64) if count is None else count,
+                settings.get("weight"),
+            ),
+            x,
+        )
+
+
+def _angle_units(layout: Layout, name: str, assumed: str | None) -> dict[str, str | None]:
+    units = {}
+    for role, stated in layout.units.items():
+        if not role.startswith(("theta", "psi")):
+            continue
+        if stated in RADIANS_PER and assumed and stated != assumed:
+            flag = "--degrees" if assumed == "deg" else "--radians"
+            raise DataError(f"{name}: {role} is stated in {stated}, which contradicts {flag}; leave {flag} out")
+        if stated and stated not in RADIANS_PER and not assumed:
+            raise DataError(
+                f"{name}: {role} is stated in '{stated}', which is not a known unit of angle; "
+                "add --degrees or --radians if it is one of those"
+            )
+        units[role] = stated if stated in RADIANS_PER else assumed
+    return units

@@ -1,0 +1,285 @@
+"""What the names of columns and datasets mean: `Phase (deg)`, `θ₁`, `re_z2`, `Quadrature [V]`."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mmtomo_cli.limits import MAX_MODES
+
+RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0, "mrad": 1e-3, "pi": math.pi, "turn": 2 * math.pi}
+
+_ANGLE_UNITS = {
+    **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o"), "deg"),
+    **dict.fromkeys(("rad", "rads", "radian", "radians"), "rad"),
+    **dict.fromkeys(("pi", "π", "pi rad", "π rad", "units of pi", "units of π"), "pi"),
+    **dict.fromkeys(("turn", "turns", "cycle", "cycles", "2pi", "2π"), "turn"),
+    "mrad": "mrad",
+}
+_SIGNAL_UNITS = {
+    **dict.fromkeys(("v", "volt", "volts"), "V"),
+    **dict.fromkeys(("uv", "μv"), "µV"),
+    "mv": "mV",
+    "snu": "SNU",
+    "counts": "counts",
+}
+SIGNAL_UNITS = frozenset(_SIGNAL_UNITS.values())
+_UNITS = _ANGLE_UNITS | _SIGNAL_UNITS
+
+_FAMILIES = {
+    "x": r"x|x(theta|θ|phi|φ|psi|ψ)|x?quad(rature)?s?(x|values?|data)?",
+    "psi": r"(lo)?(psi|ψ|phi|φ|phase|phaseangle)s?|angles?",
+    "theta": r"thetas?|θ",
+    "z": r"z",
+    "z_re": r"(re|real)z|z(re|real)",
+    "z_im": r"(im|imag)z|z(im|imag)",
+    "weight": r"weights?",
+    "count": r"counts?",
+}
+_MAYBE_X = re.compile(r"voltages?|volts?|signal|values?|data|samples|amplitude")
+_BOOKKEEPING = re.compile(r"|t|time|timestamp|index|i|n|no|shot|sample|row|unnamed\d*")
+_OSCILLOSCOPE = re.compile(r"(y|ch(annel)? ?\d)\b.*")
+_HISTOGRAM = re.compile(r"counts?|occurrences|probability")
+_BRACKETED = re.compile(r"(.*?)\s*[(\[{]([^()\[\]{}]*)[)\]}]")
+_SUFFIXED = re.compile(r"(.*?)(?:(?:[\s_]in)?[\s_/.,-]+([^\s_/.,-]+)|\s*(°|deg|degrees|rad|radians))")
+
+
+class LayoutError(Exception):
+    """The columns do not make a set of records. The catcher adds the file and the place."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's family (None if it is not used), its mode if the name has one, and its unit."""
+
+    label: str
+    family: str | None = None
+    number: int | None = None
+    unit: str | None = None
+
+    @property
+    def role(self) -> str | None:
+        return self.family if self.number is None else f"{self.family}{self.number}"
+
+
+def _fold(text: str) -> str:
+    return unicodedata.normalize("NFKC", text.replace("˚", "°")).casefold().strip(" \t\"'$\ufeff")
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"[\s_.:$\\{}()\[\]-]", "", text)
+
+
+def unit_of(text: str) -> str | None:
+    """The usual spelling of a unit, the text itself if it is unknown, or None if it states none."""
+    folded = _fold(text).strip("()[]{} ").removeprefix("in ")
+    return None if folded.strip("-–—=_ ") in ("", "1") else _UNITS.get(folded, folded)
+
+
+def is_known(unit: str | None) -> bool:
+    """Whether a unit is one of angle or of signal."""
+    return unit in RADIANS_PER or unit in SIGNAL_UNITS
+
+
+def _split_unit(label: str) -> tuple[str, str | None]:
+    text = _fold(label)
+    if (match := _BRACKETED.fullmatch(text)) and not re.fullmatch(r"\d+|z_?\d*", match[2]):
+        # In x(θ) the bracket is an argument.
+        return match[1], None if re.fullmatch(r"theta|phi|psi|[θφψ]", match[2]) else unit_of(match[2])
+    if (match := _SUFFIXED.fullmatch(text)) and (match[2] or match[3]) in _UNITS:
+        return match[1], _UNITS[match[2] or match[3]]
+    return text, None
+
+
+def is_bookkeeping(label: str) -> bool:
+    """Whether a name is that of a time or an index."""
+    return bool(_BOOKKEEPING.fullmatch(_bare(_split_unit(label)[0])))
+
+
+def recognise(label: str) -> Column:
+    """The meaning of one name."""
+    if len(label) > 80:
+        return Column(label[:80])
+    name, unit = _split_unit(label)
+    digits = re.findall(r"\d+", name)
+    word = re.sub(r"\d+", "", _bare(name))
+    for family, pattern in _FAMILIES.items():
+        if re.fullmatch(pattern, word) and len(digits) <= (family not in ("x", "weight", "count")):
+            return Column(label, family, int(digits[0]) if digits else None, unit)
+    return Column(label, unit=unit)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a file, in its order. Once completed, each family is numbered from 1."""
+
+    columns: tuple[Column, ...]
+    modes: int = 1
+    phase_averaged: bool = False
+    phases_ignored: bool = False
+    given_phase: Column | None = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def from_header(cls, labels: Sequence[str]) -> Layout:
+        """A header's columns. A vague name such as `voltage` is x only if nothing else can be."""
+        columns = [recognise(label) for label in labels]
+        words = [_bare(_split_unit(column.label)[0]) for column in columns]
+        unknown = [i for i, c in enumerate(columns) if not c.family and not is_bookkeeping(c.label)]
+        lacks_x = all(column.family != "x" for column in columns)
+        if lacks_x and len(unknown) == 1 and _MAYBE_X.fullmatch(words[unknown[0]]):
+            columns[unknown[0]] = replace(columns[unknown[0]], family="x")
+        warnings = tuple(
+            f"column '{column.label}' is not used; give the efficiency with --eta"
+            for column, word in zip(columns, words, strict=True)
+            if word in ("eta", "η", "efficiency")
+        )
+        return cls(
+            tuple(
+                replace(column, family="count") if _HISTOGRAM.fullmatch(word) else column
+                for column, word in zip(columns, words, strict=True)
+            ),
+            warnings=warnings,
+        )
+
+    @classmethod
+    def from_option(cls, labels: Sequence[str]) -> Layout:
+        """The columns that --columns names, where `-` skips one."""
+        columns = tuple(recognise(label) for label in labels)
+        for column in columns:
+            if column.family in (None, "count") and column.label != "-":
+                raise LayoutError(
+                    f"'{column.label}' is not a column name; use x, psi, psi1, theta1, z1, z1_re, z1_im, "
+                    "weight, or - to skip a column"
+                )
+        # The user chose the word, so a lone theta is not open to doubt.
+        lone = (replace(c, number=1) if c.role == "theta" else c for c in columns)
+        return cls(tuple(lone))
+
+    @property
+    def used(self) -> dict[str, int]:
+        """The position of each role."""
+        return {c.role: i for i, c in enumerate(self.columns) if c.role}
+
+    @property
+    def units(self) -> dict[str, str | None]:
+        """The stated unit of each role."""
+        given = [self.given_phase] if self.given_phase else []
+        return {c.role: c.unit for c in (*self.columns, *given) if c.role}
+
+    def size(self, family: str) -> int:
+        """How many columns a family has."""
+        return sum(column.family == family for column in self.columns)
+
+    def describe(self) -> str:
+        """Each column with its meaning."""
+        parts = []
+        for column in self.columns:
+            meaning = f"{column.role} [{column.unit}]" if column.unit and column.role else column.role
+            if column.label in (column.role, column.family, "-"):
+                parts.append(meaning or "skipped")
+            else:
+                parts.append(f"'{column.label}' as {meaning}" if meaning else f"'{column.label}' skipped")
+        return ", ".join(parts)
+
+    def only_x(self) -> Layout:
+        """The quadrature alone."""
+        self._check_x()
+        return replace(self._without(*set(_FAMILIES) - {"x"}), phase_averaged=True)
+
+    def with_phase(self, unit: str | None) -> Layout:
+        """The layout of one mode whose phase comes from outside the file."""
+        self._check_x()
+        for column in self.columns:
+            if column.family not in (None, "x"):
+                raise LayoutError(
+                    f"it has its own '{column.label}', but --phases and --phase-from-name are for files of "
+                    "quadratures alone; leave the option out, or choose the quadratures alone with --columns"
+                )
+        return replace(self, given_phase=Column("phase", "psi", 1, unit))
+
+    def completed(self, phase_averaged: bool) -> Layout:
+        """The layout with its modes counted, if the columns give whole settings."""
+        self._check_x()
+        if self.size("weight") > 1:
+            raise LayoutError("more than one column is a weight; choose with --columns")
+        layout = self._lone_theta(phase_averaged)
+        for family in ("theta", "psi", "z", "z_re", "z_im"):
+            layout = layout._numbered(family)
+        modes = layout._count_modes(phase_averaged)
+        if modes > MAX_MODES:
+            raise LayoutError(f"the settings have {modes:,} modes; the limit is {MAX_MODES}")
+        ignored = phase_averaged and any(layout.size(family) for family in ("psi", "z", "z_re"))
+        layout = layout._without("psi") if phase_averaged else layout
+        return replace(layout, modes=modes, phase_averaged=phase_averaged, phases_ignored=ignored)
+
+    def _count_modes(self, phase_averaged: bool) -> int:
+        theta, psi, z, real, imaginary = map(self.size, ("theta", "psi", "z", "z_re", "z_im"))
+        if z or real or imaginary:
+            if theta or psi or real != imaginary or (z and real):
+                raise LayoutError(
+                    "settings must be either angles, or z_j, or both parts of each z_j; choose with --columns"
+                )
+            return z or real
+        if not psi and not phase_averaged:
+            raise LayoutError(
+                "no column is a phase; name one with --columns, give --phases or --phase-from-name, "
+                "or add --phase-averaged if the phases were random"
+            )
+        if psi and psi != theta + 1:
+            raise LayoutError(
+                f"there are {psi} phase(s) and {theta} theta(s), but N modes need N phases and N−1 thetas; "
+                "name the columns with --columns"
+            )
+        return theta + 1
+
+    def _check_x(self) -> None:
+        if self.size("x") != 1:
+            many = "more than one column is" if self.size("x") else "no column is"
+            raise LayoutError(f"{many} the quadrature x; name the columns with --columns")
+        if self.size("theta") + self.size("psi") + self.size("z") + self.size("z_re") == 0:
+            labels = [column.label for column in self.columns if _OSCILLOSCOPE.fullmatch(_fold(column.label))]
+            if labels and _bare(_split_unit(self.columns[self.used["x"]].label)[0]) == "x":
+                raise LayoutError(f"beside '{labels[0]}', x may be a time axis; name the columns with --columns")
+        for column in self.columns:
+            if column.family == "count":
+                raise LayoutError(
+                    f"'{column.label}' suggests a histogram, but each row must be one shot; "
+                    "if it is, skip that column with --columns"
+                )
+
+    def _without(self, *families: str) -> Layout:
+        columns = tuple(Column(c.label) if c.family in families else c for c in self.columns)
+        return replace(self, columns=columns)
+
+    def _lone_theta(self, phase_averaged: bool) -> Layout:
+        """Most one-mode work calls the local oscillator's phase θ, which here mixes two modes."""
+        if set(self.used) - {"x", "weight"} != {"theta"}:
+            return self
+        label = self.columns[self.used["theta"]].label
+        if phase_averaged:
+            doubt = f"'{label}' is read as the angle between two modes; call it theta1 if it is, psi if not"
+            return replace(self, warnings=(*self.warnings, doubt))
+        doubt = (
+            f"'{label}' is read as the phase of one mode; call it psi if it is, "
+            "or add --phase-averaged if it is the angle between two modes"
+        )
+        columns = tuple(replace(c, family="psi") if c.family == "theta" else c for c in self.columns)
+        return replace(self, columns=columns, warnings=(*self.warnings, doubt))
+
+    def _numbered(self, family: str) -> Layout:
+        members = [column for column in self.columns if column.family == family]
+        numbers = sorted(1 if column.number is None else column.number for column in members)
+        shift = 1 if numbers[:1] == [0] else 0
+        unnumbered = len(members) > 1 and any(column.number is None for column in members)
+        if unnumbered or [n + shift for n in numbers] != list(range(1, len(members) + 1)):
+            labels = ", ".join(f"'{column.label}'" for column in members[:8])
+            raise LayoutError(f"{labels} must be numbered 1, 2, … with no gap or repeat; use --columns")
+        columns = tuple(
+            replace(c, number=1 if c.number is None else c.number + shift) if c.family == family else c
+            for c in self.columns
+        )
+        return replace(self, columns=columns)

@@ -1,0 +1,96 @@
+"""What a reader is told, and what it hands on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.columns import Layout
+
+BLOCK = 1 << 17
+
+
+@dataclass(frozen=True)
+class Phases:
+    """Phases given from outside a file: one for all of it, or one for each row of a matrix."""
+
+    values: tuple[float, ...]
+    unit: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read one file. With `x_only`, as for a vacuum trace, its settings are passed over."""
+
+    columns: tuple[str, ...] | None = None
+    phases: Phases | None = None
+    phase_averaged: bool = False
+    x_only: bool = False
+    drop_invalid: bool = False
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_lines: int | None = None
+    datasets: Mapping[str, str] = field(default_factory=dict)
+    transpose: bool | None = None
+
+    @property
+    def needs_phases(self) -> bool:
+        """Whether the file itself must hold the phases."""
+        return self.phases is None and not self.phase_averaged and not self.x_only
+
+    def layout(self, names: Layout) -> Layout:
+        """The columns found in a file, checked and completed. Raises `LayoutError`."""
+        if self.x_only:
+            return names.only_x()
+        if self.phases is not None:
+            return names.with_phase(self.phases.unit)
+        return names.completed(self.phase_averaged)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Values as the file has them. `settings` maps roles such as 'psi1' to (S,) arrays.
+
+    `count` is None for one shot in each row. `continues` says that the first row began in the block before.
+    `place(row, index)` names where a row, or x[index] in it, stands in the file.
+    """
+
+    settings: Mapping[str, Array]
+    x: Array
+    place: Callable[[int, int], str]
+    count: Array | None = None
+    continues: bool = False
+
+
+@dataclass
+class Opened:
+    """A file whose layout is known. Reading its blocks may add to `notes` and `warnings`."""
+
+    layout: Layout
+    blocks: Iterable[Block]
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    efficiency: float | None = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+    state: dict[str, Array] = field(default_factory=dict)
+
+
+def one_setting(
+    x: Array, phases: Phases | None, index: int, place: Callable[[int, int], str], continues: bool
+) -> Block:
+    """Shots that all belong to phases[index], or to no phase."""
+    settings = {} if phases is None else {"psi1": np.array([phases.values[index]])}
+    return Block(settings, x, place, np.array([len(x)]), continues)
+
+
+class BadValue(DataError):
+    """One value is wrong, in a file whose layout was understood."""

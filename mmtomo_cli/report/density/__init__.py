@@ -1,0 +1,1 @@
+"""How a density matrix is shown."""

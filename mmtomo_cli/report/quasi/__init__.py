@@ -1,0 +1,1 @@
+"""How a quasidistribution is shown."""

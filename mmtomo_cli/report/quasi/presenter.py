@@ -1,0 +1,88 @@
+"""The table and the plot of a quasidistribution."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmtomo_cli.estimators.quasi.result import QuasiResult
+from mmtomo_cli.estimators.result import Quantity, or_nan
+from mmtomo_cli.report.notation import (
+    complex_text,
+    coordinate,
+    counted,
+    point_text,
+    subscript,
+    symbol,
+)
+from mmtomo_cli.report.presenter import Fact, Presenter, fact
+from mmtomo_cli.report.quasi.plots import draw_quasi
+from mmtomo_cli.report.tables import ALL_VALUES, print_values
+from mmtomo_cli.report.terminal import Column, print_wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from rich.console import Console
+
+from mmtomo_cli.report.quasi.heatmap import print_heatmap
+
+_MAX_POINTS = 50
+
+
+class QuasiPresenter(Presenter[QuasiResult]):
+    def heading(self) -> str:
+        ordering = self.result.ordering
+        return {-1.0: "Q function", 0.0: "Wigner function"}.get(ordering, f"Quasidistribution at s = {ordering:g}")
+
+    def details(self) -> list[str]:
+        shape = self.result.value.shape
+        return [counted(shape[0], "point") if self.result.re is None else f"{shape[1]} × {shape[0]} points"]
+
+    def headlines(self) -> list[Fact]:
+        result = self.result
+        scalars, places = {name: q for name, q in result.derived.items() if not q.dims}, dict[str, str]()
+        if np.isfinite(result.value).any():
+            scalars, places = _with_extremes(result, scalars)
+        found = [fact(name, quantity, places.get(name, "")) for name, quantity in scalars.items()]
+        if len(known := result.stderr[np.isfinite(result.stderr)]) > 1:
+            found.append(("Typical error", f"{np.median(known):.2g} (largest {known.max():.2g})"))
+        return found
+
+    def print_numbers(self, console: Console) -> None:
+        result = self.result
+        if result.re is not None:
+            print_heatmap(console, result)
+            return
+        count = min(len(result.value), _MAX_POINTS)
+        labels = [
+            Column(f"α{subscript(mode)}", [complex_text(complex(alpha)) for alpha in amplitudes], False)
+            for mode, amplitudes in enumerate(result.alpha[:count].T, 1)
+        ]
+        console.print()
+        print_values(console, result, labels, [(at,) for at in range(count)], symbol(result.ordering))
+        if count < len(result.value):
+            print_wrapped(console, f"the first {count} of {len(result.value):,}; {ALL_VALUES}", "dim")
+
+    def draw(self, canvas: Figure) -> None:
+        draw_quasi(canvas, self.result)
+
+
+def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[dict[str, Quantity], dict[str, str]]:
+    """The scalars, led by the peak and the minimum, and where those two lie."""
+    if result.value.size == 1:
+        scalars = {name: q for name, q in scalars.items() if name not in ("maximum", "minimum")}
+    extremes, places = {}, {}
+    searches = {"value": np.nanargmax} if result.value.size == 1 else {"maximum": np.nanargmax, "minimum": np.nanargmin}
+    for name, search in searches.items():
+        at = np.unravel_index(search(result.value), result.value.shape)
+        here = Quantity(result.value[at], result.stderr[at], or_nan(result.exact, result.value)[at])
+        extremes[name] = scalars.get(name, here)
+        if extremes[name].value != here.value:
+            continue
+        if result.re is None or result.im is None:
+            places[name] = f" at α = {point_text(result.alpha[at])}"
+        else:
+            across, up = coordinate(result.re[at[1]]), coordinate(result.im[at[0]])
+            places[name] = f" at {result.labels[0]} = {across}, {result.labels[1]} = {up}"
+    return extremes | scalars, places
