@@ -1,8 +1,6 @@
 """Stated limits, checked before anything is allocated."""
 
-import os
 from numbers import Integral, Real
-from pathlib import Path
 
 from mmtomo_cli.errors import UsageError
 
@@ -17,8 +15,6 @@ MAX_JOBS = 1024
 MAX_SHARDS = 100_000
 MAX_LINE_BYTES = 1 << 30
 
-_CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
 
 def check_range(name: str, value: object, lowest: int, highest: int) -> int:
     """The value as an int, if it is a whole number in [lowest, highest]. 1e6 and NumPy's integers will do."""
@@ -28,30 +24,6 @@ def check_range(name: str, value: object, lowest: int, highest: int) -> int:
     if not lowest <= number <= highest:
         raise UsageError(f"{name} must be from {lowest:,} to {highest:,}, got {number:,}")
     return number
-
-
-def granted_memory() -> float:
-    """Bytes this process may use: the least of the machine's, its container's and its SLURM job's."""
-    bounds = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 8 << 30]
-    for name in _CGROUP_FILES:
-        try:
-            bounds.append(int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    megabytes = os.environ.get("SLURM_MEM_PER_NODE", "")
-    if megabytes.isdecimal() and int(megabytes) > 0:
-        bounds.append(int(megabytes) << 20)
-    return float(min(bounds))
-
-
-def check_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse `what` if it would need more than half of the memory granted."""
-    allowed = granted_memory() / 2
-    if needed > allowed:
-        raise UsageError(
-            f"{what} would need about {needed / 1e9:.3g} GB of memory and {allowed / 1e9:.3g} GB "
-            f"can be used here; {remedy}"
-        )
 
 
 def check_shard(shard: tuple[int, int]) -> None:

@@ -18,7 +18,8 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import StorageError, UsageError
 from mmtomo_cli.importers.inputs import Records
-from mmtomo_cli.limits import check_memory, check_range, check_shard
+from mmtomo_cli.limits import check_range, check_shard
+from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.designs import make_design
 from mmtomo_cli.states.stored import to_arrays
 from mmtomo_cli.storage.atomic import PathName, atomic_output

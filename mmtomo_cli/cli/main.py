@@ -8,29 +8,20 @@ from types import FrameType
 
 import click
 
+from mmtomo_cli.cli.commands import MODULES
 from mmtomo_cli.cli.console import say
 from mmtomo_cli.errors import MmtomoError
 from mmtomo_cli.version import VERSION
 
-_MODULES = {
-    "simulate": "simulate",
-    "import": "import_",
-    "inspect": "inspect",
-    "reconstruct-q": "reconstruct_q",
-    "reconstruct-rho": "reconstruct_rho",
-    "moments": "moments",
-    "merge": "merge",
-}
-
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
+        return list(MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES:
+        if cmd_name not in MODULES:
             return None
-        command: click.Command = importlib.import_module(f"mmtomo_cli.cli.{_MODULES[cmd_name]}").command
+        command: click.Command = importlib.import_module(f"mmtomo_cli.cli.{MODULES[cmd_name]}").command
         return command
 
     def invoke(self, ctx: click.Context) -> None:

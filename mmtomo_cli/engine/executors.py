@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -11,27 +10,13 @@ from typing import Any, Protocol
 from threadpoolctl import ThreadpoolController
 
 from mmtomo_cli.limits import MAX_JOBS, check_range
+from mmtomo_cli.resources import granted_cpus
 
 
 class Executor(Protocol):
     """A lazy, ordered `map` that keeps only a few results waiting."""
 
     def __call__(self, function: Callable[[Any], Any], tasks: Iterable[Any], /) -> Iterator[Any]: ...
-
-
-def granted_cpus() -> int:
-    """The CPUs this process may really use: the least that SLURM, its affinity and its cgroup allow."""
-    bounds = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
-    if slurm.isdecimal():
-        bounds.append(int(slurm))
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as file:
-            quota, period = map(int, file.read().split())
-        bounds.append(-(-quota // period))
-    except (OSError, ValueError):
-        pass
-    return max(min(bounds), 1)
 
 
 def job_count(jobs: int | None) -> int:

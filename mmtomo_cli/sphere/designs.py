@@ -10,7 +10,8 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.kernels.quadrature import gauss_jacobi_nodes
-from mmtomo_cli.limits import MAX_ORDER, check_memory, check_range
+from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Settings
 

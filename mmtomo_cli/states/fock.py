@@ -10,7 +10,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.limits import check_memory
+from mmtomo_cli.resources import check_memory
 from mmtomo_cli.states.fock_draws import QuadratureSampler
 from mmtomo_cli.states.measures import square_root
 from mmtomo_cli.states.phase_space import quasi_of_density, quasi_of_ket

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.limits import check_memory
+from mmtomo_cli.resources import check_memory
 
 
 def ladder_basis(modes: int) -> Array:

@@ -17,7 +17,7 @@ from mmtomo_cli.estimators.result import Provenance, Quantity
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
-from mmtomo_cli.limits import check_memory
+from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.states.gaussian import GaussianState
 

@@ -18,7 +18,8 @@ from mmtomo_cli.estimators.likelihood.search import Likelihood, Mapper, Optimum
 from mmtomo_cli.estimators.result import Provenance, Quantity
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.kernels.oscillator import fock_basis
-from mmtomo_cli.limits import MAX_ML_PHOTONS, MAX_ML_STATES, check_memory
+from mmtomo_cli.limits import MAX_ML_PHOTONS, MAX_ML_STATES
+from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Settings
 
 _POOR_FIT = 1e-4

@@ -26,7 +26,7 @@ from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batch
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.kernels.moments import hermite_coefficients
 from mmtomo_cli.kernels.polynomials import exponents, multinomials, position, term_count
-from mmtomo_cli.limits import check_memory
+from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Rows
 
 _WEIGHT_RANGE = 1e8

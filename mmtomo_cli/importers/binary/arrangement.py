@@ -13,7 +13,8 @@ from mmtomo_cli.importers.binary import shots
 from mmtomo_cli.importers.binary.matrix import Entry, Matrix
 from mmtomo_cli.importers.columns import Column, Layout, LayoutError, recognise
 from mmtomo_cli.importers.reading import BLOCK, Block, Opened, Reading
-from mmtomo_cli.limits import MAX_MODES, check_memory
+from mmtomo_cli.limits import MAX_MODES
+from mmtomo_cli.resources import check_memory
 
 _VACUUM = re.compile(r"(x_?)?(vac(uum)?|shot_?noise)(_?(x|trace|data))?", re.I)
 _EITHER_WAY = "add --no-transpose if each row is a setting, or --transpose if each column is"

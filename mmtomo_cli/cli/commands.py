@@ -1,0 +1,11 @@
+"""The commands, in the order of the help page, each with the module that holds it."""
+
+MODULES = {
+    "simulate": "simulate",
+    "import": "import_",
+    "inspect": "inspect",
+    "reconstruct-q": "reconstruct_q",
+    "reconstruct-rho": "reconstruct_rho",
+    "moments": "moments",
+    "merge": "merge",
+}
