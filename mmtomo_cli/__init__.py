@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.api.shards import merge, run_shard
     from mmtomo_cli.api.simulate import simulate, simulate_to_file
     from mmtomo_cli.api.watch_moments import watch_moments
+    from mmtomo_cli.detector import Efficiency
     from mmtomo_cli.diagnostics.checks import Finding
     from mmtomo_cli.diagnostics.records_report import RecordsReport
     from mmtomo_cli.engine.log import Observer
@@ -46,6 +47,7 @@ _HOMES = {
     "api.shards": ["merge", "run_shard"],
     "api.simulate": ["simulate", "simulate_to_file"],
     "api.watch_moments": ["watch_moments"],
+    "detector": ["Efficiency"],
     "diagnostics.checks": ["Finding"],
     "diagnostics.records_report": ["RecordsReport"],
     "engine.log": ["Observer"],
@@ -62,7 +64,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "Data", "DataError", "DensityResult", "Finding", "ImportReport", "MmtomoError", "MmtomoWarning", "MomentName",
+    "Data", "DataError", "DensityResult",
+    "Efficiency", "Finding", "ImportReport", "MmtomoError", "MmtomoWarning", "MomentName",
     "MomentsResult", "Observer", "Part", "PathName", "Provenance", "Quantity", "QuasiResult", "Range", "Records",
     "RecordsReport", "Result", "State", "StateLike", "StorageError", "UsageError", "__version__",
     "biorthogonal_functions", "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q",

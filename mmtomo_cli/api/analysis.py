@@ -7,8 +7,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
+import numpy as np
+
 from mmtomo_cli.api.detection import choose_detector
-from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, unexplained, with_exact
+from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.checks import Finding
@@ -21,6 +23,7 @@ from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Estimator, Facts, Outcome, Summary
+from mmtomo_cli.estimators.systematic import with_variations
 from mmtomo_cli.importers.inputs import Data, open_data
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
@@ -67,8 +70,8 @@ class Run(Generic[Options]):
     jobs: int
 
     def estimator(self) -> Estimator[Any]:
-        """The analysis's estimator, calibrated on the survey's sample if it uses the model."""
-        estimator: Any = self.analysis.estimator(self.facts)
+        """The analysis's estimator, with its systematic errors, calibrated on the survey's sample if it needs that."""
+        estimator: Any = with_variations(self.analysis.estimator, self.facts)
         if self.analysis.uses_gaussian_model and (self.survey.repeats or self.settings.count.min() == 1):
             estimator.calibrate(self.survey.sample)
         return estimator
@@ -106,15 +109,19 @@ class Run(Generic[Options]):
 def provenance_of(analysis: Analysis, facts: Facts, inputs: Sequence[str], design: str) -> Provenance:
     """The provenance of a result, before notes and warnings are added."""
     options = {key: value for key, value in asdict(analysis).items() if value is not None}
-    return Provenance(facts.detector.efficiency, facts.records, tuple(inputs), design, facts.phase_averaged, options)
+    stated, eta = facts.detector.stated(), float(np.mean(facts.detector.eta))
+    detector = {} if stated == {"eta": eta} else {key: np.array(value).tolist() for key, value in stated.items()}
+    return Provenance(eta, facts.records, tuple(inputs), design, facts.phase_averaged, options, detector=detector)
 
 
-def conclude(result: AnyResult, provenance: Provenance, log: Log, state: State | None) -> AnyResult:
-    """The estimator's result with its warnings announced, and its provenance and exact values attached."""
+def conclude(
+    result: AnyResult, provenance: Provenance, log: Log, state: State | None, modes: Sequence[int] | None
+) -> AnyResult:
+    """The result with its warnings announced, its provenance and exact values attached, of the `modes`."""
     for message in result.provenance.warnings:
         log.warn(message)
     provenance = replace(provenance, notes=tuple(log.notes), warnings=tuple(log.warnings))
-    return with_exact(replace(result, provenance=provenance), state)
+    return with_exact(reduced(replace(result, provenance=provenance), modes), state)
 
 
 @contextmanager
@@ -128,10 +135,10 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
 
             remote = stack.enter_context(dask_workers(scheduler, log))
         dataset = stack.enter_context(open_data(data, log, **shared.reading))
-        detector = choose_detector(dataset, shared.efficiency, log)
+        detector = choose_detector(dataset, shared.detector, log)
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)
-        state = choose_state(shared.compare, recorded, dataset.modes, log)
+        state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes)
         found = survey(dataset, detector)
         if analysis.uses_gaussian_model:
             found = with_grouped_sample(found, dataset)
@@ -162,4 +169,4 @@ def _with_likely_cause(findings: list[Finding]) -> Iterator[None]:
 def analyse(data: Data, analysis: Analysis, shared: Shared) -> Any:
     """A linear analysis from start to end."""
     with prepare(data, analysis, shared) as run:
-        return conclude(run.complete(run.estimator()), run.provenance, run.log, run.state)
+        return conclude(run.complete(run.estimator()), run.provenance, run.log, run.state, shared.modes)

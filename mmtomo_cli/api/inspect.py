@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
 from mmtomo_cli.api.detection import choose_detector
-from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, unexplained, with_exact
-from mmtomo_cli.detector import Detector
+from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, reduced, unexplained, with_exact
+from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.checks import AngleChecks, Finding
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.engine.executors import threads
@@ -30,28 +32,32 @@ from mmtomo_cli.storage.result_files import file_format, read_result
 from mmtomo_cli.storage.streams import Input, as_input
 
 
+@documents_shared
 def inspect(
     data: Data,
     *,
-    efficiency: float | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     drop_invalid: bool = False,
+    keep_wild: bool = False,
     phase_averaged: bool = False,
     observer: Observer | None = None,
 ) -> list[RecordsReport | Result | Part]:
     """What the files hold: one report for all records together, then each result or part file.
 
-    data: records, results or parts. efficiency: η; overrides the data's.
-    compare: a state to set beside each result; a ρ also gets its fidelity to it.
-    drop_invalid: leave out records with NaN. phase_averaged: the phases were random; do not read them.
-    observer: receives notes, warnings and progress.
+    data: records, results or parts. A ρ gets its fidelity to the state of `compare`.
+    {shared}
 
     >>> from mmtomo_cli import simulate
     >>> inspect(simulate("vacuum", phases=6, shots=200, seed=1))[0].max_order
     5
     """
-    if efficiency is not None:
-        Detector(efficiency)
+    shared = Shared.among(locals())
     log = Log(observer)
     records: list[Records | Input] = []
     found: list[RecordsReport | Result | Part] = []
@@ -62,7 +68,8 @@ def inspect(
             kind = None if isinstance(file, Records) else file_format(file, file.name)
             if isinstance(file, Input) and kind in Result.KINDS:
                 result = read_result(os.fspath(file), file.name)
-                found.append(with_exact(result, choose_state(compare, None, result.modes, log)))
+                state = choose_state(compare, None, result.modes, log, modes)
+                found.append(with_exact(reduced(result, modes), state))
             elif isinstance(file, Input) and kind == part_files.FORMAT:
                 found.append(part_files.read_part(os.fspath(file)))
             else:
@@ -70,10 +77,8 @@ def inspect(
         if records:
             if compare is not None and not found:
                 raise UsageError("--compare needs a result; for records, give it to an analysis command")
-            dataset = stack.enter_context(
-                open_data(records, log, drop_invalid=drop_invalid, phase_averaged=phase_averaged)
-            )
-            found.insert(0, _report(dataset, choose_detector(dataset, efficiency, log), log))
+            dataset = stack.enter_context(open_data(records, log, **shared.reading))
+            found.insert(0, _report(dataset, choose_detector(dataset, shared.detector, log), log))
     return found
 
 
@@ -108,7 +113,7 @@ def _report(dataset: Dataset, detector: Detector, log: Observer) -> RecordsRepor
         settings=view.count if view.complete else None,
         shots=(int(view.sample.count.min()), int(view.sample.count.max())),
         phase_averaged=dataset.phase_averaged,
-        efficiency=detector.efficiency,
+        efficiency=float(np.mean(detector.eta)),
         design=weighting.description if weighting else None,
         refusal=refusal,
         x_min=float(lowest),

@@ -13,7 +13,7 @@ from mmtomo_cli.api.analysis import analyse
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Detector
+from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
@@ -38,11 +38,17 @@ def moments(
     ordering: float | str = 1.0,
     method: str = "fit",
     moment: Sequence[MomentName] = (),
-    efficiency: float | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     drop_invalid: bool = False,
+    keep_wild: bool = False,
     phase_averaged: bool = False,
     observer: Observer | None = None,
 ) -> MomentsResult:

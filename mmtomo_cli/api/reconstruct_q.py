@@ -16,7 +16,7 @@ from mmtomo_cli.api.analysis import analyse, conclude
 from mmtomo_cli.api.reference import StateLike, choose_state
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Detector
+from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.executors import job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import UsageError
@@ -42,11 +42,17 @@ def reconstruct_q(
     re: Range | None = None,
     im: Range | None = None,
     at: ArrayLike | None = None,
-    efficiency: float | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     drop_invalid: bool = False,
+    keep_wild: bool = False,
     phase_averaged: bool = False,
     observer: Observer | None = None,
 ) -> QuasiResult:
@@ -172,4 +178,4 @@ def _of_density(rho: DensityResult, name: str, analysis: QuasiAnalysis, shared: 
         value, stderr = quasi_values(rho, window.points, analysis.ordering, executor)
     options = {key: option for key, option in vars(analysis.fixed(window)).items() if option is not None}
     provenance = replace(rho.provenance, inputs=(name,), options=options, phase_averaged=rho.diagonal, compared_with="")
-    return conclude(quasi_result(window, analysis.ordering, value, stderr), provenance, log, state)
+    return conclude(quasi_result(window, analysis.ordering, value, stderr), provenance, log, state, None)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from mmtomo_cli.api.analysis import analyse, conclude, prepare
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
-from mmtomo_cli.detector import Detector
+from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import estimator as density
@@ -33,11 +34,17 @@ def reconstruct_rho(
     seed: int | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
-    efficiency: float | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     drop_invalid: bool = False,
+    keep_wild: bool = False,
     phase_averaged: bool = False,
     observer: Observer | None = None,
 ) -> DensityResult:
@@ -72,7 +79,7 @@ def reconstruct_rho(
             passes=run.analysis.max_iterations,
             **search,
         )
-        return conclude(result, run.provenance, run.log, run.state)
+        return conclude(result, run.provenance, run.log, run.state, modes)
 
 
 @dataclass(frozen=True)

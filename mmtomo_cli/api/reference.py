@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from mmtomo_cli.engine.survey import Survey
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.dataset import Dataset
@@ -73,14 +75,40 @@ def recorded_state(dataset: Dataset) -> State | None:
     return state if state.modes == dataset.modes else None
 
 
-def choose_state(compare: StateLike | None, recorded: State | None, modes: int, log: Observer) -> State | None:
-    """The state to compare with."""
-    if compare is None:
-        return recorded
-    state = None if isinstance(compare, str) and compare == _NO_COMPARISON else to_state(compare, modes)
-    for message in state.warnings if state else ():
-        log.warn(message)
-    return state
+def choose_state(
+    compare: StateLike | None, recorded: State | None, modes: int, log: Observer, kept: Sequence[int] | None = None
+) -> State | None:
+    """The state to compare with: of the `kept` modes, if given. `compare` may have all the modes, or only those."""
+    keep = _places(kept, modes)
+    state = recorded
+    if isinstance(compare, str) and compare == _NO_COMPARISON:
+        return None
+    if compare is not None:
+        state = to_state(compare)
+        if keep is None or state.modes != len(keep):
+            state = state if state.modes == modes else to_state(compare, modes)
+        for message in state.warnings:
+            log.warn(message)
+    return state.reduced(keep) if state and keep and state.modes == modes else state
+
+
+def reduced(result: AnyResult, kept: Sequence[int] | None) -> AnyResult:
+    """The result for the `kept` modes alone, counted from 1, or the whole result."""
+    keep = _places(kept, result.modes)
+    if keep is None:
+        return result
+    before = result.provenance.options.get("modes", range(1, result.modes + 1))
+    options = result.provenance.options | {"modes": [before[place] for place in keep]}
+    return replace(result.reduced(keep), provenance=replace(result.provenance, options=options))
+
+
+def _places(kept: Sequence[int] | None, modes: int) -> list[int] | None:
+    if kept is None:
+        return None
+    keep = [check_range("each of --modes", mode, 1, modes) - 1 for mode in np.ravel(kept).tolist()]
+    if not keep or len(set(keep)) < len(keep):
+        raise UsageError("--modes must name at least one mode, and none twice")
+    return keep
 
 
 def unexplained(found: Survey, recorded: State | None) -> list[Finding]:

@@ -11,12 +11,14 @@ from typing import Any
 from mmtomo_cli.api.analysis import Analysis, conclude, prepare
 from mmtomo_cli.api.reference import StateLike, choose_state
 from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import check_pass
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.result import Result
 from mmtomo_cli.estimators.summary import Summary, add_into
+from mmtomo_cli.estimators.systematic import with_variations
 from mmtomo_cli.importers.inputs import Data, paths_in
 from mmtomo_cli.limits import check_shard
 from mmtomo_cli.states.stored import from_arrays, to_arrays
@@ -39,11 +41,17 @@ def run_shard(
     *,
     shard: tuple[int, int],
     force: bool = False,
-    efficiency: float | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     drop_invalid: bool = False,
+    keep_wild: bool = False,
     phase_averaged: bool = False,
     observer: Observer | None = None,
     **options: Any,
@@ -56,6 +64,8 @@ def run_shard(
     """
     shared = Shared.among(locals())
     check_shard(shard)
+    if modes is not None:
+        raise UsageError("a shard holds all the modes; leave --modes to merge")
     analysis = _analysis(command, options)
     if options.get("method") == "ml":
         raise UsageError("--method ml is not a sum over records, so it has no shards; use --jobs or --scheduler")
@@ -71,10 +81,17 @@ def run_shard(
         part_files.write_part(part, summary, target)
 
 
-def merge(parts: Sequence[PathName], *, compare: StateLike | None = None, observer: Observer | None = None) -> Result:
+def merge(
+    parts: Sequence[PathName],
+    *,
+    compare: StateLike | None = None,
+    modes: Sequence[int] | None = None,
+    observer: Observer | None = None,
+) -> Result:
     """The result of one process, errors included, from the part files of all its shards.
 
-    parts: their paths. compare: a state for exact values. observer: receives notes, warnings and progress.
+    parts: their paths. compare: a state for exact values. modes: give the reduced state of these, counted from 1.
+    observer: receives notes, warnings and progress.
     """
     if not parts:
         raise UsageError("merge needs at least one part file")
@@ -93,10 +110,11 @@ def merge(parts: Sequence[PathName], *, compare: StateLike | None = None, observ
         raise DataError("the parts do not add up to the records of their data set; rerun all shards")
     check_pass(summary, first.facts, log)
     recorded = from_arrays(first.state, first.provenance.compared_with) if first.state else None
-    state = choose_state(compare, recorded, first.facts.modes, log)
+    state = choose_state(compare, recorded, first.facts.modes, log, modes)
+    analysis = _analysis(first.command, first.provenance.options)
     with threads(1):
-        result: Result = _analysis(first.command, first.provenance.options).estimator(first.facts).finish(summary)
-        return conclude(result, replace(first.provenance, compared_with=""), log, state)
+        result: Result = with_variations(analysis.estimator, first.facts).finish(summary)
+        return conclude(result, replace(first.provenance, compared_with=""), log, state, modes)
 
 
 def _analysis(command: str, options: dict[str, Any]) -> Analysis:

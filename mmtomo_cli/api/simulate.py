@@ -11,7 +11,7 @@ import numpy as np
 
 from mmtomo_cli.api.reference import StateLike, to_state
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Detector
+from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.blocks import shard_span
 from mmtomo_cli.engine.executors import job_count, threads
 from mmtomo_cli.engine.log import Observer
@@ -30,7 +30,9 @@ from mmtomo_cli.version import VERSION
 def simulate(
     state: StateLike,
     *,
-    efficiency: float = 1.0,
+    efficiency: Efficiency = 1.0,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
     design: str = "gauss",
     angles: int | None = None,
     phases: int | None = None,
@@ -46,7 +48,9 @@ def simulate(
     """Records of a state, in memory: X = √η X_state + √(1 − η) X_vacuum at each setting of a design.
 
     state: a name such as "squeezed:r=0.5", an .npz file, a ρ result or its file, or a state object.
-    efficiency: η. design: gauss, paper-q, paper-moments, random, sobol or minimal.
+    efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
+    phase_jitter: the standard deviation of the overall phase, in radians.
+    design: gauss, paper-q, paper-moments, random, sobol or minimal.
     angles, phases: steps on each axis of a grid. settings: how many, for random and sobol.
     order: what a minimal design must determine. shots: at each setting.
     phase_averaged: draw every phase at random and do not record it.
@@ -67,7 +71,12 @@ def simulate(
     with threads(job_count(jobs)) as executor:
         simulation.run(keep, executor, observer)
     return Records(
-        x=columns["x"], psi=columns.get("psi"), theta=columns.get("theta"), efficiency=simulation.detector.efficiency
+        x=columns["x"],
+        psi=columns.get("psi"),
+        theta=columns.get("theta"),
+        efficiency=simulation.detector.eta,
+        clearance=clearance,
+        phase_jitter=phase_jitter,
     )
 
 
@@ -76,7 +85,9 @@ def simulate_to_file(
     output: PathName,
     *,
     force: bool = False,
-    efficiency: float = 1.0,
+    efficiency: Efficiency = 1.0,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
     design: str = "gauss",
     angles: int | None = None,
     phases: int | None = None,
@@ -92,13 +103,13 @@ def simulate_to_file(
     """`simulate`, streamed into a records file that also keeps the state, the design and the seed.
 
     output: the file. force: replace it.
-    state, efficiency, design, angles, phases, settings, order, shots, phase_averaged, seed, shard, jobs,
-    observer: as for `simulate`.
+    state, efficiency, clearance, phase_jitter, design, angles, phases, settings, order, shots, phase_averaged,
+    seed, shard, jobs, observer: as for `simulate`.
     """
     observer = observer or Observer()
     simulation = _plan(**locals())
     attributes = {
-        "eta": simulation.detector.efficiency,
+        **simulation.detector.stated(),
         "state": simulation.state.label,
         "design": simulation.design.name,
         "seed": simulation.seed,
@@ -123,14 +134,14 @@ def _size(simulation: Simulation) -> float:
 def _plan(
     state: StateLike,
     observer: Observer,
-    efficiency: float,
+    efficiency: Efficiency,
     design: str,
     phase_averaged: bool,
     seed: int | None,
     shard: tuple[int, int] | None,
     **others: Any,
 ) -> Simulation:
-    detector = Detector(float(efficiency))
+    detector = Detector.of(others | {"eta": efficiency})
     sizes = {key: others[key] for key in ("angles", "phases", "settings", "order", "shots")}
     if seed is None:
         if shard is not None and design == "sobol":
@@ -138,6 +149,7 @@ def _plan(
         seed = int.from_bytes(os.urandom(4), "big")
     seed = check_range("--seed", seed, 0, 2**63 - 1)
     state = to_state(state)
+    detector.check_modes(state.modes)
     plan = make_design(design, state.modes, phase_averaged=phase_averaged, seed=seed, **sizes)
     if shard is not None:
         check_shard(shard)
@@ -146,8 +158,11 @@ def _plan(
     for message in state.warnings:
         observer.warn(message)
     span = shard_span(plan.size, shard)
+    made = ", ".join(
+        f"{key} = {','.join(f'{v:g}' for v in np.ravel(value))}" for key, value in detector.stated().items()
+    )
     observer.note(
-        f"{state.label}, eta = {efficiency:g}, seed {seed}: {span[1] - span[0]:,} settings (design {design}) "
+        f"{state.label}, {made}, seed {seed}: {span[1] - span[0]:,} settings (design {design}) "
         f"x {plan.shots:,} shots of {state.modes} mode(s)"
     )
     return Simulation(state, plan, detector, seed, span, phase_averaged)

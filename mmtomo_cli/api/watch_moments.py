@@ -11,6 +11,7 @@ from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.moments import MomentsAnalysis
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state
 from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.live import RunningMoments, pieces
 from mmtomo_cli.engine.log import Log, Observer
@@ -34,11 +35,17 @@ def watch_moments(
     order: int | None = None,
     ordering: float | str = 1.0,
     moment: Sequence[MomentName] = (),
-    efficiency: float | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     drop_invalid: bool = False,
+    keep_wild: bool = False,
     phase_averaged: bool = False,
     observer: Observer | None = None,
 ) -> Iterator[MomentsResult]:
@@ -63,7 +70,7 @@ def watch_moments(
     with ExitStack() as stack:
         stack.enter_context(threads(1))
         arriving, name, dataset = stack.enter_context(open_live(data, log, **shared.reading))
-        detector = choose_detector(dataset, shared.efficiency, log)
+        detector = choose_detector(dataset, shared.detector, log)
         for finding in survey(dataset, detector).findings if dataset else ():
             if finding.check in ("placeholders", "degrees"):
                 log.warn(finding.message)
@@ -72,6 +79,7 @@ def watch_moments(
         def make(facts: Facts) -> MomentsEstimator:
             nonlocal analysis, state
             if result is None:
+                detector.check_modes(facts.modes)
                 analysis.check(facts.modes, detector, facts.phase_averaged, 1)
                 analysis = analysis.resolved(facts, log)
                 state = choose_state(shared.compare, recorded_state(dataset) if dataset else None, facts.modes, log)
@@ -88,7 +96,7 @@ def watch_moments(
                 result, facts = running.result()
                 provenance = provenance_of(analysis, facts, [name], "a live stream")
                 # What is undetermined so far is in the result; it is a warning only if it stays so.
-                yield conclude(replace(result, provenance=provenance), provenance, log, state)
+                yield conclude(replace(result, provenance=provenance), provenance, log, state, modes)
                 if per_batch:
                     running.restart()
         if result is None:

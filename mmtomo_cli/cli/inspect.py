@@ -18,6 +18,7 @@ from mmtomo_cli.storage.atomic import check_output
 @click.option("--format", "text_format", type=click.Choice(["table", "json"]), default="table", show_default=True)
 @options.plot
 @options.compare
+@options.modes
 @options.strict_quiet_force
 def command(
     files: tuple[str, ...], text_format: str, plot: str | None, strict: bool, quiet: bool, force: bool, **given: Any

@@ -45,6 +45,8 @@ AMPLITUDES = _Parsed("V", _amplitudes, "one complex number for each mode, such a
 RANGE = _Parsed("LO:HI:COUNT", _range, "LO:HI:COUNT, such as -2:2:41")
 SHARD = _Parsed("I/K", _shard, "I/K with I from 0, such as 0/8")
 COUNT = _Parsed("N", _count, "a whole number, such as 5000 or 5e6")
+NUMBERS = _Parsed("E", lambda text: [float(part) for part in text.split(",")], "a number, or one for each mode")
+MODES = _Parsed("1,3", lambda text: [int(part) for part in text.split(",")], "modes counted from 1, such as 1,3")
 FILE = click.Path(readable=False)
 
 
@@ -65,10 +67,22 @@ strict_quiet_force = _together(
     click.option("--quiet", is_flag=True, help="Print only warnings and errors on standard error."),
     click.option("--force", is_flag=True, help="Replace existing outputs."),
 )
-reading = _together(
+detector = _together(
     click.option(
-        "--eta", "efficiency", type=float, metavar="E", help="Detection efficiency.  [default: the file's, or 1]"
+        "--eta", "efficiency", type=NUMBERS, metavar="E", help="Detection efficiency, or E1,...,EN for each mode."
     ),
+    click.option("--clearance", type=float, metavar="DB", help="Vacuum variance over electronic noise, in dB."),
+    click.option("--phase-jitter", type=float, metavar="RAD", help="Standard deviation of the overall phase."),
+)
+uncertainties = _together(
+    click.option("--eta-error", type=float, metavar="D", help="Standard uncertainty of eta, for systematic errors."),
+    click.option("--vacuum-error", type=float, metavar="R", help="Relative uncertainty of the vacuum variance."),
+)
+modes = click.option("--modes", type=MODES, metavar="1,3", help="Give the reduced state of these modes.")
+reading = _together(
+    detector,
+    uncertainties,
+    click.option("--keep-wild", is_flag=True, help="Keep records that look like glitches."),
     click.option("--phase-averaged", is_flag=True, help="The phases were random; do not read them."),
     click.option("--drop-invalid", is_flag=True, help="Leave out records with NaN or infinite values."),
 )
@@ -82,6 +96,7 @@ delivery = _together(
     ),
     plot,
     compare,
+    modes,
     strict_quiet_force,
 )
 analysis = _together(

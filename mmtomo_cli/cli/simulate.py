@@ -15,7 +15,7 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal"]
 @click.option(
     "-o", "--output", required=True, type=options.FILE, metavar="FILE", help="Records file; - is standard output."
 )
-@click.option("--eta", "efficiency", type=float, default=1.0, metavar="E", help="Detection efficiency.  [default: 1]")
+@options.detector
 @click.option("--design", type=click.Choice(_DESIGNS), default="gauss", show_default=True)
 @click.option("--angles", type=options.COUNT, metavar="A", help="Grids: steps of each theta.")
 @click.option("--phases", type=options.COUNT, metavar="P", help="Grids: steps of each psi.")
@@ -28,7 +28,7 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal"]
 @options.jobs
 @options.strict_quiet_force
 def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) -> None:
-    """Simulate homodyne records of STATE, with loss.
+    """Simulate homodyne records of STATE, with loss, electronic noise and phase jitter.
 
     STATE is a name with optional parameters, an .npz file, or a result of reconstruct-rho. Names:
     vacuum, coherent, thermal, squeezed, squeezed-coherent, two-mode-squeezed, split-squeezed, fock,
@@ -41,5 +41,6 @@ def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) ->
     """
     from mmtomo_cli.api.simulate import simulate_to_file
 
+    given["efficiency"] = given["efficiency"] or 1.0
     with Reporter(quiet=quiet, strict=strict) as reporter:
         simulate_to_file(state, output, observer=reporter, **given)

@@ -12,6 +12,7 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.blocks import Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.designs import Design
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.states.state import State
@@ -63,11 +64,7 @@ class Simulation:
     def _draw(self, sink: Sink, settings: Settings, first: int, shot: int) -> int:
         rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(1, first, shot))))
         shots = min(_BLOCK, self.design.shots - shot)
-        if settings.psi is None:
-            psi = 2 * np.pi * rng.random((len(settings) * shots, settings.modes))
-            x = self.state.draw(np.repeat(settings.theta, shots, axis=0), psi, 1, self.detector.efficiency, rng)
-        else:
-            x = self.state.draw(settings.theta, settings.psi, shots, self.detector.efficiency, rng)
+        x = self._quadratures(settings, shots, rng)
         own = slice(max(self.span[0] - first, 0), self.span[1] - first)
         row = first + own.start - self.span[0]
         x = x.reshape(len(settings), shots)[own]
@@ -76,3 +73,21 @@ class Simulation:
             if shot == 0 and angles is not None and angles.size:
                 sink(key, row * angles.shape[1], angles[own])
         return int(x.size)
+
+    def _quadratures(self, settings: Settings, shots: int, rng: np.random.Generator) -> Array:
+        """X (rows, shots), or (rows · shots, 1) if every shot has phases of its own."""
+        detector, theta, psi = self.detector, settings.theta, settings.psi
+        if psi is None:
+            psi = 2 * np.pi * rng.random((len(settings) * shots, settings.modes))
+        elif detector.phase_jitter:
+            psi = np.repeat(psi, shots, axis=0) + rng.normal(0, detector.phase_jitter, (len(settings) * shots, 1))
+        if len(psi) > len(theta):
+            theta, shots = np.repeat(theta, shots, axis=0), 1
+        if detector.is_uniform:
+            return self.state.draw(theta, psi, shots, detector.efficiency, rng)
+        # The mode that is really measured, behind the highest efficiency; then the rest of its loss.
+        u, efficiency = detector.measured_mode(coordinates.amplitudes(theta))
+        theta, signs = coordinates.angles(u + 0j)
+        x = self.state.draw(theta, psi + signs, shots, detector.efficiency, rng)
+        kept = np.minimum(efficiency / detector.efficiency, 1)[:, None]
+        return np.asarray(np.sqrt(kept) * x + np.sqrt((1 - kept) / 2) * rng.standard_normal(x.shape))

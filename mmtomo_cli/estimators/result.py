@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import UsageError
 from mmtomo_cli.states.state import State
 from mmtomo_cli.version import VERSION
+
+Kind = TypeVar("Kind", bound="Result")
+
+COMPANIONS = ("stderr", "exact", "systematic", "low", "high")
+"""The arrays that a `Quantity` may have beside its value."""
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """How a result was made. `options` holds JSON values only."""
+    """How a result was made. `options` and `detector` hold JSON values only.
+
+    efficiency: η, or the mean over the modes. detector: its fields, if one η does not say all.
+    """
 
     efficiency: float = 1.0
     records: int = 0
@@ -26,6 +36,7 @@ class Provenance:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     version: str = VERSION
+    detector: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,9 @@ class Quantity:
     """A real number or array derived from a result. NaN marks what is not defined, and `note` says why.
 
     `dims` names the axes of `value`: mode, other_mode, photons, total_photons, quadrature,
-    other_quadrature, supermode or symplectic. `stderr` and `exact` have the shape of `value`.
+    other_quadrature, supermode or symplectic. The other arrays have the shape of `value`.
+    `stderr` is statistical, and `systematic` comes from the calibration. `low` and `high` bound a 68% interval
+    that allows for bias.
     """
 
     value: Array
@@ -41,6 +54,14 @@ class Quantity:
     exact: Array | None = None
     dims: tuple[str, ...] = ()
     note: str = ""
+    systematic: Array | None = None
+    low: Array | None = None
+    high: Array | None = None
+
+    def take(self, index: Any) -> Quantity:
+        """The same with `index` applied to every array."""
+        arrays = {key: vars(self)[key] for key in ("value", *COMPANIONS)}
+        return replace(self, **{key: array[index] for key, array in arrays.items() if array is not None})
 
 
 class Stored(NamedTuple):
@@ -93,10 +114,10 @@ class Result:
         present = {key: stored for key, stored in self.layout(self.value.ndim).items() if vars(self)[key] is not None}
         return {key: (np.asarray(vars(self)[key], stored.number), stored.axes) for key, stored in present.items()}
 
-    def errors(self) -> tuple[Array, Array]:
-        """Standard errors of the real and imaginary parts of `value`, NaN where unknown."""
-        real = vars(self).get("stderr", vars(self).get("stderr_real"))
-        return or_nan(real, self.value), or_nan(vars(self).get("stderr_imag"), self.value)
+    def errors(self, kind: str = "stderr") -> tuple[Array, Array]:
+        """The `stderr` or `systematic` errors of the real and imaginary parts of `value`, NaN where unknown."""
+        real = vars(self).get(kind, vars(self).get(f"{kind}_real"))
+        return or_nan(real, self.value), or_nan(vars(self).get(f"{kind}_imag"), self.value)
 
     def independent(self) -> tuple[Array, Array]:
         """Masks of the real and the imaginary parts of `value` that no symmetry repeats or fixes."""
@@ -118,6 +139,10 @@ class Result:
     def flaw(self) -> str:
         """What is wrong with a result read from a file, beyond its shapes."""
         return ""
+
+    def reduced(self: Kind, keep: Sequence[int]) -> Kind:
+        """The result for the modes in `keep`, counted from 0, without exact values."""
+        raise UsageError("--modes needs a state: a result of reconstruct-rho, moments or reconstruct-gaussian")
 
     def beside(self, state: State) -> tuple[Array | None, dict[str, Quantity]]:
         """The state's exact `value`, if known, and `derived` with its exact values."""

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage import hdf5
@@ -28,6 +29,7 @@ class Records:
 
     x: (S,) or (S, K), or flat beside `count` (S,). psi: (S, N); None means phase-averaged.
     theta: (S, N−1); None for one mode. weight: (S,), optional. Radians; vacuum variance 1/2.
+    efficiency, clearance, phase_jitter: the detector, as for the analysis functions.
     """
 
     x: ArrayLike
@@ -35,7 +37,9 @@ class Records:
     theta: ArrayLike | None = None
     count: ArrayLike | None = None
     weight: ArrayLike | None = None
-    efficiency: float | None = None
+    efficiency: Efficiency | None = None
+    clearance: float | None = None
+    phase_jitter: float | None = None
 
 
 Data = Records | PathName | Sequence[Records | PathName]
@@ -135,4 +139,5 @@ def _from_arrays(records: Records, name: str, phase_averaged: bool) -> Source:
     except ValueError:
         raise DataError(f"{name}: rows of unequal length; give x flat, with count") from None
     ignored = phase_averaged and records.psi is not None
-    return Source(name, columns, {"eta": records.efficiency, "phases_ignored": ignored})
+    detector = {"eta": records.efficiency, "clearance": records.clearance, "phase_jitter": records.phase_jitter}
+    return Source(name, columns, detector | {"phases_ignored": ignored})

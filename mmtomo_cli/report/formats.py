@@ -35,13 +35,21 @@ def plain(value: object) -> Any:
     return value.encode("utf-8", "backslashreplace").decode() if isinstance(value, str) else value
 
 
+def derived_fields(result: Result) -> dict[str, dict[str, Any]]:
+    """The derived quantities for JSON. `stderr` and `exact` are always there, and the other arrays if known."""
+    return {
+        name: {key: part for key, part in vars(quantity).items() if part is not None or key in ("stderr", "exact")}
+        for name, quantity in result.derived.items()
+    }
+
+
 def write_json(result: Result, stream: TextIO) -> None:
     """The whole result as one line of strict JSON, in ASCII."""
     document = result_attributes(result)
     for key, (array, _) in result.arrays().items():
         document |= _parts(key, array)
     document |= {key: mark for key, mark in result.marks().items() if mark is not None}
-    document["derived"] = {name: vars(quantity) for name, quantity in result.derived.items()}
+    document["derived"] = derived_fields(result)
     document["provenance"] = provenance_attributes(result.provenance)
     stream.write(json.dumps(plain(document), allow_nan=False, separators=(",", ":")) + "\n")
 
@@ -68,7 +76,11 @@ def _columns(result: Result) -> dict[str, Array]:
     columns |= {"stderr": real} if "value" in columns else {"stderr_real": real, "stderr_imag": imag}
     if "exact" in arrays:
         columns |= _parts("exact", arrays["exact"])
-    return columns | {key: real * np.nan if mark is None else mark.astype(int) for key, mark in result.marks().items()}
+    columns |= {key: real * np.nan if mark is None else mark.astype(int) for key, mark in result.marks().items()}
+    if not np.isnan(systematic := result.errors("systematic")).all():
+        names = ["systematic"] if "value" in columns else ["systematic_real", "systematic_imag"]
+        columns |= dict(zip(names, systematic, strict=False))
+    return columns | {key: arrays[key] for key in ("low", "high") if key in arrays}
 
 
 def _cells(column: Array) -> list[str]:

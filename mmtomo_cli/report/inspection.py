@@ -5,6 +5,7 @@ from typing import Any, TextIO
 
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.estimators.result import Provenance, Result
+from mmtomo_cli.report.formats import derived_fields
 from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.quantity_tables import print_quantities
 from mmtomo_cli.report.terminal import make_console, print_facts, print_line
@@ -40,8 +41,7 @@ def describe(item: Inspected) -> dict[str, Any]:
             "shard": item.index,
             "shards": item.count,
         } | provenance
-    derived = {name: vars(quantity) for name, quantity in item.derived.items()}
-    return result_attributes(item) | {"shape": item.value.shape, "derived": derived} | provenance
+    return result_attributes(item) | {"shape": item.value.shape, "derived": derived_fields(item)} | provenance
 
 
 def print_description(item: Inspected, stream: TextIO) -> None:

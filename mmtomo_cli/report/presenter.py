@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.result import Quantity, Result
+from mmtomo_cli.estimators.result import Kind, Quantity
 from mmtomo_cli.report.agreement import agreement
 from mmtomo_cli.report.figures import figure
 from mmtomo_cli.report.notation import counted
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import Console
 
-Kind = TypeVar("Kind", bound=Result)
 Fact = tuple[str, str]
 
 

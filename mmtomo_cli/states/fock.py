@@ -12,7 +12,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.states.fock_draws import QuadratureSampler
-from mmtomo_cli.states.measures import square_root
+from mmtomo_cli.states.measures import reduced_state, square_root
 from mmtomo_cli.states.phase_space import quasi_of_density, quasi_of_ket
 
 MAX_KET_SIZE = 1 << 22
@@ -42,6 +42,15 @@ class FockState:
     def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """Detected quadratures (S, shots) at settings θ (S, N−1) and ψ (S, N)."""
         return self._sampler.draw(theta, psi, shots, Detector(efficiency), rng)
+
+    def reduced(self, keep: Sequence[int]) -> FockState:
+        """The state of the modes in `keep`: the trace over the others."""
+        dims = [self.dims[mode] for mode in keep]
+        if not self._is_ket:
+            return FockState(reduced_state(self._unit, self.dims, keep), dims, self.label)
+        check_memory(32.0 * math.prod(dims) ** 2, f"the reduced state of {self.label}", "use --compare none")
+        table = np.moveaxis(self._unit.reshape(self.dims), keep, range(len(keep))).reshape(math.prod(dims), -1)
+        return FockState(table @ table.conj().T, dims, self.label)
 
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s (P,) at the points α (P, N), for s ≤ 0."""

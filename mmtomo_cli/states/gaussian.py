@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -35,6 +36,11 @@ class GaussianState:
         if self.mean.any():
             x += (detector.gain * self.mean @ r)[:, None]
         return x
+
+    def reduced(self, keep: Sequence[int]) -> GaussianState:
+        """The state of the modes in `keep`: their rows and columns."""
+        rows = [*keep, *(mode + self.modes for mode in keep)]
+        return GaussianState(self.mean[rows], self.covariance[np.ix_(rows, rows)], self.label)
 
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s (P,) at α (P, N): 2^N times the normal density of covariance V − s/2 at √2 (Re α, Im α)."""

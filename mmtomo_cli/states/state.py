@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -25,6 +26,9 @@ class State(Protocol):
 
     def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
         """Detected quadratures (S, shots) at settings θ (S, N−1) and ψ (S, N)."""
+
+    def reduced(self, keep: Sequence[int]) -> State:
+        """The state of the modes in `keep`, counted from 0, in that order."""
 
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s at the points α (P, N), normalised over Π d²α_j, for s ≤ 0."""

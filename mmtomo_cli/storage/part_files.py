@@ -20,7 +20,7 @@ from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.result_files import hdf5_image
 
 FORMAT = "mmtomo-part"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # The keys of the two JSON attributes, each with the field that it fills. The keys are the format, and never change.
 _FACTS = {
@@ -31,7 +31,7 @@ _FACTS = {
 _PROVENANCE = {
     "efficiency": "efficiency", "records": "records", "inputs": "inputs", "design": "design",
     "phase_averaged": "phase_averaged", "options": "options", "compared_with": "compared_with", "notes": "notes",
-    "warnings": "warnings", "version": "version",
+    "warnings": "warnings", "version": "version", "detector": "detector",
 }  # fmt: skip
 
 
@@ -76,6 +76,8 @@ def read_part(path: PathName) -> Part:
             raise DataError(f"{name}: holds {kind or 'no mmtomo format'}, not a part written with --shard")
         hdf5.check_version(file, name, FORMAT_VERSION)
         facts, provenance = (json.loads(file.attrs[key]) for key in ("facts", "provenance"))
+        if hdf5.attribute(file, "format_version") == 1:
+            facts["detector"], provenance["detector"] = {"eta": facts["efficiency"]}, {}
         return Part(
             str(hdf5.attribute(file, "command")),
             int(file.attrs["shard"]),
@@ -96,7 +98,7 @@ def read_summary(path: PathName) -> Summary:
 
 def _stored_facts(facts: Facts) -> dict[str, Any]:
     return {key: getattr(facts, field) for key, field in _FACTS.items()} | {
-        "efficiency": facts.detector.efficiency,
+        "detector": facts.detector.stated(),
         "model": {"mean": facts.model.mean.tolist(), "covariance": facts.model.covariance.tolist()},
         "nodes": [nodes.tolist() for nodes in facts.nodes],
         "shape": facts.shape.tolist(),
@@ -106,7 +108,7 @@ def _stored_facts(facts: Facts) -> dict[str, Any]:
 def _read_facts(stored: dict[str, Any]) -> Facts:
     return Facts(
         **_fields(stored, _FACTS),
-        detector=Detector(stored["efficiency"]),
+        detector=Detector.of(stored["detector"]),
         model=GaussianModel(np.array(stored["model"]["mean"]), np.array(stored["model"]["covariance"])),
         nodes=tuple(map(np.array, stored["nodes"])),
         shape=np.array(stored["shape"]),

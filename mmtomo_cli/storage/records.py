@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import FLAGS
 from mmtomo_cli.errors import DataError, StorageError
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.sphere.rows import Rows, Settings
@@ -18,7 +19,7 @@ from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import PathName, reason
 
 FORMAT = "mmtomo-records"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DATASETS = ("theta", "psi", "x", "count", "weight")
 
 _INDEX_STRIDE = 1 << 12
@@ -70,6 +71,12 @@ class _Stored:
             yield part.ravel()
 
 
+def format_version_for(attributes: Mapping[str, Any]) -> int:
+    """2 if a reader of version 1 would pass over something that changes the results, and otherwise 1."""
+    needed = np.size(attributes.get("eta", 1)) > 1 or attributes.get("clearance") or attributes.get("phase_jitter")
+    return 2 if needed else 1
+
+
 class Source:
     """One file or one set of arrays, checked for shape. Values are checked as they are read."""
 
@@ -81,7 +88,7 @@ class Source:
         self._columns = dict(columns)
         self.phase_averaged = "psi" not in columns
         self.weighted = "weight" in columns
-        self.efficiency = self._efficiency()
+        self.detector = self._detector()
         self.rows, self.modes = self._check_shapes()
         self.records = math.prod(columns["x"].shape)
         self._index = self._index_counts() if "count" in columns else None
@@ -205,14 +212,16 @@ class Source:
             )
         return Settings(theta, psi, count, weight)
 
-    def _efficiency(self) -> float | None:
-        given = self.attributes.get("eta")
-        if given is None:
-            return None
-        try:
-            return float(given)
-        except (TypeError, ValueError):
-            raise DataError(f"{self.name}: attribute eta is {given!r}, not a number") from None
+    def _detector(self) -> dict[str, Any]:
+        """The fields of a `Detector` that the attributes state. Their ranges are checked once flags have had a say."""
+        stated = {}
+        for key in filter(lambda key: self.attributes.get(key) is not None, FLAGS):
+            try:
+                first, *others = np.array(self.attributes[key], float).ravel().tolist()
+            except (TypeError, ValueError):
+                raise DataError(f"{self.name}: attribute {key} is {self.attributes[key]!r}, not a number") from None
+            stated[key] = (first, *others) if others else first
+        return stated
 
     def _check_shapes(self) -> tuple[int, int]:
         shapes = {key: column.shape for key, column in self._columns.items()}

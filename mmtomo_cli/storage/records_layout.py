@@ -16,7 +16,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.storage.hdf5 import write_state
-from mmtomo_cli.storage.records import FORMAT, FORMAT_VERSION
+from mmtomo_cli.storage.records import FORMAT, format_version_for
 
 
 def stored_type(key: str) -> np.dtype[Any]:
@@ -35,7 +35,7 @@ class LaidOutFile:
         state: Mapping[str, Array],
     ) -> None:
         self._path, self._starts, outline = path, {}, _Outline()
-        stamp = {"format": FORMAT, "format_version": FORMAT_VERSION} | (
+        stamp = {"format": FORMAT, "format_version": format_version_for(attributes)} | (
             {} if "psi" in shapes else {"phase_averaged": 1}
         )
         with h5py.File(outline, "w") as file:

@@ -14,7 +14,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.kinds import Result
-from mmtomo_cli.estimators.result import Provenance, Quantity, axis_coordinates
+from mmtomo_cli.estimators.result import COMPANIONS, Provenance, Quantity, axis_coordinates
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5
@@ -35,6 +35,7 @@ _PROVENANCE: dict[str, tuple[str, type]] = {
     "compared_with": ("compared_with", str),
     "notes": ("notes", tuple),
     "warnings": ("warnings", tuple),
+    "detector": ("detector", dict),
 }
 
 
@@ -46,7 +47,8 @@ def result_attributes(result: Result) -> dict[str, Any]:
 
 def provenance_attributes(provenance: Provenance) -> dict[str, Any]:
     """How a result was made, under the names that files give it."""
-    return {key: kind(getattr(provenance, field)) for key, (field, kind) in _PROVENANCE.items()}
+    found = {key: kind(getattr(provenance, field)) for key, (field, kind) in _PROVENANCE.items()}
+    return {key: value for key, value in found.items() if value or key != "detector"}
 
 
 @contextmanager
@@ -70,7 +72,7 @@ def write_result(result: Result, target: Path) -> None:
         group = file.create_group("derived", track_order=True)
         _set_attributes(group, {"quantities": tuple(result.derived)})
         for key, quantity in result.derived.items():
-            parts = {key: quantity.value, f"{key}_stderr": quantity.stderr, f"{key}_exact": quantity.exact}
+            parts = {key: quantity.value} | {f"{key}_{part}": getattr(quantity, part) for part in COMPANIONS}
             for part, values in parts.items():
                 if values is not None:
                     _add(group, part, np.asarray(values, dtype=float), quantity.dims)
@@ -138,7 +140,8 @@ def read_result(path: PathName, name: str | None = None) -> Result:
         for key, (field, type_, default) in kind.ATTRIBUTES.items():
             if field in kind.__dataclass_fields__:
                 fields[field] = _attribute(file, key, name, type_, default)
-        made = {field: _attribute(file, key, name, type_) for key, (field, type_) in _PROVENANCE.items()}
+        stored = {key: entry for key, entry in _PROVENANCE.items() if key != "detector" or key in file.attrs}
+        made = {field: _attribute(file, key, name, type_) for key, (field, type_) in stored.items()}
         result = kind(**fields | {"derived": _derived(file, name), "provenance": Provenance(**made)})
     if flaw := result.flaw():
         raise DataError(f"{name}: {flaw}")
@@ -154,11 +157,9 @@ def _derived(file: h5py.File, name: str) -> dict[str, Quantity]:
         axes = _attribute(dataset, "axes", name, tuple)
         sizes: dict[str, int] = {}
         value = _array(file, path, name, float, axes, sizes)
-        stderr, exact = (
-            None if find(file, part, name) is None else _array(file, part, name, float, axes, sizes)
-            for part in (f"{path}_stderr", f"{path}_exact")
-        )
-        derived[key] = Quantity(value, stderr, exact, axes, _attribute(dataset, "note", name, str, ""))
+        present = [part for part in COMPANIONS if find(file, f"{path}_{part}", name) is not None]
+        parts = {part: _array(file, f"{path}_{part}", name, float, axes, sizes) for part in present}
+        derived[key] = Quantity(value, **parts, dims=axes, note=_attribute(dataset, "note", name, str, ""))
     return derived
 
 

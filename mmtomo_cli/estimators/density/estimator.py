@@ -19,7 +19,6 @@ from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.weighting import sphere_area
-from mmtomo_cli.states.gaussian import GaussianState
 
 _HOPELESS_ERROR = 0.5
 
@@ -51,8 +50,7 @@ def choose_cutoff(facts: Facts, *, states: int, sampled: bool) -> tuple[int, boo
         most = min(most, int((_expected_errors(facts, max(most, 2)) < _HOPELESS_ERROR).sum()))
     most, cutoff = max(most, 2), 2
     for mode in range(modes):
-        pair = [mode, mode + modes]
-        inside = np.cumsum(GaussianState(state.mean[pair], state.covariance[np.ix_(pair, pair)]).probabilities(most))
+        inside = np.cumsum(state.reduced([mode]).probabilities(most))
         cutoff = max(cutoff, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most + 1)
     return min(cutoff, most), cutoff <= most or most >= reached
 

@@ -37,6 +37,8 @@ class DensityResult(Result):
     replicas: Array | None = None
     derived: dict[str, Quantity] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
+    systematic_real: Array | None = None
+    systematic_imag: Array | None = None
 
     @property
     def modes(self) -> int:
@@ -72,6 +74,7 @@ class DensityResult(Result):
         return {
             "value": Stored(number, axes),
             **dict.fromkeys(("stderr_real", "stderr_imag"), Stored(float, axes, optional=True)),
+            **dict.fromkeys(("systematic_real", "systematic_imag"), Stored(float, axes, optional=True)),
             "exact": Stored(number, axes, optional=True),
             "fock": Stored(int, ("row", "mode")),
             "replicas": Stored(number, ("replica", *axes), optional=True),

@@ -40,6 +40,8 @@ class MomentsResult(Result):
     undetermined: tuple[str, ...] = ()
     derived: dict[str, Quantity] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
+    systematic_real: Array | None = None
+    systematic_imag: Array | None = None
 
     @property
     def modes(self) -> int:
@@ -57,6 +59,7 @@ class MomentsResult(Result):
         return {
             "value": Stored(complex, ("moment",)),
             **dict.fromkeys(("stderr_real", "stderr_imag"), Stored(float, ("moment",))),
+            **dict.fromkeys(("systematic_real", "systematic_imag"), Stored(float, ("moment",), optional=True)),
             "exact": Stored(complex, ("moment",), optional=True),
             **dict.fromkeys(("m", "n"), Stored(int, ("moment", "mode"))),
         }

@@ -35,6 +35,7 @@ class QuasiResult(Result):
     exact: Array | None = None
     derived: dict[str, Quantity] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
+    systematic: Array | None = None
 
     @property
     def modes(self) -> int:
@@ -45,7 +46,8 @@ class QuasiResult(Result):
         axes = ("point",) if ndim == 1 else ("im", "re")
         return {
             **({} if ndim == 1 else {"re": Stored(float, ("re",)), "im": Stored(float, ("im",))}),
-            **{key: Stored(float, axes, optional=key == "exact") for key in ("value", "stderr", "exact")},
+            **dict.fromkeys(("value", "stderr"), Stored(float, axes)),
+            **dict.fromkeys(("exact", "systematic"), Stored(float, axes, optional=True)),
             "alpha": Stored(complex, (*axes, "mode")),
         }
 

@@ -29,7 +29,12 @@ def open_records(source: Source, reading: Reading) -> Opened:
     }
     blocks = _blocks(source, layout)
     return Opened(
-        layout, blocks, ["records file"], efficiency=source.efficiency, attributes=attributes, state=source.state
+        layout,
+        blocks,
+        ["records file"],
+        efficiency=source.detector.get("eta"),
+        attributes=attributes,
+        state=source.state,
     )
 
 

@@ -1,0 +1,102 @@
+"""Systematic errors: the same records, analysed again with the calibration shifted.
+
+    systematic² = Σ_k (∂value/∂c_k · uncertainty of c_k)²,     c = (η, vacuum variance)
+
+Each derivative is a finite difference. Both analyses see the same records, so their noise cancels in it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Generic
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Variation
+from mmtomo_cli.estimators.gaussian_model import GaussianModel
+from mmtomo_cli.estimators.result import Kind, Quantity
+from mmtomo_cli.estimators.summary import Block, Estimator, Facts, Summary, add_into
+from mmtomo_cli.estimators.verdicts import judged_again
+from mmtomo_cli.sphere.rows import Rows
+
+FIGURES_OF_A_FIT = ("log_likelihood", "likelihood_gap", "iterations", "converged", "chi_square", "chi_square_dof")
+"""Derived quantities that describe the fit and not the state. So do p-values and counts of trials."""
+
+
+def with_variations(make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> Estimator[Kind]:
+    """The estimator for these facts, with systematic errors if the detector states an uncertainty."""
+    return _Varied(make, facts) if facts.detector.variations() else make(facts)
+
+
+def varied_facts(facts: Facts, variation: Variation) -> Facts:
+    """The facts under the shifted calibration, which multiplies every y by one factor."""
+    factor = variation.scale * facts.detector.gain / variation.detector.gain
+    model = GaussianModel(factor * facts.model.mean, factor**2 * facts.model.covariance)
+    reach, largest = factor * facts.reach, factor * facts.largest
+    return replace(facts, detector=variation.detector, model=model, reach=reach, largest=largest)
+
+
+def with_systematics(result: Kind, shifted: Sequence[tuple[Variation, Kind]]) -> Kind:
+    """The result with a systematic error beside each value, and verdicts that allow for it."""
+
+    def error(value: Array, others: list[Array]) -> Array:
+        changes = [variation.to_error * (other - value) for (variation, _), other in zip(shifted, others, strict=True)]
+        return np.asarray(np.linalg.norm(changes, axis=0))
+
+    values = [other.value for _, other in shifted]
+    errors = {"systematic": error(result.value.real, [value.real for value in values])}
+    if "systematic" not in vars(result):
+        imaginary = error(result.value.imag, [value.imag for value in values])
+        errors = {"systematic_real": errors["systematic"], "systematic_imag": imaginary}
+    derived = dict(result.derived)
+    for name, quantity in derived.items():
+        if name not in FIGURES_OF_A_FIT and not name.endswith(("_p", "_p_value", "_trials")):
+            others = [_aligned(name, other.derived.get(name), quantity) for _, other in shifted]
+            derived[name] = replace(quantity, systematic=error(quantity.value, others))
+    changes: dict[str, Any] = {"derived": judged_again(derived), **errors}
+    return replace(result, **changes)
+
+
+def _aligned(name: str, other: Quantity | None, quantity: Quantity) -> Array:
+    if other is None:
+        return quantity.value * np.nan
+    # A supermode has no sign of its own.
+    sign = np.sign((other.value * quantity.value).sum(axis=-1, keepdims=True)) if name == "supermodes" else 1
+    return other.value * sign
+
+
+class _Varied(Generic[Kind]):
+    """Runs one estimator for the calibration as stated and one for each variation, in the same pass."""
+
+    def __init__(self, make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> None:
+        self.facts, self._stated = facts, make(facts)
+        self._varied = [(variation, make(varied_facts(facts, variation))) for variation in facts.detector.variations()]
+
+    @property
+    def needs_groups(self) -> bool:
+        return self._stated.needs_groups or any(estimator.needs_groups for _, estimator in self._varied)
+
+    def calibrate(self, sample: Rows) -> None:
+        for scale, estimator in [(1.0, self._stated), *((v.scale, estimator) for v, estimator in self._varied)]:
+            estimator.calibrate(_scaled(sample, scale))  # type: ignore[attr-defined]
+
+    def summarise(self, block: Block) -> Summary:
+        summary = self._stated.summarise(block)
+        for variation, estimator in self._varied:
+            scaled = replace(block, rows=_scaled(block.rows, variation.scale))
+            add_into(summary, estimator.summarise(scaled), f"varied/{variation.name}/")
+        return summary
+
+    def finish(self, summary: Summary) -> Kind:
+        shifted = []
+        for variation, estimator in self._varied:
+            prefix = f"varied/{variation.name}/"
+            own = {key.removeprefix(prefix): sums for key, sums in summary.items() if key.startswith(prefix)}
+            shifted.append((variation, estimator.finish(own)))
+        return with_systematics(self._stated.finish(summary), shifted)
+
+
+def _scaled(rows: Rows, scale: float) -> Rows:
+    return rows if scale == 1 else Rows(rows.settings, scale * rows.x)
