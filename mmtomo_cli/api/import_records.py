@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from mmtomo_cli.detector import Detector
-from mmtomo_cli.errors import UsageError
+from mmtomo_cli.detector import Efficiency
+from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.importers import options
 from mmtomo_cli.importers.cleaning import Conversion
+from mmtomo_cli.importers.detectors import given_fields
 from mmtomo_cli.importers.job import ImportReport, Job
 from mmtomo_cli.importers.phases import order_warning, parse_phases, phases_from_names
 from mmtomo_cli.importers.reading import Phases, Reading
+from mmtomo_cli.importers.vacuum import read_vacuum
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
 from mmtomo_cli.storage.streams import as_input, check_distinct
 
@@ -37,7 +39,7 @@ def import_records(
     vacuum_variance: float | None = None,
     offset: float | None = None,
     remove_offset: bool = False,
-    efficiency: float | None = None,
+    efficiency: Efficiency | None = None,
     drop_invalid: bool = False,
     drop_placeholders: bool = False,
     delimiter: str | None = None,
@@ -46,6 +48,12 @@ def import_records(
     skip_lines: int | None = None,
     transpose: bool | None = None,
     force: bool = False,
+    dark: PathName | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    strict: bool = False,
 ) -> ImportReport:
     """Write X = (value − offset) / √(2 · vacuum variance) and angles in radians as a records file.
 
@@ -55,10 +63,12 @@ def import_records(
     phase_averaged: the phases were random. degrees, radians: the unit of the angles.
     phase_sign: −1 if the data use exp(+iψ). normalize_z: accept coefficients of any length.
     vacuum, vacuum_columns: a trace that gives the scale and the offset. vacuum_variance, offset: the same as numbers.
-    remove_offset: fit the offset. efficiency: the η to record.
+    remove_offset: fit the offset. dark: a trace with the local oscillator blocked, which gives the clearance.
+    efficiency (η, or one for each mode), clearance (dB), phase_jitter (rad), eta_error, vacuum_error (relative): the
+    detector to record. They override what the sources and the vacuum trace give.
     drop_invalid: leave out NaN. drop_placeholders: leave out angles such as −999.
     delimiter, decimal, encoding, skip_lines: how text is read; detected by default.
-    Nothing is printed: read the report's `warnings`.
+    Nothing is printed: read the report's `warnings`. strict: raise the first of them, and write nothing.
     """
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     options.at_most_one(degrees=degrees, radians=radians)
@@ -66,13 +76,22 @@ def import_records(
     options.at_most_one(vacuum=vacuum, vacuum_variance=vacuum_variance)
     options.at_most_one(vacuum=vacuum, offset=offset)
     options.at_most_one(offset=offset, remove_offset=remove_offset)
-    _check_numbers(phase_sign, vacuum_variance, offset, efficiency, skip_lines)
-    if not paths or [*paths, vacuum].count(STREAM) > 1:
+    options.at_most_one(dark=dark, clearance=clearance)
+    _check_numbers(phase_sign, vacuum_variance, offset, skip_lines)
+    detector = given_fields(
+        eta=efficiency, clearance=clearance, phase_jitter=phase_jitter, eta_error=eta_error, vacuum_error=vacuum_error
+    )
+    calibrated = vacuum is not None or vacuum_variance is not None
+    if dark is not None and not calibrated:
+        raise UsageError("--dark needs the vacuum's level to compare with; add --vacuum FILE or --vacuum-variance V")
+    if not paths or [*paths, vacuum, dark].count(STREAM) > 1:
         raise UsageError("give at least one source, and - at most once")
     datasets = options.dataset_names(dataset)
-    vacuum_dataset = datasets.pop("vacuum", None)
-    if vacuum is None and (vacuum_dataset or vacuum_columns):
+    inside = {kind: datasets.pop(kind, None) for kind in ("vacuum", "dark")}
+    if vacuum is None and (inside["vacuum"] or (vacuum_columns and dark is None)):
         raise UsageError("--vacuum-columns and --dataset vacuum=NAME need --vacuum FILE")
+    if dark is None and inside["dark"]:
+        raise UsageError("--dataset dark=NAME needs --dark FILE")
     given, doubts = _given_phases([os.fspath(path) for path in paths], phases, phase_from_name)
     reading = Reading(
         phases=given[0],
@@ -96,27 +115,29 @@ def import_records(
             normalize_z=normalize_z,
             drop_invalid=drop_invalid,
         ),
-        efficiency=efficiency,
-        calibrated=vacuum is not None or vacuum_variance is not None,
+        detector=detector,
+        calibrated=calibrated,
         remove_offset=remove_offset,
         drop_placeholders=drop_placeholders,
         warnings=doubts,
     )
-    protected = [path for path in (*paths, vacuum) if path is not None and path != STREAM]
+    protected = [path for path in (*paths, vacuum, dark) if path is not None and path != STREAM]
     with atomic_output(output, force=force, inputs=protected) as target, ExitStack() as stack:
         inputs = [as_input(path, stack) for path in paths]
         check_distinct(inputs)
-        if vacuum is not None:
-            trace = as_input(vacuum, stack)
-            for item in () if vacuum_dataset or trace_columns else inputs:
-                check_distinct([item, trace], "; for a trace inside it, add --dataset vacuum=NAME")
-            job.calibrate(trace, reading, trace_columns, vacuum_dataset)
-        return job.run([(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)], target)
+        for kind, path, use in (("vacuum", vacuum, job.calibrate), ("dark", dark, job.take_clearance)):
+            if path is not None:
+                trace = as_input(path, stack)
+                for item in () if inside[kind] or trace_columns else inputs:
+                    check_distinct([item, trace], f"; for a trace inside it, add --dataset {kind}=NAME")
+                use(read_vacuum(trace, reading, trace_columns, inside[kind], kind))
+        report = job.run([(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)], target)
+        if strict and report.warnings:
+            raise DataError(f"{report.warnings[0]} (a warning, fatal under --strict)")
+        return report
 
 
-def _check_numbers(
-    phase_sign: int, variance: float | None, offset: float | None, efficiency: float | None, skip: int | None
-) -> None:
+def _check_numbers(phase_sign: int, variance: float | None, offset: float | None, skip: int | None) -> None:
     if phase_sign not in (1, -1):
         raise UsageError(f"--phase-sign must be 1 or -1, got {phase_sign}")
     if variance is not None and not 0 < variance < math.inf:
@@ -125,8 +146,6 @@ def _check_numbers(
         raise UsageError(f"--offset must be a finite number, got {offset:g}")
     if skip is not None and skip < 0:
         raise UsageError(f"--skip-lines cannot be negative, got {skip}")
-    if efficiency is not None:
-        Detector(efficiency)
 
 
 def _given_phases(

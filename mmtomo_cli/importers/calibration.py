@@ -1,4 +1,4 @@
-"""The detector's scale and offset, from a vacuum trace or from the records themselves."""
+"""The detector's scale, offset and clearance, from traces or from the records themselves."""
 
 import math
 from collections.abc import Iterable
@@ -12,51 +12,81 @@ from mmtomo_cli.sphere.rows import Rows
 
 # Below this share of the data's power to tell an offset, its error is over ten times that of a mean.
 _LEAST_LEVERAGE = 0.01
+_SIGMAS = 4
+# A dark trace with more of the vacuum's variance than this leaves an efficiency below 1%.
+_NOISIEST = 0.99
 
 
 @dataclass(frozen=True)
 class Vacuum:
-    """A vacuum trace in the detector's unit. `farthest` is its largest deviation, in standard deviations."""
+    """A vacuum or dark trace in the detector's unit.
+
+    farthest: its largest deviation, in standard deviations. correlation: that of successive shots.
+    """
 
     shots: int
     mean: float
     variance: float
     farthest: float
+    correlation: float = 0.0
 
     @classmethod
-    def measure(cls, blocks: Iterable[Array], name: str) -> "Vacuum":
+    def measure(cls, blocks: Iterable[Array], name: str, kind: str = "vacuum") -> "Vacuum":
         """Blocks are merged about their own means, so a large offset costs no precision."""
-        shots, mean, squares, lowest, highest = 0, 0.0, 0.0, math.inf, -math.inf
+        shots, mean, squares, lagged, lowest, highest = 0, 0.0, 0.0, 0.0, math.inf, -math.inf
         with np.errstate(over="ignore", invalid="ignore"):
             for x in blocks:
                 step, share = x.mean() - mean, len(x) / (shots + len(x))
-                squares += len(x) * x.var() + step * step * shots * share
+                centred = x - x.mean()
+                squares += centred @ centred + step * step * shots * share
+                lagged += centred[1:] @ centred[:-1]
                 shots, mean = shots + len(x), mean + step * share
                 lowest, highest = min(lowest, x.min()), max(highest, x.max())
         if lowest == highest or not 0 < squares < math.inf:
-            raise DataError(f"{name}: the vacuum trace has no usable variance; check --vacuum-columns")
+            raise DataError(f"{name}: the {kind} trace has no usable variance; check --vacuum-columns")
         variance = float(squares) / (shots - 1)
-        return cls(shots, float(mean), variance, float(max(highest - mean, mean - lowest)) / math.sqrt(variance))
+        farthest = float(max(highest - mean, mean - lowest)) / math.sqrt(variance)
+        return cls(shots, float(mean), variance, farthest, float(lagged / squares))
+
+    @property
+    def variance_error(self) -> float:
+        """The relative standard error of the variance: √(2/(n − 1)) · √((1 + c²)/(1 − c²)).
+
+        The second factor allows for a correlation c^k between shots k apart, where c is beyond chance.
+        """
+        square = self.correlation**2 if self.correlation**2 * self.shots > _SIGMAS**2 else 0.0
+        return math.sqrt(2 / (self.shots - 1) * (1 + square) / (1 - square))
 
     @property
     def scale_error(self) -> float:
         """The relative standard error of the scale."""
-        return 1 / math.sqrt(2 * (self.shots - 1))
+        return self.variance_error / 2
 
-    def warnings(self, name: str) -> list[str]:
-        """What makes the scale doubtful."""
+    def warnings(self, name: str, kind: str = "vacuum") -> list[str]:
+        """What makes the variance doubtful."""
         found = []
-        if self.shots < 1000:
+        if self.shots < 1000 and kind == "vacuum":
             found.append(
-                f"{name}: {self.shots} vacuum shots fix the scale only to {self.scale_error:.1%}, "
-                "which no error bar includes; record a longer trace"
+                f"{name}: {self.shots} vacuum shots fix the scale only to {self.scale_error:.1%}; record a longer trace"
             )
         if self.farthest > 7:
             found.append(
-                f"{name}: a value lies {self.farthest:.0f} standard deviations out, which vacuum noise never "
-                "does; the scale may be wrong, so check the trace"
+                f"{name}: a value lies {self.farthest:.0f} standard deviations out, which {kind} noise never "
+                "does; the calibration may be wrong, so check the trace"
             )
         return found
+
+
+def clearance_of(dark: Vacuum, vacuum_variance: float, vacuum_error: float, name: str) -> tuple[float, float]:
+    """The clearance in dB, and the relative standard error of the efficiency 1 − V_dark/V_vacuum that it stands for."""
+    ratio = dark.variance / vacuum_variance
+    error = ratio * math.hypot(dark.variance_error, vacuum_error)
+    if ratio + _SIGMAS * error > _NOISIEST:
+        raise DataError(
+            f"{name}: the dark trace (variance {dark.variance:.4g}, from {dark.shots:,} shots) is not clearly quieter "
+            f"than the vacuum ({vacuum_variance:.4g}); record it with the local oscillator blocked, at the same gain"
+        )
+    return -10 * math.log10(ratio), error / (1 - ratio)
 
 
 class OffsetFit:

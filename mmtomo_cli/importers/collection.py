@@ -25,7 +25,6 @@ class Collection:
         self.warnings: list[str] = []
         self.modes = self.invalid = self.placeholders = 0
         self.phase_averaged = False
-        self.efficiencies: dict[float | None, str] = {}
         self.signal_units: dict[str, str] = {}
         self.angle_units: set[str | None] = set()
         self.attributes: dict[str, Any] = {}
@@ -101,7 +100,6 @@ class Collection:
         }
         if "state" not in self.attributes or not _same_arrays(self.state, opened.state):
             self.forget_state()
-        self.efficiencies.setdefault(opened.efficiency, name)
         self.note_signal_unit(layout.units.get("x"), name)
 
 

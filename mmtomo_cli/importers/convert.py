@@ -29,10 +29,8 @@ def convert(
         ):
             for rows, continues in collection.rows(opened, name):
                 writer.append(rows, continues=continues)
-            efficiency = {} if opened.efficiency is None else {"eta": opened.efficiency}
-            writer.finish(
-                collection.attributes | efficiency | {"dropped_invalid": collection.invalid}, collection.state
-            )
+            attributes = collection.attributes | opened.detector | {"dropped_invalid": collection.invalid}
+            writer.finish(attributes, collection.state)
     except MmtomoError:
         raise
     except OSError as error:

@@ -3,27 +3,33 @@
 import gzip
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mmtomo_cli.detector import FLAGS
 from mmtomo_cli.errors import DataError, MmtomoError, StorageError
 from mmtomo_cli.importers.binary import matlab, numpy_files
 from mmtomo_cli.importers.binary.arrangement import open_arrays
 from mmtomo_cli.importers.binary.hdf5_files import hdf5_entries
 from mmtomo_cli.importers.binary.own_format import open_records
 from mmtomo_cli.importers.columns import LayoutError
-from mmtomo_cli.importers.reading import Opened, Reading
+from mmtomo_cli.importers.reading import Opened, Prepared, Reading
 from mmtomo_cli.importers.text.decoding import GZIP
 from mmtomo_cli.importers.text.reader import open_text
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import reason
-from mmtomo_cli.storage.records import FORMAT_VERSION, Source
-from mmtomo_cli.storage.streams import spool
+from mmtomo_cli.storage.records import FORMAT_VERSION, Source, stated_detector
+from mmtomo_cli.storage.streams import Input, spool
 
 _BINARY = (numpy_files.NPY, *numpy_files.ZIP, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")
 _PICKLE = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
+
+
+def open_input(item: Input, reading: Reading) -> AbstractContextManager[Opened]:
+    """The records of one input of an import."""
+    return nullcontext(item.open(reading)) if isinstance(item, Prepared) else open_source(item.path, item.name, reading)
 
 
 @contextmanager
@@ -100,12 +106,7 @@ def _open_hdf5(path: Path, name: str, reading: Reading, is_matlab: bool, stack: 
             reading = replace(reading, phase_averaged=True)
         entries = hdf5_entries(file, name, list(reading.datasets.values()), is_matlab)
         opened = open_arrays(entries, name, "MATLAB v7.3" if is_matlab else "HDF5", reading)
-        stated = hdf5.attribute(file, "eta")
-    if stated is not None:
-        try:
-            opened.efficiency = float(stated)
-        except (TypeError, ValueError):
-            raise DataError(f"{name}: attribute eta is {stated!r}, not a number") from None
+        opened.detector |= stated_detector({key: hdf5.attribute(file, key) for key in FLAGS}, name)
     return opened
 
 

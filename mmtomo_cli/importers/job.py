@@ -3,99 +3,124 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.calibration import OffsetFit
+from mmtomo_cli.importers.calibration import OffsetFit, clearance_of
 from mmtomo_cli.importers.cleaning import Conversion
 from mmtomo_cli.importers.collection import Collection
-from mmtomo_cli.importers.formats import open_source
-from mmtomo_cli.importers.reading import Reading
-from mmtomo_cli.importers.vacuum import read_vacuum
+from mmtomo_cli.importers.detectors import Detectors
+from mmtomo_cli.importers.formats import open_input
+from mmtomo_cli.importers.reading import Extras, Prepared, Reading
+from mmtomo_cli.importers.vacuum import Trace
+from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage.record_writer import RecordWriter
 from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.version import VERSION
 
+Sources = Sequence[tuple[Input, Reading]]
+# The most that a `Detector` takes. So short a trace has its own warning.
+_LARGEST_VACUUM_ERROR = 0.5
+
 
 @dataclass(frozen=True)
 class ImportReport:
-    """What an import wrote. The stored X is (X in the file − offset) · scale."""
+    """What an import wrote. The stored X is (X in the file − offset) · scale.
+
+    efficiency, clearance, phase_jitter, eta_error, vacuum_error: the detector as recorded; None where nothing is.
+    """
 
     records: int
     modes: int
     understood: tuple[str, ...]
     warnings: tuple[str, ...]
-    efficiency: float | None
+    efficiency: float | tuple[float, ...] | None
     offset: float
     scale: float
     dropped_invalid: int
     dropped_placeholders: int
+    clearance: float | None = None
+    phase_jitter: float | None = None
+    eta_error: float | None = None
+    vacuum_error: float | None = None
 
 
 @dataclass
 class Job:
-    """`calibrated` says that the user gave the vacuum's scale, and `efficiency` overrides the files' own."""
+    """`calibrated` says that the user gave the vacuum's scale. The fields in `detector` override the files' own."""
 
     conversion: Conversion
-    efficiency: float | None
+    detector: dict[str, Any]
     calibrated: bool
     remove_offset: bool
     drop_placeholders: bool
     warnings: list[str] = field(default_factory=list)
-    _vacuum_lines: list[str] = field(default_factory=list)
-    _vacuum_unit: tuple[str | None, str] = (None, "")
+    _traces: list[Trace] = field(default_factory=list)
+    _origins: dict[str, str] = field(default_factory=dict)
+    _clearance_error: float = 0.0
 
-    def calibrate(self, file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None) -> None:
-        """Take the scale and the offset from a vacuum trace."""
-        trace = read_vacuum(file, like, columns, dataset)
+    def calibrate(self, trace: Trace) -> None:
+        """Take the scale, its uncertainty and the offset from a vacuum trace."""
         vacuum = trace.vacuum
         scale = math.sqrt(0.5) / math.sqrt(vacuum.variance)
         self.conversion = replace(self.conversion, offset=vacuum.mean, scale=scale)
-        self.warnings += trace.warnings
-        self._vacuum_unit = trace.unit, file.name
-        self._vacuum_lines = [
-            trace.understood,
-            f"vacuum mean {vacuum.mean:.6g}, variance {vacuum.variance:.6g}; "
-            f"the scale is good to {vacuum.scale_error:.2%}",
-        ]
+        self._traces.append(trace)
+        if "vacuum_error" not in self.detector:
+            self.detector["vacuum_error"] = min(vacuum.variance_error, _LARGEST_VACUUM_ERROR)
+            self._origins["vacuum_error"] = "from the vacuum trace"
 
-    def run(self, sources: Sequence[tuple[Input, Reading]], target: Path) -> ImportReport:
+    def take_clearance(self, dark: Trace) -> None:
+        """Compare a dark trace with the vacuum level, which must be known by now."""
+        level, error = 0.5 / self.conversion.scale**2, self._traces[0].vacuum.variance_error if self._traces else 0.0
+        self.detector["clearance"], self._clearance_error = clearance_of(dark.vacuum, level, error, dark.name)
+        self._origins["clearance"] = "from the dark trace"
+        self._traces.append(dark)
+
+    def run(self, sources: Sources, target: Path) -> ImportReport:
         """Read the sources and fill `target`."""
-        collection, fit = Collection(self.conversion), OffsetFit()
-        collection.note_signal_unit(*self._vacuum_unit)
+        collection, detectors, fit = Collection(self.conversion), Detectors(self.detector), OffsetFit()
+        for trace in self._traces:
+            collection.note_signal_unit(trace.unit, trace.name)
         with RecordWriter(target) as writer:
-            for item, reading in sources:
-                with open_source(item.path, item.name, reading) as opened:
-                    for rows, continues in collection.rows(opened, item.name, reading.phases):
-                        writer.append(rows, continues=continues)
-                        if self.remove_offset:
-                            fit.add(rows)
-                self._efficiency(collection)
+            for _, rows, continues in _rows(sources, collection, detectors):
+                writer.append(rows, continues=continues)
+                if self.remove_offset:
+                    fit.add(rows)
             found = collection.survey.placeholders()
             if not (self.drop_placeholders and found and not self.conversion.placeholders):
-                return self._finish(collection, fit, writer, [item.name for item, _ in sources])
+                return self._finish(collection, detectors, fit, writer, [item for item, _ in sources])
         # Only the whole of a column tells a placeholder from a ramp that passes through the same value.
         return replace(self, conversion=replace(self.conversion, placeholders=found)).run(sources, target)
 
-    def _efficiency(self, collection: Collection) -> float | None:
-        if self.efficiency is not None:
-            return self.efficiency
-        (first, name), *others = collection.efficiencies.items()
-        if others:
-            raise DataError(f"{_disagreement(collection)}; import them apart, or give one value with --eta")
-        if first is not None and not 0 < first <= 1:
-            raise DataError(f"{name}: its eta is {first:g}, outside (0, 1]; give the efficiency with --eta")
-        return first
+    def _trace_lines(self) -> Iterator[str]:
+        for trace in self._traces:
+            found = trace.vacuum
+            yield trace.understood
+            good = f"; the scale is good to {found.scale_error:.2%}" if trace.kind == "vacuum" else ""
+            yield f"{trace.kind} mean {found.mean:.6g}, variance {found.variance:.6g}{good}"
 
-    def _finish(self, collection: Collection, fit: OffsetFit, writer: RecordWriter, names: list[str]) -> ImportReport:
-        conversion, efficiency = self.conversion, self._efficiency(collection)
+    def _detector_lines(self, detectors: Detectors) -> list[str]:
+        origins = dict(self._origins)
+        if self._clearance_error:
+            effect = f"{self._clearance_error:.2g} of the efficiency"
+            if detectors.widen_eta_error(self._clearance_error):
+                origins["eta_error"] = f"with the uncertainty of the clearance, {effect}"
+            else:
+                origins["clearance"] += f"; its uncertainty, {effect}, is negligible"
+        return detectors.understood(origins)
+
+    def _finish(
+        self, collection: Collection, detectors: Detectors, fit: OffsetFit, writer: RecordWriter, inputs: list[Input]
+    ) -> ImportReport:
+        conversion, names = self.conversion, [item.name for item in inputs]
+        extras = inputs[0].extras if isinstance(inputs[0], Prepared) else Extras()
         subject = names[0] + " and the other sources" * (len(names) > 1)
         if not writer.records:
             raise DataError(f"{subject}: every record has a placeholder angle; check the columns")
-        lines = [*collection.understood, *self._vacuum_lines, *collection.summary()]
+        lines = [*collection.understood, *extras.understood, *self._trace_lines(), *collection.summary()]
         if self.drop_placeholders:
             lines.append(f"dropped {collection.placeholders:,} record(s) with a placeholder angle")
         if conversion.phase_sign == -1:
@@ -112,41 +137,44 @@ class Job:
             lines.append(f"X = (value {'+' if offset < 0 else '-'} {abs(offset):.6g}) * {conversion.scale:.6g}")
         if not self.calibrated:
             lines.append("vacuum variance taken as 1/2")
-        origin = "given" if self.efficiency is not None else "from the source"
-        lines.append("no eta stated" if efficiency is None else f"eta = {efficiency:g} ({origin})")
+        lines += self._detector_lines(detectors)
         averaged = ", phase-averaged" * collection.phase_averaged
         lines.append(f"{writer.records:,} records of {collection.modes} mode(s){averaged}")
-        warnings = [*self.warnings, *collection.warnings, *collection.survey.warnings()]
+        warnings = [*self.warnings, *(text for trace in self._traces for text in trace.warnings), *extras.warnings]
+        warnings += [*collection.warnings, *collection.survey.warnings(), *detectors.warnings()]
         warnings += [] if self.calibrated else collection.uncalibrated()
-        if len(set(collection.efficiencies) - {None}) > 1:
-            warnings.append(f"{_disagreement(collection)}; --eta now stands for all")
 
         if rescaled or conversion.phase_sign == -1 or conversion.unit == "deg":
             collection.forget_state()
-        attributes: dict[str, Any] = dict(collection.attributes)
+        detector = detectors.attributes(subject)
+        attributes = collection.attributes | detector
         earlier = [f"earlier: {line}" for line in str(attributes.get("understood", "")).splitlines()]
-        attributes |= {} if efficiency is None else {"eta": efficiency}
         attributes |= {
             "understood": "\n".join(earlier + lines),
             "warnings": "\n".join(warnings),
             "sources": "\n".join(names),
             "program_version": VERSION,
         }
-        writer.finish(attributes, collection.state, offset=residual)
+        writer.finish(attributes, collection.state, offset=residual, datasets=extras.datasets)
         return ImportReport(
             writer.records,
             collection.modes,
             tuple(lines),
             tuple(warnings),
-            efficiency,
+            detector.pop("eta", None),
             offset,
             conversion.scale,
             collection.invalid,
             collection.placeholders,
+            **detector,
         )
 
 
-def _disagreement(collection: Collection) -> str:
-    stated = sorted(collection.efficiencies.items(), key=lambda item: item[0] is None)[:2]
-    first, second = (f"{name} has {'no eta' if eta is None else f'eta {eta:g}'}" for eta, name in stated)
-    return f"{first}, but {second}"
+def _rows(sources: Sources, collection: Collection, detectors: Detectors) -> Iterator[tuple[str, Rows, bool]]:
+    """The source's name, its next rows, and whether the first of them goes on from the last one before."""
+    for item, reading in sources:
+        with open_input(item, reading) as opened:
+            for part, (rows, continues) in enumerate(collection.rows(opened, item.name, reading.phases)):
+                if not part:
+                    detectors.add(opened.detector, item.name, collection.modes)
+                yield item.name, rows, continues

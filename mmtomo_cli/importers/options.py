@@ -40,12 +40,12 @@ def dataset_names(given: str | Sequence[str] | Mapping[str, str] | None) -> dict
         pairs = [(item.partition("=")[0], item.partition("=")[2]) if "=" in item else ("x", item) for item in items]
     found: dict[str, str] = {}
     for role, name in pairs:
-        family = "vacuum" if role == "vacuum" else recognise(role).family
+        family = role if role in ("vacuum", "dark") else recognise(role).family
         role = "x" if family == "x" else role
         if family is None or role in found or not name:
             raise UsageError(
                 f"--dataset {role}={name}: give ROLE=NAME once for each of x, psi, theta, z, z_re, z_im, "
-                "weight, count or vacuum that you need"
+                "weight, count, vacuum or dark that you need"
             )
         found[role] = name
     if len(set(found.values())) < len(found):

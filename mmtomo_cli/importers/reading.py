@@ -11,6 +11,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.columns import Layout
+from mmtomo_cli.storage.streams import Input
 
 BLOCK = 1 << 17
 
@@ -28,7 +29,7 @@ class Phases:
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read one file. With `x_only`, as for a vacuum trace, its settings are passed over."""
+    """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark."""
 
     columns: tuple[str, ...] | None = None
     phases: Phases | None = None
@@ -41,6 +42,7 @@ class Reading:
     skip_lines: int | None = None
     datasets: Mapping[str, str] = field(default_factory=dict)
     transpose: bool | None = None
+    trace: str = "vacuum"
 
     @property
     def needs_phases(self) -> bool:
@@ -79,9 +81,26 @@ class Opened:
     blocks: Iterable[Block]
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
-    efficiency: float | None = None
+    detector: dict[str, Any] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)
     state: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass
+class Extras:
+    """What a step before the import adds to its account and to its file."""
+
+    understood: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    datasets: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Prepared(Input):
+    """An input that opens itself, as traces seen through a temporal mode do. Those of one import share `extras`."""
+
+    open: Callable[[Reading], Opened]
+    extras: Extras
 
 
 def one_setting(

@@ -1,4 +1,4 @@
-"""Reading a vacuum trace, which may be laid out like the records or hold quadratures alone."""
+"""Reading a vacuum or dark trace, which may be laid out like the records or hold quadratures alone."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,7 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.angle_survey import AngleSurvey
 from mmtomo_cli.importers.calibration import Vacuum
 from mmtomo_cli.importers.cleaning import Cleaner, Conversion
-from mmtomo_cli.importers.formats import open_source
+from mmtomo_cli.importers.formats import open_input
 from mmtomo_cli.importers.reading import BadValue, Reading
 from mmtomo_cli.storage.streams import Input
 
@@ -19,11 +19,17 @@ class Trace:
     unit: str | None
     understood: str
     warnings: list[str]
+    name: str
+    kind: str
 
 
-def read_vacuum(file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None) -> Trace:
+def read_vacuum(
+    file: Input, like: Reading, columns: tuple[str, ...] | None, dataset: str | None, kind: str = "vacuum"
+) -> Trace:
     """Without `columns` or `dataset`, the trace is read `like` the records, or failing that by itself."""
-    alone = replace(like, x_only=True, columns=columns, phases=None, datasets={"x": dataset} if dataset else {})
+    alone = replace(
+        like, x_only=True, trace=kind, columns=columns, phases=None, datasets={"x": dataset} if dataset else {}
+    )
     attempts = [alone]
     if columns is None:
         named = dataset or like.datasets.get("x")
@@ -44,11 +50,18 @@ def read_vacuum(file: Input, like: Reading, columns: tuple[str, ...] | None, dat
 
 
 def _read(file: Input, reading: Reading) -> Trace:
-    with open_source(file.path, file.name, reading) as opened:
+    with open_input(file, reading) as opened:
         opened.layout = replace(opened.layout, modes=1, phase_averaged=True)
         cleaner = Cleaner(opened, file.name, Conversion(drop_invalid=reading.drop_invalid), AngleSurvey())
-        vacuum = Vacuum.measure((rows.x for rows, _ in cleaner), file.name)
+        vacuum = Vacuum.measure((rows.x for rows, _ in cleaner), file.name, reading.trace)
     notes = [*opened.notes, f"{vacuum.shots:,} shots"] + [f"{cleaner.invalid:,} dropped"] * bool(cleaner.invalid)
     doubts = [f"{file.name}: {text}" for text in (*opened.layout.warnings, *opened.warnings)]
-    understood = f"{file.name} (vacuum): {'; '.join(notes)}"
-    return Trace(vacuum, opened.layout.units.get("x"), understood, doubts + vacuum.warnings(file.name))
+    understood = f"{file.name} ({reading.trace}): {'; '.join(notes)}"
+    return Trace(
+        vacuum,
+        opened.layout.units.get("x"),
+        understood,
+        doubts + vacuum.warnings(file.name, reading.trace),
+        file.name,
+        reading.trace,
+    )

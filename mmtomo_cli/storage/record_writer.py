@@ -67,13 +67,18 @@ class RecordWriter:
         self.records += len(rows.x)
 
     def finish(
-        self, attributes: Mapping[str, Any], state: Mapping[str, Array] | None = None, *, offset: float = 0.0
+        self,
+        attributes: Mapping[str, Any],
+        state: Mapping[str, Array] | None = None,
+        *,
+        offset: float = 0.0,
+        datasets: Mapping[str, Array] | None = None,
     ) -> None:
-        """Write the file, with `offset` subtracted from every quadrature. `state` is a simulation's."""
+        """Write the file, with `offset` subtracted from every quadrature. `datasets` are small extras."""
         shapes = {
             key: (self.records if key == "x" else self.rows, *trailing) for key, trailing in self._trailing.items()
         }
-        file = LaidOutFile(self._target, shapes, attributes, state or {})
+        file = LaidOutFile(self._target, shapes, attributes, state or {}, datasets)
         for key, column in self._columns.items():
             column.seek(0)
             for start in range(0, math.prod(shapes[key]), _STEP):

@@ -77,6 +77,18 @@ def format_version_for(attributes: Mapping[str, Any]) -> int:
     return 2 if needed else 1
 
 
+def stated_detector(attributes: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """The fields of a `Detector` that the attributes state. Their ranges are checked once flags have had a say."""
+    stated = {}
+    for key in filter(lambda key: attributes.get(key) is not None, FLAGS):
+        try:
+            first, *others = np.array(attributes[key], float).ravel().tolist()
+        except (TypeError, ValueError):
+            raise DataError(f"{name}: attribute {key} is {attributes[key]!r:.60}, not a number") from None
+        stated[key] = (first, *others) if others else first
+    return stated
+
+
 class Source:
     """One file or one set of arrays, checked for shape. Values are checked as they are read."""
 
@@ -88,7 +100,7 @@ class Source:
         self._columns = dict(columns)
         self.phase_averaged = "psi" not in columns
         self.weighted = "weight" in columns
-        self.detector = self._detector()
+        self.detector = stated_detector(self.attributes, name)
         self.rows, self.modes = self._check_shapes()
         self.records = math.prod(columns["x"].shape)
         self._index = self._index_counts() if "count" in columns else None
@@ -211,17 +223,6 @@ class Source:
                 f"{self.name}: weight is {weight[bad]:g} in row {_position(spans, bad)}; it cannot be negative"
             )
         return Settings(theta, psi, count, weight)
-
-    def _detector(self) -> dict[str, Any]:
-        """The fields of a `Detector` that the attributes state. Their ranges are checked once flags have had a say."""
-        stated = {}
-        for key in filter(lambda key: self.attributes.get(key) is not None, FLAGS):
-            try:
-                first, *others = np.array(self.attributes[key], float).ravel().tolist()
-            except (TypeError, ValueError):
-                raise DataError(f"{self.name}: attribute {key} is {self.attributes[key]!r}, not a number") from None
-            stated[key] = (first, *others) if others else first
-        return stated
 
     def _check_shapes(self) -> tuple[int, int]:
         shapes = {key: column.shape for key, column in self._columns.items()}

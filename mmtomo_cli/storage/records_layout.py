@@ -33,6 +33,7 @@ class LaidOutFile:
         shapes: Mapping[str, tuple[int, ...]],
         attributes: Mapping[str, Any],
         state: Mapping[str, Array],
+        datasets: Mapping[str, Array] | None = None,
     ) -> None:
         self._path, self._starts, outline = path, {}, _Outline()
         stamp = {"format": FORMAT, "format_version": format_version_for(attributes)} | (
@@ -42,6 +43,8 @@ class LaidOutFile:
             for key, value in {**attributes, **stamp}.items():
                 file.attrs[key] = _storable(value) if isinstance(value, str) else value
             write_state(file, state)
+            for key, values in (datasets or {}).items():
+                file.create_dataset(key, data=values, track_times=False)
             for key, shape in shapes.items():
                 plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

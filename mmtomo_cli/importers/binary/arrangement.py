@@ -15,8 +15,12 @@ from mmtomo_cli.importers.columns import Column, Layout, LayoutError, recognise
 from mmtomo_cli.importers.reading import BLOCK, Block, Opened, Reading
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.resources import check_memory
+from mmtomo_cli.storage.records import stated_detector
 
-_VACUUM = re.compile(r"(x_?)?(vac(uum)?|shot_?noise)(_?(x|trace|data))?", re.I)
+_TRACES = {
+    "vacuum": re.compile(r"(x_?)?(vac(uum)?|shot_?noise)(_?(x|trace|data))?", re.I),
+    "dark": re.compile(r"(x_?)?(dark(_?noise)?|electronic_?noise)(_?(x|trace|data))?", re.I),
+}
 _EITHER_WAY = "add --no-transpose if each row is a setting, or --transpose if each column is"
 
 
@@ -27,8 +31,11 @@ def open_arrays(entries: Mapping[str, Entry], name: str, kind: str, reading: Rea
     opened = _datasets(entries, key, x, name, reading) if reading.columns is None else _table(x, key, name, reading)
     opened.notes.insert(0, kind)
     eta = posixpath.join(posixpath.dirname(key), "eta")
-    if eta in entries and entries[eta].size == 1 and not reading.x_only:
-        opened.efficiency = float(_numeric(entries, eta, name, "fiu").rows(0, 1)[0, 0])
+    if eta in entries and entries[eta].size > MAX_MODES and not reading.x_only:
+        opened.warnings.append(f"'{eta}' of shape {entries[eta].shape} is not used; give the efficiency with --eta")
+    elif eta in entries and entries[eta].size and not reading.x_only:
+        stored = _numeric(entries, eta, name, "fiu")
+        opened.detector = stated_detector({"eta": stored.rows(0, stored.shape[0])}, name)
     return opened
 
 
@@ -50,19 +57,22 @@ def _quadratures(entries: Mapping[str, Entry], name: str, reading: Reading) -> s
     if "x" in reading.datasets:
         return _named(entries, reading.datasets["x"], name)
     leaves = {key: posixpath.basename(key) for key in entries}
-    vacuum = [key for key in entries if _VACUUM.fullmatch(leaves[key])]
+    traces = {key: kind for key in entries for kind, word in _TRACES.items() if word.fullmatch(leaves[key])}
     named = [key for key in entries if recognise(leaves[key]).family == "x"]
     # An array with any name will do if nothing else could be the quadratures.
     others = [
         key
         for key, entry in entries.items()
-        if entry.size > 1 and key not in (*vacuum, *reading.datasets.values()) and not recognise(leaves[key]).family
+        if entry.size > 1
+        and key not in (*traces, *reading.datasets.values())
+        and leaves[key] != "eta"
+        and not recognise(leaves[key]).family
     ]
-    found = (vacuum if reading.x_only else []) or named or others
+    found = [key for key, kind in traces.items() if reading.x_only and kind == reading.trace] or named or others
     if len(found) != 1:
         raise DataError(
             f"{name}: cannot tell which array holds the quadratures; it holds {_listing(entries)}; "
-            f"name it with --dataset {'vacuum' if reading.x_only else 'x'}=NAME"
+            f"name it with --dataset {reading.trace if reading.x_only else 'x'}=NAME"
         )
     return found[0]
 

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mmtomo_cli.detector import FLAGS
 from mmtomo_cli.importers.columns import Column, Layout
 from mmtomo_cli.importers.reading import BLOCK, Block, Opened, Reading
 from mmtomo_cli.storage.records import Source
 
-_REWRITTEN = ("format", "format_version", "eta", "phase_averaged")
+_REWRITTEN = ("format", "format_version", "phase_averaged", *FLAGS)
 # An HDF5 attribute holds at most 64 kB.
 _LARGEST_ATTRIBUTE = 60_000
 
@@ -28,14 +29,7 @@ def open_records(source: Source, reading: Reading) -> Opened:
         if isinstance(key, str) and key not in _REWRITTEN and _is_plain(value)
     }
     blocks = _blocks(source, layout)
-    return Opened(
-        layout,
-        blocks,
-        ["records file"],
-        efficiency=source.detector.get("eta"),
-        attributes=attributes,
-        state=source.state,
-    )
+    return Opened(layout, blocks, ["records file"], detector=source.detector, attributes=attributes, state=source.state)
 
 
 def _is_plain(value: object) -> bool:

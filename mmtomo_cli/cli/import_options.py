@@ -1,0 +1,39 @@
+"""The options and the closing account that `import` and `extract` share."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from mmtomo_cli.cli.console import say
+from mmtomo_cli.cli.options import _together, detector, uncertainties
+
+if TYPE_CHECKING:
+    from mmtomo_cli.importers.job import ImportReport
+
+phase_options = _together(
+    click.option("--phase-from-name", is_flag=True, help="Each file is one phase, as in quad_-30deg.npy."),
+    click.option("--phases", metavar="LIST", help="Phase of each file or matrix row: 0,30,60 or LO:HI:COUNT."),
+    click.option("--phase-averaged", is_flag=True, help="The phases were random; none are stored."),
+    click.option("--degrees", is_flag=True, help="Angles are in degrees."),
+    click.option("--radians", is_flag=True, help="Angles are in radians, even if they look like degrees."),
+    click.option("--phase-sign", type=int, default=1, metavar="1|-1", help="-1 if the data use exp(+i psi) in A."),
+)
+calibration_options = _together(
+    click.option(
+        "--vacuum-variance", type=float, metavar="V", help="Vacuum variance in the files' unit.  [default: 0.5]"
+    ),
+    click.option("--offset", type=float, metavar="VALUE", help="Detector offset to subtract, in the files' unit."),
+    click.option("--remove-offset", is_flag=True, help="Fit a constant detector offset and subtract it."),
+    detector,
+    uncertainties,
+    click.option("--drop-invalid", is_flag=True, help="Leave out records that are missing, NaN or infinite."),
+    click.option("--drop-placeholders", is_flag=True, help="Leave out records with angles such as -999 or 1e8."),
+)
+
+
+def tell(report: "ImportReport", quiet: bool) -> None:
+    """Print what was understood, and the warnings."""
+    for line in () if quiet else report.understood:
+        say(line)
+    for warning in report.warnings:
+        say(f"warning: {warning}")
