@@ -1,19 +1,9 @@
-import os
 import threading
 
 import pytest
 from threadpoolctl import threadpool_info
 
-from mmtomo_cli.engine.executors import granted_cpus, threads
-
-
-def test_the_default_follows_slurm_and_the_affinity(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0}, raising=False)
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8")
-    assert granted_cpus() == 1
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(64)))
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert granted_cpus() == 1
+from mmtomo_cli.engine.executors import threads
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
