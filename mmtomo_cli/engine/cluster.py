@@ -2,75 +2,67 @@
 
 from __future__ import annotations
 
-import logging
-import os
 import pickle
-import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mmtomo_cli.engine.executors import Executor, in_order, threads
 from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.engine.scheduler import WHY_WORKERS_END, Connection, connected, require_dask
 from mmtomo_cli.errors import MmtomoError, StorageError
-from mmtomo_cli.version import VERSION
-
-_CONNECT_SECONDS = 15
-
-
-def require_dask() -> Any:
-    """The module `distributed`, or an error that says how to get it."""
-    try:
-        import distributed
-    except ImportError:
-        raise MmtomoError(
-            "--scheduler needs Dask; install mmtomo with its extra, in its folder: pip install '.[cluster]'"
-        ) from None
-    return distributed
+from mmtomo_cli.storage.atomic import reason
 
 
 @contextmanager
 def dask_workers(scheduler: str, observer: Observer) -> Iterator[Executor]:
     """An executor on the scheduler at an address, or named in a scheduler file."""
-    distributed = require_dask()
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    from_file = os.path.isfile(scheduler)
-    if not from_file and ":" not in scheduler:
-        raise StorageError(f"{scheduler}: no such scheduler file; give one, or an address such as tcp://HOST:8786")
+    with connected(scheduler, observer) as connection:
+        yield partial(_run, connection)
+
+
+@dataclass(frozen=True)
+class _Pending:
+    """A Dask future that never blocks on a dead cluster."""
+
+    connection: Connection
+    future: Any
+
+    def result(self) -> Any:
+        return self.connection.result(self.future)
+
+    def cancel(self) -> None:
+        self.future.release()
+
+
+def _run(connection: Connection, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+    submit = partial(connection.client.submit, pure=False)
     try:
-        where = {"scheduler_file" if from_file else "address": scheduler}
-        client = distributed.Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise StorageError(f"{scheduler}: cannot reach the Dask scheduler: {' '.join(str(error).split())}") from error
-
-    def run(function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
-        # Submitted rather than scattered: the scheduler can then rebuild it when its worker dies.
-        shared = client.submit(_unpack, pickle.dumps(function), VERSION, pure=False)
-        try:
-            yield from in_order(
-                lambda task: client.submit(_call, shared, task, pure=False),
-                tasks,
-                lambda: 2 * sum(client.nthreads().values()) + 2,
-            )
-        except (MmtomoError, MemoryError):
-            raise
-        except Exception as error:
-            cause = " ".join(f"{type(error).__name__}: {error}".split())
-            raise StorageError(f"{scheduler}: the cluster failed ({cause}); check the workers' logs") from error
-
-    with client:
-        while not client.nthreads():
-            observer.progress("workers", 0, 0)
-            time.sleep(0.5)
-        yield run
-
-
-def _unpack(function: bytes, version: str) -> Any:
-    if version != VERSION:
-        raise MmtomoError(f"a Dask worker has mmtomo {VERSION} and this is {version}; install the same on both")
-    return pickle.loads(function)
+        # Submitted rather than scattered, whatever its size: the scheduler can then rebuild it when its worker dies.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            shared = submit(pickle.loads, pickle.dumps(function))
+        yield from in_order(
+            lambda task: _Pending(connection, submit(_call, shared, task)), tasks, lambda: 2 * connection.threads() + 2
+        )
+    except (MmtomoError, MemoryError):
+        raise
+    except Exception as error:
+        # When the scheduler goes, tasks fail in many ways. Name that cause if it is the one.
+        connection.look()
+        if isinstance(error, require_dask().KilledWorker):
+            cause = f"one Dask worker after another died on the same task; {WHY_WORKERS_END}"
+        else:
+            cause = f"the cluster failed ({type(error).__name__}: {reason(error)}); see the workers' logs"
+        raise StorageError(f"{connection.name}: {cause}") from error
 
 
 def _call(function: Callable[[Any], Any], task: Any) -> Any:
-    with threads(1):
-        return function(task)
+    try:
+        with threads(1):
+            return function(task)
+    except StorageError as error:
+        raise StorageError(f"on a Dask worker, which needs the files at the same paths: {error.message}") from None
