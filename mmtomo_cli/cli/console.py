@@ -1,20 +1,38 @@
 """Messages and progress on standard error."""
 
+import os
 import sys
 import time
 from typing import Any
 
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.report.text import printable
+from mmtomo_cli.report.notation import spelled_out
+from mmtomo_cli.report.text import printable, wrapped
 
 BAR_AFTER_SECONDS = 0.15
 LOG_EVERY_SECONDS = 30.0
+_CONTINUED = "  "
 
 
 def say(message: str) -> None:
-    """One line of plain text on standard error."""
-    print(printable(message), file=sys.stderr, flush=True)
+    """Plain text on standard error: one line for a program to read, or broken between words on a terminal."""
+    lines = [printable(message)]
+    if columns := _terminal_columns():
+        lines = wrapped(lines[0], columns - len(_CONTINUED), lambda line: spelled_out(line, sys.stderr.encoding))
+    print(f"\n{_CONTINUED}".join(lines), file=sys.stderr, flush=True)
+
+
+def _terminal_columns() -> int:
+    """The width of standard error, or 0 if it is no terminal or does not say."""
+    try:
+        return os.get_terminal_size(sys.stderr.fileno()).columns
+    except (OSError, ValueError):
+        return 0
+
+
+def _count_text(what: str, done: int, total: int) -> str:
+    return f"{done:,} of {total:,} {what}" if total else f"{done:,} {what}"
 
 
 class Reporter(Observer):
@@ -28,7 +46,7 @@ class Reporter(Observer):
         self._waiting: list[str] = []
         self._started = self._logged = time.monotonic()
         self._bar: Any = None
-        self._what = ""
+        self._task = ("", 0)
 
     def __enter__(self) -> "Reporter":
         return self
@@ -65,17 +83,17 @@ class Reporter(Observer):
             self._show_bar(what, done, total)
         elif now - self._logged >= LOG_EVERY_SECONDS:
             self._logged = now
-            share = f" of {total:,} {what} ({done / total:.0%})" if total else f" {what}"
-            say(f"progress: {done:,}{share} after {now - self._started:.0f} s")
+            share = f" ({done / total:.0%})" if total else ""
+            say(f"progress: {_count_text(what, done, total)}{share} after {now - self._started:.0f} s")
 
     def _show_bar(self, what: str, done: int, total: int) -> None:
-        if self._bar is None or what != self._what:
+        if self._bar is None or (what, total) != self._task:
             from rich import progress
 
             from mmtomo_cli.report.terminal import make_console
 
             self._hide_bar()
-            count = progress.TextColumn(f"{{task.completed:,.0f}} {what}", markup=False)
+            count = progress.TextColumn("{task.description}", markup=False)
             columns = progress.BarColumn(), count, progress.TimeRemainingColumn()
             self._bar = progress.Progress(
                 *columns,
@@ -85,12 +103,13 @@ class Reporter(Observer):
                 redirect_stdout=False,
                 redirect_stderr=False,
             )
-            self._bar.add_task(what, total=total or None)
+            self._bar.add_task(_count_text(what, done, total), completed=done, total=total or None)
             self._bar.start()
-            self._what, self._logged = what, 0.0
+            self._task, self._logged = (what, total), time.monotonic()
         if time.monotonic() - self._logged > 0.08:
             self._logged = time.monotonic()
-            self._bar.update(self._bar.task_ids[0], completed=done, refresh=True)
+            text = _count_text(what, done, total)
+            self._bar.update(self._bar.task_ids[0], completed=done, description=text, refresh=True)
 
     def _hide_bar(self) -> None:
         if self._bar is not None:

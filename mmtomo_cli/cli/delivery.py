@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from mmtomo_cli.cli.console import Reporter, say
-from mmtomo_cli.errors import UsageError
-from mmtomo_cli.storage.atomic import STREAM, atomic_output, check_output
+from mmtomo_cli.cli.streams import exact_stdout
+from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
+from mmtomo_cli.storage.atomic import STREAM, atomic_output, check_output, reason
 
 if TYPE_CHECKING:
     from mmtomo_cli.estimators.result import Result
@@ -59,8 +60,32 @@ class Delivery:
         return None if self.output == STREAM and self.text_format else self.output
 
     def send(self, result: Result) -> None:
-        """Write the files, all or none, and then print."""
-        self.save(result)
+        """Write the files, and then print."""
+        with self._saved(result):
+            self._print(result)
+
+    def save(self, result: Result) -> None:
+        """Write the files alone."""
+        with self._saved(result):
+            pass
+
+    @contextmanager
+    def _saved(self, result: Result) -> Iterator[None]:
+        # A file comes before the plot, which may fail. A pipe comes after it, since its reader may leave early.
+        if self._file and self._file != STREAM:
+            self._write(result, self._file)
+        with plotted(result, self.plot, force=self.force):
+            if self._file == STREAM:
+                self._write(result, STREAM)
+            yield
+
+    def _write(self, result: Result, path: str) -> None:
+        from mmtomo_cli.api.outputs import text_kind, write_output
+
+        with atomic_output(path, force=self.force, inputs=self.inputs) as target:
+            write_output(result, target, text_kind(path))
+
+    def _print(self, result: Result) -> None:
         from mmtomo_cli.report import formats
         from mmtomo_cli.report.presenters import presenter
         from mmtomo_cli.report.tables import print_result
@@ -71,16 +96,27 @@ class Delivery:
         for line in () if self.quiet else presenter(result).summary_lines():
             say(line)
         if self.shown_format:
-            (formats.write_csv if self.shown_format == "csv" else formats.write_json)(result, sys.stdout)
+            (formats.write_csv if self.shown_format == "csv" else formats.write_json)(result, exact_stdout())
 
-    def save(self, result: Result) -> None:
-        from mmtomo_cli.api.outputs import plot_kind, text_kind, write_output
 
-        with ExitStack() as stack:
-            for path, kind in ((self._file, text_kind), (self.plot, plot_kind)):
-                if path:
-                    target = stack.enter_context(atomic_output(path, force=self.force, inputs=self.inputs))
-                    write_output(result, target, kind(path))
+@contextmanager
+def plotted(subject: Any, path: str | None, *, force: bool) -> Iterator[None]:
+    """Draw `subject` into `path`, if there is one. Any failure is raised only after the block has printed the rest."""
+    from mmtomo_cli.api import outputs
+
+    failure = None
+    try:
+        if path:
+            outputs.plot(subject, path, force=force)
+    except MmtomoError as error:
+        failure = error.message if isinstance(error, StorageError) else f"{path}: cannot draw: {error.message}"
+    except Exception as error:
+        failure = f"{path}: cannot draw: {type(error).__name__}: {reason(error)}".removesuffix(": ")
+    with suppress(BrokenPipeError) if failure else nullcontext():
+        yield
+        sys.stdout.flush()
+    if failure:
+        raise StorageError(f"{failure}; only the plot is missing")
 
 
 def run_analysis(command: str, verb: Callable[..., Result], options: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ import click
 
 from mmtomo_cli.cli.commands import MODULES
 from mmtomo_cli.cli.console import say
+from mmtomo_cli.cli.streams import guard_streams
 from mmtomo_cli.errors import MmtomoError
 from mmtomo_cli.version import VERSION
 
@@ -41,10 +42,9 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             say("interrupted")
             ctx.exit(130)
+        except BrokenPipeError:
+            ctx.exit(0)
         except OSError as error:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            if isinstance(error, BrokenPipeError):
-                ctx.exit(0)
             say(f"error: {error.filename or 'standard output'}: {error.strerror or error}")
             ctx.exit(1)
 
@@ -62,7 +62,17 @@ def mmtomo() -> None:
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt
+    # A hang-up often comes twice, from the terminal and from the shell. The second must not stop the cleaning up.
+    if not isinstance(sys.exc_info()[1], KeyboardInterrupt):
+        raise KeyboardInterrupt
+
+
+def _clean_up_on_signals() -> None:
+    """Treat a batch system's SIGTERM, a closed terminal and Ctrl-Break as Ctrl-C, but leave `nohup` its effect."""
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _interrupt)
 
 
 def _keep_freed_memory() -> None:
@@ -77,8 +87,9 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> None:
-    """Run the command line. A batch system's SIGTERM cleans up as Ctrl-C does."""
-    signal.signal(signal.SIGTERM, _interrupt)
+    """Run the command line."""
+    _clean_up_on_signals()
+    guard_streams()
     # BLAS starts its threads on import; the engine spends --jobs on its own.
     for library in ("OPENBLAS", "MKL", "OMP", "BLIS"):
         os.environ[f"{library}_NUM_THREADS"] = "1"

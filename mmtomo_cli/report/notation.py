@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
@@ -9,10 +10,12 @@ _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _LOWERED = str.maketrans("0123456789", _SUBSCRIPTS)
 _RAISED = str.maketrans("0123456789-", _SUPERSCRIPTS)
 _ASCII = str.maketrans(
-    dict(zip(_SUBSCRIPTS + _SUPERSCRIPTS + "⟨⟩−×·─│┤└┬●", "01234567890123456789-<>-x.-|+++*", strict=True))
-    | {"±": "+/-", "†": "dag", "ₛ": "_s", "…": "...", "≤": "<=", "≥": ">="}
-    | {"α": "alpha", "η": "eta", "ρ": "rho", "σ": " sigma", "χ": "chi", "ψ": "psi", "θ": "theta", "π": "pi"}
+    dict(zip(_SUBSCRIPTS + _SUPERSCRIPTS, "01234567890123456789-", strict=True))
+    | dict(zip("⟨⟩−–—‐‑×·─━│┤└┬●≈∝⁺₊₋‘’“”", "<>-----x.--|+++*~~++-''\"\"", strict=True))
+    | {"±": "+/-", "∓": "-/+", "†": "dag", "…": "...", "≤": "<=", "≥": ">=", "≠": "!=", "≪": "<<", "≫": ">>"}
+    | {"→": "->", "←": "<-", "‖": "||", "⊗": "(x)", "½": "1/2", "′": "'", "\u0303": "~", "\u0304": "bar"}
 )
+_WORDS = {"√": "sqrt", "ħ": "hbar", "°": "deg", "∞": "inf", "∫": "integral", "∑": "sum", "∂": "d", "λ": "lambda"}
 UNDEFINED = "undefined"
 
 
@@ -26,9 +29,31 @@ def superscript(number: int) -> str:
     return str(number).translate(_RAISED)
 
 
-def spelled_out(text: str) -> str:
-    """Our own symbols in ASCII, for streams that cannot carry them."""
-    return re.sub(f"[{_SUPERSCRIPTS}]+", r"^\g<0>", text).translate(_ASCII)
+def spelled_out(text: str, encoding: str = "ascii") -> str:
+    """The text for a stream of this encoding: `⟨n⟩ ± 2σ` becomes `<n> +/- 2 sigma` unless it is Unicode.
+
+    Mathematical signs always become ASCII, since Windows programs disagree on the code page of a pipe.
+    Letters stay if the encoding has them. What has no spelling becomes an escape.
+    """
+    if text.isascii() or encoding.lower().startswith("utf"):
+        return text
+
+    def spelling(found: re.Match[str]) -> str:
+        character, before, after = found[0], text[: found.start()][-1:], text[found.end() :][:1]
+        if character.encode(encoding, "ignore"):
+            return character
+        plain = unicodedata.normalize("NFKC", character)
+        if mark := {"<super>": "^", "<sub>": "_"}.get(unicodedata.decomposition(character).partition(" ")[0]):
+            return mark + spelled_out(plain, encoding)
+        word = _WORDS.get(plain)
+        if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(plain[0], "")):
+            word = word or (greek[2].lower() if greek[1] == "SMALL" else greek[2].title())
+        if word:
+            return " " * (before.isascii() and before.isalnum()) + word + " " * after.isalpha()
+        return plain if plain.isascii() else character.encode("ascii", "backslashreplace").decode()
+
+    text = re.sub(f"[{_SUPERSCRIPTS}]+", r"^\g<0>", text).translate(_ASCII)
+    return re.sub(r"[^\x00-\x7f]", spelling, text)
 
 
 def counted(count: int, noun: str) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TextIO
 
 from mmtomo_cli.report.notation import spelled_out
-from mmtomo_cli.report.text import printable
+from mmtomo_cli.report.text import printable, wrapped
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -50,10 +50,7 @@ def make_console(stream: TextIO) -> Console:
 
 def shown(console: Console, text: str) -> str:
     """The text as this console will print it."""
-    text = printable(text)
-    if not console.encoding.startswith("utf"):
-        text = spelled_out(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
-    return text
+    return spelled_out(printable(text), console.encoding)
 
 
 def print_line(console: Console, *pieces: tuple[str, str]) -> None:
@@ -67,16 +64,8 @@ def print_line(console: Console, *pieces: tuple[str, str]) -> None:
 
 def print_wrapped(console: Console, text: str, style: str = "", lead: tuple[str, str] = (_INDENT, "")) -> None:
     """Prose after `lead`, broken between words and kept clear of the lead's columns."""
-    # Never inside "1 ± 2" or "α = 3".
-    words = re.split(r"(?<![±=]) (?![±=])", text)
-    room = max(console.width - len(shown(console, lead[0])), 30)
-    lines = [words[0]]
-    for word in words[1:]:
-        if len(shown(console, f"{lines[-1]} {word}")) > room:
-            lines.append(word)
-        else:
-            lines[-1] += f" {word}"
-    for line in lines:
+    room = console.width - len(shown(console, lead[0]))
+    for line in wrapped(text, room, lambda line: shown(console, line)):
         print_line(console, lead, (line, style))
         lead = (" " * len(shown(console, lead[0])), "")
 

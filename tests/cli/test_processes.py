@@ -1,12 +1,15 @@
 """What only a real process shows: pipes, terminals, signals, full disks."""
 
+import fcntl
 import json
 import os
 import pty
 import resource
 import signal
+import struct
 import subprocess
 import sys
+import termios
 import time
 
 import numpy as np
@@ -14,7 +17,7 @@ import pytest
 
 from mmtomo_cli import moments, simulate
 from tests.references import quiet
-from tests.shell import COMMAND, bash, environment, mmtomo
+from tests.shell import COMMAND, bash, environment, mmtomo, refusal
 
 
 def leftovers(here):
@@ -53,8 +56,9 @@ def test_head_ends_a_command_quietly(here):
     assert leftovers(here) == ["data.h5"]
 
 
-def on_a_terminal(*arguments, **changes):
+def on_a_terminal(*arguments, columns=80, **changes):
     leader, follower = pty.openpty()
+    fcntl.ioctl(follower, termios.TIOCSWINSZ, struct.pack("4H", 40, columns, 0, 0))
     settings = {key: value for key, value in environment(TERM="xterm-256color").items() if key != "NO_COLOR"} | changes
     with subprocess.Popen([*COMMAND, *arguments], stdout=follower, stderr=follower, env=settings) as process:
         os.close(follower)
@@ -75,6 +79,13 @@ def test_a_terminal_gets_a_summary_and_never_binary(here):
     assert "\x1b[" not in on_a_terminal("reconstruct-q", "data.h5", "--quiet", NO_COLOR="1")[1]
     code, shown = on_a_terminal("simulate", "vacuum", "-o", "-")
     assert code == 2 and "binary" in shown
+
+
+def test_a_message_wraps_between_words_on_a_terminal_only(here):
+    arguments = ("simulate", "no-such-state-with-a-long-name-of-many-hyphens", "-o", "data.h5")
+    line = refusal(*arguments, code=2)
+    lines = on_a_terminal(*arguments, columns=60)[1].splitlines()
+    assert len(lines) > 1 and max(map(len, lines)) <= 60 and " ".join(map(str.strip, lines)) == line
 
 
 def test_help_and_completion_load_no_numerical_library():
@@ -113,19 +124,41 @@ def test_live_csv_keeps_its_columns_while_moments_become_determined(here):
     assert [line.split()[0] for line in batches.splitlines()] == ["1,500", "1,500"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def wait_for_a_temporary_file(process, here):
+    deadline = time.monotonic() + 60
+    while not any("mmtomo-" in name or name.endswith(".tmp") for name in leftovers(here)):
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)
+    time.sleep(0.1)
+
+
+def test_under_nohup_the_work_outlives_its_terminal(here):
+    """The hang-up is ignored, and the messages that nobody reads any more do not cost the result."""
+    leader, follower = pty.openpty()
+    with subprocess.Popen(
+        [*COMMAND, "moments", "-", "-o", "out.h5"],
+        stdin=subprocess.PIPE,
+        stderr=follower,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN),
+    ) as process:
+        wait_for_a_temporary_file(process, here)
+        os.close(leader)
+        os.close(follower)
+        process.send_signal(signal.SIGHUP)
+        process.communicate("".join(headed(simulate("thermal", design="random", settings=2000, seed=1))))
+    assert (process.returncode, leftovers(here)) == (0, ["out.h5"])
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 @pytest.mark.parametrize("command", ["simulate cat --shots 1e6", "moments -"])
 def test_a_signal_never_harms_the_output(command, number, here):
     (here / "out.h5").write_text("earlier")
     arguments = [*COMMAND, *command.split(), "-o", "out.h5", "--force", "--quiet"]
-    # A test run started in the background would hand down an ignored SIGINT.
-    listening = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    # A test run started in the background would hand down an ignored SIGINT or SIGHUP.
+    listening = {"preexec_fn": lambda: [signal.signal(each, signal.SIG_DFL) for each in (signal.SIGINT, signal.SIGHUP)]}
     with subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **listening) as process:
-        deadline = time.monotonic() + 60
-        while not any("mmtomo-" in name or name.endswith(".tmp") for name in leftovers(here)):
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.01)
-        time.sleep(0.1)
+        wait_for_a_temporary_file(process, here)
         process.send_signal(number)
         process.wait(60)
         message = process.stderr.read()
@@ -153,8 +186,6 @@ def test_a_full_disk_is_one_line_and_harms_nothing(command, here):
 
 
 def test_a_locked_input_and_no_home_or_display(here):
-    import fcntl
-
     mmtomo("simulate", "vacuum", "--shots", 100, "--seed", 1, "-o", "data.h5")
     with open("data.h5", "rb") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
