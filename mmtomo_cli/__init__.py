@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from mmtomo_cli.api.simulate import simulate, simulate_to_file
     from mmtomo_cli.api.watch_moments import watch_moments
     from mmtomo_cli.detector import Efficiency
-    from mmtomo_cli.diagnostics.checks import Finding
     from mmtomo_cli.diagnostics.records_report import RecordsReport
     from mmtomo_cli.engine.log import Observer
+    from mmtomo_cli.estimators.finding import Finding
     from mmtomo_cli.estimators.kinds import DensityResult, MomentsResult, QuasiResult, Result
     from mmtomo_cli.estimators.moments.targets import MomentName
     from mmtomo_cli.estimators.quasi.window import Range
@@ -48,9 +48,9 @@ _HOMES = {
     "api.simulate": ["simulate", "simulate_to_file"],
     "api.watch_moments": ["watch_moments"],
     "detector": ["Efficiency"],
-    "diagnostics.checks": ["Finding"],
     "diagnostics.records_report": ["RecordsReport"],
     "engine.log": ["Observer"],
+    "estimators.finding": ["Finding"],
     "estimators.kinds": ["DensityResult", "MomentsResult", "QuasiResult", "Result"],
     "estimators.moments.targets": ["MomentName"],
     "estimators.quasi.window": ["Range"],

@@ -196,6 +196,34 @@ class Detector:
         loss = np.prod(self.relative ** ((m + n) / 2), axis=-1)
         return np.asarray(loss * self.dephasing(m.sum(axis=-1) - n.sum(axis=-1)))
 
+    def orderings(self, ordering: float) -> Array:
+        """s'_j (N,) or (1,): the ordering of y's moments that gives the true state's s-ordered ones, up to `damping`.
+
+        It is 1 − (η_j/η)(1 − s) + (1 − η)/η, which is Eq. (19) where the modes are alike.
+        """
+        return ordering + (1 - self.relative) * (1 - ordering) + self.loss_ordering
+
+    def quadrature_gains(self, modes: int) -> Array:
+        """√η_j (2N,), in xxpp order."""
+        return np.sqrt(np.resize(self.efficiencies, 2 * modes))
+
+    def detected_covariance(self, covariance: Array) -> Array:
+        """The covariance (2N, 2N) of X for a state's V, after the loss but without jitter."""
+        gain = self.quadrature_gains(len(covariance) // 2)
+        return np.asarray(covariance * np.outer(gain, gain) + np.diag(1 - gain**2) / 2)
+
+    def undone_covariance(self, detected: Array) -> Array:
+        """The inverse of `detected_covariance`."""
+        gain = self.quadrature_gains(len(detected) // 2)
+        return np.asarray((detected - np.diag(1 - gain**2) / 2) / np.outer(gain, gain))
+
+    def covariance_shifts(self, covariance: Array) -> list[Array]:
+        """How an estimate of V changes with one standard uncertainty of each part of the calibration."""
+        detected = self.detected_covariance(covariance)
+        return [
+            v.to_error * (v.detector.undone_covariance(v.scale**2 * detected) - covariance) for v in self.variations()
+        ]
+
     def measured_mode(self, u: Array) -> tuple[Array, Array]:
         """The amplitudes u' (S, N) of the true state's mode that settings u measure, and its efficiency η̄ (S,).
 

@@ -13,7 +13,6 @@ from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.diagnostics.checks import Finding
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
 from mmtomo_cli.engine.design import with_design
 from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threads
@@ -21,6 +20,7 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
 from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Estimator, Facts, Outcome, Summary
 from mmtomo_cli.estimators.systematic import with_variations

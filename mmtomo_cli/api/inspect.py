@@ -14,13 +14,14 @@ from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
-from mmtomo_cli.diagnostics.checks import AngleChecks, Finding
+from mmtomo_cli.diagnostics.checks import AngleChecks
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import survey
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.result import Result
 from mmtomo_cli.importers.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.sphere.resolution import complete_order

@@ -6,12 +6,12 @@ Statistical checks fire beyond five standard errors, so clean data stay quiet.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
+from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian_model import ModelFit, quadratic_terms
 from mmtomo_cli.sphere.coverage import axis_name
 from mmtomo_cli.sphere.placeholders import PlaceholderCount
@@ -25,14 +25,6 @@ _BRIGHTEST = 300
 _LARGEST_LEVERAGE = 0.12
 _STRETCHES = 12
 _DRIFT_CHI_SQUARE = 58.0
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One sign of trouble: a short name for programs, and a line for people."""
-
-    check: str
-    message: str
 
 
 def check_records(sample: Rows, fit: ModelFit, detector: Detector) -> list[Finding]:

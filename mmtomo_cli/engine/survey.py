@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.diagnostics.checks import AngleChecks, Finding, check_records
+from mmtomo_cli.diagnostics.checks import AngleChecks, check_records
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian_model import fit_model, plausible_reach
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
