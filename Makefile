@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench bench-accuracy bench-scaling paper sample-data clean
+.PHONY: demo test test-slurm lint bench bench-accuracy bench-scaling paper sample-data clean
 
 demo: $(VENV)/.core
 	$(BIN)/mmtomo reconstruct-q sample_data/two_mode.h5 --plot demo.png --format table --force
@@ -10,6 +10,9 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2
+
+test-slurm: $(VENV)/.slurm
+	$(BIN)/python -m benchmarks.slurm
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -39,6 +42,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.lint $(VENV)/.slurm: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet -e '.[$*]'
 	touch $@

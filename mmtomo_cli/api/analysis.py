@@ -74,6 +74,8 @@ class Run(Generic[Options]):
         estimator: Any = with_variations(self.analysis.estimator, self.facts)
         if self.analysis.uses_gaussian_model and (self.survey.repeats or self.settings.count.min() == 1):
             estimator.calibrate(self.survey.sample)
+        if hasattr(estimator, "list_settings"):
+            estimator.list_settings(self.survey.view)
         return estimator
 
     def reduce(self, estimator: Estimator[Any], shard: tuple[int, int] | None = None) -> Summary:

@@ -8,6 +8,7 @@ import click
 
 from mmtomo_cli.cli import options
 from mmtomo_cli.cli.console import Reporter
+from mmtomo_cli.cli.delivery import plotted
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.storage.atomic import check_output
 
@@ -44,13 +45,12 @@ def command(
         found = inspect(files, observer=reporter, **given)
         for finding in getattr(found[0], "findings", ()) if strict else ():
             reporter.warn(finding.message)
-    if plot:
-        if len(found) > 1 or isinstance(found[0], Part):
-            raise UsageError("--plot draws one data set or one result; name only that")
-        outputs.plot(found[0], plot, force=force)
-    for number, item in enumerate(found):
-        if text_format == "json":
-            print(json.dumps(plain(describe(item)), allow_nan=False))
-        else:
-            sys.stdout.write("\n" * (number > 0))
-            print_description(item, sys.stdout)
+    if plot and (len(found) > 1 or isinstance(found[0], Part)):
+        raise UsageError("--plot draws one data set or one result; name only that")
+    with plotted(found[0], plot, force=force):
+        for number, item in enumerate(found):
+            if text_format == "json":
+                print(json.dumps(plain(describe(item)), allow_nan=False))
+            else:
+                sys.stdout.write("\n" * (number > 0))
+                print_description(item, sys.stdout)

@@ -38,6 +38,7 @@ class Facts:
     reach: records with |y| = |X|/√η beyond it are wild and are left out. largest: the most seen within it.
     kind, randomness, harmonics: see `sphere.weighting.Weighting`. nodes: the steps of a grid's axes.
     weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
+    shifted: the calibration is shifted for a systematic error, so only values are wanted, not checks or verdicts.
     """
 
     modes: int
@@ -56,6 +57,7 @@ class Facts:
     weighted: bool = False
     photons: float = 0.0
     shape: Array = field(default_factory=lambda: np.zeros(0))
+    shifted: bool = False
 
     @property
     def shots(self) -> float:

@@ -27,7 +27,10 @@ FIGURES_OF_A_FIT = ("log_likelihood", "likelihood_gap", "iterations", "converged
 
 def with_variations(make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> Estimator[Kind]:
     """The estimator for these facts, with systematic errors if the detector states an uncertainty."""
-    return _Varied(make, facts) if facts.detector.variations() else make(facts)
+    estimator = make(facts)
+    if getattr(estimator, "own_systematics", False) or not facts.detector.variations():
+        return estimator
+    return _Varied(estimator, make, facts)
 
 
 def varied_facts(facts: Facts, variation: Variation) -> Facts:
@@ -35,7 +38,7 @@ def varied_facts(facts: Facts, variation: Variation) -> Facts:
     factor = variation.scale * facts.detector.gain / variation.detector.gain
     model = GaussianModel(factor * facts.model.mean, factor**2 * facts.model.covariance)
     reach, largest = factor * facts.reach, factor * facts.largest
-    return replace(facts, detector=variation.detector, model=model, reach=reach, largest=largest)
+    return replace(facts, detector=variation.detector, model=model, reach=reach, largest=largest, shifted=True)
 
 
 def with_systematics(result: Kind, shifted: Sequence[tuple[Variation, Kind]]) -> Kind:
@@ -70,8 +73,8 @@ def _aligned(name: str, other: Quantity | None, quantity: Quantity) -> Array:
 class _Varied(Generic[Kind]):
     """Runs one estimator for the calibration as stated and one for each variation, in the same pass."""
 
-    def __init__(self, make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> None:
-        self.facts, self._stated = facts, make(facts)
+    def __init__(self, stated: Estimator[Kind], make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> None:
+        self.facts, self._stated = facts, stated
         self._varied = [(variation, make(varied_facts(facts, variation))) for variation in facts.detector.variations()]
 
     @property
@@ -95,6 +98,9 @@ class _Varied(Generic[Kind]):
             prefix = f"varied/{variation.name}/"
             own = {key.removeprefix(prefix): sums for key, sums in summary.items() if key.startswith(prefix)}
             shifted.append((variation, estimator.finish(own)))
+        # A search for a witness must know the systematic errors of the values that it picks from.
+        if (finish_with := getattr(self._stated, "finish_with", None)) is not None:
+            return finish_with(summary, lambda result: with_systematics(result, shifted))
         return with_systematics(self._stated.finish(summary), shifted)
 
 

@@ -1,5 +1,6 @@
 """Files of every released format version still open, whole. Never remake them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -19,7 +20,8 @@ def test_results_and_parts_of_version_1(name):
         assert np.array_equal(result.value, file["value"][()]) and np.array_equal(result.exact, file["exact"][()])
         assert result.derived.keys() <= file["derived"].keys() and result.derived
     assert (result.provenance.records, result.provenance.efficiency) == (1500, 0.8)
-    assert_same(merge([V1 / f"{name}-part.h5"], observer=Heard()), result)
+    merged = merge([V1 / f"{name}-part.h5"], observer=Heard())
+    assert_same(replace(merged, derived={key: merged.derived[key] for key in result.derived}), result)
 
 
 def test_records_of_version_1():

@@ -17,8 +17,8 @@ DIMS = {
 }
 # A bias below this share of the error is left in, so that the values are plainly those of V. Twice that goes in full.
 _NEGLIGIBLE_BIAS = 0.15
-# Entries of V times supermodes that the draws may take in all; it allows 96 draws at 32 modes.
-_SUPERMODE_BUDGET = 12_600_000
+# Entries of V times supermodes that the draws may take in all, which bounds the time at tens of modes.
+_SUPERMODE_BUDGET = 400_000
 _NOT_POSITIVE = "not defined where the estimated covariance is not positive; check eta, or take more records"
 
 
@@ -107,15 +107,16 @@ def _corrected(name: str, value: Array, scatter: Array, bias: Array, unresolved:
 
 
 def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
-    """From V ± noise: half the difference is the scatter, and the mean less the value is the bias."""
+    """The bias is the mean over V ± noise, less the value. A quiet variance scatters as uᵀ noise u, being a minimum."""
     axes, *variances = supermodes(covariance)
+    linear = np.sqrt(np.mean(((axes @ noise) * axes).sum(axis=-1) ** 2, axis=0))
     noise = noise[: max(_SUPERMODE_BUDGET // (covariance.size * len(axes)), 24)]
     (axes_up, *up), (axes_down, *down) = supermodes(covariance + noise), supermodes(covariance - noise)
     levels, basis = np.linalg.eigh(covariance)
     unresolved = undo_push(levels, basis.T @ noise @ basis)[1]
     found = {}
     for name, value, above, below in zip(("squeezing_db", "antisqueezing_db"), variances, up, down, strict=True):
-        scatter = np.sqrt(np.mean((above - below) ** 2, axis=0)) / 2
+        scatter = linear if name == "squeezing_db" else np.std([*above, *below], axis=0)
         bias = (above + below).mean(axis=0) / 2 - value
         nearest = np.abs(value[:, None] - levels).argmin(axis=1)
         variance = _corrected(name, value, scatter, bias, unresolved[nearest])

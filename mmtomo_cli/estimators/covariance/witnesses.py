@@ -105,7 +105,7 @@ def unit_finding(level: float) -> Finding:
 
 
 def vacuum_level(detected: Array) -> float:
-    """The lowest symplectic eigenvalue, which is 1/2 for any mode in a pure state; or the mean variance, failing that."""
+    """The lowest symplectic eigenvalue, which is 1/2 for a pure mode; or the mean variance, failing that."""
     if np.linalg.eigvalsh(detected)[0] <= 0:
         return float(np.diag(detected).mean())
     return float(symplectic_eigenvalues(detected)[0])
