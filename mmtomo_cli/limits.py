@@ -4,13 +4,14 @@ from numbers import Integral, Real
 
 from mmtomo_cli.errors import UsageError
 
-MAX_MODES = 32
+MAX_MODES = 64
 MAX_CUTOFF = 256
 MAX_ORDER = 24
 MAX_POINTS = 1_100_000
 MAX_ML_STATES = 600
 MAX_ML_PHOTONS = 22
 MAX_REPLICAS = 10_000
+MAX_SHOTS = 10**11
 MAX_JOBS = 1024
 MAX_SHARDS = 100_000
 MAX_LINE_BYTES = 1 << 30

@@ -13,17 +13,19 @@ from mmtomo_cli.api.reference import StateLike, to_state
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.blocks import shard_span
-from mmtomo_cli.engine.executors import job_count, threads
+from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import StorageError, UsageError
 from mmtomo_cli.importers.inputs import Records
 from mmtomo_cli.limits import check_range, check_shard
 from mmtomo_cli.resources import check_memory
-from mmtomo_cli.sphere.designs import make_design
+from mmtomo_cli.sphere.designs import Design, listed_design, make_design
+from mmtomo_cli.states.state import State
 from mmtomo_cli.states.stored import to_arrays
 from mmtomo_cli.storage.atomic import PathName, atomic_output
-from mmtomo_cli.storage.records_layout import LaidOutFile
+from mmtomo_cli.storage.records_layout import LaidOutFile, stored_type
+from mmtomo_cli.storage.settings_files import read_settings
 from mmtomo_cli.version import VERSION
 
 
@@ -44,15 +46,17 @@ def simulate(
     shard: tuple[int, int] | None = None,
     jobs: int | None = None,
     observer: Observer | None = None,
+    settings_file: PathName | None = None,
 ) -> Records:
     """Records of a state, in memory: X = √η X_state + √(1 − η) X_vacuum at each setting of a design.
 
-    state: a name such as "squeezed:r=0.5", an .npz file, a ρ result or its file, or a state object.
+    state: a name such as "squeezed:r=0.5", an .npz file, a ρ or Gaussian result or its file, or a state object.
     efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
     phase_jitter: the standard deviation of the overall phase, in radians.
-    design: gauss, paper-q, paper-moments, random, sobol or minimal.
-    angles, phases: steps on each axis of a grid. settings: how many, for random and sobol.
+    design: gauss, paper-q, paper-moments, random, sobol, minimal or pairs.
+    angles, phases: steps on each axis of a grid; `phases` also for pairs. settings: how many, for random and sobol.
     order: what a minimal design must determine. shots: at each setting.
+    settings_file: a CSV file of settings and shots, as `plan` writes it, in place of a design.
     phase_averaged: draw every phase at random and do not record it.
     seed: drawn afresh if left out; it gives the same records for any number of `jobs`, the threads.
     shard: (I, K), for one share of the settings. observer: receives notes, warnings and progress.
@@ -63,20 +67,26 @@ def simulate(
     observer = observer or Observer()
     simulation = _plan(**locals())
     check_memory(_size(simulation), "these records", "use simulate_to_file")
-    columns = {key: np.empty(shape) for key, shape in simulation.shapes.items()}
+    with threads(job_count(jobs)) as executor:
+        return records_of(simulation, executor, observer)
+
+
+def records_of(simulation: Simulation, executor: Executor, observer: Observer) -> Records:
+    """The simulation's records, in memory."""
+    columns = {key: np.empty(shape, stored_type(key)) for key, shape in simulation.shapes.items()}
 
     def keep(key: str, start: int, values: Array) -> None:
         columns[key].reshape(-1)[start : start + values.size] = values.ravel()
 
-    with threads(job_count(jobs)) as executor:
-        simulation.run(keep, executor, observer)
+    simulation.run(keep, executor, observer)
     return Records(
         x=columns["x"],
         psi=columns.get("psi"),
         theta=columns.get("theta"),
+        count=columns.get("count"),
         efficiency=simulation.detector.eta,
-        clearance=clearance,
-        phase_jitter=phase_jitter,
+        clearance=simulation.detector.clearance,
+        phase_jitter=simulation.detector.phase_jitter or None,
     )
 
 
@@ -99,12 +109,13 @@ def simulate_to_file(
     shard: tuple[int, int] | None = None,
     jobs: int | None = None,
     observer: Observer | None = None,
+    settings_file: PathName | None = None,
 ) -> None:
     """`simulate`, streamed into a records file that also keeps the state, the design and the seed.
 
     output: the file. force: replace it.
     state, efficiency, clearance, phase_jitter, design, angles, phases, settings, order, shots, phase_averaged,
-    seed, shard, jobs, observer: as for `simulate`.
+    seed, shard, jobs, observer, settings_file: as for `simulate`.
     """
     observer = observer or Observer()
     simulation = _plan(**locals())
@@ -117,7 +128,7 @@ def simulate_to_file(
     }
     if shard:
         attributes["shard"] = f"{shard[0]}/{shard[1]}"
-    inputs = [state] if isinstance(state, str | os.PathLike) else []
+    inputs = [path for path in (state, settings_file) if isinstance(path, str | os.PathLike)]
     with atomic_output(output, force=force, inputs=inputs) as target, threads(job_count(jobs)) as executor:
         if (size := _size(simulation)) > (free := shutil.disk_usage(target).free):
             raise StorageError(
@@ -139,6 +150,7 @@ def _plan(
     phase_averaged: bool,
     seed: int | None,
     shard: tuple[int, int] | None,
+    settings_file: PathName | None,
     **others: Any,
 ) -> Simulation:
     detector = Detector.of(others | {"eta": efficiency})
@@ -150,7 +162,12 @@ def _plan(
     seed = check_range("--seed", seed, 0, 2**63 - 1)
     state = to_state(state)
     detector.check_modes(state.modes)
-    plan = make_design(design, state.modes, phase_averaged=phase_averaged, seed=seed, **sizes)
+    if settings_file is None:
+        plan = make_design(design, state.modes, phase_averaged=phase_averaged, seed=seed, **sizes)
+    elif design != "gauss" or any(size is not None for size in sizes.values()):
+        raise UsageError("--settings-file gives the settings and their shots; leave out --design and its sizes")
+    else:
+        plan = _design_in(settings_file, state, phase_averaged)
     if shard is not None:
         check_shard(shard)
         if shard[1] > plan.size:
@@ -161,8 +178,17 @@ def _plan(
     made = ", ".join(
         f"{key} = {','.join(f'{v:g}' for v in np.ravel(value))}" for key, value in detector.stated().items()
     )
+    simulation = Simulation(state, plan, detector, seed, span, phase_averaged)
+    shots = f"x {plan.shots:,} shots" if plan.shots else f"with {simulation.records:,} shots in all,"
     observer.note(
-        f"{state.label}, {made}, seed {seed}: {span[1] - span[0]:,} settings (design {design}) "
-        f"x {plan.shots:,} shots of {state.modes} mode(s)"
+        f"{state.label}, {made}, seed {seed}: {span[1] - span[0]:,} settings (design {plan.name}) "
+        f"{shots} of {state.modes} mode(s)"
     )
-    return Simulation(state, plan, detector, seed, span, phase_averaged)
+    return simulation
+
+
+def _design_in(path: PathName, state: State, phase_averaged: bool) -> Design:
+    z, shots = read_settings(path)
+    if z.shape[1] != state.modes:
+        raise UsageError(f"{path}: its settings have {z.shape[1]} mode(s), but {state.label} has {state.modes}")
+    return listed_design(os.fspath(path), z, shots, phase_averaged)

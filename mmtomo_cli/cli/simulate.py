@@ -6,8 +6,9 @@ import click
 
 from mmtomo_cli.cli import options
 from mmtomo_cli.cli.console import Reporter
+from mmtomo_cli.errors import UsageError
 
-_DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal"]
+_DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal", "pairs"]
 
 
 @click.command("simulate", short_help="Draw records from a known state.")
@@ -16,9 +17,12 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal"]
     "-o", "--output", required=True, type=options.FILE, metavar="FILE", help="Records file; - is standard output."
 )
 @options.detector
-@click.option("--design", type=click.Choice(_DESIGNS), default="gauss", show_default=True)
+@click.option(
+    "--design", type=click.Choice(_DESIGNS), default="gauss", show_default=True, metavar="NAME", help="See above."
+)
+@click.option("--settings-file", type=options.FILE, metavar="FILE", help="Settings and shots, as plan writes them.")
 @click.option("--angles", type=options.COUNT, metavar="A", help="Grids: steps of each theta.")
-@click.option("--phases", type=options.COUNT, metavar="P", help="Grids: steps of each psi.")
+@click.option("--phases", type=options.COUNT, metavar="P", help="Grids: steps of each psi. pairs: overall phases.")
 @click.option("--settings", type=options.COUNT, metavar="S", help="random and sobol: number of settings.")
 @click.option("--order", type=int, metavar="M", help="minimal: the order of moments to determine.  [default: 2]")
 @click.option("--shots", type=options.COUNT, metavar="K", help="Shots at each setting.  [default: about 1e6 in all]")
@@ -30,17 +34,48 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal"]
 def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) -> None:
     """Simulate homodyne records of STATE, with loss, electronic noise and phase jitter.
 
-    STATE is a name with optional parameters, an .npz file, or a result of reconstruct-rho. Names:
-    vacuum, coherent, thermal, squeezed, squeezed-coherent, two-mode-squeezed, split-squeezed, fock,
-    cat, noon, w, photon-subtracted.
+    STATE is an .npz file, a result of reconstruct-rho or reconstruct-gaussian, or a name with optional
+    parameters, as in squeezed:r=0.5,0.2,phi=0,1. A parameter marked * takes one value or one for each mode.
+
+    \b
+    States, with their defaults:
+      vacuum             modes=1
+      coherent           alpha*=1, modes=1
+      thermal            nbar*=1, modes=1
+      squeezed           r*=0.5, phi*=0, modes=1
+      squeezed-coherent  alpha*=1, r*=0.5, phi*=0, modes=1
+      two-mode-squeezed  r=0.5, phi=0
+      split-squeezed     r=1, phi=0, modes=3; one squeezed mode, split evenly
+      comb               r=0.7, decay=0.8, chirp=0, nbar=0, modes=8; supermode k
+                         is squeezed by r (-decay)^k
+      fock               n*=1, modes=1
+      cat                alpha*=2, parity=even or phi=0, cutoff*, modes=1
+      noon               n=2, phi=0
+      w                  phi*=0, modes=3; one photon, split evenly
+      photon-subtracted  r*=0.5, phi*=0, k*=1, cutoff*, modes=1
+
+    \b
+    Designs:
+      gauss          a grid of Gauss angles and equal phase steps; aliases least
+      paper-q        the paper's grid for Q and rho: 10 steps an axis, 50 shots
+      paper-moments  the paper's grid for moments: 10 steps an axis, 200 shots
+      random         uniform on the sphere; cannot alias, for any number of modes
+      sobol          the same, more evenly spread
+      minimal        the fewest settings that give the moments of --order
+      pairs          each pixel, (e_j + e_k) and (e_j + i e_k), at three phases;
+                     gives the covariance of tens of modes
 
     \b
     Example:
       mmtomo simulate split-squeezed --design paper-q --eta 0.8 -o paper.h5
       mmtomo simulate coherent:alpha=1+0.5j,-0.3 --design random --settings 1e5 -o two.h5
+      mmtomo simulate comb:modes=4 --design pairs --shots 2000 -o comb.h5
     """
     from mmtomo_cli.api.simulate import simulate_to_file
 
+    chosen = click.get_current_context().get_parameter_source("design") is not click.core.ParameterSource.DEFAULT
+    if chosen and given["settings_file"] is not None:
+        raise UsageError("give --design or --settings-file, not both")
     given["efficiency"] = given["efficiency"] or 1.0
     with Reporter(quiet=quiet, strict=strict) as reporter:
         simulate_to_file(state, output, observer=reporter, **given)

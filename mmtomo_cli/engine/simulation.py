@@ -43,32 +43,40 @@ class Simulation:
             "theta": (rows, modes - 1),
             "psi": (rows, 0 if self.phase_averaged else modes),
         }
-        return {key: shape for key, shape in shapes.items() if shape[1]} | {
-            "x": (rows, shots) if shots > 1 else (rows,)
-        }
+        shapes = {key: shape for key, shape in shapes.items() if shape[1]}
+        if not shots:
+            return shapes | {"count": (rows,), "x": (self.records,)}
+        return shapes | {"x": (rows, shots) if shots > 1 else (rows,)}
+
+    @property
+    def records(self) -> int:
+        return self.design.records_before(self.span[1]) - self.design.records_before(self.span[0])
 
     def run(self, sink: Sink, executor: Executor, observer: Observer) -> None:
         """Draw every record and hand it to `sink`, which is called from several threads."""
-        done, total = 0, (self.span[1] - self.span[0]) * self.design.shots
+        done = 0
         for drawn in executor(lambda task: self._draw(sink, *task), self._tasks()):
             done += drawn
-            observer.progress("records", done, total)
+            observer.progress("records", done, self.records)
 
     def _tasks(self) -> Iterator[tuple[Settings, int, int]]:
-        rows = max(_BLOCK // self.design.shots, 1)
-        for first in range(self.span[0] // rows * rows, self.span[1], rows):
-            settings = self.design.settings(first, min(first + rows, self.design.size))
-            for shot in range(0, self.design.shots, _BLOCK):
-                yield settings, first, shot
+        for start, stop, shots in self.design.runs():
+            rows, (low, high) = max(_BLOCK // shots, 1), (max(self.span[0], start), min(self.span[1], stop))
+            for first in range(low - (low - start) % rows, high, rows) if low < high else ():
+                settings = self.design.settings(first, min(first + rows, stop))
+                for shot in range(0, shots, _BLOCK):
+                    yield settings, first, shot
 
     def _draw(self, sink: Sink, settings: Settings, first: int, shot: int) -> int:
         rng = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(1, first, shot))))
-        shots = min(_BLOCK, self.design.shots - shot)
+        shots = min(_BLOCK, int(settings.count[0]) - shot)
         x = self._quadratures(settings, shots, rng)
         own = slice(max(self.span[0] - first, 0), self.span[1] - first)
         row = first + own.start - self.span[0]
         x = x.reshape(len(settings), shots)[own]
-        sink("x", row * self.design.shots + shot, x)
+        sink("x", self.design.records_before(first + own.start) - self.design.records_before(self.span[0]) + shot, x)
+        if shot == 0 and not self.design.shots:
+            sink("count", row, settings.count[own])
         for key, angles in (("theta", settings.theta), ("psi", settings.psi)):
             if shot == 0 and angles is not None and angles.size:
                 sink(key, row * angles.shape[1], angles[own])

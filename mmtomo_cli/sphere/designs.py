@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.kernels.quadrature import gauss_jacobi_nodes
-from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.limits import MAX_ORDER, MAX_SHOTS, check_range
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Settings
@@ -22,6 +24,7 @@ _TAKES = {
     "random": ("settings",),
     "sobol": ("settings",),
     "minimal": ("order",),
+    "pairs": ("phases",),
 }
 _GAUSS_SIZES = {1: (1, 48), 2: (10, 21), 3: (7, 13), 4: (4, 7), 5: (3, 5), 6: (2, 5)}
 _PAPER_SHOTS = {"paper-q": 50, "paper-moments": 200}
@@ -31,19 +34,39 @@ _MAX_SETTINGS = 1 << 30
 
 @dataclass(frozen=True)
 class Design:
-    """`size` settings of `shots` shots each. `angles(first, stop)` gives θ and ψ side by side."""
+    """`size` settings. `angles(first, stop)` gives θ and ψ side by side.
+
+    shots: at each setting, or 0 if they differ; `counts` (size,) then has them.
+    """
 
     name: str
     modes: int
     size: int
     shots: int
     angles: Callable[[int, int], Array]
+    counts: Array | None = None
+
+    @cached_property
+    def _offsets(self) -> Array:
+        return np.append(0, np.cumsum(np.asarray(self.counts)))
+
+    def records_before(self, row: int) -> int:
+        """The shots of rows [0, row)."""
+        return row * self.shots if self.counts is None else int(self._offsets[row])
+
+    def runs(self) -> list[tuple[int, int, int]]:
+        """(first, stop, shots) of each run of rows with equal shots."""
+        if self.counts is None:
+            return [(0, self.size, self.shots)]
+        edges = [0, *(np.flatnonzero(np.diff(self.counts)) + 1).tolist(), self.size]
+        return [(first, stop, int(self.counts[first])) for first, stop in pairwise(edges)]
 
     def settings(self, first: int, stop: int) -> Settings:
         """Rows [first, stop)."""
         table = self.angles(first, stop)
         psi = table[:, self.modes - 1 :] if table.shape[1] >= self.modes else None
-        return Settings(table[:, : self.modes - 1], psi, np.full(stop - first, self.shots))
+        count = np.full(stop - first, self.shots) if self.counts is None else self.counts[first:stop]
+        return Settings(table[:, : self.modes - 1], psi, count)
 
 
 def make_design(
@@ -70,7 +93,7 @@ def make_design(
             sizes[key] = check_range(f"--{key}", value, 1, highest[key])
     angles, phases, settings, order = sizes.values()
     if shots is not None:
-        shots = check_range("--shots", shots, 1, 10**11)
+        shots = check_range("--shots", shots, 1, MAX_SHOTS)
     columns = modes - 1 if phase_averaged else 2 * modes - 1
     if name in ("random", "sobol"):
         size = settings or max(_DEFAULT_RECORDS // (shots or 1), 1000)
@@ -80,6 +103,11 @@ def make_design(
         table = _fewest_settings(modes, order or 2, phase_averaged)
         size = len(table)
         return Design(name, modes, size, shots or -(-_DEFAULT_RECORDS // size), lambda a, b: table[a:b])
+    if name == "pairs":
+        check_memory(80.0 * modes**3 * (phases or 3), "this design", "lower --phases")
+        z = pixels_and_pairs(modes, phases or 3)
+        z = np.unique(np.abs(z).round(15), axis=0) + 0j if phase_averaged else z
+        return listed_design(name, z, np.full(len(z), shots or -(-_DEFAULT_RECORDS // len(z))), phase_averaged)
     axes = grid_axes(name, modes, angles, phases)
     size = math.prod(map(len, axes[:columns]))
     if size > _MAX_SETTINGS:
@@ -89,6 +117,27 @@ def make_design(
     else:
         usual = max(-(-_DEFAULT_RECORDS // size), 2)
     return grid_design(name, modes, axes[:columns], shots or usual)
+
+
+def listed_design(name: str, z: Array, shots: Array, phase_averaged: bool = False) -> Design:
+    """The settings z (S, N) with their shots (S,)."""
+    table = np.hstack(coordinates.angles(z)[: 1 if phase_averaged else 2])
+    common = int(shots[0]) if shots.min() == shots.max() else 0
+    return Design(name, z.shape[1], len(z), common, lambda first, stop: table[first:stop], None if common else shots)
+
+
+def pixels_and_pairs(modes: int, phases: int = 3) -> Array:
+    """z (N² · phases, N): each e_j, (e_j + e_k)/√2 and (e_j + i e_k)/√2, at overall phases over half a turn."""
+    unit, (first, second) = np.eye(modes), np.triu_indices(modes, 1)
+    pairs = np.stack([unit[first] + factor * unit[second] for factor in (1, 1j)], axis=1) / math.sqrt(2)
+    return at_phases(np.concatenate([unit, pairs.reshape(-1, modes)]), phases)
+
+
+def at_phases(shapes: Array, phases: int) -> Array:
+    """Each of the shapes (K, N) at this many overall phases over half a turn, (K · phases, N)."""
+    turns = np.exp(-1j * np.pi * np.arange(phases) / phases)
+    # Adding zero turns −0 into 0, so that a dark pixel has the phase 0.
+    return (shapes[:, None] * turns[:, None]).reshape(-1, shapes.shape[1]) + 0.0
 
 
 def grid_design(name: str, modes: int, axes: list[Array], shots: int) -> Design:

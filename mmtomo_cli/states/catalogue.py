@@ -20,6 +20,7 @@ _CATALOGUE: dict[str, tuple[Callable[[Parameters], State], dict[str, str]]] = {
     "squeezed-coherent": (named_gaussian.squeezed_coherent, {"alpha": "1", "r": "0.5", "phi": "0", "modes": "1"}),
     "two-mode-squeezed": (named_gaussian.two_mode_squeezed, {"r": "0.5", "phi": "0", "modes": "2"}),
     "split-squeezed": (named_gaussian.split_squeezed, {"r": "1", "phi": "0", "modes": "3"}),
+    "comb": (named_gaussian.comb, {"r": "0.7", "decay": "0.8", "chirp": "0", "nbar": "0", "modes": "8"}),
     "fock": (named_fock.fock, {"n": "1", "modes": "1"}),
     "cat": (named_fock.cat, {"alpha": "2", "parity": "even", "phi": "0", "cutoff": "", "modes": "1"}),
     "noon": (named_fock.noon, {"n": "2", "phi": "0", "modes": "2"}),

@@ -60,6 +60,22 @@ def split_squeezed(given: Parameters) -> GaussianState:
     return _state(given, photons * share, pairs * share)
 
 
+def comb(given: Parameters) -> GaussianState:
+    """Supermodes k = 0 … N − 1 with `nbar` thermal photons each, squeezed by r (−decay)^k, over N pixels.
+
+    In pixel j = 1 … N, at t = 2j/(N + 1) − 1, supermode k has the amplitude sin(π (k + 1) j/(N + 1)) exp(i chirp t²).
+    """
+    modes = given.modes()
+    place = np.arange(1, modes + 1) / (modes + 1)
+    shapes = np.sqrt(2 / (modes + 1)) * np.sin(np.pi * np.outer(place, np.arange(1, modes + 1)))
+    shapes = shapes * np.exp(1j * given.reals("chirp", 1) * (2 * place - 1) ** 2)[:, None]
+    r = given.reals("r", 1, -MAX_SQUEEZING, MAX_SQUEEZING) * (-given.reals("decay", 1, 0, 1)) ** np.arange(modes)
+    variances = (given.reals("nbar", 1, 0, MAX_AMPLITUDE**2) + 0.5) * np.exp(2 * np.append(-r, r))
+    mixing = np.block([[shapes.real, -shapes.imag], [shapes.imag, shapes.real]])
+    covariance = (mixing * variances) @ mixing.T
+    return GaussianState(np.zeros(2 * modes), (covariance + covariance.T) / 2, given.label)
+
+
 def _squeezing(given: Parameters, count: int) -> tuple[Array, Array]:
     """sinh² r and e^(iφ) sinh r cosh r, each (count,)."""
     r = given.reals("r", count, -MAX_SQUEEZING, MAX_SQUEEZING)

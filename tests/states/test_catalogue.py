@@ -61,7 +61,8 @@ def test_every_name_works_alone_and_survives_storage(name):
     state = parse_state(name)
     copy = from_arrays(to_arrays(state), name)
     assert state.warnings == copy.warnings == ()
-    np.testing.assert_array_equal(copy.density(3), state.density(3))
+    some = range(min(state.modes, 3))
+    np.testing.assert_array_equal(copy.reduced(some).density(3), state.reduced(some).density(3))
     rng = np.random.default_rng(0)
     for settings in (0, 2):
         x = copy.draw(np.ones((settings, state.modes - 1)), np.ones((settings, state.modes)), 3, 0.5, rng)
@@ -103,8 +104,8 @@ def test_truncation_warns_with_the_probability_lost_also_after_storage():
         ("squeezed:r=50", "from -5 to 5"),
         ("thermal:nbar=-1", "from 0"),
         ("thermal:nbar=1,n=2", "given twice"),
-        ("vacuum:modes=0", "from 1 to 32"),
-        ("fock:n=" + ",".join("0" * 33), "from 1 to 32"),
+        ("vacuum:modes=0", "from 1 to 64"),
+        ("fock:n=" + ",".join("0" * 65), "from 1 to 64"),
         ("two-mode-squeezed:modes=3", "always has 2"),
         ("split-squeezed:r=1,2", "takes one value"),
         ("fock:n=1.5", "whole number"),

@@ -136,3 +136,13 @@ def test_requests_beyond_reach_are_refused():
             call(200)
     with pytest.raises(UsageError, match="no quasidistribution"):
         state.quasi(np.zeros((1, 12)), 1)
+
+
+def test_a_comb_is_squeezers_behind_an_interferometer():
+    from thewalrus import symplectic
+
+    pixel = np.arange(1, 6)
+    shapes = np.array([np.sin(np.pi * k * pixel / 6) * np.exp(0.9j * (pixel / 3 - 1) ** 2) for k in pixel]).T / 3**0.5
+    optics = symplectic.interferometer(shapes) @ symplectic.squeezing(0.6 * (-0.5) ** np.arange(5), np.zeros(5))
+    state = parse_state("comb:modes=5,r=0.6,decay=0.5,chirp=0.9,nbar=0.1")
+    np.testing.assert_allclose(state.covariance, 0.6 * optics @ optics.T, atol=1e-12)

@@ -70,7 +70,7 @@ def hidden_link(file):
         (put("x", np.zeros((75, 0))), "no records"),
         (put("x", GOOD.x + 0j), "real numbers"),
         (put("x", np.zeros((75, 10))), "in every record"),
-        (put("psi", np.zeros((75, 40))), "40 modes"),
+        (put("psi", np.zeros((75, 70))), "70 modes"),
         (put("count", np.full(75, 10)), "must be flat"),
         (put("weight", -np.ones(75)), "weight is -1 in row 0"),
         (put("weight", np.zeros(75)), "zero throughout"),
