@@ -1,0 +1,222 @@
+"""From the binned records to the phase of each, in four steps: rhythm, rough path, fit, and held-out fit."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
+from mmtomo_cli.importers.scanned.fringe import Fringe
+from mmtomo_cli.importers.scanned.orientation import oriented
+from mmtomo_cli.importers.scanned.rhythm import Rhythm
+from mmtomo_cli.importers.scanned.sweeps import Break, Sweep, held_out, improved, sound_part, split_at_steps
+from mmtomo_cli.importers.scanned.tracking import BINS_PER_CYCLE, track
+
+AVERAGE_INSTEAD = "if the state does not depend on the phase, give --phase-averaged in place of --scanned"
+
+# The fit's bins are up to this many times shorter than the rough path's, so the phase hardly moves within one.
+_SUBDIVISIONS = 8
+# Noise added, as a share of X's variance, while the path is rough. It widens dips that a rough path would miss.
+_BLUR = 0.04
+# The bins on which the fringe is first learnt.
+_LEARNING_BINS = 400
+# Beside a break, at least this many of the rough path's bins are left out, and at least as many records as
+# fix a phase to 0.15 rad.
+_MARGIN_BINS, _MARGIN_INFORMATION = 2, 1 / 0.15**2
+_FIT_STEPS = 3
+# A path that allows for 0.1 rad of jitter is tried if the first shows 0.02 rad or keeps under 75% of the records.
+# It is taken if it finds jitter and keeps 8% more of them.
+_SUPPLE, _SOME_JITTER, _MOST_KEPT, _WORTHWHILE = 0.1, 0.02, 0.75, 0.08
+# A true fringe exceeds this χ² over its sectors less than once in 10⁵ runs.
+_SECTORS, _MISFIT_CHI_SQUARE = 12, 45.0
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Records `first` to `stop`. Their phase is a Legendre series in (index − middle)/half, one for each fold."""
+
+    first: int
+    stop: int
+    middle: float
+    half: float
+    coefficients: Array
+
+    def phases(self, index: Array) -> Array:
+        """ψ for records of this stretch."""
+        basis = legendre.legvander((index - self.middle) / self.half, len(self.coefficients) - 1)
+        return np.einsum("rc,cr->r", basis, self.coefficients[:, index % FOLDS])
+
+
+@dataclass(frozen=True)
+class Recovered:
+    """The phase, and how far to trust it.
+
+    error: the rms scatter of the fit, in radians. jitter: the rms of what moves too fast for it; 0 if none shows.
+    misfit: the rms departure of the leading moment from any state's fringe, relative; 0 if none shows.
+    """
+
+    stretches: list[Stretch]
+    breaks: list[Break]
+    harmonic: int
+    travel: float
+    error: float
+    jitter: float
+    misfit: float
+
+    @property
+    def kept(self) -> int:
+        """The records that have a phase."""
+        return sum(stretch.stop - stretch.first for stretch in self.stretches)
+
+
+def recover(folds: Bins, seams: Array, records: int, name: str) -> Recovered:
+    """The phase of the records behind the bins. `seams` are the records at which a new file starts."""
+    rhythm = Rhythm.find(folds.pooled())
+    if rhythm is None:
+        raise DataError(
+            f"{name}: neither the running mean nor the running variance changes beyond its noise, "
+            f"so no phase can be recovered; {AVERAGE_INSTEAD}"
+        )
+    shortest = rhythm.cycle / BINS_PER_CYCLE / (folds.size * FOLDS)
+    if shortest < 1:
+        raise DataError(
+            f"{name}: a cycle of the fringe holds only {rhythm.cycle:.0f} records, and {rhythm.cycle / shortest:.0f} "
+            "are needed to follow it; sweep more slowly, or convert a long run in parts"
+        )
+    folds = folds.merged(math.ceil(shortest / _SUBDIVISIONS))
+    # A stiff path finds the breaks best. But jitter makes it lose its way, and then leave out or hide the worst.
+    try:
+        stiff = _follow(folds, rhythm, seams, records, name, jitter=0.0)
+    except DataError:
+        return _follow(folds, rhythm, seams, records, name, _SUPPLE)
+    if stiff.jitter > _SOME_JITTER or stiff.kept < _MOST_KEPT * records:
+        with suppress(DataError):
+            supple = _follow(folds, rhythm, seams, records, name, _SUPPLE)
+            if supple.jitter and supple.kept > stiff.kept + _WORTHWHILE * records:
+                return supple
+    return stiff
+
+
+def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, jitter: float) -> Recovered:
+    bins = folds.pooled()
+    factor = round(rhythm.cycle / BINS_PER_CYCLE / bins.size)
+    coarse = bins.merged(factor).blurred(_BLUR)
+    rough, margin = _rough_sweeps(coarse, rhythm, seams // coarse.size, name, jitter)
+    sweeps = [part for sweep in rough for part in sweep.on_finer_bins(factor).in_parts(rhythm.period)]
+
+    sweeps, fringe = _fitted(sweeps, bins.blurred(_BLUR), rhythm)
+    sweeps, fringe = _fitted(sweeps, bins, rhythm)
+    if not jitter:
+        sweeps = [part for it in sweeps for part in split_at_steps(it, bins, fringe, rhythm.period, margin * factor)]
+    _require_a_cycle(sweeps, rhythm, name)
+    sweeps, fringe = _fitted(oriented(sweeps, bins, fringe, rhythm.harmonic), bins, rhythm)
+
+    # By convention the first sweep rises.
+    sign, zero = math.copysign(1, sweeps[0].travel), fringe.zero(rhythm.harmonic)
+    stretches, variances = [], []
+    for sweep, following in zip(sweeps, [*sweeps[1:], None], strict=True):
+        coefficients = held_out(sweep, folds, fringe)
+        coefficients[0] -= zero
+        first, stop = sound_part(sweep, fringe)
+        first = 0 if sweep.after is Break.NONE else first
+        stop = len(sweep.psi) if following and following.after is Break.NONE else stop
+        # The jackknife's variance, for a fit to all folds but one.
+        variances.append(FOLDS * (sweep.basis(sweep.degree)[first:stop] @ coefficients).var(axis=1))
+        half = len(sweep.psi) * bins.size / 2
+        ends = (sweep.first + first) * bins.size, (sweep.first + stop) * bins.size
+        # The few records past the last whole bin belong to a sweep that reaches it.
+        last = records if sweep.first + stop == len(bins) // factor * factor else ends[1]
+        stretches.append(Stretch(ends[0], last, sweep.first * bins.size + half - 0.5, half, sign * coefficients))
+    index, psi = _joined(sweeps)
+    return Recovered(
+        stretches,
+        [sweep.after for sweep in sweeps[1:] if sweep.after is not Break.NONE],
+        rhythm.harmonic,
+        sum(abs(sweep.travel) for sweep in sweeps),
+        math.sqrt(np.concatenate(variances).mean()),
+        _jitter(folds[index], psi, fringe),
+        _misfit(bins[index], psi, fringe, rhythm.harmonic),
+    )
+
+
+def _joined(sweeps: list[Sweep]) -> tuple[Array, Array]:
+    """The bins that the sweeps cover, and the phase in each."""
+    return np.concatenate([np.arange(it.first, it.stop) for it in sweeps]), np.concatenate([it.psi for it in sweeps])
+
+
+def _fringe_of(sweeps: list[Sweep], bins: Bins) -> Fringe:
+    index, psi = _joined(sweeps)
+    return Fringe.fit(bins[index], psi)
+
+
+def _require_a_cycle(sweeps: list[Sweep], rhythm: Rhythm, name: str) -> list[Sweep]:
+    """The sweeps that pass both crests of the fringe. Without one, its height and the phase's range trade off."""
+    whole = [sweep for sweep in sweeps if abs(sweep.travel) >= 0.9 * rhythm.period]
+    if not whole:
+        raise DataError(
+            f"{name}: the running {'mean' if rhythm.harmonic == 1 else 'variance'} changes, but no steady sweep "
+            f"takes it through a whole cycle; sweep over more than 2π, or {AVERAGE_INSTEAD}"
+        )
+    return whole
+
+
+def _rough_sweeps(bins: Bins, rhythm: Rhythm, seams: Array, name: str, jitter: float) -> tuple[list[Sweep], int]:
+    """The sweeps, and the margin that they leave beside a break. Path and fringe improve each other in turn."""
+
+    def follow(bins: Bins, fringe: Fringe, seams: Array) -> tuple[list[Sweep], int]:
+        needed = _MARGIN_INFORMATION / (bins.size * max(fringe.mean_information, 1e-12))
+        margin = max(_MARGIN_BINS, math.ceil(needed))
+        sweeps = track(bins, fringe, rhythm, seams, jitter).sweeps(rhythm.period, margin)
+        if not sweeps:
+            _require_a_cycle(sweeps, rhythm, name)
+        return sweeps, margin
+
+    start = max(len(bins) - _LEARNING_BINS, 0) // 2
+    sample = bins[start : start + _LEARNING_BINS]
+    alone = rhythm.alone(sample)
+    sweeps, _ = follow(alone, rhythm.first_fringe(alone), seams - start)
+    sweeps, _ = follow(alone, _fringe_of(sweeps, alone), seams - start)
+    # One moment cannot orient the sweeps, so the other is learnt on a single one. The longest may hide a turn.
+    whole = sorted(_require_a_cycle(sweeps, rhythm, name), key=lambda sweep: abs(sweep.travel))
+    fringe = _fringe_of([whole[(len(whole) - 1) // 2]], sample)
+    sweeps, _ = follow(sample, fringe, seams - start)
+    return follow(bins, _fringe_of(oriented(sweeps, sample, fringe, rhythm.harmonic), sample), seams)
+
+
+def _fitted(sweeps: list[Sweep], bins: Bins, rhythm: Rhythm) -> tuple[list[Sweep], Fringe]:
+    for _ in range(_FIT_STEPS):
+        fringe = _fringe_of(sweeps, bins)
+        sweeps = [improved(sweep, bins, fringe, rhythm.period) for sweep in sweeps]
+    return sweeps, _fringe_of(sweeps, bins)
+
+
+def _jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
+    """Two folds share no noise, so the product of their scores has the mean (information · error of phase)².
+
+    Short spans see fast jitter, and long ones see faint jitter. The largest that is 5σ clear of zero counts.
+    """
+    score, information = fringe.score(folds, psi[:, None]), folds.size * fringe.information(psi)
+    found = 0.0
+    for span in (1, 4, 16):
+        starts = np.arange(0, len(psi), span)
+        summed = np.add.reduceat(score, starts)
+        products = float(np.sum(summed.sum(axis=1) ** 2 - (summed**2).sum(axis=1)))
+        per_square_radian = FOLDS * (FOLDS - 1) * float(np.sum(np.add.reduceat(information, starts) ** 2))
+        if products > 5 * math.sqrt(2 * per_square_radian):
+            found = max(found, math.sqrt(products / per_square_radian))
+    return found
+
+
+def _misfit(bins: Bins, psi: Array, fringe: Fringe, harmonic: int) -> float:
+    """From the leading moment's residuals, in sectors of the way from one crest to the other."""
+    residual = fringe.residuals(bins, psi)[harmonic - 1]
+    way = np.arccos(np.cos(harmonic * (psi - fringe.zero(harmonic)))) / np.pi
+    sector = np.minimum(way * _SECTORS, _SECTORS - 1).astype(int)
+    squares = float(np.sum(np.bincount(sector, residual) ** 2 / np.maximum(np.bincount(sector), 1)))
+    return math.sqrt(squares / len(bins)) if squares > _MISFIT_CHI_SQUARE * residual.var() else 0.0
