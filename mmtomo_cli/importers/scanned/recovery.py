@@ -89,6 +89,8 @@ def recover(folds: Bins, seams: Array, records: int, name: str) -> Recovered:
             f"{name}: a cycle of the fringe holds only {rhythm.cycle:.0f} records, and {rhythm.cycle / shortest:.0f} "
             "are needed to follow it; sweep more slowly, or convert a long run in parts"
         )
+    # Files shorter than a cycle can only be pieces of one run.
+    seams = seams[np.diff(seams, prepend=0) > rhythm.cycle]
     folds = folds.merged(math.ceil(shortest / _SUBDIVISIONS))
     # A stiff path finds the breaks best. But jitter makes it lose its way, and then leave out or hide the worst.
     try:
