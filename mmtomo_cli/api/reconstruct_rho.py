@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from mmtomo_cli.api.analysis import analyse, conclude, prepare
+from mmtomo_cli.api.analysis import Run, analyse, conclude, prepare
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
@@ -15,11 +15,14 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import estimator as density
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.likelihood import driver
+from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
-from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_REPLICAS, check_range
+from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, check_range
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import find_weights
+
+ML_OPTIONS = ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations")
 
 
 @documents_shared
@@ -54,8 +57,8 @@ def reconstruct_rho(
     method: "pattern" is linear and unbiased, with errors, for η > 1/2. "ml" is the most likely
         positive state, for any η and any settings.
     diagonal: only the joint photon-number distribution.
-    For "ml" alone: `max_photons` bounds the total; `bootstrap` refits that many resampled copies,
-    drawn from `seed`, for errors; the search ends when at most `tolerance` of log-likelihood is left,
+    For "ml" alone: `max_photons` bounds the total; `bootstrap` replicas, drawn from `seed`, give errors,
+    intervals and verdicts; the search ends when at most `tolerance` of log-likelihood is left,
     or after `max_iterations` passes.
     {shared}
 
@@ -70,16 +73,25 @@ def reconstruct_rho(
         result: DensityResult = analyse(data, analysis, shared)
         return result
     with prepare(data, analysis, shared) as run:
-        search = {"replicas": run.analysis.bootstrap or 0, "seed": run.analysis.seed or 0}
-        result = driver.most_likely(
-            run,
-            *run.analysis.bounds(run.facts.modes),
-            diagonal=run.analysis.diagonal,
-            tolerance=run.analysis.tolerance,
-            passes=run.analysis.max_iterations,
-            **search,
-        )
-        return conclude(result, run.provenance, run.log, run.state, modes)
+        return conclude(*most_likely(run), run.log, run.state, modes)
+
+
+def most_likely(run: Run[DensityAnalysis]) -> tuple[DensityResult, Provenance]:
+    """The maximum-likelihood state of a prepared run, and its provenance with any bounds that were chosen."""
+    options = run.analysis
+    given = options.cutoff is not None or options.max_photons is not None
+    request = driver.Request(
+        options.bounds(run.facts.modes) if given else None,
+        options.diagonal,
+        options.bootstrap or 0,
+        options.seed or 0,
+        options.tolerance,
+        options.max_iterations,
+    )
+    result = driver.most_likely(run, request)
+    for message in result.provenance.notes:
+        run.log.note(message)
+    return result, replace(run.provenance, options=result.provenance.options | run.provenance.options)
 
 
 @dataclass(frozen=True)
@@ -100,7 +112,7 @@ class DensityAnalysis:
     def __post_init__(self) -> None:
         if self.method not in ("pattern", "ml"):
             raise UsageError(f"--method must be pattern or ml, got {self.method!r}")
-        for key in ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations"):
+        for key in ML_OPTIONS:
             if self.method == "pattern" and getattr(self, key) is not None:
                 raise UsageError(f"--{key.replace('_', '-')} belongs to --method ml")
         ranges = {
@@ -140,10 +152,9 @@ class DensityAnalysis:
         if facts.phase_averaged and not self.diagonal:
             log.note("the data are phase-averaged, so they give only the diagonal of rho")
         if self.cutoff is None and self.max_photons is None:
-            sampled = self.method == "pattern"
-            states = (1000 if chosen.diagonal else 130) if sampled else 64
-            cutoff, enough = density.choose_cutoff(facts, states=states, sampled=sampled)
-            cutoff = cutoff if sampled or facts.modes == 1 else min(cutoff, MAX_ML_PHOTONS // facts.modes + 1)
+            if self.method == "ml":
+                return chosen
+            cutoff, enough = density.choose_cutoff(facts, states=1000 if chosen.diagonal else 130, sampled=True)
             limit = "" if enough else " (the state reaches higher, but noise or cost grows quickly)"
             log.note(f"cutoff {cutoff}, chosen from the data{limit}; set another with --cutoff")
             chosen = replace(chosen, cutoff=cutoff)

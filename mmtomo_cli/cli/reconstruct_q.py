@@ -6,28 +6,44 @@ import click
 
 from mmtomo_cli.cli import options
 from mmtomo_cli.cli.delivery import run_analysis
+from mmtomo_cli.cli.likelihood_options import likelihood_options
 
 
-@click.command("reconstruct-q", short_help="The Q function, or any smoothed Wigner function.")
-@click.option("--s", "ordering", type=float, default=-1.0, metavar="S", help="Ordering; -1 is Q.  [default: -1]")
+@click.command("reconstruct-q", short_help="The Wigner function, the Q function, or any between.")
+@click.option(
+    "--s",
+    "ordering",
+    default="-1",
+    metavar="S",
+    help="Ordering: a number; husimi or antinormal (-1, Q); wigner or symmetric (0).  [default: -1]",
+)
+@click.option(
+    "--method",
+    type=click.Choice(["sampling", "ml"]),
+    help="sampling: unbiased, for s < -(1 - eta)/eta. ml: of the most likely state, for any s <= 0.  "
+    "[default: sampling]",
+)
 @click.option("--cut", type=options.AMPLITUDES, help="Points center + alpha*cut.  [default: all ones]")
 @click.option("--plane", metavar="re1,im2", help="Two axes of phase space, in place of a cut.")
 @click.option("--center", type=options.AMPLITUDES, help="Origin of the cut or plane.  [default: 0]")
 @click.option("--re", type=options.RANGE, help="First coordinate.  [default: fits the data]")
 @click.option("--im", type=options.RANGE, help="Second coordinate.  [default: fits the data]")
 @click.option("--at", type=options.AMPLITUDES, multiple=True, help="One point, in place of a plane; repeatable.")
+@click.option("--cutoff", type=int, metavar="D", help="ml: keep 0 ... D-1 photons a mode.  [default: from the data]")
+@likelihood_options("50")
 @options.analysis
 def command(at: tuple[list[complex], ...], **given: Any) -> None:
-    """The quasidistribution W_s with standard errors, for s < -(1 - eta)/eta.
+    """The quasidistribution W_s with errors, and whether it is shown to be negative.
 
-    DATA are records files or headed text; - is standard input. Given a result of reconstruct-rho
-    instead, any s <= 0 is evaluated, and s = 0 is the Wigner function. V is one complex number for
-    each mode.
+    For the Wigner function, give --method ml --s wigner. DATA are records files or headed text; - is
+    standard input. A result of reconstruct-rho serves too, for any s <= 0. V is one complex number
+    for each mode.
 
     \b
     Example:
       mmtomo reconstruct-q data.h5 --eta 0.8 --plot q.png
       mmtomo reconstruct-q data.h5 --at 0,0,0 --at 0.5+0.2j,0,-1 --format json
+      mmtomo reconstruct-q sample_data/cat.h5 --method ml --s wigner --plot wigner.png
     """
     from mmtomo_cli.api.reconstruct_q import reconstruct_q
 

@@ -6,25 +6,26 @@ import click
 
 from mmtomo_cli.cli import options
 from mmtomo_cli.cli.delivery import run_analysis
+from mmtomo_cli.cli.likelihood_options import likelihood_options
 
 
 @click.command("reconstruct-rho", short_help="The density matrix in the Fock basis.")
 @click.option("--cutoff", type=int, metavar="D", help="Keep 0 ... D-1 photons a mode.  [default: from the data]")
-@click.option("--method", type=click.Choice(["pattern", "ml"]), default="pattern", show_default=True)
-@click.option("--diagonal", is_flag=True, help="Only the joint photon-number distribution.")
-@click.option("--max-photons", type=int, metavar="N", help="ml: bound the total number of photons.")
-@click.option("--bootstrap", type=int, metavar="B", help="ml: errors from B resampled fits.")
-@click.option("--seed", type=int, metavar="N", help="ml: seed of the bootstrap.  [default: 0]")
 @click.option(
-    "--tolerance", type=float, metavar="T", help="ml: log-likelihood that may be left.  [default: 0.1 or less]"
+    "--method",
+    type=click.Choice(["pattern", "ml"]),
+    default="pattern",
+    help="pattern: unbiased, for eta > 0.5. ml: the most likely physical state, for any eta.  [default: pattern]",
 )
-@click.option("--max-iterations", type=options.COUNT, help="ml: most passes over the records.  [default: 20000]")
+@click.option("--diagonal", is_flag=True, help="Only the joint photon-number distribution.")
+@likelihood_options("none")
 @options.analysis
 def command(**given: Any) -> None:
     """The density matrix, by pattern functions or by maximum likelihood.
 
     Pattern functions are unbiased and give errors, for eta > 0.5. Maximum likelihood gives a positive
-    state, for any eta and any settings. DATA are records files or headed text; - is standard input.
+    state, for any eta and any settings; with --bootstrap it has errors, and says whether the modes are
+    shown to be entangled. DATA are records files or headed text; - is standard input.
 
     \b
     Example:

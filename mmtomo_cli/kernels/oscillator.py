@@ -36,3 +36,16 @@ def fock_basis(modes: int, cutoff: int) -> Array:
     """Photon numbers (D^N, N) of the basis with D = `cutoff` levels in each mode, first mode slowest."""
     strides = cutoff ** np.arange(modes - 1, -1, -1, dtype=np.int64)
     return np.arange(cutoff**modes, dtype=np.int64)[:, None] // strides % cutoff
+
+
+def moved(matrix: Array, basis: Array, target: Array) -> Array:
+    """Matrices (…, d, d) in the occupations `basis` (d, N), written in the occupations `target`.
+
+    States that `target` lacks are dropped, and those that it adds get zeros.
+    """
+    place = {state: index for index, state in enumerate(map(tuple, target.tolist()))}
+    places = np.array([place.get(state, -1) for state in map(tuple, basis.tolist())])
+    (kept,) = np.nonzero(places >= 0)
+    result = np.zeros((*matrix.shape[:-2], len(target), len(target)), complex)
+    result[..., places[kept, None], places[kept]] = matrix[..., kept[:, None], kept]
+    return result

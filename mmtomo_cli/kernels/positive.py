@@ -10,17 +10,21 @@ from mmtomo_cli.arrays import Array
 Objective = Callable[[Array], tuple[float, Array]]
 """ρ → (value, Hermitian gradient)."""
 
+Watch = Callable[[float, float], bool]
+"""Hears the value and the residual every few steps, and returns whether that will do."""
+
 _MEMORY = 30
 _CHECK_EVERY = 5
-_DAMPING = 0.1
+# The range of the metric's damping, which follows the residual down. Tuned for the fewest steps.
+_DAMPING = 0.005, 0.2
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """The matrix reached, its `residual`, and the evaluations spent."""
+    """The matrix reached, the objective there, and the evaluations spent."""
 
     rho: Array
-    residual: float
+    value: float
     evaluations: int
 
 
@@ -29,7 +33,7 @@ def residual(rho: Array, gradient: Array) -> float:
     return float(max(-np.linalg.eigvalsh(gradient)[0], 0) + abs(np.vdot(gradient, rho).real))
 
 
-def minimise(objective: Objective, start: Array, tolerance: float, limit: int) -> Minimum:
+def minimise(objective: Objective, start: Array, tolerance: float, limit: int, watch: Watch | None = None) -> Minimum:
     """Descend from `start` until the residual is within tolerance or `limit` evaluations are spent."""
     size = len(start)
     # A column of T that is exactly zero could never grow.
@@ -41,11 +45,10 @@ def minimise(objective: Objective, start: Array, tolerance: float, limit: int) -
     spent, steps = 1, 0
     while spent < limit:
         if steps % _CHECK_EVERY == 0:
-            if residual(rho, gradient) <= tolerance:
+            left = residual(rho, gradient)
+            if (watch and watch(value, left)) or left <= tolerance:
                 break
-            # Small eigenvalues of ρ give T flat directions; this metric steepens them, but only
-            # mildly, since the directions that are on their way to zero are not flat.
-            metric = np.linalg.inv(factor.conj().T @ factor + _DAMPING * np.eye(size))
+            metric = _metric(factor, gradient, float(np.clip(left, *_DAMPING)))
         direction = -history.solve(slope, metric)
         descent, length = np.vdot(slope, direction).real, 1.0
         while True:
@@ -69,7 +72,18 @@ def minimise(objective: Objective, start: Array, tolerance: float, limit: int) -
         history.add(trial - factor, new_slope - slope)
         factor, rho, value, gradient, slope = trial, new_rho, new_value, new_gradient, new_slope
         steps += 1
-    return Minimum(rho, residual(rho, gradient), spent)
+    return Minimum(rho, value, spent)
+
+
+def _metric(factor: Array, gradient: Array, damping: float) -> Callable[[Array], Array]:
+    """A rough inverse Hessian in T: it solves 2 δ T†T + (|G| + damping) δ = slope for δ.
+
+    Small eigenvalues of ρ give T flat directions, except where the gradient G presses them to zero.
+    """
+    (weights, right), (pressures, left) = np.linalg.eigh(factor.conj().T @ factor), np.linalg.eigh(gradient)
+    scales = 1 / (2 * weights + np.abs(pressures).clip(None, 1)[:, None] + damping)
+    left_back, right_back = left.conj().T, right.conj().T
+    return lambda slope: left @ ((left_back @ slope @ right) * scales) @ right_back
 
 
 class _History:
@@ -100,15 +114,15 @@ class _History:
         self._inverse, self._turn, self._curvature = inverse, turn, curvature
         self._slots.append(slot)
 
-    def solve(self, slope: Array, metric: Array) -> Array:
-        """The inverse Hessian times the slope, starting from multiplication by `metric` on the right."""
+    def solve(self, slope: Array, metric: Callable[[Array], Array]) -> Array:
+        """The inverse Hessian times the slope, with `metric` as the first guess of it."""
         if not self._slots:
-            scaled = slope @ metric
+            scaled = metric(slope)
             return scaled * min(0.1 / (np.linalg.norm(scaled) + 1e-300), 0.01)
         (steps, turns), slots, mix = self._pairs, np.array(self._slots), np.zeros(_MEMORY)
         mix[slots] = amounts = self._inverse @ (steps @ _flat(slope))[slots]
-        vector = (slope - (mix @ turns).view(complex).reshape(slope.shape)) @ metric
-        vector *= self._curvature / np.vdot(self._turn, self._turn @ metric).real
+        vector = metric(slope - (mix @ turns).view(complex).reshape(slope.shape))
+        vector *= self._curvature / np.vdot(self._turn, metric(self._turn)).real
         mix[slots] = (amounts / self._inverse.diagonal() - (turns @ _flat(vector))[slots]) @ self._inverse
         return vector + (mix @ steps).view(complex).reshape(slope.shape)
 

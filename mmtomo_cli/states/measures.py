@@ -31,17 +31,22 @@ def reduced_state(rho: Array, dims: Sequence[int], keep: Sequence[int]) -> Array
     return np.trace(tensor.reshape(kept, traced, kept, traced), axis1=1, axis2=3)
 
 
-def log_negativity(rho: Array, dims: Sequence[int], part: Sequence[int]) -> float:
-    """log₂(‖ρ^Γ‖₁ / tr ρ), where Γ transposes the modes in `part`, counted from 0.
-
-    NaN if tr ρ ≤ 0. It measures entanglement only if ρ is positive, since ρ's own negative eigenvalues
-    raise it too.
-    """
+def partial_transpose(rho: Array, dims: Sequence[int], part: Sequence[int]) -> Array:
+    """ρ^Γ, where Γ transposes the modes in `part`, counted from 0."""
     _leading(part, dims)
     tensor = rho.reshape(*dims, *dims)
     for j in part:
         tensor = tensor.swapaxes(j, len(dims) + j)
-    values = np.linalg.eigvalsh(tensor.reshape(rho.shape))
+    return tensor.reshape(rho.shape)
+
+
+def log_negativity(rho: Array, dims: Sequence[int], part: Sequence[int]) -> float:
+    """log₂(‖ρ^Γ‖₁ / tr ρ), for the `partial_transpose`.
+
+    NaN if tr ρ ≤ 0. It measures entanglement only if ρ is positive, since ρ's own negative eigenvalues
+    raise it too.
+    """
+    values = np.linalg.eigvalsh(partial_transpose(rho, dims, part))
     return math.log2(np.abs(values).sum() / values.sum()) if values.sum() > 0 else math.nan
 
 

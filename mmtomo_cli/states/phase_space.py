@@ -18,19 +18,39 @@ _BLOCK_NUMBERS = 1 << 21
 
 def quasi_of_density(rho: Array, dims: Sequence[int], alpha: Array, ordering: float) -> Array:
     """W_s (P,) at α (P, N) for s ≤ 0, of a Hermitian ρ (Π dims, Π dims) or a diagonal one (Π dims,)."""
+    return quasi_of_densities(rho[None], dims, alpha, ordering)[0]
+
+
+def quasi_of_densities(states: Array, dims: Sequence[int], alpha: Array, ordering: float) -> Array:
+    """The same (K, P) for a stack of K states, which share the kernels."""
     alpha = _checked_points(alpha, dims, ordering)
-    diagonal = rho.ndim == 1
-    table = (rho.real if diagonal else _real_coefficients(rho, dims)).ravel()
+    diagonal = states.ndim == 2
     kernel = _diagonal_kernel if diagonal else _real_kernel
     sizes = [d if diagonal else d * d for d in dims]
-    values = np.empty(len(alpha))
-    for block in _blocks(len(alpha), max(*sizes, table.size // sizes[0])):
+    table = (states.real if diagonal else _real_coefficients(states, dims)).reshape(-1, sizes[-1])
+    values = np.empty((len(states), len(alpha)))
+    for block in _blocks(len(alpha), max(*sizes, len(table))):
         points = alpha[block]
-        partial = table.reshape(sizes[0], -1).T @ kernel(points[:, 0], dims[0], ordering)
-        for j in range(1, len(dims)):
-            partial = partial.reshape(sizes[j], -1, len(points))
-            partial = np.einsum("krp,kp->rp", partial, kernel(points[:, j], dims[j], ordering))
-        values[block] = partial[0]
+        partial = table @ kernel(points[:, -1], dims[-1], ordering)
+        for j in reversed(range(len(dims) - 1)):
+            partial = partial.reshape(-1, sizes[j], len(points))
+            partial = np.einsum("rkp,kp->rp", partial, kernel(points[:, j], dims[j], ordering))
+        values[:, block] = partial
+    return values
+
+
+def quasi_of_sparse(rho: Array, fock: Array, alpha: Array, ordering: float) -> Array:
+    """The same (P,) for a ρ (d, d) or (d,) in the occupations `fock` (d, N), whose product basis may be too large."""
+    levels = int(fock.max()) + 1
+    alpha, values = _checked_points(alpha, [levels] * fock.shape[1], ordering), np.empty(len(alpha))
+    for block in _blocks(len(alpha), 2 * rho.size):
+        product = np.ones(1)
+        for photons, amplitudes in zip(fock.T, alpha[block].T, strict=True):
+            if rho.ndim == 1:
+                product = product * _diagonal_kernel(amplitudes, levels, ordering).T[:, photons]
+            else:
+                product = product * _transposed_kernel(amplitudes, levels, ordering)[:, photons[:, None], photons]
+        values[block] = (product.reshape(len(product), -1) @ rho.ravel()).real
     return values
 
 
@@ -42,8 +62,7 @@ def quasi_of_ket(ket: Array, dims: Sequence[int], alpha: Array, ordering: float)
         points = alpha[block]
         image = ket[None]
         for j, levels in enumerate(dims):
-            real = _real_kernel(points[:, j], levels, ordering).reshape(levels, levels, -1)
-            transposed = (0.5 + 0.5j) * real.transpose(2, 1, 0) + (0.5 - 0.5j) * real.transpose(2, 0, 1)
+            transposed = _transposed_kernel(points[:, j], levels, ordering)
             # Each product moves the slowest mode to the end, so N of them restore the order.
             image = image.reshape(len(image), levels, -1).swapaxes(1, 2) @ np.ascontiguousarray(transposed)
         values[block] = (image.reshape(len(points), -1) @ ket.conj()).real
@@ -66,10 +85,10 @@ def _blocks(points: int, numbers_per_point: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, points, step))
 
 
-def _real_coefficients(rho: Array, dims: Sequence[int]) -> Array:
-    """c with tr ρ ⊗T_j = Σ c[m_1, n_1, m_2, n_2, …] Π R_j[m_j, n_j]."""
-    table = rho
-    before, after = 1, math.prod(dims)
+def _real_coefficients(states: Array, dims: Sequence[int]) -> Array:
+    """For each ρ, c with tr ρ ⊗T_j = Σ c[m_1, n_1, m_2, n_2, …] Π R_j[m_j, n_j]."""
+    table = states
+    before, after = len(states), math.prod(dims)
     for levels in dims:
         after //= levels
         table = table.reshape(before, levels, after, levels, after).swapaxes(2, 3)
@@ -88,6 +107,12 @@ def _real_kernel(alpha: Array, levels: int, ordering: float) -> Array:
         np.multiply(radial, lower[: levels - n], out=kernel[n:, n])
         np.multiply(radial, upper[: levels - n], out=kernel[n, n:])
     return kernel.reshape(levels * levels, -1)
+
+
+def _transposed_kernel(alpha: Array, levels: int, ordering: float) -> Array:
+    """Tᵀ, (P, levels, levels)."""
+    real = _real_kernel(alpha, levels, ordering).reshape(levels, levels, -1)
+    return (0.5 + 0.5j) * real.transpose(2, 1, 0) + (0.5 - 0.5j) * real.transpose(2, 0, 1)
 
 
 def _diagonal_kernel(alpha: Array, levels: int, ordering: float) -> Array:

@@ -1,22 +1,18 @@
 import numpy as np
 import pytest
 import qutip
-from scipy.special import eval_hermite, factorial
 
 from mmtomo_cli import DataError, UsageError, reconstruct_q, reconstruct_rho, simulate
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.likelihood import data as likelihood_data
-from mmtomo_cli.estimators.likelihood.measurement import Measurement, truncated_basis
+from mmtomo_cli.estimators.likelihood.basis import truncated_basis
+from mmtomo_cli.estimators.likelihood.measurement import Measurement
+from tests.fock_optics import waves
 from tests.references import Gaussian, product_grid, quiet, raises
 
 
 def ml(records, **options):
     return reconstruct_rho(records, method="ml", **quiet(**options))
-
-
-def waves(x, count):
-    n = np.arange(count)[:, None]
-    return eval_hermite(n, x) * np.exp(-(x**2) / 2) / np.sqrt(2.0**n * factorial(n) * np.sqrt(np.pi))
 
 
 def lossy(rho, eta):
@@ -163,10 +159,11 @@ def test_each_warning_fires_for_its_cause_and_none_on_a_good_fit():
 
     records = simulate("coherent:alpha=0.5j", phases=8, shots=3000, seed=1)
     assert warnings(records, cutoff=6) == ""
-    assert "top level holds" in warnings(records, cutoff=2)
+    assert "reaches beyond the cutoff" in warnings(records, cutoff=2)
     assert "did not converge" in warnings(records, cutoff=6, max_iterations=3)
-    assert "undetermined" not in warnings(records, cutoff=8)
-    assert "leave 1 of the 81 parameters" in warnings(records, cutoff=9)
+    assert "parameters" not in " ".join(ml(records, cutoff=8).provenance.notes)
+    pinned = ml(records, cutoff=9).provenance
+    assert "leave 1 of the 81 parameters" in " ".join(pinned.notes) and not pinned.warnings
     assert "fits the data poorly" in warnings(simulate("fock:n=1", shots=1000, seed=1), cutoff=4, efficiency=0.7)
     fixed = Gaussian(2, 0.1, 0.1).draw(
         *product_grid([[0.0]], [np.arange(5.0) * 0.6] * 2), 100, 1.0, np.random.default_rng(0)

@@ -1,15 +1,22 @@
 """What follows from a density matrix: photon statistics, purity, entanglement, fidelity."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.density import spread
 from mmtomo_cli.estimators.result import Quantity
 from mmtomo_cli.states import measures
 
 _LARGEST_SPECTRUM = 2500
+# The quantities that get an interval, each with the least and the most that it can be.
+_LIMITS = {
+    **dict.fromkeys(
+        ("photon_distribution", "total_photon_distribution", "purity", "reduced_purity", "fidelity"), (0.0, 1.0)
+    ),
+    **dict.fromkeys(("mean_photons", "log_negativity"), (0.0, np.inf)),
+}
 _NOT_POSITIVE = "not defined for an estimate that is not positive; --method ml gives a positive one"
 
 
@@ -88,20 +95,17 @@ def fidelity(value: Array, target: Array) -> dict[str, Quantity]:
 def without_error(quantity: Quantity, bound: float | None = None) -> Quantity:
     """A quantity of a pattern-function estimate, marked so that its digits are not taken at face value."""
     doubt = "carries the estimate's noise; no error bar" if bound is None else f"its error is at most {bound:.2g}"
-    return (
-        quantity if np.isnan(quantity.value).all() else replace(quantity, note=f"{quantity.note}; {doubt}".lstrip("; "))
-    )
+    return quantity if np.isnan(quantity.value).all() else spread.with_note(quantity, doubt)
 
 
-def with_scatter(
-    quantities: Callable[[Array], dict[str, Quantity]], value: Array, replicas: Array | None
+def assessed(
+    quantities: Callable[[Array], dict[str, Quantity]], fits: spread.Values, records: int
 ) -> dict[str, Quantity]:
-    """The quantities of `value`, with their scatter over bootstrap replicas as errors."""
-    found = quantities(value)
-    if replicas is None:
-        return found
-    again = [quantities(replica) for replica in replicas]
-    return {
-        name: replace(quantity, stderr=np.asarray(np.std([other[name].value for other in again], axis=0, ddof=1)))
-        for name, quantity in found.items()
-    }
+    """The quantities of the fit `value`, with the errors, intervals and doubts that the other fits give them."""
+    others = {key: [quantities(fit) for fit in states] for key, states in fits.items() if key != "value"}
+    found = quantities(fits["value"])
+    for name, quantity in found.items():
+        values = {key: np.array([each[name].value for each in group]) for key, group in others.items()}
+        values["value"] = quantity.value
+        found[name] = spread.where_determined(spread.measured(values, quantity, _LIMITS.get(name)), values, records)
+    return found

@@ -1,29 +1,36 @@
-"""From the likelihood of the records to a density-matrix result."""
+"""From the records to a density-matrix result: the fit, its checks, its replicas and its systematic shifts."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.density.derived import all_quantities, with_scatter
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.likelihood import checks
-from mmtomo_cli.estimators.likelihood.data import Bins, Chunk, LikelihoodData
-from mmtomo_cli.estimators.likelihood.measurement import Measurement, basis_size, truncated_basis
+from mmtomo_cli.estimators.likelihood import cutoff as cutoffs
+from mmtomo_cli.estimators.likelihood import determination
+from mmtomo_cli.estimators.likelihood.basis import basis_size, truncated_basis
+from mmtomo_cli.estimators.likelihood.chunks import Bins
+from mmtomo_cli.estimators.likelihood.data import Gathered, LikelihoodData
+from mmtomo_cli.estimators.likelihood.findings import Findings
+from mmtomo_cli.estimators.likelihood.goodness import goodness_of_fit
+from mmtomo_cli.estimators.likelihood.measurement import Measurement
+from mmtomo_cli.estimators.likelihood.replicas import pair_maker
 from mmtomo_cli.estimators.likelihood.search import Likelihood, Mapper, Optimum
 from mmtomo_cli.estimators.result import Provenance, Quantity
 from mmtomo_cli.estimators.summary import Facts
-from mmtomo_cli.kernels.oscillator import fock_basis
+from mmtomo_cli.kernels.oscillator import fock_basis, moved
 from mmtomo_cli.limits import MAX_ML_PHOTONS, MAX_ML_STATES
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Settings
 
-_POOR_FIT = 1e-4
 _DEFAULT_PASSES = 20_000
+# A fit under a shifted calibration may leave this gap for each root of a record: a thousandth of the gradient's noise.
+_SHIFTED_GAP = 1e-3
 
 
 class Engine(Protocol):
@@ -41,128 +48,144 @@ class Engine(Protocol):
     @property
     def remote(self) -> Mapper: ...
 
-    def complete(self, estimator: LikelihoodData, /) -> list[Chunk]: ...
+    def complete(self, estimator: LikelihoodData, /) -> Gathered: ...
 
     def progress(self, what: str, done: int, total: int) -> None: ...
+
+
+@dataclass(frozen=True)
+class Request:
+    """bounds: the cutoff and the most photons in all, or None to choose them. The rest is as in `reconstruct_rho`."""
+
+    bounds: tuple[int, int] | None
+    diagonal: bool
+    replicas: int
+    seed: int
+    tolerance: float | None
+    passes: int | None
 
 
 def check_likelihood_size(modes: int, cutoff: int, photons: int, *, diagonal: bool, replicas: int) -> None:
     """Refuse a basis that is too large to fit, to fit accurately, or to write out."""
     what = f"maximum likelihood with cutoff {cutoff} and up to {photons} photons in {modes} mode(s)"
     remedy = "lower --cutoff or --max-photons"
-    check_memory(48.0 * (replicas + 2) * float(cutoff) ** (modes if diagonal else 2 * modes), what, remedy)
+    check_memory(48.0 * (2 * replicas + 2) * float(cutoff) ** (modes if diagonal else 2 * modes), what, remedy)
     if modes > 1 and photons > MAX_ML_PHOTONS:
         raise UsageError(f"{what} would lose precision; set --max-photons to {MAX_ML_PHOTONS} or less")
     if (size := basis_size(modes, cutoff, photons)) > MAX_ML_STATES:
         raise UsageError(f"{what} has {size:,} basis states, over the limit of {MAX_ML_STATES}; {remedy}")
 
 
-def most_likely(
-    engine: Engine,
-    cutoff: int,
-    photons: int,
-    *,
-    diagonal: bool,
-    replicas: int,
-    seed: int,
-    tolerance: float | None,
-    passes: int | None,
-) -> DensityResult:
-    """The ρ ≥ 0 that maximises Σ log p(X | z), with fewer than `cutoff` photons a mode and `photons` in all."""
+def most_likely(engine: Engine, request: Request) -> DensityResult:
+    """The ρ ≥ 0 that maximises Σ log p(X | z). Its provenance holds the notes, the warnings and any chosen bounds."""
     facts = engine.facts
-    model = Measurement(truncated_basis(facts.modes, cutoff, photons), facts.detector, facts.phase_averaged)
-    gather = LikelihoodData(facts, model)
-    remedy = "use part of them, or --method pattern"
-    check_memory(gather.bytes_needed, "maximum likelihood on this many records", remedy)
-    chunks = engine.complete(gather)
-    # A tenth of a unit of log-likelihood, and less for small data sets, whose optimum is flat.
-    tolerance, passes = tolerance or min(0.1, 1e-6 * facts.records), passes or _DEFAULT_PASSES
-    likelihood = Likelihood(model, chunks, engine.local, lambda done: engine.progress("passes", done, 0))
-    optimum = likelihood.maximise(tolerance, passes)
-    refit, refits = Bootstrap(Likelihood(model, chunks), optimum, seed, tolerance, passes), []
-    for replica in engine.remote(refit, range(replicas)) if replicas else ():
-        refits.append(replica)
-        engine.progress("bootstrap fits", len(refits), replicas)
-    return _result(likelihood, optimum, refits, engine.settings, cutoff=cutoff, diagonal=diagonal, tolerance=tolerance)
-
-
-@dataclass(frozen=True)
-class Bootstrap:
-    """Refits one resampled copy of the records. It can be sent to another process."""
-
-    likelihood: Likelihood
-    optimum: Optimum
-    seed: int
-    tolerance: float
-    limit: int
-
-    def __call__(self, replica: int) -> Optimum:
-        size = len(self.optimum.rho)
-        start = replace(self.optimum, rho=0.9999 * self.optimum.rho + 1e-4 / size * np.eye(size))
-        found = self.likelihood.resampled(self.seed, replica).maximise(self.tolerance, self.limit, start)
-        return replace(found, curvature=None)
-
-
-def _result(
-    likelihood: Likelihood,
-    optimum: Optimum,
-    refits: list[Optimum],
-    settings: Settings,
-    *,
-    cutoff: int,
-    diagonal: bool,
-    tolerance: float,
-) -> DensityResult:
-    """The result in the full product basis, with its diagnostics. `settings` are the distinct ones."""
+    bounds = [request.bounds] if request.bounds else cutoffs.candidates(facts)
+    check_likelihood_size(facts.modes, *bounds[0], diagonal=request.diagonal, replicas=request.replicas)
+    gathered = _gather(engine, bounds)
+    model = Measurement(truncated_basis(facts.modes, *bounds[0]), facts.detector, facts.phase_averaged)
+    likelihood, wider = Likelihood(model, gathered.chunks, engine.local), None
+    if request.bounds:
+        likelihood = likelihood.under(model)
+        start = likelihood.start()
+    else:
+        likelihood, start, wider = cutoffs.choose(likelihood, bounds, engine.progress)
     model = likelihood.model
-    fock = fock_basis(model.modes, cutoff)
-    index = np.ravel_multi_index(tuple(model.basis.T), [cutoff] * model.modes)
+    cutoff = request.bounds[0] if request.bounds else int(model.basis.max()) + 1
+    check_likelihood_size(facts.modes, cutoff, model.photons, diagonal=request.diagonal, replicas=request.replicas)
 
-    def embed(rho: Array) -> Array:
-        if diagonal:
-            return np.bincount(index, np.diag(rho).real, len(fock))
-        full = np.zeros((len(fock), len(fock)), complex)
-        full[np.ix_(index, index)] = rho
-        return full
+    # A tenth of a unit of log-likelihood, and less for small data sets, whose optimum is flat.
+    tolerance, passes = request.tolerance or min(0.1, 1e-6 * facts.records), request.passes or _DEFAULT_PASSES
+    optimum = likelihood.maximise(
+        start, tolerance, passes, lambda done: engine.progress("parts of the fit", int(100 * done), 100)
+    )
+    converged = optimum.gap <= tolerance
+    if wider is None and converged:
+        wider = cutoffs.check(likelihood, optimum, engine.progress, thorough=request.replicas > 0)
+    directions = determination.open_directions(model, engine.settings, likelihood.records)
+    alternatives = (
+        determination.alternatives(likelihood, optimum.rho, directions, request.diagonal) if converged else None
+    )
+    pairs, unfinished = _pairs(engine, likelihood, optimum.rho, request)
+    fit = goodness_of_fit(likelihood, optimum.rho, engine.settings, gathered)
+    missing = sum(map(len, directions.values()))
+    findings = Findings(
+        model, optimum, converged, not request.bounds, wider, missing, alternatives is not None, unfinished, fit
+    )
 
-    value, copies = embed(optimum.rho), np.array([embed(refit.rho) for refit in refits]) if refits else None
-    derived = with_scatter(lambda rho: all_quantities(rho, fock), value, copies)
-    chi_square, freedom, p_value = checks.goodness_of_fit(likelihood, optimum.rho, settings)
+    fock = fock_basis(facts.modes, cutoff)
+    states = {"value": optimum.rho, "alternatives": alternatives, "varied": _varied(likelihood, optimum.rho, passes)}
+    if pairs is not None:
+        states |= {"replicas": pairs[:, 0], "complements": pairs[:, 1]}
+    arrays: dict[str, Any] = {
+        name: _written(rho, model.basis, fock, request.diagonal) for name, rho in states.items() if rho is not None
+    }
+    if pairs is not None and wider is not None:
+        arrays |= {"wider": np.diag(wider.rho).real if request.diagonal else wider.rho, "wider_fock": wider.basis}
+    chosen = {} if request.bounds else {"cutoff": cutoff} | ({"max_photons": model.photons} if facts.modes > 2 else {})
+    made = Provenance(records=facts.records, options=chosen, notes=findings.notes(), warnings=findings.warnings())
+    result = DensityResult(stderr_real=None, stderr_imag=None, fock=fock, method="ml", provenance=made, **arrays)
+    return replace(result, doubt=findings.doubt()).assessed(_figures(likelihood, optimum, findings))
+
+
+def _gather(engine: Engine, bounds: list[tuple[int, int]]) -> Gathered:
+    """The records, in bins and chunks sized for the first bounds that reach as far as X does."""
+    facts = engine.facts
+    likely = next((pair for pair in bounds if pair[1] >= facts.largest**2 / 2), bounds[-1])
+    gather = LikelihoodData(facts, likely[1], basis_size(facts.modes, *likely), bounds[-1][1])
+    check_memory(
+        gather.bytes_needed, "maximum likelihood on this many records", "use part of them, or --method pattern"
+    )
+    return engine.complete(gather)
+
+
+def _pairs(engine: Engine, likelihood: Likelihood, rho: Array, request: Request) -> tuple[Array | None, int]:
+    """The replicas with their complements (B, 2, d, d), and how many of those fits did not converge."""
+    if not request.replicas:
+        return None, 0
+    engine.progress("bootstrap fits", 0, request.replicas)
+    maker, batches = pair_maker(likelihood, rho, request.seed, request.replicas)
+    pairs, unfinished = [], 0
+    for batch, (states, failed) in zip(batches, engine.remote(maker, batches), strict=True):
+        pairs.append(states)
+        unfinished += failed
+        engine.progress("bootstrap fits", batch.stop, request.replicas)
+    return np.concatenate(pairs), unfinished
+
+
+def _varied(likelihood: Likelihood, rho: Array, passes: int) -> Array | None:
+    """The fits (V, d, d) under each shifted calibration.
+
+    X is stretched rather than shrunk. That adds noise, so positivity cannot hide the change.
+    """
+    model, fits = likelihood.model, []
+    for variation in model.detector.variations():
+        stretch = max(variation.scale, 1 / variation.scale)
+        shifted = likelihood.under(Measurement(model.basis, variation.detector, model.phase_averaged), stretch)
+        noise = math.sqrt(likelihood.records)
+        fits.append(shifted.maximise(shifted.start(rho, slack=0.3 * noise), _SHIFTED_GAP * noise, passes).rho)
+    return np.array(fits) if fits else None
+
+
+def _written(states: Array, basis: Array, fock: Array, diagonal: bool) -> Array:
+    """States (…, d, d) in the full product basis: matrices, or their diagonals."""
+    if not diagonal:
+        return moved(states, basis, fock)
+    probabilities = np.zeros((*states.shape[:-2], len(fock)))
+    probabilities[..., np.ravel_multi_index(tuple(basis.T), tuple(fock[-1] + 1))] = np.einsum(
+        "...ii->...i", states
+    ).real
+    return probabilities
+
+
+def _figures(likelihood: Likelihood, optimum: Optimum, findings: Findings) -> dict[str, Quantity]:
+    """The derived quantities that describe the fit."""
+    model, matrix = likelihood.model, likelihood.model.moments(optimum.rho)
+    blur = sum(bins.blur_cost(model, matrix) for bins in likelihood.chunks if isinstance(bins, Bins))
     figures = {
-        "log_likelihood": optimum.log_likelihood
-        + sum(
-            bins.blur_cost(model, model.moments(optimum.rho)) for bins in likelihood.chunks if isinstance(bins, Bins)
-        ),
+        "log_likelihood": optimum.log_likelihood + blur,
         "likelihood_gap": optimum.gap,
         "iterations": optimum.passes,
-        "converged": optimum.gap <= tolerance,
-        "chi_square": chi_square,
-        "chi_square_dof": freedom,
-        "fit_p_value": p_value,
+        "converged": findings.converged,
+        **dict(zip(("chi_square", "chi_square_dof", "fit_p_value"), findings.fit, strict=True)),
     }
-    derived |= {name: Quantity(np.asarray(float(figure))) for name, figure in figures.items()}
-
-    warnings = [checks.truncation_warning(model, optimum.rho, cutoff)]
-    if optimum.gap > tolerance:
-        warnings.append(
-            f"maximum likelihood did not converge: after {optimum.passes:,} passes the log-likelihood may "
-            f"still rise by {optimum.gap:.3g}; raise --max-iterations or lower --cutoff"
-        )
-    if unfinished := sum(refit.gap > 10 * tolerance for refit in refits):
-        warnings.append(
-            f"{unfinished} bootstrap fits did not converge, so the errors may be too small; raise --max-iterations"
-        )
-    missing, parameters = checks.open_parameters(model, settings)
-    if missing:
-        warnings.append(
-            f"the settings leave {missing:,} of the {parameters:,} parameters of rho undetermined, and only "
-            "positivity bounds them; measure more settings or lower --cutoff"
-        )
-    if p_value < _POOR_FIT:
-        warnings.append(
-            f"the best state fits the data poorly (chi-square {chi_square:.0f} for {freedom} degrees of "
-            "freedom); check eta, the cutoff, and the unit and offset of X"
-        )
-    errors = (None, None) if copies is None else (copies.real.std(axis=0, ddof=1), copies.imag.std(axis=0, ddof=1))
-    provenance = Provenance(warnings=tuple(filter(None, warnings)))
-    return DensityResult(value, errors[0], errors[1], fock, "ml", None, copies, derived, provenance)
+    return {name: Quantity(np.asarray(float(figure))) for name, figure in figures.items()}

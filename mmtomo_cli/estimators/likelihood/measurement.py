@@ -7,50 +7,43 @@ With at most n photons, and with any loss, p(X | z) = Σ_k c_k(z) φ_k(X) for k 
 
 For one mode M is ρ. For several it is the matrix of normally ordered moments, which turns the trace
 over the unmeasured modes into a sum.
+
+Γ holds the loss of the best mode, and the jitter's factor exp(−σ² (|m| − |n|)²/2). The further loss of each other
+mode scales its z_j by √(η_j/η).
 """
 
-import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.kernels import polynomials
+from mmtomo_cli.kernels import hermitian, polynomials
 from mmtomo_cli.kernels.oscillator import wavefunctions
 
 Adjoint = Callable[[Array], Array]
-
-
-def truncated_basis(modes: int, cutoff: int, photons: int) -> Array:
-    """Occupations (d, N) below the cutoff with at most `photons` in all, by rising total."""
-    basis = np.zeros((1, 0), int)
-    for _ in range(modes):
-        basis = np.column_stack([np.repeat(basis, cutoff, axis=0), np.tile(np.arange(cutoff), len(basis))])
-        basis = basis[basis.sum(axis=1) <= photons]
-    return basis[np.argsort(basis.sum(axis=1), kind="stable")]
-
-
-def basis_size(modes: int, cutoff: int, photons: int) -> int:
-    """len(truncated_basis(…)), without building it."""
-    counts = np.ones(1)
-    for _ in range(modes):
-        counts = np.convolve(counts, np.ones(cutoff))[: photons + 1]
-    return int(counts.sum())
+Precision = type[np.floating[Any]]
 
 
 class Measurement:
     """The model for a basis (d, N). Directions r have shape (2N, S)."""
 
     def __init__(self, basis: Array, detector: Detector, phase_averaged: bool) -> None:
-        self.basis, self.phase_averaged = basis, phase_averaged
+        self.basis, self.detector, self.phase_averaged = basis, detector, phase_averaged
         self.size, self.modes = basis.shape
         self.shell = basis.sum(axis=1)
         self.photons = int(self.shell[-1])
         self.terms = 2 * self.photons + 1
         self._ends = np.searchsorted(self.shell, np.arange(self.photons + 1), side="right")
-        self._gamma = _couplings(self.photons, detector, from_moments=self.modes > 1)
+        totals = np.arange(self.photons + 1)
+        steady, dephasing = (
+            _couplings(self.photons, detector, self.modes > 1),
+            detector.dephasing(totals[:, None] - totals),
+        )
+        self._gamma = steady * dephasing
+        self.parameters = self.size if phase_averaged else self.size**2
         self._norms = np.sqrt(polynomials.multinomials(basis))[:, None] if self.modes > 1 else np.ones((1, 1))
         if self.modes > 1:
             self._shifts = _moment_shifts(basis)
@@ -63,6 +56,11 @@ class Measurement:
             self._upper, self._lower = (step + lower) * self._inside, lower
             bands = self._gamma[:, self._upper, lower] * self._inside * np.where(step, 2, 1)
             self._bands = np.ascontiguousarray(bands.transpose(1, 0, 2))
+        else:
+            self._by_order, scales = _split_by_order(steady)
+            # The lower triangle of shells stands for the upper one too.
+            self._scales = (scales * dephasing * (2 - np.eye(len(totals))))[np.ix_(self.shell, self.shell)]
+            self._in_shell = 1.0 * (self.shell == totals[:, None])
 
     def functions(self, x: Array) -> Array:
         """φ_k(X), shape (k, …)."""
@@ -91,9 +89,14 @@ class Measurement:
         signs = (-1.0) ** self.shell[:, None]
         return signs * self.from_moments(signs * gradient)
 
+    def state_of(self, matrix: Array) -> Array:
+        """The inverse of `moments`, likewise."""
+        signs = (-1.0) ** self.shell[:, None]
+        return signs * self.moments(signs * matrix)
+
     def amplitudes(self, r: Array) -> Array:
-        """v_m = √(|m|!/m!) z^m (d, S)."""
-        z = r[: self.modes] - 1j * r[self.modes :]
+        """v_m = √(|m|!/m!) z^m (d, S), with the unequal loss in z."""
+        z = (r[: self.modes] - 1j * r[self.modes :]) * np.sqrt(self.detector.relative)[:, None]
         powers = np.ones((self.basis.max() + 1, *z.shape), complex)
         for k in range(1, len(powers)):
             np.multiply(powers[k - 1], z, out=powers[k])
@@ -109,26 +112,24 @@ class Measurement:
         return self._one_mode(matrix, v) if self.modes == 1 else self._many_modes(matrix, v)
 
     def pack(self, matrix: Array) -> Array:
-        """A Hermitian matrix as real numbers, with tr(A B) = pack(A) · pack(B)."""
-        return np.diag(matrix).real if self.phase_averaged else (matrix.real + matrix.imag).ravel()
+        """The `parameters` real numbers of a Hermitian matrix, with tr(A B) = pack(A) · pack(B)."""
+        return hermitian.pack(matrix, self.phase_averaged)
 
     def unpack(self, numbers: Array) -> Array:
-        if self.phase_averaged:
-            return np.diag(numbers + 0j)
-        square = numbers.reshape(self.size, self.size)
-        return (square + square.T) / 2 + 0.5j * (square - square.T)
+        """The inverse of `pack`."""
+        return hermitian.unpack(numbers, self.phase_averaged)
 
-    def gradients(self, v: Array, slopes: Array) -> Array:
-        """For each column of v (d, S) and of slopes (k, S), the packed gradient of slopes·c in M. Single precision."""
+    def gradients(self, v: Array, slopes: Array, precision: Precision = np.float32) -> Array:
+        """For each column of v (d, S) and of slopes (k, S), the packed gradient of slopes·c in M."""
         if self.phase_averaged:
-            return (np.abs(v) ** 2 * (self._diagonal.T @ slopes)).astype(np.float32)
-        coupling = (self._gamma.reshape(self.terms, -1).T @ slopes).astype(np.float32)
-        re, im = v.real.astype(np.float32), v.imag.astype(np.float32)
-        rows = re[:, None] * (re + im)
-        rows += im[:, None] * (im - re)
-        rows = rows.reshape(self.size**2, -1)
-        rows *= coupling[(self.shell[:, None] * (self.photons + 1) + self.shell).ravel()]
-        return rows
+            return (np.abs(v) ** 2 * (self._diagonal.T @ slopes)).astype(precision)
+        coupling: Array = (self._gamma.reshape(self.terms, -1).T @ slopes).astype(precision)
+        re, im = v.real.astype(precision), v.imag.astype(precision)
+        rows = np.empty((self.size, self.size, v.shape[1]), precision)
+        total, difference = re + im, im - re
+        for m, by_shell in enumerate(coupling.reshape(self.photons + 1, self.photons + 1, -1)[a] for a in self.shell):
+            np.multiply(re[m] * total + im[m] * difference, by_shell[self.shell], out=rows[m])
+        return rows.reshape(self.size**2, -1)
 
     def _averaged(self, matrix: Array, sizes: Array) -> tuple[Array, Adjoint]:
         """c_k = Σ_m Γ[k, |m|, |m|] M_mm |v_m|², since averaging over the phases leaves the diagonal."""
@@ -151,28 +152,37 @@ class Measurement:
         return bands.transpose(1, 0, 2).reshape(self.terms, -1) @ waves, adjoint
 
     def _many_modes(self, matrix: Array, v: Array) -> tuple[Array, Adjoint]:
-        """Shell by shell over the lower triangle, in real arithmetic with Re and Im interleaved."""
-        w = np.stack([v.real, v.imag], axis=1).reshape(2 * self.size, -1)
-        real = np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, 1], [-1, 0]])
-        ends, shells = 2 * self._ends, np.repeat(self.shell, 2)
-        spans = list(zip([0, *ends[:-1]], ends, strict=True))
-        gammas = [self._gamma[:, a, shells[:end]] * np.where(shells[:end] == a, 1, 2) for a, end in enumerate(ends)]
-        c = np.zeros((self.terms, w.shape[1]))
-        for gamma, (start, end) in zip(gammas, spans, strict=True):
-            product = real[:end, start:end] @ w[start:end]
-            product *= w[:end]
-            c += gamma @ product
+        """c_k = Σ_j G[k, j] μ_j, where μ_j sums the terms of order |m| + |n| = j.
+
+        The sum runs shell by shell over the lower triangle. Real views interleave Re and Im along the settings.
+        """
+        v = np.ascontiguousarray(v)
+        parts, scaled = v.view(float), matrix.conj() * self._scales
+        spans = list(enumerate(zip([0, *self._ends[:-1]], self._ends, strict=True)))
+        orders = np.zeros((self.terms, parts.shape[1]))
+        for a, (start, end) in spans:
+            product = (scaled[:end, start:end] @ v[start:end]).view(float)
+            product *= parts[:end]
+            orders[a : 2 * a + 1] += self._in_shell[: a + 1, :end] @ product
 
         def adjoint(slope: Array) -> Array:
-            pulled = np.zeros_like(real)
-            for gamma, (start, end) in zip(gammas, spans, strict=True):
-                product = gamma.T @ slope
-                product *= w[:end]
-                pulled[:end, start:end] = product @ w[start:end].T
-            half = pulled[::2, ::2] + pulled[1::2, 1::2] + 1j * (pulled[::2, 1::2] - pulled[1::2, ::2])
-            return (half + half.conj().T) / 2
+            by_order, half = np.repeat(self._by_order.T @ slope, 2, axis=1), np.zeros_like(matrix)
+            for a, (start, end) in spans:
+                product = by_order.take(a + self.shell[:end], axis=0)
+                product *= parts[:end]
+                half[:end, start:end] = product.view(complex) @ v[start:end].conj().T
+            half *= self._scales
+            return (half.conj() + half.T) / 2
 
-        return c, adjoint
+        return self._by_order @ (orders[:, ::2] + orders[:, 1::2]), adjoint
+
+
+def _split_by_order(gamma: Array) -> tuple[Array, Array]:
+    """G (k, j) and w (a, b) with Γ[k, a, b] = G[k, a + b] w[a, b]. For moments, w goes as 1/√(a! b!)."""
+    totals, orders = np.arange(gamma.shape[1]), np.arange(len(gamma))
+    roots = np.sqrt(np.cumprod(np.maximum(totals, 1.0)))
+    low, high = orders // 2, (orders + 1) // 2
+    return gamma[:, low, high], (roots[low] * roots[high])[totals[:, None] + totals] / np.outer(roots, roots)
 
 
 def _gather(index: Array, values: Array, size: int) -> Array:
@@ -183,23 +193,20 @@ def _gather(index: Array, values: Array, size: int) -> Array:
 def _moment_shifts(basis: Array) -> tuple[Array, Array, Array]:
     """M[m, n] = Σ_l √(C(m+l, l) C(n+l, l)) ρ[m+l, n+l], as flat targets, sources and factors."""
     where = {tuple(row): k for k, row in enumerate(basis.tolist())}
+    levels = range(basis.max() + 1)
+    binomials = np.array([[float(math.comb(n, k)) for k in levels] for n in levels])
     parts = []
     for shift in basis:
         raised = np.flatnonzero((basis >= shift).all(axis=1))
         lowered = np.array([where[tuple(row)] for row in (basis[raised] - shift).tolist()])
-        root = np.sqrt(
-            [
-                float(math.prod(itertools.starmap(math.comb, zip(row, shift.tolist(), strict=True))))
-                for row in basis[raised].tolist()
-            ]
-        )
+        root = np.sqrt(binomials[basis[raised], shift].prod(axis=1))
         flat = [np.add.outer(index * len(basis), index).ravel() for index in (lowered, raised)]
         parts.append((*flat, np.outer(root, root).ravel()))
     target, source, factor = (np.concatenate(column) for column in zip(*parts, strict=True))
     return target, source, factor
 
 
-def _couplings(photons: int, detector: Detector, *, from_moments: bool) -> Array:
+def _couplings(photons: int, detector: Detector, from_moments: bool) -> Array:
     """Γ (k, a, b): ∫ φ_k ψ_a ψ_b, then mixed down the diagonal by the loss."""
     size = photons + 1
     # The trapezoid rule is exact to rounding for these smooth, quickly decaying integrands.

@@ -6,24 +6,31 @@ n (λ_max(R) − 1). The search stops on that bound.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.likelihood.data import Chunk
-from mmtomo_cli.estimators.likelihood.measurement import Measurement
+from mmtomo_cli.estimators.likelihood.chunks import Chunk
+from mmtomo_cli.estimators.likelihood.measurement import Measurement, Precision
 from mmtomo_cli.kernels import positive
+from mmtomo_cli.kernels.oscillator import moved
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 # 64 basis states, whose Hessian takes 130 MB.
-_MOST_NEWTON_PARAMETERS = 4200
+MOST_HESSIAN_PARAMETERS = 4200
 # Records sampled for the Hessian; this many make it good to about a fifth.
 _ROWS_PER_PARAMETER = 25
+# A rough search ends when five steps gain less log-likelihood than this.
+_SETTLED = 0.2
+ROUGH_PASSES = 300
+# Where a pass takes longer than this, in nanoseconds, the search starts on one chunk in `_SHARE`.
+_DEAR, _SHARE = 3e7, 8
 
 
 def _break_even(parameters: int, size: int) -> float:
@@ -43,27 +50,35 @@ class Optimum:
     log_likelihood: float
     gap: float
     passes: int
-    curvature: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The likelihood of some records. `mapper` may spread a pass over threads; `on_pass` hears of each."""
+    """The likelihood of some records. `mapper` may spread a pass over threads."""
 
     model: Measurement
     chunks: list[Chunk]
     mapper: Mapper = map
-    on_pass: Callable[[int], None] | None = None
-    _passes: Iterator[int] = field(default_factory=lambda: iter(range(1, 1 << 62)))
 
     @cached_property
     def records(self) -> float:
         return sum(chunk.records for chunk in self.chunks)
 
+    @cached_property
+    def cost(self) -> float:
+        """Roughly the nanoseconds of one pass."""
+        return sum(chunk.cost(self.model) for chunk in self.chunks)
+
+    def under(self, model: Measurement, scale: float = 1.0) -> Likelihood:
+        """The same records under another model, with X multiplied by `scale`."""
+        return replace(self, model=model, chunks=list(self._each(lambda chunk: chunk.under(model, scale))))
+
+    def in_basis(self, basis: Array) -> Likelihood:
+        """The same records and detector, for states in another basis."""
+        return self.under(Measurement(basis, self.model.detector, self.model.phase_averaged))
+
     def __call__(self, rho: Array) -> tuple[float, Array]:
         """tr ρ − mean log p, whose minimum has unit trace, and its gradient 1 − R."""
-        if self.on_pass:
-            self.on_pass(next(self._passes))
         matrix = self.model.moments(rho)
         parts = self._each(lambda chunk: chunk.evaluate(self.model, matrix))
         logarithm, gradient = 0.0, np.zeros_like(rho)
@@ -73,42 +88,105 @@ class Likelihood:
         operator = self.model.from_moments(gradient) / self.records
         return float(np.trace(rho).real - logarithm / self.records), np.eye(len(rho)) - operator
 
-    def maximise(self, tolerance: float, limit: int, start: Optimum | None = None) -> Optimum:
-        """The optimum to within `tolerance` in log-likelihood, in at most `limit` passes over the records."""
-        size = self.model.size
-        rho = np.eye(size, dtype=complex) / size if start is None else start.rho
-        goal = tolerance / self.records
-        parameters = len(self.model.pack(rho))
-        curvature = None if start is None else start.curvature
-        passes, left = 0, np.inf
-        one_pass = sum(chunk.cost(self.model) for chunk in self.chunks)
-        if parameters <= _MOST_NEWTON_PARAMETERS and one_pass > _break_even(parameters, size):
-            rho, passes, left, curvature = self._newton(rho, goal, limit, curvature)
+    def start(self, near: Array | None = None, basis: Array | None = None, slack: float = 1.0) -> Array:
+        """A state to search from, close to `near`, which is in `basis` or the model's.
+
+        It is mixed with the identity, at a cost of at most `slack` in log-likelihood, so that every level can grow.
+        """
+        flat = np.eye(self.model.size, dtype=complex) / self.model.size
+        if near is not None:
+            near, share = (
+                near if basis is None else moved(near, basis, self.model.basis),
+                slack / (self.records + slack),
+            )
+            return np.asarray((1 - share) * near / np.trace(near).real + share * flat)
+        if self.cost < _DEAR or len(self.chunks) < 2 * _SHARE:
+            return flat
+        part = replace(self, chunks=self.chunks[_SHARE // 2 :: _SHARE])
+        return self.start(part.explore(flat, settled=10 * _SETTLED).rho, slack=10 * _SHARE)
+
+    def maximise(
+        self, start: Array, tolerance: float, limit: int, report: Callable[[float], None] | None = None
+    ) -> Optimum:
+        """The optimum to within `tolerance` in log-likelihood, in at most `limit` passes over the records.
+
+        `report` hears what share of the way is done, on a logarithmic scale.
+        """
+        goal, done = tolerance / self.records, 0.0
+
+        def watch(value: float, left: float) -> bool:
+            nonlocal done
+            done = min(max(done, math.log(max(left, goal)) / math.log(min(goal, 0.1))), 1)
+            if report:
+                report(done)
+            return False
+
+        rho, passes, left, parameters = start, 0, np.inf, self.model.parameters
+        if parameters <= MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
+            rho, passes, left = self._newton(rho, goal, limit, watch)
         if left > 0.9 * goal and passes < limit:
-            found = positive.minimise(self, rho, 0.9 * goal, limit - passes)
+            found = positive.minimise(self, rho, 0.9 * goal, limit - passes, watch)
             rho, passes = found.rho, passes + found.evaluations
         rho = (rho + rho.conj().T) / (2 * np.trace(rho).real)
         value, gradient = self(rho)
         gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
-        return Optimum(rho, self.records * (1 - value), gap, passes, curvature)
+        return Optimum(rho, self.records * (1 - value), gap, passes)
 
-    def resampled(self, seed: int, replica: int) -> Likelihood:
-        """A bootstrap copy: every record is taken a Poisson number of times."""
-        rng = np.random.default_rng([seed, replica])
-        return replace(self, chunks=[chunk.resampled(rng) for chunk in self.chunks])
+    def explore(
+        self,
+        start: Array,
+        *,
+        settled: float = _SETTLED,
+        tilt: Array | None = None,
+        decided: Callable[[float, float], bool] | None = None,
+    ) -> Optimum:
+        """A rough optimum, good to a small part of its statistical error. Its gap is not known.
+
+        tilt: A, to maximise the log-likelihood plus tr(A ρ). decided: given the log-likelihood and what the last five
+        steps added to it, whether to stop early.
+        """
+        slope, heard = np.zeros_like(start) if tilt is None else tilt / self.records, [-math.inf] * 2
+
+        def tilted(rho: Array) -> tuple[float, Array]:
+            value, gradient = self(rho)
+            return value - np.vdot(slope, rho).real, gradient - slope
+
+        def watch(value: float, left: float) -> bool:
+            heard.append(self.records * (1 - value))
+            # The first steps only find the scale, so they may gain little however far the optimum is.
+            gain = heard[-1] - heard[-2] if len(heard) > 4 else math.inf
+            return gain < settled or bool(decided and decided(heard[-1], gain))
+
+        found = positive.minimise(tilted, start, 1e-3 * settled / math.sqrt(self.records), ROUGH_PASSES, watch)
+        rho = found.rho / np.trace(found.rho).real
+        return Optimum(rho, self.records * (1 - found.value), math.nan, found.evaluations)
+
+    def hessian(self, rho: Array, precision: Precision, effort: float = 1.0) -> Array:
+        """The Hessian (P, P) of the objective in the packed M, from a sample of the records."""
+        matrix = self.model.moments(rho)
+        share = effort * max(_ROWS_PER_PARAMETER * self.model.parameters, 10_000) / self.records
+
+        def product(chunks: list[Chunk]) -> Array:
+            rows = [chunk.curvature_rows(self.model, matrix, share * chunk.records, precision) for chunk in chunks]
+            joined = np.hstack(rows) if len(rows) > 1 else rows[0]
+            return (joined @ joined.T).astype(float, copy=False)
+
+        teams = min(len(self.chunks), 12)
+        return np.asarray(sum(self.mapper(product, [self.chunks[k::teams] for k in range(teams)])) / self.records)
 
     def _each(self, function: Callable[[Chunk], Any]) -> Iterable[Any]:
         return self.mapper(function, self.chunks) if len(self.chunks) > 1 else map(function, self.chunks)
 
-    def _newton(
-        self, rho: Array, goal: float, limit: int, curvature: Array | None
-    ) -> tuple[Array, int, float, Array | None]:
+    def _newton(self, rho: Array, goal: float, limit: int, watch: positive.Watch) -> tuple[Array, int, float]:
         """When a pass is dear: solve a quadratic model over positive matrices, step towards it, repeat."""
-        model, passes, stalls = self.model, 1, 0
+        model, passes, stalls, curvature = self.model, 1, 0, None
         value, gradient = self(rho)
         while passes < limit and stalls < 3 and (left := positive.residual(rho, gradient)) > 0.9 * goal:
+            watch(value, left)
             if curvature is None:
-                curvature = self._curvature(rho, rough=left > 0.1)
+                curvature = self.hessian(rho, np.float32, 1 / 3 if left > 0.1 else 1)
+                # Single precision may leave it slightly indefinite where the data say nothing.
+                curvature += np.diag(1e-6 * np.diag(curvature) + 1e-12)
             target = self._solve_model(rho, gradient, curvature, max(0.02 * min(left, 1), 0.3 * goal))
             # Stopping short of the model's optimum keeps every record's probability away from zero.
             step = (target - rho) * (1 - 0.1 * min(left, 1))
@@ -127,40 +205,26 @@ class Likelihood:
                 stalls, curvature = stalls + 1, None
                 continue
             # A BFGS update keeps the Hessian if it predicted the gradient's change well; otherwise it is made anew.
-            moved = model.pack(model.moments(length * step))
-            predicted = curvature @ moved
+            shift = model.pack(model.moments(length * step))
+            predicted = curvature @ shift
             turn = model.pack(model.to_moments(new_gradient - gradient))
-            agreement = (turn @ moved) / (predicted @ moved)
+            agreement = (turn @ shift) / (predicted @ shift)
             if change < -1e-3 or not 0.3 < agreement < 3:
                 curvature = None
             else:
-                curvature = curvature + np.outer(turn, turn / (turn @ moved))
-                curvature -= np.outer(predicted, predicted / (predicted @ moved))
+                curvature = curvature + np.outer(turn, turn / (turn @ shift))
+                curvature -= np.outer(predicted, predicted / (predicted @ shift))
             rho, value, gradient = rho + length * step, new_value, new_gradient
-        return rho, passes, positive.residual(rho, gradient), curvature
+        return rho, passes, positive.residual(rho, gradient)
 
     def _solve_model(self, rho: Array, gradient: Array, curvature: Array, tolerance: float) -> Array:
         """The ρ' ≥ 0 that minimises tr(g Δ) + Δᵀ H Δ/2, with Δ = ρ' − ρ, the gradient g and the Hessian H in M."""
         model = self.model
 
         def quadratic(trial: Array) -> tuple[float, Array]:
-            moved = model.pack(model.moments(trial - rho))
-            pushed = curvature @ moved
-            value = np.vdot(gradient, trial - rho).real + moved @ pushed / 2
+            shift = model.pack(model.moments(trial - rho))
+            pushed = curvature @ shift
+            value = np.vdot(gradient, trial - rho).real + shift @ pushed / 2
             return float(value), gradient + model.from_moments(model.unpack(pushed))
 
         return positive.minimise(quadratic, rho, tolerance, 600).rho
-
-    def _curvature(self, rho: Array, *, rough: bool) -> Array:
-        """The Hessian in M, from a sample of the records."""
-        matrix, parameters = self.model.moments(rho), len(self.model.pack(rho))
-        share = max(_ROWS_PER_PARAMETER * parameters, 20_000) / (3 if rough else 1) / self.records
-
-        def product(chunks: list[Chunk]) -> Array:
-            rows = np.hstack([chunk.curvature_rows(self.model, matrix, share * chunk.records) for chunk in chunks])
-            return (rows @ rows.T).astype(float)
-
-        teams = min(len(self.chunks), 12)
-        total = sum(self.mapper(product, [self.chunks[k::teams] for k in range(teams)])) / self.records
-        # Single precision may leave it slightly indefinite where the data say nothing.
-        return total + np.diag(1e-6 * np.diag(total) + 1e-12)

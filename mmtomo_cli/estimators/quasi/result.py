@@ -19,7 +19,8 @@ class QuasiResult(Result):
 
     On a plane, `value`, `stderr` and `exact` have shape (im, re), `alpha` (im, re, mode), and `labels`
     names the two axes. At listed points they have shape (point,) and (point, mode), and `re` and `im`
-    are None. `stderr` is NaN where no error is known.
+    are None. `stderr` is NaN where no error is known. `low` and `high` bound 68% intervals that allow for the bias of
+    maximum likelihood.
     """
 
     FORMAT = "mmtomo-quasi"
@@ -36,6 +37,8 @@ class QuasiResult(Result):
     derived: dict[str, Quantity] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
     systematic: Array | None = None
+    low: Array | None = None
+    high: Array | None = None
 
     @property
     def modes(self) -> int:
@@ -47,7 +50,7 @@ class QuasiResult(Result):
         return {
             **({} if ndim == 1 else {"re": Stored(float, ("re",)), "im": Stored(float, ("im",))}),
             **dict.fromkeys(("value", "stderr"), Stored(float, axes)),
-            **dict.fromkeys(("exact", "systematic"), Stored(float, axes, optional=True)),
+            **dict.fromkeys(("exact", "systematic", "low", "high"), Stored(float, axes, optional=True)),
             "alpha": Stored(complex, (*axes, "mode")),
         }
 

@@ -16,6 +16,9 @@ from mmtomo_cli.sphere.coordinates import phase_space
 
 Range = tuple[float, float, int]
 
+SMOOTH_COUNT = 121
+"""Points along each side of a plane that costs little."""
+
 _DEFAULT_COUNT = 41
 _LARGEST_COORDINATE = 1e6
 _ROUND_NUMBERS = np.array([1, 1.2, 1.6, 2, 2.4, 3, 4, 5, 6, 8, 10])
@@ -61,8 +64,9 @@ def choose_window(
     re: Range | None = None,
     im: Range | None = None,
     at: ArrayLike | None = None,
+    count: int = _DEFAULT_COUNT,
 ) -> Window:
-    """The window asked for. A range left out is fitted to the Gaussian with this mean and covariance."""
+    """The window asked for. A range left out gets `count` points, fitted to the Gaussian (mean, covariance)."""
     modes = len(mean) // 2
     if at is not None:
         if any(option is not None for option in (cut, plane, center, re, im)):
@@ -80,7 +84,7 @@ def choose_window(
         axes, labels = np.array([direction, 1j * direction]), ("Re α", "Im α")
     else:
         axes, labels = _plane_axes(plane, modes)
-    fitted = _fitted_ranges(phase_space(axes), mean - phase_space(origin), covariance)
+    fitted = _fitted_ranges(phase_space(axes), mean - phase_space(origin), covariance, count)
     ranges = [_checked("--re", fitted[0] if re is None else re), _checked("--im", fitted[1] if im is None else im)]
     _check_count(ranges[0][2] * ranges[1][2])
     across, up = (np.linspace(*span).round(12) + 0.0 for span in ranges)
@@ -126,26 +130,26 @@ def _plane_axes(plane: str | Sequence[str], modes: int) -> tuple[Array, tuple[st
     return axes, (across, up)
 
 
-def _fitted_ranges(axes: Array, mean: Array, covariance: Array) -> list[Range]:
+def _fitted_ranges(axes: Array, mean: Array, covariance: Array, count: int) -> list[Range]:
     """3.2 standard deviations of the Gaussian's slice along the plane, in round numbers."""
     projector = np.linalg.solve(covariance, axes.T).T
     spread = np.linalg.inv(projector @ axes.T)
     halves = 3.2 * np.sqrt(np.diag(spread))
-    return _round_ranges(spread @ projector @ mean, halves)
+    return _round_ranges(spread @ projector @ mean, halves, count)
 
 
 def tight_ranges(window: Window, values: Array) -> list[Range]:
     """Ranges for `re` and `im` that just hold what stands out in the values on a plane."""
     visible = np.abs(values).reshape(window.alpha.shape[:2]) >= 0.005 * np.abs(values).max()
     ends = np.array([np.asarray(nodes)[visible.any(axis=k)][[0, -1]] for k, nodes in enumerate((window.re, window.im))])
-    return _round_ranges(ends.mean(axis=1), np.maximum(0.55 * np.ptp(ends, axis=1), 0.1))
+    return _round_ranges(ends.mean(axis=1), np.maximum(0.55 * np.ptp(ends, axis=1), 0.1), SMOOTH_COUNT)
 
 
-def _round_ranges(middles: Array, halves: Array) -> list[Range]:
+def _round_ranges(middles: Array, halves: Array, count: int) -> list[Range]:
     ranges = []
     for middle, half in zip(middles, np.maximum(halves, halves.max() / 2), strict=True):
         decade = 10 ** np.floor(np.log10(half))
         half = float(_ROUND_NUMBERS[np.searchsorted(_ROUND_NUMBERS, min(half / decade, 10))] * decade)
         middle = round(5 * middle / half) * half / 5
-        ranges.append((middle - half, middle + half, _DEFAULT_COUNT))
+        ranges.append((middle - half, middle + half, count))
     return ranges

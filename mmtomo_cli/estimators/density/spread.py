@@ -1,0 +1,75 @@
+"""Errors and intervals of anything computed from a maximum-likelihood state, from its values in the other fits.
+
+Positivity lets noise push an estimate one way only. That bias falls as 1/√records, so the fits to half of the records
+have √2 times as much of it, and their mean tells its size:
+
+    bias = (mean over the halves − value) / (√2 − 1)
+
+The interval is centred on value − bias. The correction has noise of its own, which widens it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Variation
+from mmtomo_cli.estimators.result import Quantity
+
+Values = Mapping[str, Array]
+"""A quantity in each fit, by the names of a `DensityResult`'s arrays: `value` (…), and the others (fits, …)."""
+
+UNDETERMINED = "not determined: the settings allow clearly different values"
+NEAR_EDGE = "near the edge of the physical states, its interval may not cover 68%"
+
+# The error of the correction, as a share of its size. Set in benchmarks/honesty/likelihood.py's runs.
+_CORRECTION_ERROR = 0.5
+
+
+def least_play(records: float) -> float:
+    """How far apart two states that fit equally well must put a probability before it counts as undetermined."""
+    return max(0.02, 5 / math.sqrt(max(records, 1)))
+
+
+def stderr(values: Values) -> Array | None:
+    """The scatter of the replicas."""
+    return np.asarray(values["replicas"].std(axis=0, ddof=1)) if "replicas" in values else None
+
+
+def systematic(values: Values) -> Array | None:
+    """The changes under each shifted calibration, scaled to its uncertainty and added in quadrature."""
+    if "varied" not in values:
+        return None
+    return np.asarray(Variation.to_error * np.linalg.norm(values["varied"] - values["value"], axis=0))
+
+
+def measured(values: Values, like: Quantity, limits: tuple[float, float] | None) -> Quantity:
+    """The quantity with its errors, and with an interval if it has `limits`, the least and most it can be."""
+    value, error = values["value"], stderr(values)
+    quantity = replace(like, value=value, stderr=error, systematic=systematic(values))
+    if limits is None or error is None or "complements" not in values:
+        return quantity
+    halves = (values["replicas"].mean(axis=0) + values["complements"].mean(axis=0)) / 2
+    bias = (halves - value) / (math.sqrt(2) - 1)
+    width = np.hypot(error, _CORRECTION_ERROR * bias)
+    low, high = (np.asarray(np.clip(value - bias + side * width, *limits)) for side in (-1, 1))
+    return replace(quantity, low=low, high=high)
+
+
+def with_note(quantity: Quantity, note: str) -> Quantity:
+    """The quantity with one more remark."""
+    return replace(quantity, note="; ".join(filter(None, (quantity.note, note))))
+
+
+def where_determined(quantity: Quantity, values: Values, records: float) -> Quantity:
+    """The quantity, with NaN wherever the states that fit equally well disagree on it."""
+    if "alternatives" not in values:
+        return quantity
+    loose = np.abs(values["alternatives"] - values["value"]).max(axis=0) > least_play(records)
+    if not loose.any():
+        return quantity
+    arrays = {key: vars(quantity)[key] for key in ("value", "stderr", "systematic", "low", "high")}
+    blanked = {key: np.where(loose, np.nan, array) for key, array in arrays.items() if array is not None}
+    return replace(quantity, note=UNDETERMINED, **blanked)  # type: ignore[arg-type]

@@ -1,0 +1,137 @@
+"""Choosing and checking the cutoff by what further levels add to the log-likelihood.
+
+A truncated state errs by the *root* of the probability cut off, so an almost empty top level proves nothing. Each
+new basis state brings about two parameters for each large eigenvalue of ρ, and noise alone gains half a unit from each.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.likelihood.basis import basis_size, joined, truncated_basis
+from mmtomo_cli.estimators.likelihood.search import ROUGH_PASSES, Likelihood, Optimum
+from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_ML_STATES
+
+Progress = Callable[[str, int, int], None]
+
+# What the automatic choice may try without being asked: basis states, and rows of the result.
+_MOST_STATES, _MOST_ROWS = 170, 4096
+# Standard deviations of noise's gain beyond which the automatic choice goes on, and a given cutoff is too small.
+_WORTH_TRYING, _TOO_SMALL = 2.0, 4.0
+# A shell that fewer records than this account for is too faint to have a neighbour that matters.
+_FAINT = 30
+
+
+@dataclass(frozen=True)
+class Wider:
+    """A rough fit in a larger basis, the log-likelihood that it gains, and whether that is more than noise."""
+
+    basis: Array
+    rho: Array
+    gain: float
+    better: bool
+
+
+def candidates(facts: Facts) -> list[tuple[int, int]]:
+    """The cutoffs and most photons in all that the automatic choice may try, in rising order.
+
+    Beyond two modes the total is what grows, since a product basis would grow too quickly.
+    """
+    modes, state = facts.modes, facts.state
+    each = ((np.diag(state.covariance) + state.mean**2).reshape(2, modes).sum(axis=0) - 1).clip(0) / 2
+    mean = float(each.sum() if modes > 2 else each.max())
+    found, cutoff = list[tuple[int, int]](), 2
+    while not found or _affordable(modes, cutoff, _photons(modes, cutoff)):
+        found.append((cutoff, _photons(modes, cutoff)))
+        cutoff += 1 + (cutoff // 8 if modes == 1 else 0)
+    too_small = sum(cutoff < mean + math.sqrt(mean) for cutoff, _ in found)
+    return found[max(min(too_small, len(found) - 3), 0) :]
+
+
+def _photons(modes: int, cutoff: int) -> int:
+    return (2 if modes == 2 else 1) * (cutoff - 1)
+
+
+def _affordable(modes: int, cutoff: int, photons: int) -> bool:
+    precise = modes == 1 or photons <= MAX_ML_PHOTONS
+    # The last candidate only checks the one before it, so it is never written out.
+    return precise and (cutoff - 1) ** modes <= _MOST_ROWS and basis_size(modes, cutoff, photons) <= _MOST_STATES
+
+
+def choose(
+    records: Likelihood, bounds: list[tuple[int, int]], progress: Progress
+) -> tuple[Likelihood, Array, Wider | None]:
+    """The likelihood at the chosen bounds, a start for its search, and the fit at the next bounds.
+
+    The bounds rise until two steps together gain no more than noise; two, since a state may have every other level
+    empty. The first of those steps is kept as a margin, and the second is the check.
+    """
+    fits: list[tuple[Likelihood, Optimum]] = []
+    for done, (cutoff, photons) in enumerate(bounds):
+        progress("cutoffs tried", done, len(bounds))
+        likelihood = records.in_basis(truncated_basis(records.model.modes, cutoff, photons))
+        start = likelihood.start(fits[-1][1].rho, fits[-1][0].model.basis) if fits else likelihood.start()
+        fits = [*fits[-2:], (likelihood, likelihood.explore(start))]
+        added, gain = (
+            likelihood.model.size - fits[0][0].model.size,
+            fits[-1][1].log_likelihood - fits[0][1].log_likelihood,
+        )
+        if settled := len(fits) == 3 and gain < _gain_of_noise(added, _WORTH_TRYING):
+            break
+    if len(fits) == 1:
+        return likelihood, fits[0][1].rho, None
+    (chosen, fit), (widest, check) = fits[-2:]
+    gain = check.log_likelihood - fit.log_likelihood
+    better = not settled and gain > _enough(chosen, fit.rho, widest.model.size)
+    return chosen, chosen.start(fit.rho), Wider(widest.model.basis, check.rho, gain, better)
+
+
+def check(likelihood: Likelihood, optimum: Optimum, progress: Progress, *, thorough: bool) -> Wider | None:
+    """The fit with two more levels, if there is room for one. Unless `thorough`, it ends once its outcome is clear."""
+    basis = _wider_basis(likelihood, optimum.rho)
+    if len(basis) == likelihood.model.size:
+        return None
+    goal, steps = optimum.log_likelihood + _enough(likelihood, optimum.rho, len(basis)), 0
+
+    def decided(reached: float, last_gain: float) -> bool:
+        nonlocal steps
+        progress("passes at a larger cutoff", steps, ROUGH_PASSES)
+        steps += 5
+        # Gains shrink about geometrically, so little more than a few times the last one is still to come.
+        return not thorough and not goal - 4 * last_gain < reached < goal
+
+    wider = likelihood.in_basis(basis)
+    found = wider.explore(wider.start(optimum.rho, likelihood.model.basis), decided=decided)
+    return Wider(basis, found.rho, found.log_likelihood - optimum.log_likelihood, found.log_likelihood > goal)
+
+
+def _wider_basis(likelihood: Likelihood, rho: Array) -> Array:
+    """The basis with two more levels in each mode, up to two photons above the highest shell that matters."""
+    model = likelihood.model
+    cutoff = min(int(model.basis.max()) + 3, MAX_CUTOFF)
+    beyond = np.cumsum(np.bincount(model.shell, np.diag(rho).real)[::-1])[::-1]
+    photons = max(int((beyond * likelihood.records > _FAINT).sum()) + 1, cutoff - 1)
+    if model.modes > 1:
+        photons = min(photons, MAX_ML_PHOTONS)
+    while basis_size(model.modes, cutoff, photons) > MAX_ML_STATES:
+        photons -= 1
+    return joined(model.basis, truncated_basis(model.modes, cutoff, photons))
+
+
+def _enough(likelihood: Likelihood, rho: Array, states: int) -> float:
+    """The gain that noise all but never reaches in a basis of this many states."""
+    # An eigenvalue counts in full once it stands out from the noise. Positivity holds back all but a few of them.
+    values = np.linalg.eigvalsh(rho).clip(0)
+    rank = float((values / (values + 1 / math.sqrt(likelihood.records))).sum())
+    return _gain_of_noise((states - likelihood.model.size) * math.sqrt(rank + 1), _TOO_SMALL)
+
+
+def _gain_of_noise(mean: float, deviations: float) -> float:
+    """Half of a χ² with this mean has the same variance; the 1 allows for its skew."""
+    return mean + deviations * math.sqrt(mean) + 1

@@ -1,0 +1,95 @@
+"""What the checks of a fit found, in words: notes, warnings, and the reason to withhold verdicts."""
+
+from dataclasses import dataclass
+
+from mmtomo_cli.estimators.likelihood.cutoff import Wider
+from mmtomo_cli.estimators.likelihood.measurement import Measurement
+from mmtomo_cli.estimators.likelihood.search import Optimum
+
+_POOR_FIT = 1e-4
+# A few unfinished replicas are still near their optimum, and change no error noticeably.
+_UNFINISHED_ALLOWED = 2
+
+
+@dataclass(frozen=True)
+class Findings:
+    """missing: parameters that the settings leave open. loose: whether positivity leaves them room.
+
+    unfinished: replicas that did not converge. fit: χ², its degrees of freedom and its p-value.
+    """
+
+    model: Measurement
+    optimum: Optimum
+    converged: bool
+    automatic: bool
+    wider: Wider | None
+    missing: int
+    loose: bool
+    unfinished: int
+    fit: tuple[float, int, float]
+
+    def notes(self) -> tuple[str, ...]:
+        found, total = [], f" and at most {self.model.photons} photons in all" if self._bounded_in_all else ""
+        if self.automatic:
+            found.append(f"cutoff {self._cutoff}{total}, chosen from the likelihood; set another with --cutoff")
+        if self.wider is None and self.converged:
+            found.append("the basis is too large to be checked against a larger one")
+        if self.missing and not self.loose and self.converged:
+            found.append(f"{self._left_open} open, but for this state positivity fixes them")
+        return tuple(found)
+
+    def warnings(self) -> tuple[str, ...]:
+        found = []
+        if not self.converged:
+            found.append(
+                f"maximum likelihood did not converge: after {self.optimum.passes:,} passes the log-likelihood may "
+                f"still rise by {self.optimum.gap:.3g}; raise --max-iterations or lower --cutoff"
+            )
+        if self.wider and self.wider.better:
+            bounds = "--max-photons, and --cutoff if you gave it" if self._bounded_in_all else "--cutoff"
+            remedy = f"the automatic choice goes no higher, so set {bounds}" if self.automatic else f"raise {bounds}"
+            found.append(
+                f"the state reaches beyond the cutoff: a larger one raises the log-likelihood by "
+                f"{self.wider.gain:,.0f} or more, so these values are biased; {remedy}"
+            )
+        if self.unfinished > _UNFINISHED_ALLOWED:
+            found.append(
+                f"{self.unfinished} bootstrap fits did not converge, so the errors may be too small; lower --cutoff"
+            )
+        if self.loose:
+            found.append(
+                f"{self._left_open} undetermined, and clearly different states fit as well as this one; "
+                "measure more settings"
+            )
+        if self._poor:
+            found.append(
+                f"the best state fits the data poorly (chi-square {self.fit[0]:.0f} for {self.fit[1]} degrees of "
+                "freedom); check eta, the cutoff, the phases, and the unit and offset of X"
+            )
+        return tuple(found)
+
+    def doubt(self) -> str:
+        """Why no verdict can rest on this fit, if there is a reason."""
+        reasons = {
+            "the fit did not converge": not self.converged or self.unfinished > _UNFINISHED_ALLOWED,
+            "the best state fits the data poorly": self._poor,
+            "the settings do not determine the state": self.loose,
+            "the cutoff could not be checked against a larger one": self.wider is None,
+        }
+        return next((reason for reason, holds in reasons.items() if holds), "")
+
+    @property
+    def _poor(self) -> bool:
+        return self.fit[2] < _POOR_FIT
+
+    @property
+    def _cutoff(self) -> int:
+        return int(self.model.basis.max()) + 1
+
+    @property
+    def _bounded_in_all(self) -> bool:
+        return bool(self.model.size < self._cutoff**self.model.modes)
+
+    @property
+    def _left_open(self) -> str:
+        return f"the settings leave {self.missing:,} of the {self.model.parameters:,} parameters of rho"
