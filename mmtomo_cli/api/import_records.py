@@ -11,8 +11,9 @@ from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.importers import options
 from mmtomo_cli.importers.cleaning import Conversion
 from mmtomo_cli.importers.detectors import given_fields
+from mmtomo_cli.importers.file_order import check_order
 from mmtomo_cli.importers.job import ImportReport, Job
-from mmtomo_cli.importers.phases import order_warning, parse_phases, phases_from_names
+from mmtomo_cli.importers.phases import parse_phases, phases_from_names
 from mmtomo_cli.importers.reading import Phases, Reading
 from mmtomo_cli.importers.vacuum import read_vacuum
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
@@ -54,25 +55,30 @@ def import_records(
     eta_error: float | None = None,
     vacuum_error: float | None = None,
     strict: bool = False,
+    sheet: str | None = None,
+    keep_zeros: bool = False,
+    scanned: bool = False,
 ) -> ImportReport:
     """Write X = (value − offset) / √(2 · vacuum variance) and angles in radians as a records file.
 
-    sources: text, NumPy, MATLAB or HDF5 files; `-` is standard input. output: the file. force: replace it.
+    sources: text, Excel, NumPy, MATLAB or HDF5 files; `-` is standard input. output: the file. force: replace it.
     columns: roles in file order, such as "psi,x". dataset: the array for a role, such as "x=volts".
     transpose: settings are a matrix's columns. phases: of each file or row. phase_from_name: as in quad_30deg.npy.
     phase_averaged: the phases were random. degrees, radians: the unit of the angles.
+    scanned: the phase of one mode was swept; recover it from the records, which are in time order.
     phase_sign: −1 if the data use exp(+iψ). normalize_z: accept coefficients of any length.
     vacuum, vacuum_columns: a trace that gives the scale and the offset. vacuum_variance, offset: the same as numbers.
     remove_offset: fit the offset. dark: a trace with the local oscillator blocked, which gives the clearance.
     efficiency (η, or one for each mode), clearance (dB), phase_jitter (rad), eta_error, vacuum_error (relative): the
     detector to record. They override what the sources and the vacuum trace give.
-    drop_invalid: leave out NaN. drop_placeholders: leave out angles such as −999.
+    drop_invalid: leave out NaN, and records never written. keep_zeros: take long runs of zeros for data.
+    drop_placeholders: leave out angles such as −999. sheet: the sheet of a workbook.
     delimiter, decimal, encoding, skip_lines: how text is read; detected by default.
     Nothing is printed: read the report's `warnings`. strict: raise the first of them, and write nothing.
     """
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     options.at_most_one(degrees=degrees, radians=radians)
-    options.at_most_one(phases=phases, phase_from_name=phase_from_name, phase_averaged=phase_averaged)
+    options.at_most_one(phases=phases, phase_from_name=phase_from_name, phase_averaged=phase_averaged, scanned=scanned)
     options.at_most_one(vacuum=vacuum, vacuum_variance=vacuum_variance)
     options.at_most_one(vacuum=vacuum, offset=offset)
     options.at_most_one(offset=offset, remove_offset=remove_offset)
@@ -95,7 +101,8 @@ def import_records(
     given, doubts = _given_phases([os.fspath(path) for path in paths], phases, phase_from_name)
     reading = Reading(
         phases=given[0],
-        phase_averaged=phase_averaged,
+        phase_averaged=phase_averaged or scanned,
+        in_time_order=scanned,
         drop_invalid=drop_invalid,
         delimiter=options.delimiter_mark(delimiter),
         decimal=options.decimal_mark(decimal),
@@ -103,6 +110,8 @@ def import_records(
         skip_lines=skip_lines,
         datasets=datasets,
         transpose=transpose,
+        sheet=sheet,
+        keep_zeros=keep_zeros,
     )
     reading = replace(reading, columns=options.column_names(columns, "--columns", reading))
     trace_columns = options.column_names(vacuum_columns, "--vacuum-columns", Reading(x_only=True))
@@ -119,6 +128,7 @@ def import_records(
         calibrated=calibrated,
         remove_offset=remove_offset,
         drop_placeholders=drop_placeholders,
+        scanned=scanned,
         warnings=doubts,
     )
     protected = [path for path in (*paths, vacuum, dark) if path is not None and path != STREAM]
@@ -161,4 +171,4 @@ def _given_phases(
         if len(phases) == 1:
             raise UsageError(f"--phases lists 1 phase for {len(names)} files; give one for each file")
         return [phases] * len(names), []
-    return [Phases((value,), phases.unit) for value in phases.values], order_warning(names, phases)
+    return [Phases((value,), phases.unit) for value in phases.values], check_order(names, phases)

@@ -21,6 +21,8 @@ from mmtomo_cli.cli.options import strict_quiet_force
 @click.option("--vacuum-columns", metavar="LIST", help="Columns of the vacuum and dark traces, if they differ.")
 @click.option("--dark", metavar="FILE", help="Trace with the local oscillator blocked, which gives the clearance.")
 @calibration_options
+@click.option("--keep-zeros", is_flag=True, help="Take long runs of zeros for data, not for records never written.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook that has several.")
 @click.option("--delimiter", metavar="NAME", help="comma, semicolon, tab, bar or space.  [default: detected]")
 @click.option("--decimal", metavar="NAME", help="point or comma.  [default: detected]")
 @click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1251.  [default: detected]")
@@ -30,7 +32,7 @@ from mmtomo_cli.cli.options import strict_quiet_force
 )
 @strict_quiet_force
 def command(sources: tuple[str, ...], output: str, quiet: bool, **options: Any) -> None:
-    """Convert text, NumPy, MATLAB or HDF5 files to one records file, and say what was understood.
+    """Convert text, Excel, NumPy, MATLAB or HDF5 files to one records file, and say what was understood.
 
     \b
     Example:

@@ -14,6 +14,7 @@ phase_options = _together(
     click.option("--phase-from-name", is_flag=True, help="Each file is one phase, as in quad_-30deg.npy."),
     click.option("--phases", metavar="LIST", help="Phase of each file or matrix row: 0,30,60 or LO:HI:COUNT."),
     click.option("--phase-averaged", is_flag=True, help="The phases were random; none are stored."),
+    click.option("--scanned", is_flag=True, help="The phase was swept but not recorded; recover it from X."),
     click.option("--degrees", is_flag=True, help="Angles are in degrees."),
     click.option("--radians", is_flag=True, help="Angles are in radians, even if they look like degrees."),
     click.option("--phase-sign", type=int, default=1, metavar="1|-1", help="-1 if the data use exp(+i psi) in A."),
@@ -26,7 +27,7 @@ calibration_options = _together(
     click.option("--remove-offset", is_flag=True, help="Fit a constant detector offset and subtract it."),
     detector,
     uncertainties,
-    click.option("--drop-invalid", is_flag=True, help="Leave out records that are missing, NaN or infinite."),
+    click.option("--drop-invalid", is_flag=True, help="Leave out records that are NaN, infinite or never written."),
     click.option("--drop-placeholders", is_flag=True, help="Leave out records with angles such as -999 or 1e8."),
 )
 

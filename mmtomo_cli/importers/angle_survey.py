@@ -65,13 +65,18 @@ class AngleSurvey:
         found = {key: column.placeholders.found() for key, column in self._columns.items()}
         return {key: values for key, values in found.items() if values}
 
-    def warnings(self) -> list[str]:
-        """What may be wrong with the angles."""
-        found = [
+    def placeholder_warnings(self, *, converted_only: bool = False) -> list[str]:
+        """With `converted_only`, those that an analysis would miss, since it sees the angles in radians."""
+        return [
             f"{sum(values.values()):,} record(s) have {role} = {_listed(values)}, which looks like a "
             "placeholder; add --drop-placeholders to leave them out"
-            for (role, _), values in self.placeholders().items()
+            for (role, unit), values in self.placeholders().items()
+            if not converted_only or unit not in (None, "rad")
         ]
+
+    def warnings(self) -> list[str]:
+        """What may be wrong with the angles."""
+        found = self.placeholder_warnings()
         doubtful = [
             (column.largest, role)
             for (role, unit), column in self._columns.items()

@@ -1,18 +1,22 @@
 """From a file's own values to rows in our conventions: bad records out, units and signs converted."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers import histograms
 from mmtomo_cli.importers.angle_survey import AngleKey, AngleSurvey, is_among
-from mmtomo_cli.importers.columns import RADIANS_PER, Layout
-from mmtomo_cli.importers.reading import BadValue, Block, Opened
+from mmtomo_cli.importers.axes import AxisWatch
+from mmtomo_cli.importers.columns import Layout
+from mmtomo_cli.importers.reading import BadValue, Block, Opened, Phases
+from mmtomo_cli.importers.transposition import SquareWatch, doubt
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.storage.records import DROP_HINT
+from mmtomo_cli.storage.units import RADIANS_PER
+from mmtomo_cli.storage.unwritten import DROP_HINT, Stretches, with_unwritten
 
 # Coefficients rounded to three decimals still pass.
 _LENGTH_TOLERANCE = 2e-3
@@ -20,7 +24,10 @@ _LENGTH_TOLERANCE = 2e-3
 
 @dataclass(frozen=True)
 class Conversion:
-    """X becomes (X − offset) · scale. `unit` is that of angles whose file states none."""
+    """X becomes (X − offset) · scale. `unit` is that of angles whose file states none.
+
+    `of_state` is false for a vacuum or dark trace, which stays in the detector's unit.
+    """
 
     unit: str | None = None
     phase_sign: int = 1
@@ -29,20 +36,24 @@ class Conversion:
     normalize_z: bool = False
     drop_invalid: bool = False
     placeholders: Mapping[AngleKey, Mapping[float, int]] = field(default_factory=dict)
+    of_state: bool = True
 
 
 class Cleaner:
     """Converts one source, and counts what it keeps and drops."""
 
-    def __init__(self, opened: Opened, name: str, conversion: Conversion, survey: AngleSurvey) -> None:
+    def __init__(
+        self, opened: Opened, name: str, conversion: Conversion, survey: AngleSurvey, phases: Phases | None = None
+    ) -> None:
         self.records = self.invalid = self.placeholders = 0
         self.units = _angle_units(opened.layout, name, conversion.unit)
         self._opened, self._name, self._conversion, self._survey = opened, name, conversion, survey
+        self._phases = phases
 
     def __iter__(self) -> Iterator[tuple[Rows, bool]]:
         """Rows, and whether the first of them goes on from the last one before."""
         last_row_given = False
-        for block in self._opened.blocks:
+        for block in self._watched(self._written()):
             settings, x, count = dict(block.settings), block.x, block.count
             first_kept = last_kept = True
             keep = self._shots_to_keep(block)
@@ -57,12 +68,47 @@ class Cleaner:
             going_on = block.continues and last_row_given
             last_row_given = last_kept or (going_on and block.count is not None and len(block.count) == 1)
             if len(x):
-                if not self.records and len(x) >= 20 and x[0] < x[-1] and (x[:-1] <= x[1:]).all():
-                    self._opened.warnings.append("x only rises, as a time or an index does; check the columns")
                 self.records += len(x)
                 yield self._rows(settings, x, count), going_on and first_kept
         if not self.records and not self.placeholders:
             raise DataError(f"{self._name}: holds no {'valid ' if self.invalid else ''}records")
+
+    def _written(self) -> Iterator[Block]:
+        """The blocks, with NaN for what was never written if that is to be dropped."""
+        opened, found, dropping = self._opened, Stretches(), self._conversion.drop_invalid
+        blocks = opened.blocks
+        if "count" in opened.layout.used:
+            blocks = histograms.records_of(
+                opened, self._name, self._conversion.scale if self._conversion.of_state else None
+            )
+        for block, marks in with_unwritten(blocks, lambda block: block.x, opened.fills):
+            found.add(block.x, marks, block.place_of)
+            if dropping or not found.records:
+                yield block if marks is None else replace(block, x=np.where(marks, np.nan, block.x))
+            elif opened.endless or found.enough:
+                break
+        if found.records and not dropping:
+            raise BadValue(found.refusal(self._name).message)
+        if found.records:
+            opened.notes.append(f"{found.records:,} records never written ({found})")
+
+    def _watched(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """The blocks, while their values are checked for being shots, and at the right settings."""
+        opened, axes = self._opened, AxisWatch(self._name, self._phases)
+        square = SquareWatch(opened.square[0]) if opened.square else None
+        for block in blocks:
+            axes.add(block)
+            if square:
+                square.add(block)
+            yield block
+        axes.finish()
+        opened.warnings += axes.warnings
+        if square and opened.square and square.transpose_fits(self._directions):
+            opened.warnings.append(doubt(opened.square[0], f"give {opened.square[1]}"))
+
+    def _directions(self, settings: Mapping[str, Array]) -> Array:
+        with np.errstate(invalid="ignore"):
+            return self._settings(settings, np.ones(len(next(iter(settings.values()))), np.int64)).directions
 
     def _shots_to_keep(self, block: Block) -> Array | None:
         """None if all are kept."""
@@ -123,33 +169,32 @@ class Cleaner:
         return z
 
     def _rows(self, settings: dict[str, Array], x: Array, count: Array | None) -> Rows:
-        layout, conversion = self._opened.layout, self._conversion
-        size = len(x if count is None else count)
+        conversion, size = self._conversion, len(x if count is None else count)
         for role, unit in self.units.items():
-            values = np.ascontiguousarray(settings[role])
-            self._survey.add((role, unit), values, count, x if layout.modes == 1 and size == len(x) else None)
-            settings[role] = values if unit in (None, "rad") else values * RADIANS_PER[unit or "rad"]
+            settings[role] = np.ascontiguousarray(settings[role])
+            self._survey.add(
+                (role, unit), settings[role], count, x if self._opened.layout.modes == 1 and size == len(x) else None
+            )
+        if conversion.offset or conversion.scale != 1:
+            with np.errstate(over="ignore"):
+                x = (x - conversion.offset) * conversion.scale
+        return Rows(self._settings(settings, np.ones(size, np.int64) if count is None else count), x)
+
+    def _settings(self, settings: Mapping[str, Array], count: Array) -> Settings:
+        layout = self._opened.layout
 
         def table(family: str, width: int) -> Array:
-            columns = [settings[f"{family}{j + 1}"] for j in range(width)]
-            return columns[0][:, None] if width == 1 else np.column_stack(columns or [np.empty((size, 0))])
+            roles = [f"{family}{j + 1}" for j in range(width)]
+            factors = [RADIANS_PER[self.units[role] or "rad"] for role in roles]
+            columns = [settings[r] if f == 1 else settings[r] * f for r, f in zip(roles, factors, strict=True)]
+            return columns[0][:, None] if width == 1 else np.column_stack(columns or [np.empty((len(count), 0))])
 
         if (z := self._coefficients(settings)) is not None:
             theta, psi = coordinates.angles(z)
         else:
             theta, psi = (table("theta", layout.modes - 1), table("psi", 0 if layout.phase_averaged else layout.modes))
-        if conversion.offset or conversion.scale != 1:
-            with np.errstate(over="ignore"):
-                x = (x - conversion.offset) * conversion.scale
-        return Rows(
-            Settings(
-                theta,
-                None if layout.phase_averaged else psi if conversion.phase_sign == 1 else 0.0 - psi,
-                np.ones(size, np.int64) if count is None else count,
-                settings.get("weight"),
-            ),
-            x,
-        )
+        signed = psi if self._conversion.phase_sign == 1 else 0.0 - psi
+        return Settings(theta, None if layout.phase_averaged else signed, count, settings.get("weight"))
 
 
 def _angle_units(layout: Layout, name: str, assumed: str | None) -> dict[str, str | None]:

@@ -2,32 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mmtomo_cli.limits import MAX_MODES
-
-RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0, "mrad": 1e-3, "pi": math.pi, "turn": 2 * math.pi}
-
-_ANGLE_UNITS = {
-    **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o"), "deg"),
-    **dict.fromkeys(("rad", "rads", "radian", "radians"), "rad"),
-    **dict.fromkeys(("pi", "π", "pi rad", "π rad", "units of pi", "units of π"), "pi"),
-    **dict.fromkeys(("turn", "turns", "cycle", "cycles", "2pi", "2π"), "turn"),
-    "mrad": "mrad",
-}
-_SIGNAL_UNITS = {
-    **dict.fromkeys(("v", "volt", "volts"), "V"),
-    **dict.fromkeys(("uv", "μv"), "µV"),
-    "mv": "mV",
-    "snu": "SNU",
-    "counts": "counts",
-}
-SIGNAL_UNITS = frozenset(_SIGNAL_UNITS.values())
-_UNITS = _ANGLE_UNITS | _SIGNAL_UNITS
+from mmtomo_cli.storage.units import UNITS, fold, unit_of
 
 _FAMILIES = {
     "x": r"x|x(theta|θ|phi|φ|psi|ψ)|x?quad(rature)?s?(x|values?|data)?",
@@ -39,8 +19,11 @@ _FAMILIES = {
     "weight": r"weights?",
     "count": r"counts?",
 }
-_MAYBE_X = re.compile(r"voltages?|volts?|signal|values?|data|samples|amplitude")
-_BOOKKEEPING = re.compile(r"|t|time|timestamp|index|i|n|no|shot|sample|row|unnamed\d*")
+_MAYBE_X = re.compile(
+    r"voltages?\d?|volts?|signal|values?|data|samples|ampl(itude)?|ch(annel)?[\da-d]|untitled|dev\d/ai\d"
+)
+_BIN = re.compile(r"(x?bins?|x|quadrature)?(cent(re|er)s?|mid(dle|point)s?)|x?bins?")
+_BOOKKEEPING = re.compile(r"|t|time|timestamp|index|i|n|no|shot|sample|row|seconds?|unnamed\d*")
 _OSCILLOSCOPE = re.compile(r"(y|ch(annel)? ?\d)\b.*")
 _HISTOGRAM = re.compile(r"counts?|occurrences|probability")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]([^()\[\]{}]*)[)\]}]")
@@ -65,32 +48,17 @@ class Column:
         return self.family if self.number is None else f"{self.family}{self.number}"
 
 
-def _fold(text: str) -> str:
-    return unicodedata.normalize("NFKC", text.replace("˚", "°")).casefold().strip(" \t\"'$\ufeff")
-
-
 def _bare(text: str) -> str:
     return re.sub(r"[\s_.:$\\{}()\[\]-]", "", text)
 
 
-def unit_of(text: str) -> str | None:
-    """The usual spelling of a unit, the text itself if it is unknown, or None if it states none."""
-    folded = _fold(text).strip("()[]{} ").removeprefix("in ")
-    return None if folded.strip("-–—=_ ") in ("", "1") else _UNITS.get(folded, folded)
-
-
-def is_known(unit: str | None) -> bool:
-    """Whether a unit is one of angle or of signal."""
-    return unit in RADIANS_PER or unit in SIGNAL_UNITS
-
-
 def _split_unit(label: str) -> tuple[str, str | None]:
-    text = _fold(label)
+    text = fold(label)
     if (match := _BRACKETED.fullmatch(text)) and not re.fullmatch(r"\d+|z_?\d*", match[2]):
         # In x(θ) the bracket is an argument.
         return match[1], None if re.fullmatch(r"theta|phi|psi|[θφψ]", match[2]) else unit_of(match[2])
-    if (match := _SUFFIXED.fullmatch(text)) and (match[2] or match[3]) in _UNITS:
-        return match[1], _UNITS[match[2] or match[3]]
+    if (match := _SUFFIXED.fullmatch(text)) and (match[2] or match[3]) in UNITS:
+        return match[1], UNITS[match[2] or match[3]]
     return text, None
 
 
@@ -114,7 +82,10 @@ def recognise(label: str) -> Column:
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of a file, in its order. Once completed, each family is numbered from 1."""
+    """The columns of a file, in its order. Once completed, each family is numbered from 1.
+
+    `part` is what messages call a column, and `option` is the one that names them.
+    """
 
     columns: tuple[Column, ...]
     modes: int = 1
@@ -122,6 +93,8 @@ class Layout:
     phases_ignored: bool = False
     given_phase: Column | None = None
     warnings: tuple[str, ...] = ()
+    part: str = "column"
+    option: str = "--columns"
 
     @classmethod
     def from_header(cls, labels: Sequence[str]) -> Layout:
@@ -130,7 +103,13 @@ class Layout:
         words = [_bare(_split_unit(column.label)[0]) for column in columns]
         unknown = [i for i, c in enumerate(columns) if not c.family and not is_bookkeeping(c.label)]
         lacks_x = all(column.family != "x" for column in columns)
-        if lacks_x and len(unknown) == 1 and _MAYBE_X.fullmatch(words[unknown[0]]):
+        counted = [i for i, word in enumerate(words) if _HISTOGRAM.fullmatch(word)]
+        unknown = [i for i in unknown if i not in counted]
+        if (
+            lacks_x
+            and len(unknown) == 1
+            and (_MAYBE_X.fullmatch(word := words[unknown[0]]) or (counted and _BIN.fullmatch(word)))
+        ):
             columns[unknown[0]] = replace(columns[unknown[0]], family="x")
         warnings = tuple(
             f"column '{column.label}' is not used; give the efficiency with --eta"
@@ -138,11 +117,7 @@ class Layout:
             if word in ("eta", "η", "efficiency")
         )
         return cls(
-            tuple(
-                replace(column, family="count") if _HISTOGRAM.fullmatch(word) else column
-                for column, word in zip(columns, words, strict=True)
-            ),
-            warnings=warnings,
+            tuple(replace(c, family="count") if i in counted else c for i, c in enumerate(columns)), warnings=warnings
         )
 
     @classmethod
@@ -150,10 +125,10 @@ class Layout:
         """The columns that --columns names, where `-` skips one."""
         columns = tuple(recognise(label) for label in labels)
         for column in columns:
-            if column.family in (None, "count") and column.label != "-":
+            if column.family is None and column.label != "-":
                 raise LayoutError(
                     f"'{column.label}' is not a column name; use x, psi, psi1, theta1, z1, z1_re, z1_im, "
-                    "weight, or - to skip a column"
+                    "weight, count, or - to skip a column"
                 )
         # The user chose the word, so a lone theta is not open to doubt.
         lone = (replace(c, number=1) if c.role == "theta" else c for c in columns)
@@ -186,26 +161,24 @@ class Layout:
         return ", ".join(parts)
 
     def only_x(self) -> Layout:
-        """The quadrature alone."""
+        """The quadrature alone, with its counts if it is a histogram."""
         self._check_x()
-        return replace(self._without(*set(_FAMILIES) - {"x"}), phase_averaged=True)
+        return replace(self._without(*set(_FAMILIES) - {"x", "count"}), phase_averaged=True)
 
     def with_phase(self, unit: str | None) -> Layout:
         """The layout of one mode whose phase comes from outside the file."""
         self._check_x()
         for column in self.columns:
-            if column.family not in (None, "x"):
+            if column.family not in (None, "x", "count"):
                 raise LayoutError(
                     f"it has its own '{column.label}', but --phases and --phase-from-name are for files of "
-                    "quadratures alone; leave the option out, or choose the quadratures alone with --columns"
+                    "quadratures alone; leave the option out"
                 )
         return replace(self, given_phase=Column("phase", "psi", 1, unit))
 
     def completed(self, phase_averaged: bool) -> Layout:
         """The layout with its modes counted, if the columns give whole settings."""
         self._check_x()
-        if self.size("weight") > 1:
-            raise LayoutError("more than one column is a weight; choose with --columns")
         layout = self._lone_theta(phase_averaged)
         for family in ("theta", "psi", "z", "z_re", "z_im"):
             layout = layout._numbered(family)
@@ -221,35 +194,32 @@ class Layout:
         if z or real or imaginary:
             if theta or psi or real != imaginary or (z and real):
                 raise LayoutError(
-                    "settings must be either angles, or z_j, or both parts of each z_j; choose with --columns"
+                    f"settings must be either angles, or z_j, or both parts of each z_j; choose with {self.option}"
                 )
             return z or real
         if not psi and not phase_averaged:
             raise LayoutError(
-                "no column is a phase; name one with --columns, give --phases or --phase-from-name, "
+                f"no {self.part} is a phase; name one with {self.option}, give --phases or --phase-from-name, "
                 "or add --phase-averaged if the phases were random"
             )
         if psi and psi != theta + 1:
             raise LayoutError(
                 f"there are {psi} phase(s) and {theta} theta(s), but N modes need N phases and N−1 thetas; "
-                "name the columns with --columns"
+                f"name the {self.part}s with {self.option}"
             )
         return theta + 1
 
     def _check_x(self) -> None:
         if self.size("x") != 1:
-            many = "more than one column is" if self.size("x") else "no column is"
-            raise LayoutError(f"{many} the quadrature x; name the columns with --columns")
+            many = "more than one" if self.size("x") else "no"
+            raise LayoutError(f"{many} {self.part} is the quadrature x; name the {self.part}s with {self.option}")
         if self.size("theta") + self.size("psi") + self.size("z") + self.size("z_re") == 0:
-            labels = [column.label for column in self.columns if _OSCILLOSCOPE.fullmatch(_fold(column.label))]
+            labels = [column.label for column in self.columns if _OSCILLOSCOPE.fullmatch(fold(column.label))]
             if labels and _bare(_split_unit(self.columns[self.used["x"]].label)[0]) == "x":
                 raise LayoutError(f"beside '{labels[0]}', x may be a time axis; name the columns with --columns")
-        for column in self.columns:
-            if column.family == "count":
-                raise LayoutError(
-                    f"'{column.label}' suggests a histogram, but each row must be one shot; "
-                    "if it is, skip that column with --columns"
-                )
+        for family in ("weight", "count"):
+            if self.size(family) > 1:
+                raise LayoutError(f"more than one {self.part} is a {family}; choose with {self.option}")
 
     def _without(self, *families: str) -> Layout:
         columns = tuple(Column(c.label) if c.family in families else c for c in self.columns)
@@ -257,7 +227,7 @@ class Layout:
 
     def _lone_theta(self, phase_averaged: bool) -> Layout:
         """Most one-mode work calls the local oscillator's phase θ, which here mixes two modes."""
-        if set(self.used) - {"x", "weight"} != {"theta"}:
+        if set(self.used) - {"x", "weight", "count"} != {"theta"}:
             return self
         label = self.columns[self.used["theta"]].label
         if phase_averaged:
@@ -277,7 +247,7 @@ class Layout:
         unnumbered = len(members) > 1 and any(column.number is None for column in members)
         if unnumbered or [n + shift for n in numbers] != list(range(1, len(members) + 1)):
             labels = ", ".join(f"'{column.label}'" for column in members[:8])
-            raise LayoutError(f"{labels} must be numbered 1, 2, … with no gap or repeat; use --columns")
+            raise LayoutError(f"{labels} must be numbered 1, 2, … with no gap or repeat; use {self.option}")
         columns = tuple(
             replace(c, number=1 if c.number is None else c.number + shift) if c.family == family else c
             for c in self.columns

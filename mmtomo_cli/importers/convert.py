@@ -17,7 +17,7 @@ def convert(
 ) -> tuple[list[str], list[str]]:
     """Fill the empty file `target`, and return what was understood and the doubts about the header.
 
-    The values themselves (degrees, placeholders, the vacuum's scale) are left to the diagnostics.
+    What the diagnostics can tell from the values themselves (degrees, the vacuum's scale) is left to them.
     """
     reading = Reading(phase_averaged=phase_averaged, drop_invalid=drop_invalid)
     collection = Collection(Conversion(drop_invalid=drop_invalid))
@@ -38,4 +38,6 @@ def convert(
             f"{name}: cannot make a working copy in {target.parent}: {reason(error)}; set TMPDIR"
         ) from error
     understood = [*collection.understood, *(f"{name}: {line}" for line in collection.summary())]
-    return understood, [pointing_to_import(text) for text in collection.warnings + collection.uncalibrated()]
+    doubts = collection.warnings + collection.uncalibrated()
+    doubts += [f"{name}: {text}" for text in collection.survey.placeholder_warnings(converted_only=True)]
+    return understood, [pointing_to_import(text) for text in doubts]

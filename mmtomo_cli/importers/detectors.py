@@ -8,6 +8,7 @@ import numpy as np
 
 from mmtomo_cli.detector import FLAGS, Detector
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.storage.stated import same_value
 
 _UNCERTAINTIES = ("eta_error", "vacuum_error")
 _UNITS = {"clearance": " dB", "phase_jitter": " rad"}
@@ -32,7 +33,7 @@ class Detectors:
                 _check(key, value, name, modes)
                 earlier = self.chosen.setdefault(key, value)
                 self.chosen[key] = max(earlier, value) if key in _UNCERTAINTIES else earlier
-            if key not in _UNCERTAINTIES and not any(_agree(value, other) for other in seen):
+            if key not in _UNCERTAINTIES and not any(same_value(value, other) for other in seen):
                 seen[value] = name
             if key not in self._given and len(seen) > 1:
                 raise DataError(f"{self._disagreement(key)}; import them apart, or give one value with {FLAGS[key]}")
@@ -88,14 +89,6 @@ def _check(key: str, value: Any, name: str, modes: int) -> None:
     except UsageError:
         wanted = f"one value in (0, 1], or one for each of the {modes} mode(s)" if key == "eta" else "in range"
         raise DataError(f"{name}: its {key} is {_text(value)}, not {wanted}; give it with {FLAGS[key]}") from None
-
-
-def _agree(ours: Any, theirs: Any) -> bool:
-    """Single precision in one file and double in another is no disagreement."""
-    if ours is None or theirs is None:
-        return ours is theirs
-    sizes = {np.size(ours), np.size(theirs)} - {1}
-    return len(sizes) < 2 and bool(np.allclose(ours, theirs, rtol=1e-6, atol=0))
 
 
 def _text(value: Any) -> str:

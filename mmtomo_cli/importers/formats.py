@@ -8,23 +8,37 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 from mmtomo_cli.detector import FLAGS
 from mmtomo_cli.errors import DataError, MmtomoError, StorageError
 from mmtomo_cli.importers.binary import matlab, numpy_files
 from mmtomo_cli.importers.binary.arrangement import open_arrays
 from mmtomo_cli.importers.binary.hdf5_files import hdf5_entries
 from mmtomo_cli.importers.binary.own_format import open_records
-from mmtomo_cli.importers.columns import LayoutError
+from mmtomo_cli.importers.columns import LayoutError, recognise
 from mmtomo_cli.importers.reading import Opened, Prepared, Reading
+from mmtomo_cli.importers.text import sheets
 from mmtomo_cli.importers.text.decoding import GZIP
 from mmtomo_cli.importers.text.reader import open_text
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import reason
-from mmtomo_cli.storage.records import FORMAT_VERSION, Source, stated_detector
+from mmtomo_cli.storage.records import DATASETS, FORMAT_VERSION, Source
+from mmtomo_cli.storage.stated import one_eta, stated_detector
 from mmtomo_cli.storage.streams import Input, spool
+from mmtomo_cli.storage.unpacking import Allowance
+from mmtomo_cli.storage.unwritten import KEPT
 
 _BINARY = (numpy_files.NPY, *numpy_files.ZIP, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")
-_PICKLE = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
+_UNSUPPORTED = {
+    tuple(bytes([0x80, protocol]) for protocol in range(2, 6)): (
+        "a Python pickle, which is never loaded; save the arrays with numpy.savez"
+    ),
+    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel file, which cannot be read; save it as plain .xlsx or CSV",
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "a classic netCDF file, which cannot be read; save it as netCDF-4",
+    (b"BZh91AY&SY", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "packed by other means than gzip; unpack it",
+    (b"PAR1",): "a Parquet file, which cannot be read; save it as CSV or with numpy.savez",
+}
 
 
 def open_input(item: Input, reading: Reading) -> AbstractContextManager[Opened]:
@@ -44,16 +58,24 @@ def open_source(path: Path, name: str, reading: Reading, *, self_describing: boo
             raise
         except OSError as error:
             raise StorageError(f"{name}: cannot read: {reason(error)}") from error
+        opened.fills = () if reading.keep_zeros else opened.fills
         yield opened
 
 
-def _open(path: Path, name: str, reading: Reading, self_describing: bool, stack: ExitStack) -> Opened:
+def _open(
+    path: Path, name: str, reading: Reading, self_describing: bool, stack: ExitStack, allowance: Allowance | None = None
+) -> Opened:
+    allowance = allowance or Allowance(name, path.stat().st_size)
     with open(path, "rb") as file:
         head = file.read(128)
     if head.startswith(GZIP) and next(_unzipped(path, name, 128), b"").startswith(_BINARY):
-        return _open(spool(_unzipped(path, name, 1 << 20), name, stack), name, reading, self_describing, stack)
-    if head.startswith(_PICKLE):
-        raise DataError(f"{name}: a Python pickle, which is never loaded; save the arrays with numpy.savez")
+        plain = spool(allowance.counted(_unzipped(path, name, 1 << 20)), name, stack)
+        return _open(plain, name, reading, self_describing, stack, allowance)
+    for marks, cause in _UNSUPPORTED.items():
+        if head.startswith(marks):
+            raise DataError(f"{name}: {cause}")
+    if head.startswith(numpy_files.ZIP) and sheets.is_workbook(path):
+        return sheets.open_sheet(path, name, reading, stack, allowance, headed=self_describing)
     is_matlab = head.startswith(b"MATLAB")
     is_numpy = head.startswith((numpy_files.NPY, *numpy_files.ZIP))
     if self_describing and (is_numpy or head.startswith(_BINARY[:-1])):
@@ -61,9 +83,9 @@ def _open(path: Path, name: str, reading: Reading, self_describing: bool, stack:
     if head.startswith(numpy_files.NPY):
         return open_arrays(numpy_files.npy_entries(path, name), name, "NumPy array", reading)
     if is_numpy:
-        return open_arrays(numpy_files.npz_entries(path, name, stack), name, "NumPy archive", reading)
+        return open_arrays(numpy_files.npz_entries(path, name, stack, allowance), name, "NumPy archive", reading)
     if matlab.is_level_5(head):
-        return open_arrays(matlab.matlab_entries(path, name, stack), name, "MATLAB v5", reading)
+        return open_arrays(matlab.matlab_entries(path, name, stack, allowance), name, "MATLAB v5", reading)
     if not hdf5.is_hdf5(path, name):
         return open_text(stack.enter_context(open(path, "rb")), name, reading, headed=self_describing)
     if self_describing:
@@ -82,7 +104,7 @@ def _unzipped(path: Path, name: str, size: int) -> Iterator[bytes]:
 
 def _records(path: Path, name: str, reading: Reading) -> Opened:
     averaged = reading.phase_averaged or reading.x_only
-    return open_records(Source.open(path, name, phase_averaged=averaged), reading)
+    return open_records(Source.open(path, name, phase_averaged=averaged, partial=reading.drop_invalid), reading)
 
 
 def _open_hdf5(path: Path, name: str, reading: Reading, is_matlab: bool, stack: ExitStack) -> Opened:
@@ -91,28 +113,34 @@ def _open_hdf5(path: Path, name: str, reading: Reading, is_matlab: bool, stack: 
     file = context.__enter__()
     stack.callback(context.__exit__, None, None, None)
     with hdf5.reading(name):
-        ours = str(hdf5.attribute(file, "format")).startswith("mmtomo-")
-        bare = not is_matlab and _is_bare_records(file, name)
+        stated = hdf5.attributes(file, FLAGS)
+        ours = str(stated.get("format")).startswith("mmtomo-")
+        bare = not is_matlab and _is_bare_records(file, reading)
         if ours or bare:
             hdf5.check_version(file, name, FORMAT_VERSION)
         told = reading.datasets or reading.columns or reading.phases or reading.transpose is not None
         if ours and not told:
-            return _records(path, name, reading)
+            opened = _records(path, name, reading)
+            if isinstance(mode := hdf5.find(file, "mode", name), h5py.Dataset) and mode.ndim == 1:
+                opened.datasets = {"mode": hdf5.checked_dataset(file, "mode", name)[()]}
+            return opened
         if bare and not told:
             # It may still be another layout under the same names.
             with suppress(DataError):
                 return _records(path, name, reading)
-        if hdf5.attribute(file, "phase_averaged") in (1, "1"):
+        if stated.get("phase_averaged") in (1, "1"):
             reading = replace(reading, phase_averaged=True)
-        entries = hdf5_entries(file, name, list(reading.datasets.values()), is_matlab)
+        entries = hdf5_entries(file, name, list(reading.datasets.values()), is_matlab, reading.drop_invalid)
         opened = open_arrays(entries, name, "MATLAB v7.3" if is_matlab else "HDF5", reading)
-        opened.detector |= stated_detector({key: hdf5.attribute(file, key) for key in FLAGS}, name)
+        if "eta" in opened.detector:
+            stated["eta"] = one_eta(stated.get("eta"), opened.detector["eta"], name)
+        opened.detector = stated_detector(stated, name)
+        opened.fills = () if stated.get(KEPT) else opened.fills
     return opened
 
 
-def _is_bare_records(file: Any, name: str) -> bool:
-    """Whether the file has nothing but the datasets of a records file, with no units of their own."""
-    keys = set(file)
-    if not {"x", "psi"} <= keys <= {"theta", "psi", "x", "count", "weight"}:
-        return False
-    return not any(len(getattr(hdf5.find(file, key, name), "attrs", ())) for key in keys)
+def _is_bare_records(file: Any, reading: Reading) -> bool:
+    """Whether the file has `x` and `psi`, and no settings under names that a records file lacks."""
+    keys = {key for key in file if isinstance(key, str)}
+    # For a trace, any other array may be the one that is meant.
+    return {"x", "psi"} <= keys and not any(reading.x_only or recognise(key).family for key in keys - set(DATASETS))

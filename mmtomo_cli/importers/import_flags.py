@@ -1,4 +1,4 @@
-"""Messages for the commands that read text directly, and so lack most options of `mmtomo import`."""
+"""Messages for the analyses, which read files directly and lack most options of `mmtomo import`."""
 
 import re
 from collections.abc import Iterator
@@ -6,16 +6,16 @@ from contextlib import contextmanager
 
 from mmtomo_cli.errors import DataError
 
-_IMPORT_ONLY = re.compile(r"(?<![\w-])--(?!drop-invalid|phase-averaged|eta)[a-z][a-z-]*")
+_IMPORT_ONLY = re.compile(r"(?<![\w/'-])--(?!drop-invalid|phase-averaged|eta)[a-z][a-z-]*")
 
 
 def pointing_to_import(message: str) -> str:
-    """The message, saying whose options it names."""
+    """The message, saying whose options it names, in words that hold on the command line and in Python."""
     flags = list(dict.fromkeys(_IMPORT_ONLY.findall(message)))
     if not flags:
         return message
-    subject = f"{flags[0]} is an option" if len(flags) == 1 else f"{', '.join(flags)} are options"
-    return f"{message} ({subject} of mmtomo import)"
+    named = flags[0] if len(flags) == 1 else "these options"
+    return f"{message} (for {named}, first convert the file with mmtomo import, or import_records in Python)"
 
 
 @contextmanager

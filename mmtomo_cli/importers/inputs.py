@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,12 +14,14 @@ from numpy.typing import ArrayLike
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.importers.account import summarised
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import STREAM, PathName, scratch_file
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.records import DATASETS, Source
-from mmtomo_cli.storage.streams import as_input, copy_of, open_pipe
+from mmtomo_cli.storage.streams import Input, as_input, copy_of, open_pipe
+from mmtomo_cli.storage.unwritten import find_unwritten
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,23 +77,21 @@ def open_data(
         raise UsageError("standard input (-) can be named only once")
     with ExitStack() as stack:
         sources = []
+        notes: list[tuple[str, str]] = []
+        warnings: list[tuple[str, str]] = []
         for number, part in enumerate(parts):
             if isinstance(part, Records):
                 name = "arrays" if len(parts) == 1 else f"arrays[{number}]"
                 source = _from_arrays(part, name, phase_averaged)
                 sources.append(_without_invalid(source, log.note) if drop_invalid else source)
                 continue
-            file = as_input(part, stack)
-            path = Path(file)
-            if drop_invalid or not hdf5.is_hdf5(path, file.name):
-                from mmtomo_cli.importers.convert import convert
-
-                path = stack.enter_context(scratch_file(".h5"))
-                flags = {"drop_invalid": drop_invalid, "phase_averaged": phase_averaged}
-                understood, doubts = convert(Path(file), path, name=file.name, **flags)
-                for tell, line in [(log.note, line) for line in understood] + [(log.warn, line) for line in doubts]:
-                    tell(line)
-            sources.append(Source.open(path, file.name, phase_averaged=phase_averaged))
+            source, understood, doubts = _from_file(as_input(part, stack), stack, drop_invalid, phase_averaged)
+            sources.append(source)
+            notes += [(source.name, line) for line in understood]
+            warnings += [(source.name, line) for line in doubts]
+        for tell, said in ((log.note, notes), (log.warn, warnings)):
+            for line in summarised(said):
+                tell(line)
         yield Dataset(sources)
 
 
@@ -116,13 +115,33 @@ def open_live(
         yield (rows for source in dataset.sources for rows in source.blocks()), dataset.name, dataset
 
 
+def _from_file(
+    file: Input, stack: ExitStack, drop_invalid: bool, phase_averaged: bool
+) -> tuple[Source, list[str], list[str]]:
+    """The source, what was understood of it, and the warnings."""
+    if drop_invalid or not hdf5.is_hdf5(file, file.name):
+        from mmtomo_cli.importers.convert import convert
+
+        copy = stack.enter_context(scratch_file(".h5"))
+        said = convert(file.path, copy, name=file.name, drop_invalid=drop_invalid, phase_averaged=phase_averaged)
+        return Source.open(copy, file.name, phase_averaged=phase_averaged), *said
+    source = Source.open(file.path, file.name, phase_averaged=phase_averaged)
+    # Our own files need no second look, and so none of the importer is loaded for them.
+    if "program_version" in source.attributes and not source.units and source.shape[1:] != source.shape[:1]:
+        return source, [], []
+    from mmtomo_cli.importers.direct import examine
+
+    return source, *examine(source)
+
+
 def _without_invalid(source: Source, note: Callable[[str], None]) -> Source:
-    source.check_values = False
+    source.as_stored = True
     rows = source.read([(0, source.records)])
     weight = np.zeros(len(rows)) if rows.settings.weight is None else rows.settings.weight
     usable = np.isfinite(sum(rows.settings.axes, weight))
-    kept = rows.keep_shots(np.isfinite(rows.x) & rows.each_shot(usable))
-    note(f"{source.name}: dropped {source.records - len(kept.x):,} record(s) with NaN or infinite values")
+    unwritten = find_unwritten(rows.x, source.fills)
+    kept = rows.keep_shots(np.isfinite(rows.x) & rows.each_shot(usable) & (True if unwritten is None else ~unwritten))
+    note(f"{source.name}: dropped {source.records - len(kept.x):,} record(s) with NaN, infinite or unwritten values")
     columns = {"x": kept.x, **{key: getattr(kept.settings, key) for key in DATASETS if key != "x"}}
     return Source(source.name, {key: value for key, value in columns.items() if value is not None}, source.attributes)
 

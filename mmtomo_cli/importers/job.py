@@ -31,6 +31,7 @@ class ImportReport:
     """What an import wrote. The stored X is (X in the file − offset) · scale.
 
     efficiency, clearance, phase_jitter, eta_error, vacuum_error: the detector as recorded; None where nothing is.
+    phase_error, dropped_turning: of a scanned phase, its uncertainty and the records left out at its turning points.
     """
 
     records: int
@@ -46,6 +47,8 @@ class ImportReport:
     phase_jitter: float | None = None
     eta_error: float | None = None
     vacuum_error: float | None = None
+    phase_error: float | None = None
+    dropped_turning: int = 0
 
 
 @dataclass
@@ -57,6 +60,7 @@ class Job:
     calibrated: bool
     remove_offset: bool
     drop_placeholders: bool
+    scanned: bool = False
     warnings: list[str] = field(default_factory=list)
     _traces: list[Trace] = field(default_factory=list)
     _origins: dict[str, str] = field(default_factory=dict)
@@ -85,13 +89,28 @@ class Job:
         for trace in self._traces:
             collection.note_signal_unit(trace.unit, trace.name)
         with RecordWriter(target) as writer:
-            for _, rows, continues in _rows(sources, collection, detectors):
+            stream, scan = _rows(sources, collection, detectors), None
+            if self.scanned:
+                from mmtomo_cli.importers.scanned.scan import Scan
+
+                scan = Scan(target.parent, self.conversion.phase_sign)
+                stream = scan.with_phases(stream)
+            for _, rows, continues in stream:
                 writer.append(rows, continues=continues)
                 if self.remove_offset:
                     fit.add(rows)
             found = collection.survey.placeholders()
             if not (self.drop_placeholders and found and not self.conversion.placeholders):
-                return self._finish(collection, detectors, fit, writer, [item for item, _ in sources])
+                first = sources[0][0]
+                extras = replace(first.extras) if isinstance(first, Prepared) else Extras()
+                if scan:
+                    collection.take_phases_as_found()
+                    extras.understood, extras.warnings = (
+                        extras.understood + scan.understood,
+                        extras.warnings + scan.warnings,
+                    )
+                    extras.attributes = extras.attributes | scan.attributes
+                return self._finish(collection, detectors, fit, writer, [item.name for item, _ in sources], extras)
         # Only the whole of a column tells a placeholder from a ramp that passes through the same value.
         return replace(self, conversion=replace(self.conversion, placeholders=found)).run(sources, target)
 
@@ -113,10 +132,15 @@ class Job:
         return detectors.understood(origins)
 
     def _finish(
-        self, collection: Collection, detectors: Detectors, fit: OffsetFit, writer: RecordWriter, inputs: list[Input]
+        self,
+        collection: Collection,
+        detectors: Detectors,
+        fit: OffsetFit,
+        writer: RecordWriter,
+        names: list[str],
+        extras: Extras,
     ) -> ImportReport:
-        conversion, names = self.conversion, [item.name for item in inputs]
-        extras = inputs[0].extras if isinstance(inputs[0], Prepared) else Extras()
+        conversion = self.conversion
         subject = names[0] + " and the other sources" * (len(names) > 1)
         if not writer.records:
             raise DataError(f"{subject}: every record has a placeholder angle; check the columns")
@@ -147,7 +171,7 @@ class Job:
         if rescaled or conversion.phase_sign == -1 or conversion.unit == "deg":
             collection.forget_state()
         detector = detectors.attributes(subject)
-        attributes = collection.attributes | detector
+        attributes = collection.attributes | extras.attributes | detector
         earlier = [f"earlier: {line}" for line in str(attributes.get("understood", "")).splitlines()]
         attributes |= {
             "understood": "\n".join(earlier + lines),
@@ -155,7 +179,7 @@ class Job:
             "sources": "\n".join(names),
             "program_version": VERSION,
         }
-        writer.finish(attributes, collection.state, offset=residual, datasets=extras.datasets)
+        writer.finish(attributes, collection.state, offset=residual, datasets=collection.datasets | extras.datasets)
         return ImportReport(
             writer.records,
             collection.modes,
@@ -166,6 +190,8 @@ class Job:
             conversion.scale,
             collection.invalid,
             collection.placeholders,
+            phase_error=extras.attributes.get("phase_error"),
+            dropped_turning=extras.attributes.get("dropped_turning", 0),
             **detector,
         )
 

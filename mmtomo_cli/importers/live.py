@@ -39,6 +39,7 @@ def stream_rows(
     with errors_pointing_to_import():
         reading = Reading(phase_averaged=phase_averaged, drop_invalid=drop_invalid)
         opened = open_text(stream, name, reading, headed=True)
+        opened.endless = True
         tell([f"{name}: {text}" for text in opened.layout.warnings])
         records = 0
         for rows, _ in collection.rows(opened, name):

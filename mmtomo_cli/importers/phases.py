@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers.columns import unit_of
 from mmtomo_cli.importers.reading import Phases
 from mmtomo_cli.limits import MAX_POINTS
+from mmtomo_cli.storage.units import unit_of
 
 _UNIT = r"deg(?:rees?)?|°|mrad|rad(?:ians?)?|pi|π"
 _LISTED = re.compile(rf"([-+]?(?:[\d.]+(?:e[-+]?\d+)?)?)\s*\*?\s*({_UNIT})?(?:\s*/\s*([\d.]+))?")
@@ -112,14 +112,3 @@ def _match(name: str) -> re.Match[str]:
     if fraction or split or (not match["unit"] and re.match(r"_(5|25|75)$|\.\d", after)):
         raise DataError(f"{name}: the phase in its name can be read in more than one way; {_INSTEAD}")
     return match
-
-
-def order_warning(names: Sequence[str], phases: Phases) -> list[str]:
-    """A shell sorts 120 before 30, so listed phases may not be in the order of their files."""
-    try:
-        named = [found.values[0] for found in phases_from_names(names)]
-    except DataError:
-        return []
-    if named == list(phases.values) or sorted(named) != sorted(phases.values):
-        return []
-    return ["--phases lists the numbers in the file names, but in another order; use --phase-from-name"]

@@ -43,11 +43,18 @@ class Reading:
     datasets: Mapping[str, str] = field(default_factory=dict)
     transpose: bool | None = None
     trace: str = "vacuum"
+    sheet: str | None = None
+    keep_zeros: bool = False
+    in_time_order: bool = False
 
     @property
     def needs_phases(self) -> bool:
         """Whether the file itself must hold the phases."""
         return self.phases is None and not self.phase_averaged and not self.x_only
+
+    def square(self, size: int) -> tuple[int, str]:
+        """The `square` of an `Opened` that is read this way."""
+        return size, "--no-transpose" if self.transpose else "--transpose"
 
     def layout(self, names: Layout) -> Layout:
         """The columns found in a file, checked and completed. Raises `LayoutError`."""
@@ -72,10 +79,20 @@ class Block:
     count: Array | None = None
     continues: bool = False
 
+    def place_of(self, index: int) -> str:
+        """Where x[index] stands in the file."""
+        row = index if self.count is None else int(np.searchsorted(np.cumsum(self.count), index, side="right"))
+        return self.place(row, index)
+
 
 @dataclass
 class Opened:
-    """A file whose layout is known. Reading its blocks may add to `notes` and `warnings`."""
+    """A file whose layout is known. Reading its blocks may add to `notes` and `warnings`.
+
+    fills: what x reads as where it was never written. endless: the blocks come from a pipe that may never close.
+    square: for a matrix that may fit either way round, its size and the flag that would turn it.
+    datasets: small arrays to copy, such as the temporal mode.
+    """
 
     layout: Layout
     blocks: Iterable[Block]
@@ -84,6 +101,10 @@ class Opened:
     detector: dict[str, Any] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)
     state: dict[str, Array] = field(default_factory=dict)
+    fills: tuple[float, ...] = (0.0,)
+    endless: bool = False
+    datasets: dict[str, Array] = field(default_factory=dict)
+    square: tuple[int, str] | None = None
 
 
 @dataclass
@@ -93,6 +114,7 @@ class Extras:
     understood: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     datasets: dict[str, Array] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -109,6 +131,16 @@ def one_setting(
     """Shots that all belong to phases[index], or to no phase."""
     settings = {} if phases is None else {"psi1": np.array([phases.values[index]])}
     return Block(settings, x, place, np.array([len(x)]), continues)
+
+
+def table_block(
+    settings: Mapping[str, Array], x: Array, phases: Phases | None, place: Callable[[int], str], continues: bool
+) -> Block:
+    """Rows of a table, with their own settings or all at phases[0]. `place` names a row."""
+    if phases and not settings:
+        return one_setting(x, phases, 0, lambda row, index: place(index), continues)
+    given = {"psi1": np.full(len(x), phases.values[0])} if phases else {}
+    return Block({**settings, **given}, x, lambda row, index: place(index))
 
 
 class BadValue(DataError):

@@ -1,5 +1,6 @@
 """Reading a vacuum or dark trace, which may be laid out like the records or hold quadratures alone."""
 
+import re
 from dataclasses import dataclass, replace
 
 from mmtomo_cli.errors import DataError
@@ -46,13 +47,15 @@ def read_vacuum(
             errors.append(error)
     # An error about one value comes from the attempt that had the layout right.
     telling = next((error for error in errors if isinstance(error, BadValue)), errors[-1])
-    raise DataError(telling.message.replace("--columns", "--vacuum-columns"))
+    raise DataError(re.sub(r"(?<![\w/'-])--columns\b", "--vacuum-columns", telling.message))
 
 
 def _read(file: Input, reading: Reading) -> Trace:
     with open_input(file, reading) as opened:
-        opened.layout = replace(opened.layout, modes=1, phase_averaged=True)
-        cleaner = Cleaner(opened, file.name, Conversion(drop_invalid=reading.drop_invalid), AngleSurvey())
+        opened.layout, opened.square = replace(opened.layout, modes=1, phase_averaged=True), None
+        cleaner = Cleaner(
+            opened, file.name, Conversion(drop_invalid=reading.drop_invalid, of_state=False), AngleSurvey()
+        )
         vacuum = Vacuum.measure((rows.x for rows, _ in cleaner), file.name, reading.trace)
     notes = [*opened.notes, f"{vacuum.shots:,} shots"] + [f"{cleaner.invalid:,} dropped"] * bool(cleaner.invalid)
     doubts = [f"{file.name}: {text}" for text in (*opened.layout.warnings, *opened.warnings)]

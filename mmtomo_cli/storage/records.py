@@ -5,70 +5,30 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import h5py
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import FLAGS
-from mmtomo_cli.errors import DataError, StorageError
+from mmtomo_cli.errors import DataError
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.storage import hdf5
-from mmtomo_cli.storage.atomic import PathName, reason
+from mmtomo_cli.storage.atomic import PathName
+from mmtomo_cli.storage.stated import one_eta, stated_detector
+from mmtomo_cli.storage.stored_values import Stored
+from mmtomo_cli.storage.units import RADIANS_PER
+from mmtomo_cli.storage.unwritten import COUNTING, DROP_HINT, KEPT, Stretches, find_unwritten, with_unwritten
 
 FORMAT = "mmtomo-records"
 FORMAT_VERSION = 2
 DATASETS = ("theta", "psi", "x", "count", "weight")
 
 _INDEX_STRIDE = 1 << 12
-DROP_HINT = "add --drop-invalid to leave such records out"
-
-
-@dataclass(frozen=True)
-class _Stored:
-    """A dataset in a file. It holds no handle, so threads and other machines can read it freely."""
-
-    path: str
-    name: str
-    key: str
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    offset: int | None
-
-    def read(self, spans: list[tuple[int, int]]) -> Array:
-        """The elements of the flattened dataset in each [start, stop), one after the other."""
-        if self.offset is None:
-            with hdf5.open_hdf5(self.path, self.name) as file:
-                # One handle for all spans, since the cache of decompressed chunks belongs to it.
-                dataset = file[self.key]
-                return np.concatenate([part for span in spans for part in self._decode(dataset, *span)])
-        # Plain reads of a contiguous dataset run in parallel; h5py would hold its global lock.
-        values = np.empty(sum(stop - start for start, stop in spans), self.dtype)
-        rest, size = values.view(np.uint8).data, self.dtype.itemsize
-        try:
-            with open(self.path, "rb") as file:
-                for start, stop in spans:
-                    file.seek(self.offset + start * size)
-                    wanted = (stop - start) * size
-                    if file.readinto(rest[:wanted]) != wanted:
-                        raise DataError(f"{self.name}: the file ends inside '{self.key}'; it is truncated")
-                    rest = rest[wanted:]
-        except (OSError, OverflowError) as error:
-            raise StorageError(f"{self.name}: cannot read '{self.key}': {reason(error)}") from error
-        return values
-
-    def _decode(self, dataset: Any, start: int, stop: int) -> Iterator[Array]:
-        if len(self.shape) == 1 or start == stop:
-            yield dataset[start:stop].ravel()
-            return
-        while start < stop:
-            row, column = divmod(start, self.shape[1])
-            whole = 0 if column else (stop - start) // self.shape[1]
-            part = dataset[row : row + whole] if whole else dataset[row, column : column + stop - start]
-            start += part.size
-            yield part.ravel()
+_SCAN = 1 << 18
 
 
 def format_version_for(attributes: Mapping[str, Any]) -> int:
@@ -77,40 +37,36 @@ def format_version_for(attributes: Mapping[str, Any]) -> int:
     return 2 if needed else 1
 
 
-def stated_detector(attributes: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """The fields of a `Detector` that the attributes state. Their ranges are checked once flags have had a say."""
-    stated = {}
-    for key in filter(lambda key: attributes.get(key) is not None, FLAGS):
-        try:
-            first, *others = np.array(attributes[key], float).ravel().tolist()
-        except (TypeError, ValueError):
-            raise DataError(f"{name}: attribute {key} is {attributes[key]!r:.60}, not a number") from None
-        stated[key] = (first, *others) if others else first
-    return stated
-
-
 class Source:
     """One file or one set of arrays, checked for shape. Values are checked as they are read."""
 
-    def __init__(self, name: str, columns: Mapping[str, _Stored | Array], attributes: Mapping[str, Any]) -> None:
+    def __init__(self, name: str, columns: Mapping[str, Stored | Array], attributes: Mapping[str, Any]) -> None:
         self.name = name
         self.attributes = dict(attributes)
-        self.check_values = True
+        self.as_stored = False
+        """If set, angles stay in their stated unit, and missing or unwritten values are passed on."""
         self.state: dict[str, Array] = {}
         self._columns = dict(columns)
         self.phase_averaged = "psi" not in columns
         self.weighted = "weight" in columns
         self.detector = stated_detector(self.attributes, name)
         self.rows, self.modes = self._check_shapes()
-        self.records = math.prod(columns["x"].shape)
+        self.shape = columns["x"].shape
+        self.records = math.prod(self.shape)
+        self.units = {key: c.unit for key, c in columns.items() if isinstance(c, Stored) and c.unit}
+        self.packed = [key for key, c in columns.items() if isinstance(c, Stored) and c.coding.is_packed]
+        fills = columns["x"].coding.fills if isinstance(columns["x"], Stored) else (0.0,)
+        self.fills = () if attributes.get(KEPT) else fills
         self._index = self._index_counts() if "count" in columns else None
 
     @classmethod
-    def open(cls, path: PathName, name: str | None = None, *, phase_averaged: bool = False) -> Source:
-        """A records file. With `phase_averaged`, phases are neither needed nor read."""
+    def open(
+        cls, path: PathName, name: str | None = None, *, phase_averaged: bool = False, partial: bool = False
+    ) -> Source:
+        """A records file. With `phase_averaged`, phases are not read; with `partial`, unwritten chunks are NaN."""
         name = name or os.fspath(path)
         with hdf5.open_hdf5(path, name) as file:
-            attributes = {key: hdf5.attribute(file, key) for key in file.attrs}
+            attributes = hdf5.attributes(file, FLAGS)
             kind = attributes.get("format", FORMAT)
             if str(kind).startswith("mmtomo-") and kind != FORMAT:
                 raise DataError(f"{name}: holds {kind}, not records")
@@ -120,12 +76,18 @@ class Source:
                 raise DataError(f"{name}: no dataset 'x'; convert other layouts with mmtomo import")
             averaged = phase_averaged or attributes.get("phase_averaged") in (1, "1")
             if "psi" not in keys and not averaged:
-                raise DataError(f"{name}: no dataset 'psi'; if the phases were random, add --phase-averaged")
+                others = "if it holds the phases under another name, convert it with mmtomo import"
+                bare = set(file) <= {"x", "count", "eta"}
+                remedy = "if the phases were random, add --phase-averaged"
+                raise DataError(f"{name}: no dataset 'psi'; {remedy if bare else f'{others}; only {remedy}'}")
             columns = {
-                key: _describe(file, key, os.path.abspath(path), name)
+                key: Stored.of(file, key, os.path.abspath(path), name, partial)
                 for key in keys
                 if not (averaged and key == "psi")
             }
+            if isinstance(eta := hdf5.find(file, "eta", name), h5py.Dataset) and 0 < (eta.size or 0) <= MAX_MODES:
+                values = Stored.of(file, "eta", os.path.abspath(path), name, False).read([(0, eta.size)])
+                attributes["eta"] = one_eta(attributes.get("eta"), values.tolist(), name)
             state = hdf5.read_state(file, name) if "state" in attributes else {}
         if phase_averaged and "psi" in keys:
             attributes["phases_ignored"] = True
@@ -151,10 +113,9 @@ class Source:
             weight = weight * (count / np.maximum(settings.count, 1))
         x = self._read("x", spans)
         if (bad := self._first_invalid(x)) is not None:
-            record = _position(spans, bad)
-            row, start, end = self.locate(record)
-            place = f"row {row}" + (f", shot {record - start}" if end - start > 1 else "")
-            raise DataError(f"{self.name}: x is {x[bad]} in {place} (counting from 0); {DROP_HINT}")
+            raise self._invalid("x", x[bad], self.place(_position(spans, bad)))
+        if not self.as_stored and find_unwritten(x, self.fills) is not None and self._unwritten.records:
+            raise self._unwritten.refusal(self.name)
         settings = Settings(settings.theta, settings.psi, count, weight)
         return Rows(settings if count.all() else settings.take(count > 0), x)
 
@@ -176,9 +137,31 @@ class Source:
         row = int(np.searchsorted(stops, record, side="right"))
         return first + row, int(stops[row] - count[row]), int(stops[row])
 
+    def place(self, record: int) -> str:
+        """Where a record stands, for a message."""
+        row, start, end = self.locate(record)
+        return f"row {row}" + (f", shot {record - start}" if end - start > 1 else "") + COUNTING
+
+    @cached_property
+    def _unwritten(self) -> Stretches:
+        """From a pass over all of x, which is made only once a part of it looks unwritten."""
+        found = Stretches()
+        starts = range(0, self.records, _SCAN)
+        pieces = ((start, self._read("x", [(start, min(start + _SCAN, self.records))])) for start in starts)
+        for (start, x), marks in with_unwritten(pieces, lambda piece: piece[1], self.fills):
+            found.add(x, marks, lambda index: self.place(start + index))  # noqa: B023
+            if found.enough:
+                break
+        return found
+
+    def _invalid(self, key: str, value: float, place: str) -> DataError:
+        column = self._columns[key]
+        marked = isinstance(column, Stored) and column.coding.missing and np.isnan(value)
+        return DataError(f"{self.name}: {key} is {'its fill value' if marked else value} in {place}; {DROP_HINT}")
+
     def _read(self, key: str, spans: list[tuple[int, int]]) -> Array:
         column = self._columns[key]
-        if isinstance(column, _Stored):
+        if isinstance(column, Stored):
             values = column.read(spans)
         else:
             flat = column.reshape(-1) if column.flags.c_contiguous else column.flat
@@ -187,7 +170,7 @@ class Source:
             return values.astype(float, copy=False)
 
     def _first_invalid(self, values: Array) -> int | None:
-        if not self.check_values or np.isfinite(values).all():
+        if self.as_stored or np.isfinite(values).all():
             return None
         return int(np.argmin(np.isfinite(values)))
 
@@ -197,8 +180,14 @@ class Source:
             return np.empty((rows, 0))
         values = self._read(key, [(first * width, stop * width) for first, stop in spans])
         if (bad := self._first_invalid(values)) is not None:
-            row = _position(spans, bad // width)
-            raise DataError(f"{self.name}: {key} is {values[bad]} in row {row} (counting from 0); {DROP_HINT}")
+            raise self._invalid(key, values[bad], f"row {_position(spans, bad // width)}{COUNTING}")
+        if key != "weight" and (unit := self.units.get(key, "rad")) != "rad" and not self.as_stored:
+            if unit not in RADIANS_PER:
+                raise DataError(
+                    f"{self.name}: {key} is stated in '{unit}', which is not a known unit of angle; "
+                    "if it is degrees or radians, convert with mmtomo import --degrees or --radians"
+                )
+            values = values * RADIANS_PER[unit]
         return values.reshape(rows, width)
 
     def _counts(self, spans: list[tuple[int, int]]) -> Array:
@@ -240,8 +229,10 @@ class Source:
             if key != "x" and shape[0] != shapes[lead][0]:
                 raise DataError(
                     f"{self.name}: '{key}' has shape {shape} and '{lead}' has shape {shapes[lead]}; "
-                    "both need one row for each setting"
+                    "both need one row for each setting, or convert with mmtomo import"
                 )
+        if "theta" not in shapes and shapes.get("psi") == shapes["x"] and math.prod(shapes["x"][1:]) > 1:
+            raise DataError(f"{self.name}: 'psi' has a phase for every shot of 'x'; convert it with mmtomo import")
         angles = math.prod(shapes["theta"][1:]) if "theta" in shapes else 0
         modes = math.prod(shapes["psi"][1:]) if "psi" in shapes else angles + 1
         if not 1 <= modes <= MAX_MODES:
@@ -262,15 +253,6 @@ class Source:
         if index[-1] != self.records:
             raise DataError(f"{self.name}: 'count' adds up to {index[-1]:,}, but 'x' holds {self.records:,} values")
         return index[:-1]
-
-
-def _describe(file: Any, key: str, path: str, name: str) -> _Stored:
-    from h5py import h5t
-
-    dataset = hdf5.checked_dataset(file, key, name)
-    plain = dataset.dtype.kind in "fiu" and dataset.id.get_type() == h5t.py_create(dataset.dtype)
-    offset = dataset.id.get_offset() if plain and not file.userblock_size else None
-    return _Stored(path, name, key, dataset.shape, dataset.dtype, offset)
 
 
 def _position(spans: list[tuple[int, int]], index: int) -> int:

@@ -80,3 +80,8 @@ class Lab:
 @pytest.fixture
 def lab(tmp_path):
     return Lab(tmp_path)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(7)

@@ -142,7 +142,8 @@ def test_names_that_do_not_settle_the_phase(name):
 def test_lists_of_phases(lab):
     assert_allclose(parse_phases("0,pi/4,-3pi/2,1.5").values, [0, np.pi / 4, -1.5 * np.pi, 1.5])
     files = [lab.npy([float(n)], f"q_{n}.npy") for n in (0, 120, 30)]
-    assert "another order" in lab.run(files, phases="0,30,120", degrees=True).warnings
+    with raises(DataError, match="another order"):
+        lab.run(files, phases="0,30,120", degrees=True)
     found = lab.run(files, phases="0deg,120deg,30deg")
     assert_allclose(found.psi[:, 0], np.radians(found.x))
 
@@ -182,3 +183,14 @@ def test_sources_must_be_distinct_and_agree(lab):
 def test_senseless_options(lab, options):
     with pytest.raises(UsageError):
         lab.run(lab.text("psi,x\n1,2\n"), **options)
+
+
+def test_a_scanned_phase_goes_through_the_import(lab):
+    psi = np.linspace(0, 12 * np.pi, 24_000)
+    x = 2 * coherent(psi)
+    found = lab.run(lab.npy(x.reshape(6, -1).T), scanned=True, transpose=True, vacuum_variance=2)
+    assert len(found.x) + found.report.dropped_turning == len(x) and 0 < found.report.phase_error < 0.1
+    assert abs(np.mean(found.x * np.exp(1j * found.psi[:, 0]))) == pytest.approx(abs(1 + 0.5j) / 2**0.5, abs=0.03)
+    assert "phase_averaged" not in found.attributes and "averaged" not in found.report.understood[-1]
+    with raises(DataError, match="if time runs along"):
+        lab.run(lab.npy(x.reshape(6, -1)), scanned=True)

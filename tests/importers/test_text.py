@@ -136,7 +136,7 @@ def test_a_lone_theta_is_the_phase_with_a_warning(lab):
         ("psi,x,x\n1,2,3\n", {}, "more than one"),
         ("psi1,psi2,x\n1,2,3\n", {}, "N−1 thetas"),
         ("theta1,psi1,psi3,x\n1,2,3,4\n", {}, "numbered"),
-        ("psi,x,counts\n1,2,3\n", {}, "histogram"),
+        ("psi,x,counts\n1,2,3\n", {}, "histogram.*4 or more bins"),
         ("psi,x,weight\n1,2,-3\n", {}, "line 2.*negative"),
         ("phase (V),x\n1,2\n", {}, "not a known unit"),
         ("phase (rad),x\n1,2\n", {"degrees": True}, "contradicts --degrees"),
@@ -214,8 +214,3 @@ def test_a_line_past_the_limit_is_refused(lab, monkeypatch):
     monkeypatch.setattr(limits, "MAX_LINE_BYTES", 100)
     with raises(DataError, match="limit of 100 bytes"):
         lab.run(lab.text("0.5 " * 30 + "\n"), phases=[0])
-
-
-def test_a_time_axis_taken_for_x_is_warned_of(lab):
-    text = "".join(f"{t / 10},{(-1) ** t}\n" for t in range(30))
-    assert "only rises" in lab.run(lab.text(text), columns="x,-", phases=[0]).warnings

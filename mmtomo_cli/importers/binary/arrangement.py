@@ -1,7 +1,6 @@
-"""Deciding which of a file's arrays are quadratures and settings, and which way round they lie."""
+"""How a file's arrays of quadratures and settings line up: as a table, row by row, or shot by shot."""
 
 import posixpath
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -9,72 +8,32 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.binary import shots
+from mmtomo_cli.importers.binary import choosing, shots
 from mmtomo_cli.importers.binary.matrix import Entry, Matrix
-from mmtomo_cli.importers.columns import Column, Layout, LayoutError, recognise
-from mmtomo_cli.importers.reading import BLOCK, Block, Opened, Reading
+from mmtomo_cli.importers.columns import Column, Layout, recognise
+from mmtomo_cli.importers.histograms import MOST_BINS
+from mmtomo_cli.importers.reading import BLOCK, Block, Opened, Reading, table_block
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.resources import check_memory
-from mmtomo_cli.storage.records import stated_detector
+from mmtomo_cli.storage.stated import stated_detector
 
-_TRACES = {
-    "vacuum": re.compile(r"(x_?)?(vac(uum)?|shot_?noise)(_?(x|trace|data))?", re.I),
-    "dark": re.compile(r"(x_?)?(dark(_?noise)?|electronic_?noise)(_?(x|trace|data))?", re.I),
-}
 _EITHER_WAY = "add --no-transpose if each row is a setting, or --transpose if each column is"
 
 
 def open_arrays(entries: Mapping[str, Entry], name: str, kind: str, reading: Reading) -> Opened:
     """The records among the named arrays of a file."""
-    key = _quadratures(entries, name, reading)
+    key = choosing.quadratures(entries, name, reading)
     x = _numeric(entries, key, name, "fiuc" if reading.columns else "fiu")
     opened = _datasets(entries, key, x, name, reading) if reading.columns is None else _table(x, key, name, reading)
     opened.notes.insert(0, kind)
+    opened.fills = entries[key].fills()
     eta = posixpath.join(posixpath.dirname(key), "eta")
     if eta in entries and entries[eta].size > MAX_MODES and not reading.x_only:
         opened.warnings.append(f"'{eta}' of shape {entries[eta].shape} is not used; give the efficiency with --eta")
-    elif eta in entries and entries[eta].size and not reading.x_only:
+    elif eta in entries and entries[eta].size and not entries[eta].unsupported and not reading.x_only:
         stored = _numeric(entries, eta, name, "fiu")
         opened.detector = stated_detector({"eta": stored.rows(0, stored.shape[0])}, name)
     return opened
-
-
-def _listing(entries: Mapping[str, Entry]) -> str:
-    shown = [f"'{key}' {entry.shape}" for key, entry in list(entries.items())[:8]]
-    return ", ".join(shown + ["…"] * (len(entries) > 8)) or "no numeric arrays"
-
-
-def _named(entries: Mapping[str, Entry], key: str, name: str) -> str:
-    for spelling in (key.strip("/"), key.replace(".", "/")):
-        if spelling in entries:
-            return spelling
-    raise DataError(f"{name}: no array '{key}' for --dataset; it holds {_listing(entries)}")
-
-
-def _quadratures(entries: Mapping[str, Entry], name: str, reading: Reading) -> str:
-    if list(entries) == [""]:
-        return ""
-    if "x" in reading.datasets:
-        return _named(entries, reading.datasets["x"], name)
-    leaves = {key: posixpath.basename(key) for key in entries}
-    traces = {key: kind for key in entries for kind, word in _TRACES.items() if word.fullmatch(leaves[key])}
-    named = [key for key in entries if recognise(leaves[key]).family == "x"]
-    # An array with any name will do if nothing else could be the quadratures.
-    others = [
-        key
-        for key, entry in entries.items()
-        if entry.size > 1
-        and key not in (*traces, *reading.datasets.values())
-        and leaves[key] != "eta"
-        and not recognise(leaves[key]).family
-    ]
-    found = [key for key, kind in traces.items() if reading.x_only and kind == reading.trace] or named or others
-    if len(found) != 1:
-        raise DataError(
-            f"{name}: cannot tell which array holds the quadratures; it holds {_listing(entries)}; "
-            f"name it with --dataset {reading.trace if reading.x_only else 'x'}=NAME"
-        )
-    return found[0]
 
 
 def _numeric(entries: Mapping[str, Entry], key: str, name: str, kinds: str) -> Matrix:
@@ -115,53 +74,30 @@ def _table(stored: Matrix, key: str, name: str, reading: Reading) -> Opened:
                     values[role] = values[role].real
             x = values.pop("x")
 
-            def place(row: int, index: int, first: int = first) -> str:
+            def place(index: int, first: int = first) -> str:
                 return f"row {first + index} (counting from 0)"
 
-            if reading.phases:
-                yield Block(shots.given(reading.phases)(0, 1), x, place, np.array([len(x)]), first > 0)
-            else:
-                yield Block(values, x, place)
+            yield table_block(values, x, reading.phases, place, continues=first > 0)
 
     notes = [f"table{f' {key!r}' if key else ''} of shape {stored.shape}", f"columns {layout.describe()}"]
     return Opened(layout, blocks(), notes)
 
 
-def _setting_names(entries: Mapping[str, Entry], x_key: str, name: str, reading: Reading) -> dict[str, Column]:
-    """The arrays that --dataset names, and those beside the quadratures whose own names say what they are."""
-    chosen = {
-        _named(entries, key, name): replace(recognise(role), label=key)
-        for role, key in reading.datasets.items()
-        if role != "x"
-    }
-    taken = {column.family for column in chosen.values()}
-    for key in entries:
-        column = recognise(posixpath.basename(key))
-        beside = posixpath.dirname(key) == posixpath.dirname(x_key) and key != x_key and key not in chosen
-        if beside and column.family not in (None, "x", *taken) and not _is_superseded(column, taken):
-            chosen[key] = replace(column, label=key)
-    return {
-        key: replace(column, unit=column.unit or entries[key].unit or recognise(posixpath.basename(key)).unit)
-        for key, column in chosen.items()
-    }
-
-
-def _is_superseded(column: Column, taken: set[str | None]) -> bool:
-    """Whether options give the settings in another form."""
-    coefficients = {"z", "z_re", "z_im"}
-    if column.family in coefficients:
-        return bool(taken & {"psi", "theta"})
-    return column.family in ("psi", "theta") and bool(taken & coefficients)
-
-
 def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, reading: Reading) -> Opened:
     what = f"{name}: '{key}'" if key else f"{name}: the array"
     leaf = recognise(posixpath.basename(key))
-    names = {} if reading.x_only else _setting_names(entries, key, name, reading)
+    names = {} if reading.x_only else choosing.settings(entries, key, name, reading)
     arrays = {k: _numeric(entries, k, name, "fiuc" if c.family == "z" else "fiu") for k, c in names.items()}
     counted = next((k for k, column in names.items() if column.family == "count"), None)
+    if counted and _counts_bins(arrays[counted], x):
+        counted = None
     count = _counts(arrays.pop(counted), x, f"{name}: '{counted}'") if counted else None
     columns = [Column(key or "x", "x", unit=entries[key].unit or leaf.unit)]
+    if _are_per_shot(arrays, names, x, reading):
+        layout = _layout([*columns, *names.values()], key, name, reading, per_shot=True)
+        roles = {c.role: m for c, m in zip(layout.columns[1:], arrays.values(), strict=True) if c.role}
+        notes = [f"arrays {layout.describe()}", f"a setting for each of {x.shape[0]:,} by {x.shape[1]:,} shots"]
+        return Opened(layout, shots.paired_blocks(x, roles), notes)
     if count is not None:
         rows, x = len(count), x if x.shape[1] == 1 else x.transposed()
     else:
@@ -179,13 +115,7 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
         spans.append((matrix, len(columns)))
         width = matrix.shape[1]
         columns += [names[k]] if width == 1 else [replace(names[k], number=j + 1) for j in range(width)]
-    try:
-        layout = reading.layout(Layout(tuple(columns)))
-    except LayoutError as error:
-        advice = str(error).replace("--columns", "--dataset ROLE=NAME").replace("column", "array")
-        if not key:
-            advice = "holds no phases; give --phases or --phase-from-name, or add --phase-averaged"
-        raise DataError(f"{name}: {advice}") from None
+    layout = _layout(columns, key, name, reading)
     if reading.phases and len(reading.phases) != rows:
         raise DataError(f"{name}: '{counted}' has {rows:,} rows, but --phases lists {len(reading.phases)}")
 
@@ -200,7 +130,33 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
         shape, blocks = f"{rows:,} setting(s) of {x.shape[1]:,} shot(s)", shots.matrix_blocks(x, settings)
     else:
         shape, blocks = f"{rows:,} settings counted by '{counted}'", shots.counted_blocks(x, count, settings)
-    return Opened(layout, blocks, [f"arrays {layout.describe()}", shape] if key else [])
+    square = reading.square(rows) if count is None and x.shape[1] == rows else None
+    return Opened(layout, blocks, [f"arrays {layout.describe()}", shape] if key else [], square=square)
+
+
+def _layout(columns: list[Column], key: str, name: str, reading: Reading, *, per_shot: bool = False) -> Layout:
+    if not key and reading.needs_phases:
+        raise DataError(
+            f"{name}: holds no phases; give --phases or --phase-from-name, or if they were random, --phase-averaged"
+        )
+    if per_shot and [column.role for column in columns] == ["x", "theta"]:
+        columns = [columns[0], replace(columns[1], family="psi")]
+    return reading.layout(Layout(tuple(columns), part="array", option="--dataset ROLE=NAME"))
+
+
+def _are_per_shot(arrays: Mapping[str, Matrix], names: Mapping[str, Column], x: Matrix, reading: Reading) -> bool:
+    """Whether the settings are matrices like X, as for the sweeps of a scanned phase, with no axis for the modes."""
+    if min(x.shape) == 1 or not arrays or (reading.phase_averaged and "theta" in reading.datasets):
+        return False
+    whole_sets = any(names[key].role in ("z", "z_re", "z_im") for key in arrays) and min(x.shape) <= MAX_MODES
+    return not whole_sets and all(matrix.shape in (x.shape, x.shape[::-1]) for matrix in arrays.values())
+
+
+def _counts_bins(count: Matrix, x: Matrix) -> bool:
+    """Whether there is a count for each value of x, as in a histogram, and not for each row of shots."""
+    if count.size != x.size or x.size > MOST_BINS:
+        return False
+    return bool(count.rows(0, count.shape[0]).sum() != x.size)
 
 
 def _counts(stored: Matrix, x: Matrix, what: str) -> Array:
@@ -214,6 +170,13 @@ def _counts(stored: Matrix, x: Matrix, what: str) -> Array:
 
 def _settings_first(x: Matrix, arrays: Mapping[str, Matrix], what: str, reading: Reading, sure: bool) -> Matrix:
     """The quadratures as (settings, shots). `sure` says that the array is no table of several quantities."""
+    if not arrays and reading.in_time_order and not reading.x_only and min(x.shape) > 1:
+        if reading.transpose is None and not (sure and x.shape[0] < x.shape[1]):
+            raise DataError(
+                f"{what} has shape {x.shape}; add --no-transpose if time runs along its rows, or --transpose if down "
+                "its columns, or pick one column with --columns"
+            )
+        return x.transposed() if reading.transpose else x
     if not arrays and not reading.phases:
         if min(x.shape) == 1 or sure:
             return x.transposed() if x.shape[1] == 1 else x

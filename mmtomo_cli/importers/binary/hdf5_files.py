@@ -1,32 +1,42 @@
 """The datasets in any HDF5 file, MATLAB v7.3 included."""
 
-from collections.abc import Iterator
-from functools import cache
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import h5py
+import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.importers.binary.matrix import Entry, Matrix, by_field, two_axes
-from mmtomo_cli.importers.columns import unit_of
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.binary.matrix import Entry, Matrix, by_field, two_axes, unsupported
 from mmtomo_cli.storage import hdf5
+from mmtomo_cli.storage.stored_values import Coding, stated_unit
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MOST_LISTED = 10_000
 
 
-def hdf5_entries(file: h5py.File, name: str, wanted: list[str], matlab: bool) -> dict[str, Entry]:
-    """The datasets by path. Those `wanted` are looked up even in a file too large to list."""
+def hdf5_entries(
+    file: h5py.File, name: str, wanted: list[str], matlab: bool, partial: bool = False
+) -> dict[str, Entry]:
+    """The datasets by path. Those `wanted` are looked up even in a file too large to list.
+
+    With `partial`, chunks that were never written read as NaN. What cannot be read is refused only if it is needed.
+    """
     entries: dict[str, Entry] = {}
+    first_names: dict[Any, str] = {}
     for key in dict.fromkeys([*(key.strip("/") for key in wanted), *_paths(file)]):
-        link = file.get(key, getlink=True) if key and key not in wanted else None
-        if isinstance(link, h5py.ExternalLink):
-            # Listed, so that it is refused by name if it turns out to be needed.
-            entries[key] = Entry((2,), lambda key=key: hdf5.find(file, key, name))  # type: ignore[misc]
+        try:
+            node = hdf5.find(file, key, name)
+        except DataError:
+            refuse = functools.partial(hdf5.find, file, key, name)
+            entries[key] = Entry((), refuse, unsupported="a link that is not followed")
             continue
-        node = hdf5.find(file, key, name)
         if isinstance(node, h5py.Dataset) and node.shape is not None:
-            entries |= _entries(file, key, node, name, matlab)
+            found, first = _entries(file, key, node, name, matlab, partial), first_names.setdefault(node.id, key)
+            entries |= {key: replace(found[key], same_as=first)} if first != key and key in found else found
     return entries
 
 
@@ -47,30 +57,53 @@ def _paths(file: h5py.File) -> Iterator[str]:
                     queue.append((f"{prefix}{key}/", node))
 
 
-def _entries(file: h5py.File, key: str, node: h5py.Dataset, name: str, matlab: bool) -> dict[str, Entry]:
-    if matlab and (hdf5.attribute(node, "MATLAB_class") in ("char", "cell") or "MATLAB_empty" in node.attrs):
+def _matlab_container(node: h5py.Dataset, stated: Mapping[str, Any]) -> str | None:
+    """What a MATLAB variable is, if its values lie elsewhere in the file."""
+    kind = stated.get("MATLAB_class")
+    if "MATLAB_object_decode" in stated:
+        return f"a MATLAB {kind} object"
+    if node.dtype.kind == "O":
+        return "a MATLAB cell array" if kind == "cell" else "a field of a MATLAB struct array"
+    return None
+
+
+def _entries(file: h5py.File, key: str, node: h5py.Dataset, name: str, matlab: bool, partial: bool) -> dict[str, Entry]:
+    try:
+        shape, dtype = node.shape, node.dtype
+    except hdf5.FAULTS:
+        return unsupported(key, "of a type that NumPy lacks", name)
+    stated = hdf5.attributes(node, ()) if matlab else {}
+    if stated.get("MATLAB_class") == "char" or "MATLAB_empty" in stated:
         return {}
-    shape, dtype = node.shape, node.dtype
+    if matlab and (container := _matlab_container(node, stated)):
+        return unsupported(key, container, name)
     is_complex = dtype.names in _COMPLEX_FIELDS and all(dtype[part].kind in "fiu" for part in dtype.names)
 
-    def matrix() -> Matrix:
+    @functools.cache
+    def coded() -> tuple[h5py.Dataset, Coding]:
         with hdf5.reading(name):
-            dataset = hdf5.checked_dataset(file, key, name)
+            dataset = hdf5.checked_dataset(file, key, name, partial=partial and dtype.kind in "fiuc")
+            return dataset, Coding.of(dataset, f"{name}: '{key}'")
+
+    def matrix() -> Matrix:
+        dataset, coding = coded()
         axes = two_axes(shape, f"{name}: '{key}'")
 
         def read(rows: slice, columns: slice) -> Array:
             spans = iter((rows, columns))
-            index: tuple[Any, ...] = tuple(next(spans) if len(shape) <= 2 or size > 1 else 0 for size in shape)
+            index = tuple(next(spans) if len(shape) <= 2 or size > 1 else slice(1) for size in shape)
             with hdf5.reading(name):
-                return dataset[index].reshape(rows.stop - rows.start, columns.stop - columns.start)
+                return coding.window(dataset, index).reshape(rows.stop - rows.start, columns.stop - columns.start)
 
-        found = Matrix(axes, dtype, read)
+        found = Matrix(axes, dtype if coding.is_plain else np.promote_types(dtype, float), read)
         if is_complex:
             found = found.field(dtype.names[0]).plus_i(found.field(dtype.names[1]))
         # MATLAB stores its arrays with their axes reversed.
         return found.transposed() if matlab else found
 
-    stated = (hdf5.attribute(node, word) for word in ("units", "unit", "Units", "Unit") if word in node.attrs)
-    unit = next((unit_of(text) for text in stated if isinstance(text, str)), None)
-    entry = Entry(shape[::-1] if matlab else shape, cache(matrix), unit)
+    entry = Entry(
+        shape[::-1] if matlab else shape, functools.cache(matrix), stated_unit(node), lambda: coded()[1].fills
+    )
+    if dtype.kind not in "fiucb" and not dtype.names:
+        return unsupported(key, f"not numbers but {'text' if h5py.check_string_dtype(dtype) else dtype}", name)
     return {key: entry} if is_complex else by_field(key, entry, dtype)

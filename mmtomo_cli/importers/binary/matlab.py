@@ -16,13 +16,21 @@ from typing import BinaryIO
 import numpy as np
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.binary.matrix import Entry, Matrix, RawMatrix, two_axes
+from mmtomo_cli.importers.binary.matrix import Entry, Matrix, RawMatrix, two_axes, unsupported
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import spool
+from mmtomo_cli.storage.unpacking import Allowance
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _NUMERIC = 2, range(6, 16)
+_OPAQUE = 17
+_CONTAINERS = {
+    1: "a MATLAB cell array",
+    3: "a MATLAB object",
+    5: "a sparse matrix",
+    _OPAQUE: "a MATLAB table or object",
+}
 _COMPLEX = 0x800
 _DEEPEST = 8
 
@@ -35,9 +43,10 @@ def is_level_5(head: bytes) -> bool:
     return head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
 
 
-def matlab_entries(path: Path, name: str, stack: ExitStack) -> dict[str, Entry]:
+def matlab_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | None = None) -> dict[str, Entry]:
     """The arrays by name, a struct's fields as `struct/field`, in MATLAB's own orientation."""
     entries: dict[str, Entry] = {}
+    allowance = allowance or Allowance(name, path.stat().st_size)
     try:
         with open(path, "rb") as file:
             outer = _Walker(file, path, name, "<" if file.read(128)[126:] == b"IM" else ">")
@@ -45,7 +54,7 @@ def matlab_entries(path: Path, name: str, stack: ExitStack) -> dict[str, Entry]:
                 if element[0] != _COMPRESSED:
                     entries.update(outer.variable(element))
                     continue
-                unpacked = spool(_inflated(file, *element[1:]), name, stack)
+                unpacked = spool(allowance.counted(_inflated(file, *element[1:])), name, stack)
                 with open(unpacked, "rb") as plain:
                     inner = _Walker(plain, unpacked, name, outer.order)
                     entries.update(inner.variable(next(inner.elements(0, unpacked.stat().st_size))))
@@ -92,14 +101,18 @@ class _Walker:
             return {}
         parts = self.elements(start, start + size)
         flags = self._integers(next(parts))[0:1] or [0]
-        if flags[0] & 0xFF != _STRUCT and flags[0] & 0xFF not in _NUMERIC:
+        form = flags[0] & 0xFF
+        if form != _STRUCT and form not in _NUMERIC and form not in _CONTAINERS:
             return {}
-        shape, label = tuple(self._integers(next(parts))), self._bytes(next(parts)).decode("latin-1")
+        shape = () if form == _OPAQUE else tuple(self._integers(next(parts)))
+        label = self._bytes(next(parts)).decode("latin-1")
         path = path or (label,)
         if not path[0]:
             # MATLAB keeps the workings of its objects in a variable with no name.
             return {}
-        if flags[0] & 0xFF != _STRUCT:
+        if form in _CONTAINERS or (form == _STRUCT and math.prod(shape) > 1):
+            return unsupported("/".join(path), _CONTAINERS.get(form, "a MATLAB struct array"), self._name)
+        if form != _STRUCT:
             values = [next(parts) for _ in range(2 if flags[0] & _COMPLEX else 1)]
             if next(parts, None) is not None:
                 raise ValueError("surplus values")

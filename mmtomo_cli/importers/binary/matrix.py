@@ -78,15 +78,31 @@ class RawMatrix(Matrix):
 
 @dataclass(frozen=True)
 class Entry:
-    """A named array in a file. Nothing is checked or read until it is opened."""
+    """A named array in a file. Nothing is checked or read until it is opened.
+
+    fills: what a value never written reads as. unsupported: what it is, if it is nothing that can be opened.
+    same_as: an earlier name of the same array.
+    """
 
     shape: tuple[int, ...]
     open: Callable[[], Matrix]
     unit: str | None = None
+    fills: Callable[[], tuple[float, ...]] = lambda: (0.0,)
+    unsupported: str = ""
+    same_as: str | None = None
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+def unsupported(key: str, what: str, name: str) -> dict[str, Entry]:
+    """An entry that names the cause if it turns out to be needed."""
+
+    def refuse() -> Matrix:
+        raise DataError(f"{name}: '{key}' is {what}, which cannot be read; save its numbers as plain arrays")
+
+    return {key: Entry((), refuse, unsupported=what)}
 
 
 def as_numbers(values: Array) -> Array:

@@ -15,6 +15,7 @@ from mmtomo_cli.errors import DataError, MmtomoError
 from mmtomo_cli.importers.binary.matrix import Entry, Matrix, RawMatrix, by_field, two_axes
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import spool
+from mmtomo_cli.storage.unpacking import Allowance
 
 NPY = b"\x93NUMPY"
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
@@ -60,10 +61,12 @@ def npy_entries(path: Path, name: str) -> dict[str, Entry]:
     return by_field("", Entry(matrix.shape, lambda: matrix), matrix.dtype)
 
 
-def npz_entries(path: Path, name: str, stack: ExitStack) -> dict[str, Entry]:
+def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | None = None) -> dict[str, Entry]:
     """The arrays by name. Each is unpacked to a scratch file when it is first opened."""
+    allowed = allowance or Allowance(name, path.stat().st_size)
 
     def unpacked(member: str) -> Iterator[bytes]:
+        allowed.take(archive.getinfo(member).file_size)
         with _reading(name), archive.open(member) as file:
             while data := file.read(1 << 20):
                 yield data
@@ -82,5 +85,5 @@ def npz_entries(path: Path, name: str, stack: ExitStack) -> dict[str, Entry]:
                     shape, _, dtype = _header(file)
                     entries |= by_field(member[:-4], entry(member, member[:-4], shape), dtype)
     if not entries:
-        raise DataError(f"{name}: a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as CSV")
+        raise DataError(f"{name}: a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as .xlsx or CSV")
     return entries

@@ -16,11 +16,14 @@ _LARGEST_ATTRIBUTE = 60_000
 
 def open_records(source: Source, reading: Reading) -> Opened:
     """The source's rows with their counts and weights, and the attributes that can be copied."""
-    source.check_values = False
-    columns = [Column("x", "x")]
+    source.as_stored = True
+    columns = [Column("x", "x", unit=source.units.get("x"))]
     if not reading.x_only:
-        columns += [Column("theta", "theta", j) for j in range(1, source.modes)]
-        columns += [Column("psi", "psi", j + 1) for j in range(0 if source.phase_averaged else source.modes)]
+        columns += [Column("theta", "theta", j, source.units.get("theta")) for j in range(1, source.modes)]
+        columns += [
+            Column("psi", "psi", j + 1, source.units.get("psi"))
+            for j in range(0 if source.phase_averaged else source.modes)
+        ]
         columns += [Column("weight", "weight")] * source.weighted
     layout = Layout(tuple(columns), source.modes, source.phase_averaged)
     attributes = {
@@ -28,8 +31,11 @@ def open_records(source: Source, reading: Reading) -> Opened:
         for key, value in source.attributes.items()
         if isinstance(key, str) and key not in _REWRITTEN and _is_plain(value)
     }
-    blocks = _blocks(source, layout)
-    return Opened(layout, blocks, ["records file"], detector=source.detector, attributes=attributes, state=source.state)
+    opened = Opened(layout, _blocks(source, layout), ["records file"], attributes=attributes, state=source.state)
+    opened.notes += [f"{key} unpacked by its scale_factor and add_offset" for key in source.packed]
+    opened.detector, opened.fills = source.detector, source.fills
+    opened.square = reading.square(source.rows) if source.shape[1:] == (source.rows,) else None
+    return opened
 
 
 def _is_plain(value: object) -> bool:
@@ -53,8 +59,6 @@ def _blocks(source: Source, layout: Layout) -> Iterator[Block]:
             columns.append(whole.weight[whole.count > 0])
 
         def place(row: int, index: int, start: int = start) -> str:
-            row, began, end = source.locate(start + index)
-            shot = f", shot {start + index - began}" if end - began > 1 else ""
-            return f"row {row}{shot} (counting from 0)"
+            return source.place(start + index)
 
         yield Block(dict(zip(roles, columns, strict=False)), rows.x, place, rows.settings.count, began < start)

@@ -7,6 +7,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.importers.binary.matrix import Matrix, as_numbers
 from mmtomo_cli.importers.reading import BLOCK, Block, Phases
+from mmtomo_cli.storage.unwritten import COUNTING
 
 SettingsReader = Callable[[int, int], Mapping[str, Array]]
 
@@ -20,25 +21,46 @@ def given(phases: Phases | None) -> SettingsReader:
     return lambda first, stop: {"psi1": values[first:stop]} if phases else {}
 
 
+def _windows(rows: int, shots: int, group: int) -> Iterator[tuple[slice, slice]]:
+    """Whole rows of about `group` values in all, or the parts of one row that is too long for that."""
+    step = min(max(group // shots, 1), BLOCK)
+    span = shots if step > 1 else BLOCK
+    for first in range(0, rows, step):
+        for start in range(0, shots, span):
+            yield slice(first, min(first + step, rows)), slice(start, min(start + span, shots))
+
+
 def matrix_blocks(x: Matrix, settings: SettingsReader | Phases | None) -> Iterator[Block]:
     """One row for each row of `x`, which is (settings, shots)."""
     read = settings if callable(settings) else given(settings)
-    rows, shots = x.shape
-    step = min(max(_GROUP // shots, 1), BLOCK)
-    span = shots if step > 1 else BLOCK
-    for first in range(0, rows, step):
-        stop = min(first + step, rows)
-        for start in range(0, shots, span):
-            width = min(span, shots - start)
-            values = as_numbers(x.read(slice(first, stop), slice(start, start + width))).ravel()
+    size, shots = x.shape
+    for rows, columns in _windows(size, shots, _GROUP):
+        width = columns.stop - columns.start
 
-            def place(row: int, index: int, first: int = first, start: int = start, width: int = width) -> str:
-                parts = [f"row {first + row}"] * (rows > 1 or shots == 1)
-                parts += [f"shot {start + index % width}"] * (shots > 1)
-                return f"{', '.join(parts)} (counting from 0)"
+        def place(row: int, index: int, first: int = rows.start, start: int = columns.start, width: int = width) -> str:
+            parts = [f"row {first + row}"] * (size > 1 or shots == 1)
+            parts += [f"shot {start + index % width}"] * (shots > 1)
+            return ", ".join(parts) + COUNTING
 
-            count = None if shots == 1 else np.full(stop - first, width)
-            yield Block(read(first, stop), values, place, count, continues=start > 0)
+        count = None if shots == 1 else np.full(rows.stop - rows.start, width)
+        values = as_numbers(x.read(rows, columns)).ravel()
+        yield Block(read(rows.start, rows.stop), values, place, count, continues=columns.start > 0)
+
+
+def paired_blocks(x: Matrix, settings: Mapping[str, Matrix]) -> Iterator[Block]:
+    """One row for each value of `x`, whose settings are matrices like it. Time runs along the longer axis."""
+    turned = x.shape[0] > x.shape[1]
+    x = x.transposed() if turned else x
+    # A square one is taken to lie as x does.
+    aligned = {role: m.transposed() if m.shape != x.shape else m for role, m in settings.items()}
+    for rows, columns in _windows(*x.shape, _GROUP // 2):
+
+        def place(row: int, index: int, rows: slice = rows, columns: slice = columns) -> str:
+            at = np.add(divmod(index, columns.stop - columns.start), (rows.start, columns.start))
+            return "row {}, column {}".format(*(at[::-1] if turned else at)) + COUNTING
+
+        values = {role: as_numbers(matrix.read(rows, columns)).ravel() for role, matrix in aligned.items()}
+        yield Block(values, as_numbers(x.read(rows, columns)).ravel(), place)
 
 
 def counted_blocks(x: Matrix, count: Array, settings: SettingsReader) -> Iterator[Block]:

@@ -16,8 +16,8 @@ _MISSING = re.compile(
     rf"|-+|\?|n/?a|null|none|missing|#+|{_SHEET_ERROR}|[-+]?(?:nan(?:\(\w*\))?|1[.,]#(?:q?nan|ind)0*)", re.I
 )
 _INFINITE = re.compile(r"[-+]?(?:inf(?:inity)?|∞|1[.,]#inf0*)", re.I)
-# Fortran writes D for E, and drops the letter before an exponent of three digits.
-_NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([-+]?\d+))?", re.A)
+# Fortran writes D for E, and drops the letter before an exponent of three digits. Mathematica writes *^.
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[eEdD]|\*\^)([-+]?\d+))?", re.A)
 _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d+)([-+]\d{3})", re.A)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?", re.A) for mark, other in (",.", ".,")

@@ -7,6 +7,7 @@ from typing import Any
 
 from mmtomo_cli.errors import DataError, StorageError
 from mmtomo_cli.storage.atomic import reason
+from mmtomo_cli.storage.unpacking import check_unpacked
 
 GZIP = b"\x1f\x8b"
 # Small enough that a piece and its lines stay in the processor's cache.
@@ -24,28 +25,37 @@ _MARKS = (
 
 
 class _Resumed:
-    """A stream with its first bytes looked at and put back."""
+    """A stream with its first bytes looked at and put back. It counts the bytes that it has `given`."""
 
     def __init__(self, stream: Any) -> None:
         self._read = getattr(stream, "read1", stream.read)
         self.head = b""
         while len(self.head) < 4 and (more := self._read(4 - len(self.head))):
             self.head += more
-        self._unread = self.head
+        self._unread, self.given = self.head, 0
 
     def read(self, size: int) -> bytes:
         data, self._unread = self._unread[:size], self._unread[size:]
-        return data or self._read(size)
+        data = data or self._read(size)
+        self.given += len(data)
+        return data
 
 
 class _Unzipped:
     """The members of a gzip stream. gzip.GzipFile would wait on a pipe while it still has text to give."""
 
-    def __init__(self, source: _Resumed) -> None:
-        self._source = source
+    def __init__(self, source: _Resumed, name: str) -> None:
+        self._source, self._name, self._unpacked = source, name, 0
         self._inflater = zlib.decompressobj(_GZIP_FRAME)
 
     def read(self, size: int) -> bytes:
+        data = self._inflate(size)
+        self._unpacked += len(data)
+        packed = self._source.given - len(self._inflater.unconsumed_tail) - len(self._inflater.unused_data)
+        check_unpacked(f"{self._name}: the file", self._unpacked, packed, text=True)
+        return data
+
+    def _inflate(self, size: int) -> bytes:
         while True:
             if self._inflater.eof:
                 data = self._inflater.unused_data
@@ -69,7 +79,7 @@ def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> I
         source = _Resumed(stream)
         if source.head.startswith(GZIP):
             notes.append("gzip")
-            source = _Resumed(_Unzipped(source))
+            source = _Resumed(_Unzipped(source, name))
         encoding = _encoding(source.head, encoding)
         if encoding != "utf-8":
             notes.append(encoding)

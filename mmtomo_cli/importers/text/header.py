@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.columns import Layout, LayoutError, is_bookkeeping, is_known, unit_of
+from mmtomo_cli.importers.columns import Layout, LayoutError, is_bookkeeping
 from mmtomo_cli.importers.reading import Reading
 from mmtomo_cli.importers.text import cells
 from mmtomo_cli.importers.text.cells import DELIMITERS, SPACE
 from mmtomo_cli.importers.text.decoding import CODE_PAGES, is_legacy, recoded
 from mmtomo_cli.importers.text.lines import Lines
 from mmtomo_cli.importers.text.table import Grid
+from mmtomo_cli.storage.units import is_known, unit_of
 
 MOST_PREAMBLE = 5000
 _WIDEST = 8000
@@ -174,9 +175,15 @@ def _why_none(lines: Lines, headers: list[Header], numeric: list[int]) -> DataEr
     if best is None or (best.commented and best.score < 2):
         if not numeric and lines.ended and not any(cells.holds_data(t) for _, t in preamble(lines, Reading())):
             return DataError(f"{name}: holds no records")
+        # One of several columns is likely the phase, which --phase-averaged would lose.
+        several = (
+            bool(numeric) and len(re.split(r"[\s;|]+|,(?=.*\.)", (lines.peek(numeric[0]) or "")[:200].strip())) > 1
+        )
         return DataError(
-            f"{name}: no header names the columns, as 'phase,x' would; give them in order with --columns, "
-            "or for quadratures alone give --phases, --phase-from-name or --phase-averaged"
+            f"{name}: no header names the columns, as 'phase,x' would; give them in order with --columns, or for "
+            "quadratures alone give --phases or --phase-from-name"
+            + ", or if the phases were random, --phase-averaged"
+            * (not several)
         )
     rows = ((i, line) for i, line in preamble(lines, Reading(skip_lines=best.index + 1)))
     for index, line in rows:

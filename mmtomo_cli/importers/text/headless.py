@@ -9,6 +9,8 @@ from mmtomo_cli.importers.reading import Reading
 from mmtomo_cli.importers.text import cells, header
 from mmtomo_cli.importers.text.cells import SPACE
 from mmtomo_cli.importers.text.lines import Lines
+from mmtomo_cli.importers.text.margins import labels_columns, labels_rows
+from mmtomo_cli.importers.text.summary_rows import is_summary
 
 _SAMPLE = 200
 _LOOKED_AT = 2000
@@ -16,11 +18,12 @@ _LOOKED_AT = 2000
 
 @dataclass(frozen=True)
 class Start:
-    """The first line of numbers (an index from 0), its delimiter and its number of cells."""
+    """The first line of numbers (an index from 0), its delimiter, and its number of cells after `skipped` labels."""
 
     index: int
     delimiter: str
     width: int
+    skipped: int = 0
 
 
 def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
@@ -30,14 +33,23 @@ def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
         if not cells.holds_data(line):
             continue
         start = _as_row(lines, index, reading, names)
+        if (
+            start
+            and names is None
+            and reading.skip_lines is None
+            and labels_columns(_first_rows(lines, start, 3), start.width, reading)
+        ):
+            continue
         if start is not None:
             if reading.skip_lines is None:
                 _check_first_row(lines, start, above)
             return _settle_commas(lines, start, reading, names)
         if names is not None and (start := _as_row(lines, index, reading, None)):
+            later = (i for i in range(index + 1, index + _SAMPLE) if lines.peek(i) and _as_row(lines, i, reading, names))
+            skip = next((f", or add --skip-lines {i} if the records start on line {i + 1}" for i in later), "")
             raise DataError(
                 f"{lines.name}, line {index + 1}: has {start.width} cell(s), but --columns names "
-                f"{len(names.columns)}; name each (- skips one), or check --skip-lines and --delimiter"
+                f"{len(names.columns)}; name each (- skips one){skip or ', or check --delimiter'}"
             )
         above = above if above and _is_damaged_row(above[1]) else (index, line)
     if above and _is_damaged_row(above[1]):
@@ -46,6 +58,20 @@ def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
             "check --columns and --delimiter"
         )
     raise DataError(f"{lines.name}: holds no records")
+
+
+def without_axis(lines: Lines, start: Start, reading: Reading) -> Start:
+    """The start of a matrix or of a column of shots, past a first column that only labels them."""
+    above = cells.split((lines.peek(start.index - 1) or "") if start.index else "", start.delimiter)
+    if len(above) == start.width > 2 and (label := next(filter(is_summary, above), None)):
+        raise DataError(f"{lines.name}, line {start.index}: the column '{label}' is a summary, not shots; remove it")
+    if start.width > 1 and labels_rows(_first_rows(lines, start, _SAMPLE), start.width, reading):
+        return replace(start, width=start.width - 1, skipped=1)
+    return start
+
+
+def _first_rows(lines: Lines, start: Start, most: int) -> list[list[str]]:
+    return [cells.trimmed(_cells(line, start.delimiter)) or [""] for line in following(lines, start.index, most)]
 
 
 def with_heading(names: Layout, lines: Lines, start: Start, reading: Reading) -> Layout:
@@ -155,8 +181,7 @@ def _check_first_row(lines: Lines, start: Start, above: tuple[int, str] | None) 
     if numbered or int(first[-1]) > 20 * max(abs(float(cell)) for cell in later):
         raise DataError(
             f"{lines.name}, line {start.index + 1}: {cells.shown(lines.peek(start.index) or '')} looks like "
-            f"a heading, not a record; add --skip-lines {start.index + 1}, "
-            f"or --skip-lines {start.index} to keep it"
+            f"a heading, not a record; add --skip-lines {start.index + 1}"
         )
 
 

@@ -35,6 +35,10 @@ class Lines:
             return None
         return self._held[index].removeprefix("\ufeff")
 
+    def at_hand(self, index: int, most: int) -> list[str]:
+        """Up to `most` lines from `index` on, without waiting for any."""
+        return self._held[index : index + most]
+
     def rest(self, index: int) -> Iterator[str]:
         """The text from line `index` on. A piece ends with a line, unless that line is very long."""
         held, self._held = self._held[index:], []

@@ -24,13 +24,17 @@ def line_blocks(lines: Lines, start: Start, reading: Reading, numbers: Numbers) 
                 row, current, done = row + 1, number, 0
             if row == expected:
                 raise _mismatch(lines.name, start, reading, f"more than {expected}")
-            x = _values(text, start.delimiter, numbers)
+            values = _values(text, start.delimiter, numbers)
+            x = values if done else values[start.skipped :]
 
-            def place(_: int, index: int, number: int = number, done: int = done) -> str:
+            before = done + len(values) - len(x)
+
+            def place(_: int, index: int, number: int = number, done: int = before) -> str:
                 return f"line {number}, value {done + index + 1}"
 
-            yield one_setting(x, reading.phases, row, place, continues=done > 0)
-            done += len(x)
+            if len(x):
+                yield one_setting(x, reading.phases, row, place, continues=done > start.skipped)
+            done += len(values)
         current = start.index + 1
         numbers.check_settled()
     except CellError as error:
@@ -40,7 +44,7 @@ def line_blocks(lines: Lines, start: Start, reading: Reading, numbers: Numbers) 
 
 
 def _mismatch(name: str, start: Start, reading: Reading, found: str) -> DataError:
-    shape = f"{found} line(s) of numbers, the first with {start.width:,} cells"
+    shape = f"{found} line(s) of numbers, the first with {start.width:,} cells{' after an index' * start.skipped}"
     if reading.phases and len(reading.phases) > 1:
         return DataError(
             f"{name}: has {shape}, but --phases lists {len(reading.phases)}; give one phase for each file, "
@@ -48,7 +52,7 @@ def _mismatch(name: str, start: Start, reading: Reading, found: str) -> DataErro
         )
     return DataError(
         f"{name}: has {shape}, where one column or one line was expected; "
-        "pick the column with --columns, such as --columns=-,x"
+        "name its columns in order with --columns (x, psi for a phase, - for one to skip)"
     )
 
 
@@ -57,6 +61,9 @@ def _parts(lines: Lines, start: Start) -> Iterator[tuple[int, str]]:
     delimiter, number = start.delimiter, start.index + 1
     carried, fresh, comment = "", True, False
     for piece in lines.rest(start.index):
+        if fresh and piece.endswith("\n") and piece.isspace():
+            number += piece.count("\n")
+            continue
         texts = piece.split("\n")
         for position, text in enumerate(texts):
             ends = position < len(texts) - 1

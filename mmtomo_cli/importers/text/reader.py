@@ -11,24 +11,25 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.binary.matrix import RawMatrix
 from mmtomo_cli.importers.binary.shots import matrix_blocks
 from mmtomo_cli.importers.columns import Layout
-from mmtomo_cli.importers.reading import BadValue, Block, Opened, Reading, one_setting
+from mmtomo_cli.importers.reading import BadValue, Block, Opened, Reading, table_block
 from mmtomo_cli.importers.text import headless
 from mmtomo_cli.importers.text.cells import DELIMITERS, Numbers
 from mmtomo_cli.importers.text.decoding import decoded
+from mmtomo_cli.importers.text.dialects import as_table
 from mmtomo_cli.importers.text.header import find_header
 from mmtomo_cli.importers.text.headless import Start
 from mmtomo_cli.importers.text.lines import Lines
 from mmtomo_cli.importers.text.long_lines import line_blocks
 from mmtomo_cli.importers.text.table import Grid, Table
-from mmtomo_cli.storage.records import DROP_HINT
 from mmtomo_cli.storage.streams import spool
+from mmtomo_cli.storage.unwritten import DROP_HINT
 
 
-def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False) -> Opened:
+def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False, kind: str = "text") -> Opened:
     """The records in a binary stream of text. With `headed`, nothing but a header may say what they are."""
-    notes = ["text"]
+    notes = [kind]
     lines = Lines(decoded(stream, name, reading.encoding, notes), name)
-    reading = _with_declared_delimiter(lines, reading)
+    lines, reading = as_table(lines, _with_declared_delimiter(lines, reading), notes)
     if reading.columns is not None:
         names = Layout.from_option(reading.columns)
         start = headless.find_start(lines, reading, names)
@@ -59,50 +60,52 @@ def _table(lines: Lines, grid: Grid, layout: Layout, reading: Reading, notes: li
         )
     notes += [DELIMITERS[grid.delimiter]] * (grid.width > 1)
     notes += [f"records from line {grid.start + 1}", f"columns {layout.describe()}"]
-    table = Table(lines, grid, reading)
-    return Opened(layout, _noting_commas(_table_blocks(table, grid, reading), table.numbers, notes), notes)
+    table, opened = Table(lines, grid, reading), Opened(layout, (), notes)
+    opened.blocks = _with_account(_table_blocks(table, reading), opened, table.numbers, table)
+    return opened
 
 
-def _table_blocks(table: Table, grid: Grid, reading: Reading) -> Iterator[Block]:
+def _table_blocks(table: Table, reading: Reading) -> Iterator[Block]:
     for part, (rows, numbers) in enumerate(table):
-        if reading.phases:
 
-            def by_shot(row: int, index: int, numbers: Sequence[int] = numbers) -> str:
-                return f"line {numbers[index]}"
+        def place(row: int, numbers: Sequence[int] = numbers) -> str:
+            return f"line {numbers[row]}"
 
-            yield one_setting(rows["x"], reading.phases, 0, by_shot, continues=part > 0)
-        else:
-
-            def by_row(row: int, index: int, numbers: Sequence[int] = numbers) -> str:
-                return f"line {numbers[row]}"
-
-            yield Block({role: rows[role] for role in grid.used if role != "x"}, rows["x"], by_row)
+        x = rows.pop("x")
+        yield table_block(rows, x, reading.phases, place, continues=part > 0)
 
 
-def _noting_commas(blocks: Iterator[Block], numbers: Numbers, notes: list[str]) -> Iterator[Block]:
+def _with_account(blocks: Iterator[Block], opened: Opened, numbers: Numbers, table: Table | None) -> Iterator[Block]:
+    """The blocks, and then what only the whole text shows."""
     yield from blocks
     if numbers.decimal == ",":
-        notes.insert(1, "decimal commas")
+        opened.notes.insert(1, "decimal commas")
+    if table:
+        opened.notes += table.summaries.notes()
+        opened.warnings += table.summaries.warnings()
 
 
 def _bare_numbers(lines: Lines, reading: Reading, notes: list[str]) -> Opened:
-    start = headless.find_start(lines, reading, None)
-    phases = len(reading.phases) if reading.phases else 1
-    names = Layout.from_option(["x"])
+    start = headless.without_axis(lines, headless.find_start(lines, reading, None), reading)
+    phases, skipped = len(reading.phases) if reading.phases else 1, start.skipped
+    notes += ["column 1 skipped as an index or a time"] * skipped
     if start.width == phases == 1:
+        names = Layout.from_option(["-"] * skipped + ["x"])
         layout = reading.layout(headless.with_heading(names, lines, start, reading))
-        return _table(lines, Grid(start.index, start.delimiter, 1, layout.used), layout, reading, notes)
+        return _table(lines, Grid(start.index, start.delimiter, 1 + skipped, layout.used), layout, reading, notes)
     notes += [DELIMITERS[start.delimiter], f"records from line {start.index + 1}"]
+    opened = Opened(reading.layout(Layout.from_option(["x"])), (), notes)
+    opened.square = reading.square(phases) if start.width == phases else None
     if _phases_are_columns(lines, start, phases, reading):
         notes.append("one column for each phase")
-        grid = Grid(start.index, start.delimiter, phases, {f"x{i}": i for i in range(phases)})
+        grid = Grid(start.index, start.delimiter, phases + skipped, {f"x{i}": i + skipped for i in range(phases)})
         table = Table(lines, grid, reading)
-        numbers, blocks = table.numbers, _column_blocks(table, lines.name, reading)
+        opened.blocks = _with_account(_column_blocks(table, lines.name, reading), opened, table.numbers, table)
     else:
         notes.append("one line for each phase" if phases > 1 else "one line of quadratures")
         numbers = Numbers(reading.decimal)
-        blocks = line_blocks(lines, start, reading, numbers)
-    return Opened(reading.layout(names), _noting_commas(blocks, numbers, notes), notes)
+        opened.blocks = _with_account(line_blocks(lines, start, reading, numbers), opened, numbers, None)
+    return opened
 
 
 def _phases_are_columns(lines: Lines, start: Start, phases: int, reading: Reading) -> bool:

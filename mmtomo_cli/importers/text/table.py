@@ -13,7 +13,10 @@ from mmtomo_cli.importers.reading import BadValue, Reading
 from mmtomo_cli.importers.text import cells
 from mmtomo_cli.importers.text.cells import SPACE, CellError, Numbers
 from mmtomo_cli.importers.text.lines import LONG_LINE, Lines
-from mmtomo_cli.storage.records import DROP_HINT
+from mmtomo_cli.importers.text.summary_rows import SummaryRows
+from mmtomo_cli.storage.unwritten import DROP_HINT
+
+_SAMPLE = 50
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,18 @@ class Table:
     def __init__(self, lines: Lines, grid: Grid, reading: Reading) -> None:
         self.numbers = Numbers(reading.decimal)
         self._lines, self._grid, self._drop_invalid = lines, grid, reading.drop_invalid
-        self._kinds = {role: complex if role.rstrip("0123456789") == "z" else float for role in grid.used}
         # Files joined end to end repeat their heading.
         above = ((lines.peek(index) or "").strip() for index in range(grid.start))
         self._heading = {line for line in above if not cells.starts_as_number(line)}
         first = cells.split(cells.without_remark(lines.peek(grid.start) or ""), grid.delimiter)
+        # numpy.savetxt writes every column of a complex array as complex.
+        self._real = [role for role in grid.used if role.rstrip("0123456789") != "z"]
+        written_complex = {index for index, cell in enumerate(first) if cell.endswith(("j", "j)"))}
+        self._kinds = {
+            r: float if r in self._real and i not in written_complex else complex for r, i in grid.used.items()
+        }
+        sample = list(filter(cells.holds_data, lines.at_hand(grid.start, _SAMPLE)))
+        self.summaries = SummaryRows(sample, grid.delimiter, grid.width, set(grid.used.values()))
         # A row may leave out remarks at its end, but a number that is absent may have shifted the others.
         numeric = [index for index, cell in enumerate(first[: grid.width]) if cells.is_number(cell)]
         self._fewest = grid.width if grid.delimiter == SPACE else max(*grid.used.values(), *numeric, 0) + 1
@@ -72,24 +82,38 @@ class Table:
     def __iter__(self) -> Iterator[tuple[dict[str, Array], Sequence[int]]]:
         number = self._grid.start + 1
         for piece in self._lines.rest(self._grid.start):
-            lines = piece.split("\n")
+            if piece.endswith("\n") and piece.isspace():
+                number += piece.count("\n")
+                continue
+            lines = (piece.replace("*^", "e") if "*" in piece else piece).split("\n")
             if lines.pop():
                 raise DataError(
                     f"{self._lines.name}, line {number + len(lines)}: longer than the {LONG_LINE:,} "
                     "characters that a row of a table may have"
                 )
-            rows, numbers = self._parse(lines, range(number, number + len(lines)))
+            rows, numbers = self._parse(*self.summaries.without(piece, lines, range(number, number + len(lines))))
             number += len(lines)
             if len(rows):
-                yield {role: rows[role] for role in self._grid.used}, numbers
+                yield {role: self._column(rows, role, numbers) for role in self._grid.used}, numbers
         try:
             self.numbers.check_settled()
         except CellError as error:
             raise DataError(f"{self._lines.name}: {error}") from None
 
+    def _column(self, rows: Array, role: str, numbers: Sequence[int]) -> Array:
+        values = rows[role]
+        if role not in self._real or self._kinds[role] is float:
+            return values
+        if (imaginary := np.abs(values.imag) > 0).any():
+            raise BadValue(
+                f"{self._lines.name}, line {numbers[int(np.argmax(imaginary))]}: {role} has an imaginary part, "
+                "which only z may have; check which column is which"
+            )
+        return values.real
+
     def _parse(self, lines: list[str], numbers: Sequence[int]) -> tuple[Array, Sequence[int]]:
         # A comment mark in an unused first column would not stop loadtxt.
-        if 0 in self._grid.used.values() and (rows := self._fast(lines)) is not None:
+        if lines and 0 in self._grid.used.values() and (rows := self._fast(lines)) is not None:
             return rows, numbers
         kept = [
             index

@@ -1,0 +1,46 @@
+"""The units that files state for angles and signals, in their many spellings."""
+
+import math
+import unicodedata
+
+RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0, "mrad": 1e-3, "pi": math.pi, "turn": 2 * math.pi}
+
+_ANGLE_UNITS = {
+    **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o"), "deg"),
+    **dict.fromkeys(("rad", "rads", "radian", "radians"), "rad"),
+    **dict.fromkeys(("pi", "π", "pi rad", "π rad", "units of pi", "units of π"), "pi"),
+    **dict.fromkeys(("turn", "turns", "cycle", "cycles", "2pi", "2π"), "turn"),
+    "mrad": "mrad",
+}
+_SIGNAL_UNITS = {
+    **dict.fromkeys(("v", "volt", "volts"), "V"),
+    **dict.fromkeys(("uv", "μv"), "µV"),
+    "mv": "mV",
+    "snu": "SNU",
+    "counts": "counts",
+}
+SIGNAL_UNITS = frozenset(_SIGNAL_UNITS.values())
+UNITS = _ANGLE_UNITS | _SIGNAL_UNITS
+
+UNIT_NAMES = {"deg": "degrees", "rad": "radians", "mrad": "milliradians", "pi": "units of π", "turn": "turns"}
+
+
+def fold(text: str) -> str:
+    """The text without case, quotes and typography."""
+    return unicodedata.normalize("NFKC", text.replace("˚", "°")).casefold().strip(" \t\"'$\ufeff")
+
+
+def unit_of(text: str) -> str | None:
+    """The usual spelling of a unit, the text itself if it is unknown, or None if it states none."""
+    folded = fold(text).strip("()[]{} ").removeprefix("in ")
+    return None if folded.strip("-–—=_ ") in ("", "1") else UNITS.get(folded, folded)
+
+
+def is_known(unit: str | None) -> bool:
+    """Whether a unit is one of angle or of signal."""
+    return unit in RADIANS_PER or unit in SIGNAL_UNITS
+
+
+def uncalibrated(name: str, unit: str) -> str:
+    """The warning due if X has a detector's unit and is not rescaled."""
+    return f"{name}: x is in {unit}, but is taken to have a vacuum variance of 1/2; give --vacuum or --vacuum-variance"
