@@ -1,7 +1,5 @@
 """Opening a file as what its first bytes say it is, whatever its name."""
 
-import gzip
-import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -12,33 +10,21 @@ import h5py
 
 from mmtomo_cli.detector import FLAGS
 from mmtomo_cli.errors import DataError, MmtomoError, StorageError
-from mmtomo_cli.importers.binary import matlab, numpy_files
 from mmtomo_cli.importers.binary.arrangement import open_arrays
+from mmtomo_cli.importers.binary.containers import ARRAY_MARKS, Container
 from mmtomo_cli.importers.binary.hdf5_files import hdf5_entries
+from mmtomo_cli.importers.binary.numpy_files import ZIP
 from mmtomo_cli.importers.binary.own_format import open_records
 from mmtomo_cli.importers.columns import LayoutError, recognise
 from mmtomo_cli.importers.reading import Opened, Prepared, Reading
 from mmtomo_cli.importers.text import sheets
-from mmtomo_cli.importers.text.decoding import GZIP
 from mmtomo_cli.importers.text.reader import open_text
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.records import DATASETS, FORMAT_VERSION, Source
 from mmtomo_cli.storage.stated import one_eta, stated_detector
-from mmtomo_cli.storage.streams import Input, spool
-from mmtomo_cli.storage.unpacking import Allowance
+from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.storage.unwritten import KEPT
-
-_BINARY = (numpy_files.NPY, *numpy_files.ZIP, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")
-_UNSUPPORTED = {
-    tuple(bytes([0x80, protocol]) for protocol in range(2, 6)): (
-        "a Python pickle, which is never loaded; save the arrays with numpy.savez"
-    ),
-    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel file, which cannot be read; save it as plain .xlsx or CSV",
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "a classic netCDF file, which cannot be read; save it as netCDF-4",
-    (b"BZh91AY&SY", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "packed by other means than gzip; unpack it",
-    (b"PAR1",): "a Parquet file, which cannot be read; save it as CSV or with numpy.savez",
-}
 
 
 def open_input(item: Input, reading: Reading) -> AbstractContextManager[Opened]:
@@ -62,44 +48,19 @@ def open_source(path: Path, name: str, reading: Reading, *, self_describing: boo
         yield opened
 
 
-def _open(
-    path: Path, name: str, reading: Reading, self_describing: bool, stack: ExitStack, allowance: Allowance | None = None
-) -> Opened:
-    allowance = allowance or Allowance(name, path.stat().st_size)
-    with open(path, "rb") as file:
-        head = file.read(128)
-    if head.startswith(GZIP) and next(_unzipped(path, name, 128), b"").startswith(_BINARY):
-        plain = spool(allowance.counted(_unzipped(path, name, 1 << 20)), name, stack)
-        return _open(plain, name, reading, self_describing, stack, allowance)
-    for marks, cause in _UNSUPPORTED.items():
-        if head.startswith(marks):
-            raise DataError(f"{name}: {cause}")
-    if head.startswith(numpy_files.ZIP) and sheets.is_workbook(path):
-        return sheets.open_sheet(path, name, reading, stack, allowance, headed=self_describing)
-    is_matlab = head.startswith(b"MATLAB")
-    is_numpy = head.startswith((numpy_files.NPY, *numpy_files.ZIP))
-    if self_describing and (is_numpy or head.startswith(_BINARY[:-1])):
+def _open(path: Path, name: str, reading: Reading, self_describing: bool, stack: ExitStack) -> Opened:
+    file = Container.of(path, name, stack)
+    if file.head.startswith(ZIP) and sheets.is_workbook(file.path):
+        return sheets.open_sheet(file.path, name, reading, stack, file.allowance, headed=self_describing)
+    if self_describing and file.head.startswith(ARRAY_MARKS):
         raise DataError(f"{name}: neither records nor headed text; convert it with mmtomo import")
-    if head.startswith(numpy_files.NPY):
-        return open_arrays(numpy_files.npy_entries(path, name), name, "NumPy array", reading)
-    if is_numpy:
-        return open_arrays(numpy_files.npz_entries(path, name, stack, allowance), name, "NumPy archive", reading)
-    if matlab.is_level_5(head):
-        return open_arrays(matlab.matlab_entries(path, name, stack, allowance), name, "MATLAB v5", reading)
-    if not hdf5.is_hdf5(path, name):
-        return open_text(stack.enter_context(open(path, "rb")), name, reading, headed=self_describing)
+    if found := file.arrays():
+        return open_arrays(found[0], name, found[1], reading)
+    if not hdf5.is_hdf5(file.path, name):
+        return open_text(stack.enter_context(open(file.path, "rb")), name, reading, headed=self_describing)
     if self_describing:
-        return _records(path, name, reading)
-    return _open_hdf5(path, name, reading, is_matlab, stack)
-
-
-def _unzipped(path: Path, name: str, size: int) -> Iterator[bytes]:
-    try:
-        with gzip.open(path) as file:
-            while data := file.read(size):
-                yield data
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise DataError(f"{name}: damaged or truncated gzip file: {reason(error)}") from error
+        return _records(file.path, name, reading)
+    return _open_hdf5(file.path, name, reading, file.head.startswith(b"MATLAB"), stack)
 
 
 def _records(path: Path, name: str, reading: Reading) -> Opened:

@@ -45,7 +45,9 @@ def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
                 _check_first_row(lines, start, above)
             return _settle_commas(lines, start, reading, names)
         if names is not None and (start := _as_row(lines, index, reading, None)):
-            later = (i for i in range(index + 1, index + _SAMPLE) if lines.peek(i) and _as_row(lines, i, reading, names))
+            later = (
+                i for i in range(index + 1, index + _SAMPLE) if lines.peek(i) and _as_row(lines, i, reading, names)
+            )
             skip = next((f", or add --skip-lines {i} if the records start on line {i + 1}" for i in later), "")
             raise DataError(
                 f"{lines.name}, line {index + 1}: has {start.width} cell(s), but --columns names "
