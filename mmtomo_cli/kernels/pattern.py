@@ -1,9 +1,10 @@
 """Multimode pattern functions F_mn(X, θ), as radial integrals.
 
-    F_mn = π^−N ∫ dr r^(2N−1) cos(√2 r y − |δ| π/2) Π_j ℓ(δ_j, ν_j; r u_j),   y = X/√η
+    F_mn = π^−N Π_j t_j ∫ dr r^(2N−1) cos(√2 r y − |δ| π/2) Π_j ℓ_j(δ_j, ν_j; √t_j r u_j)
+    ℓ_j(δ, ν; x) = √(ν!/(ν+δ)!) x^δ L_ν^δ(x²) exp(−(1 − 1/2η_j) x²)
 
-with δ = |m − n|, ν = min(m, n) and ℓ(δ, ν; x) = √(ν!/(ν+δ)!) x^δ L_ν^δ(x²) exp(−(1 − 1/2η) x²).
-The paper's finite series for the same function cancels beyond about 20 photons; this does not.
+with δ = |m − n| and ν = min(m, n). Here y = X/√η for the highest efficiency η, and t_j = η_j/η, which is 1 in the
+paper. Its finite series for the same function cancels beyond about 20 photons; this does not.
 """
 
 import itertools
@@ -28,12 +29,16 @@ def row_products(factors: list[Array]) -> Array:
 class PatternFunctions:
     """All pattern functions below a cutoff, one row for each (δ, ν), grouped by δ with even |δ| first.
 
-    `loss_ordering` is (1 − η)/η.
+    `loss_ordering` is (1 − η)/η, and `relative` holds the t_j. The integrand falls as exp(−r² Σ u_j² decays_j), and
+    `decay` is the slowest of those.
     """
 
-    def __init__(self, modes: int, cutoff: int, loss_ordering: float, *, diagonal: bool = False) -> None:
-        self.modes, self.cutoff = modes, cutoff
-        self.decay = (1 - loss_ordering) / 2
+    def __init__(
+        self, modes: int, cutoff: int, loss_ordering: float, *, diagonal: bool = False, relative: Array | float = 1.0
+    ) -> None:
+        self.modes, self.cutoff, self.relative = modes, cutoff, np.resize(relative, modes)
+        self.decays = self.relative - (1 + loss_ordering) / 2
+        self.decay = float(self.decays.min())
         self._steps = 1 if diagonal else cutoff
         self.classes = sorted(itertools.product(range(self._steps), repeat=modes), key=lambda d: sum(d) % 2)
         lower = [np.indices([cutoff - step for step in delta]).reshape(modes, -1).T for delta in self.classes]
@@ -58,9 +63,13 @@ class PatternFunctions:
         radius, photons = self._radius, self.modes * self.cutoff
         if variances[0]:
             radius = min(radius, (math.sqrt(photons) + 3.5) / math.sqrt(self.decay + variances[0]))
-        own = 2 * math.sqrt(photons) + (3 if variances[0] else 7) * math.sqrt(self.decay + variances[1])
+        own = 2 * math.sqrt(photons) + (3 if variances[0] else 7) * math.sqrt(self.decays.max() + variances[1])
         r, weight = gauss_legendre(radius, math.sqrt(2) * math.ceil(reach) + own)
-        return r, weight * r ** (2 * self.modes - 1) / np.pi**self.modes
+        return r, weight * r ** (2 * self.modes - 1) * (self.relative.prod() / np.pi**self.modes)
+
+    def stretch(self, u: Array) -> Array:
+        """k (S,), at most 1, for amplitudes u (S, N). With k r in place of r, every integrand falls at `decay`."""
+        return np.sqrt(self.decay / (u * u @ self.decays))
 
     def at(self, u: Array, y: Array, spare: int = 0) -> Array:
         """F (rows + spare, S) at amplitudes u (S, N) and quadratures y (S,). The spare rows are the caller's."""
@@ -103,11 +112,13 @@ class PatternFunctions:
         """Whether the cutoff is low enough for `PatternSeries`."""
         return self.modes * (self.cutoff - 1) <= _SERIES_PHOTONS and len(self) <= 50_000
 
-    def _laguerre(self, x: Array) -> Array:
-        """ℓ(δ, ν; x), shape (pairs, …), ν slowest."""
-        delta = np.arange(self._steps).reshape(-1, *[1] * x.ndim)
+    def _laguerre(self, radii: Array) -> Array:
+        """ℓ_j(δ, ν; √t_j radii_j) (pairs, N, …) for radii (N, …), ν slowest."""
+        delta = np.arange(self._steps).reshape(-1, *[1] * radii.ndim)
+        relative, decays = (each.reshape(-1, *[1] * (radii.ndim - 1)) for each in (self.relative, self.decays))
+        x = np.sqrt(relative) * radii
         square = x * x
-        value = np.cumprod([np.exp(-self.decay * square), *(x / math.sqrt(d) for d in range(1, self._steps))], 0)
+        value = np.cumprod([np.exp(-decays / relative * square), *(x / math.sqrt(d) for d in range(1, self._steps))], 0)
         before, levels = np.zeros_like(value), [value]
         for nu in range(self.cutoff - 1):
             d = delta[: self.cutoff - nu - 1]
@@ -117,9 +128,10 @@ class PatternFunctions:
         return np.concatenate(levels)
 
     def _extent(self) -> tuple[float, float, float]:
-        """From the highest diagonal element: where the integrand ends, its frequency in y, its size."""
+        """From the lossiest mode's highest diagonal element: where the integrand ends, its frequency in y, its size."""
         top = self.modes * self.cutoff
-        r = np.linspace(0, max(2 * math.sqrt(top), math.sqrt(top / self.decay)) + 7 / math.sqrt(self.decay), 600)[1:]
+        turning = 2 * math.sqrt(top / self.relative.min())
+        r = np.linspace(0, max(turning, math.sqrt(top / self.decay)) + 7 / math.sqrt(self.decay), 600)[1:]
         radius, frequency, size = 0.0, 0.0, 0.0
         for shared in sorted({1, self.modes}):
             with np.errstate(over="ignore", invalid="ignore"):
@@ -133,10 +145,11 @@ class PatternFunctions:
             frequency = max(frequency, math.sqrt(2) * (power @ r**8 / power.sum()) ** (1 / 8))
         return radius, frequency, size
 
-    def _top_laguerre(self, x: Array) -> Array:
-        before, value = np.zeros_like(x), np.exp(-self.decay * x * x)
+    def _top_laguerre(self, r: Array) -> Array:
+        square = self.relative.min() * r * r
+        before, value = np.zeros_like(r), np.exp(-self.decay * r * r)
         for nu in range(self.cutoff - 1):
-            before, value = value, ((2 * nu + 1 - x * x) * value - nu * before) / (nu + 1)
+            before, value = value, ((2 * nu + 1 - square) * value - nu * before) / (nu + 1)
         return value
 
 
@@ -161,9 +174,12 @@ class PatternSeries:
     def at(self, u: Array, y: Array, spare: int = 0) -> Array:
         """As `PatternFunctions.at`."""
         functions = self._functions
+        stretch = functions.stretch(u)
+        u, y = u * np.sqrt(functions.relative) * stretch[:, None], y * stretch
         highest = 2 * functions.cutoff - 2
         stride = 2 if len(functions.classes) == 1 else 1
         powers = [np.concatenate(polynomials.monomials(column[None], highest)[::stride]) for column in u.T]
+        powers[0] *= stretch ** (2 * functions.modes)
         terms = row_products(powers)
         terms *= self._xi(y / self._step + self._centre)[self._degrees]
         values = np.empty((len(functions) + spare, len(y)))

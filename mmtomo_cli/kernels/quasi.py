@@ -42,6 +42,12 @@ def peak(ordering: float | Array, modes: int) -> float | Array:
     return height
 
 
+def square_integral(ordering: float, modes: int) -> float:
+    """∫ S_N(ξ; s)² dξ = Γ(2N − 1/2) / (2√2 π^(4N−1) |s|^(2N−1/2)), by Parseval's theorem."""
+    power = 2 * modes - 0.5
+    return math.gamma(power) / (2 * math.sqrt(2) * math.pi ** (4 * modes - 1)) * (-ordering) ** -power
+
+
 def bandwidth(ordering: float, modes: int) -> float:
     """The frequency in ξ that sets interpolation errors: a little above the peak of S_N's spectrum."""
     return math.sqrt((4 * modes + 3) / -ordering)

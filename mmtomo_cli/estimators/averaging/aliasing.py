@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,9 @@ from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import sphere_area
 
 _SEARCH_NANOSECONDS = 6e8
+# The share of one record's variance that its setting explains; up to this much for states of a few photons.
+_BETWEEN_SETTINGS = 0.2
+_FALSE_ALARMS = 0.002
 
 
 class Checkable(Protocol):
@@ -34,30 +38,54 @@ class Checkable(Protocol):
         """The model's true value of the checked outputs."""
 
 
+@dataclass(frozen=True)
+class Bias:
+    """The design's worst bias on the models, in standard errors, and a warning if that is more than one."""
+
+    worst: float = 0.0
+    warnings: tuple[str, ...] = ()
+
+
 def applies(facts: Facts) -> bool:
     """Random settings have no bias: their unevenness is part of the error. Stepped ones may have."""
-    return facts.kind != "scattered" or bool(facts.nodes)
+    return not facts.shifted and (facts.kind != "scattered" or bool(facts.nodes))
 
 
-def check(facts: Facts, models: Sequence[Checkable], measured: Sequence[Array], stderr: Array) -> tuple[str, ...]:
-    """A warning if the design's value for any model, `measured`, is off by more than a standard error."""
+def check(facts: Facts, models: Sequence[Checkable], measured: Sequence[Array], stderr: Array, factor: Array) -> Bias:
+    """How far the design's value for any model, `measured`, is off. A result is `factor` times these outputs."""
     exact = [model.model_exact() for model in models]
     if not exact:
-        return ()
-    stderr = stderr[models[0].checked]
-    allowed = np.maximum(stderr, 1e-7 * np.abs(exact).max() + 1e-4 * stderr.max() + 1e-300)
+        return Bias()
+    stderr, factor = stderr[models[0].checked], factor[models[0].checked]
+    allowed = np.maximum(stderr, 1e-7 * np.abs(exact).max() + 1e-4 * min(stderr.max(), 1.0) + 1e-300)
     bias = np.abs(np.subtract(measured, exact)).max(axis=0)
-    worst = int(np.argmax(bias / allowed))
-    # Along axes that are not stepped, chance adds to the difference, the more so the more shots there are.
-    if bias[worst] <= allowed[worst] * (1 if facts.kind != "scattered" else 1.5 if facts.shots < 4 else 3.5):
-        return ()
+    at = int(np.argmax(bias / allowed))
+    worst = float(bias[at] / allowed[at]) / _by_chance(facts, len(bias))
+    if worst <= 1:
+        return Bias(worst)
     advice = _advice(facts, models, exact, allowed)
     if facts.weighted:
         advice = f"check the 'weight' dataset (rows that repeat a setting add up), or remove it; {advice}"
-    return (
-        f"aliasing: these settings bias the result by about {bias[worst]:.2g}, "
-        f"{bias[worst] / allowed[worst]:.3g} standard errors, where it is worst; {advice}",
+    warning = (
+        f"aliasing: these settings bias the result by about {bias[at] * factor[at]:.2g}, "
+        f"{bias[at] / allowed[at]:.3g} standard errors, where it is worst; {advice}"
     )
+    return Bias(worst, (warning,))
+
+
+def _by_chance(facts: Facts, outputs: int) -> float:
+    """The standard errors by which the worst of the outputs may be off with no bias, but at least 1.
+
+    Along axes that are not stepped, the draw of the settings moves a model's value too. That scatter is part of
+    the error, and the more shots a setting has, the greater a part.
+    """
+    if facts.kind != "scattered":
+        return 1.0
+    from statistics import NormalDist
+
+    between = _BETWEEN_SETTINGS * facts.shots
+    score = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * outputs))
+    return max(1.0, score * math.sqrt(between / (between + 1 - _BETWEEN_SETTINGS)))
 
 
 def unseen_harmonics(facts: Facts, kept: float) -> tuple[str, ...]:

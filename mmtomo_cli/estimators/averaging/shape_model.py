@@ -16,6 +16,8 @@ _SIGMAS = 5.0
 _HIGHEST_HARMONIC = 24
 _MOST_PHASES = 128
 _BIN = 0.02
+# How far the records of a level reach beyond its turning point.
+_TAIL = 0.8
 
 
 def is_gaussian(sample: Rows, facts: Facts) -> bool:
@@ -32,7 +34,12 @@ def highest_photons(sample: Rows, facts: Facts) -> float:
     """Roughly the most photons that the state holds: level n turns back at √(2n + 1), and its tail is short."""
     size = np.abs(facts.detector.rescaled(sample.x))
     edge = np.partition(size, int(0.999 * len(size)))[int(0.999 * len(size))]
-    return max(float(edge) - 0.8, 1.0) ** 2 / 2 - 0.5
+    return max(float(edge) - _TAIL, 1.0) ** 2 / 2 - 0.5
+
+
+def edge_of(photons: float) -> float:
+    """The |y| that one record in a thousand exceeds. The inverse of `highest_photons`."""
+    return math.sqrt(2 * photons + 1) + _TAIL
 
 
 def fit_shape(sample: Rows, facts: Facts) -> Array:

@@ -27,6 +27,10 @@ class Integrand(aliasing.Checkable, Protocol):
     facts: Facts
 
     @property
+    def factor(self) -> Array | float:
+        """The constant in f, or one for each output, that the sums and the model leave out."""
+
+    @property
     def spacing(self) -> float:
         """A lattice step in y that resolves f."""
 
@@ -62,7 +66,7 @@ class Average:
 
     value: Array
     stderr: Array
-    warnings: tuple[str, ...]
+    bias: aliasing.Bias
 
 
 class SphereAverage:
@@ -110,7 +114,9 @@ class SphereAverage:
         area = sphere_area(self.facts.modes)
         stderr = area / total * np.sqrt(np.maximum(variance, 0))
         measured = [area / total * summary[f"model/{k}"] for k in range(len(self._checks))]
-        return Average(area * mean, stderr, aliasing.check(self.facts, self._checks, measured, stderr))
+        factor = np.broadcast_to(self.integrand.factor, mean.shape)
+        bias = aliasing.check(self.facts, self._checks, measured, stderr, factor)
+        return Average(factor * area * mean, factor * stderr, bias)
 
     def _weights(self, settings: Settings, count: Array, terms: Terms) -> Summary:
         summary = {f"total/{key}": np.asarray(factor @ count) for key, factor in terms.linear.items()}

@@ -44,6 +44,11 @@ class Terms:
         factors = (self.value, self.square, self.pair, self.centre)
         return Terms(*(None if factor is None else factor[index] for factor in factors))
 
+    def times(self, scale: Array) -> Terms:
+        """The terms for f multiplied by a `scale` for each row."""
+        powers = ((self.value, 1), (self.square, 2), (self.pair, 2), (self.centre, 1))
+        return Terms(*(None if factor is None else factor * scale**power for factor, power in powers))
+
     @property
     def linear(self) -> dict[str, Array]:
         """The factors of Σf, by the name of their sum."""
@@ -54,7 +59,7 @@ class Terms:
         """The one weight w of rows that are all lone shots, whose centre is w·value; otherwise None."""
         if self.value is None or self.centre is None or self.pair is not None or self.value.min() < self.value.max():
             return None
-        return float(self.value[0])
+        return float(self.value[0]) if (self.centre == self.value[0] * self.value[0]).all() else None
 
     def variances(self, sums: Array | None, squares: Array | None) -> Array | None:
         """Each row's part of the variance, from Σf and Σf² (…, rows). `squares` is overwritten."""

@@ -10,26 +10,31 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging.aliasing import unseen_harmonics
 from mmtomo_cli.estimators.averaging.sphere_average import SphereAverage
+from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.density.derived import photon_functionals, photon_quantities, state_quantities, without_error
 from mmtomo_cli.estimators.density.pattern_sums import PatternSums
 from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.estimators.density.useful_cutoff import pattern_functions, useful_cutoff
 from mmtomo_cli.estimators.result import Provenance, Quantity
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.resources import check_memory
-from mmtomo_cli.sphere.weighting import sphere_area
 
+# No element of a state exceeds 1, and none off the diagonal exceeds this.
 _HOPELESS_ERROR = 0.5
+_MOST_AMPLIFICATION = 1e30
 
 
 def check_pattern_efficiency(detector: Detector) -> None:
-    """Refuse η ≤ 1/2, where the pattern functions do not exist."""
-    if not detector.has_pattern_functions:
-        raise DataError(
-            f"pattern functions exist only for eta above 0.5, not {detector.efficiency:g}: undoing that much loss "
-            "amplifies the noise without bound; use --method ml, which works at any eta"
-        )
+    """Refuse η ≤ 1/2 in any mode, where the pattern functions do not exist."""
+    if all(each.has_pattern_functions for each in (detector, *(shift.detector for shift in detector.variations()))):
+        return
+    margin = " less its uncertainty" if detector.has_pattern_functions else ""
+    raise DataError(
+        f"pattern functions exist only for eta above 0.5, not for {detector.efficiency_text()}{margin}: undoing that "
+        "much loss amplifies the noise without bound; use --method ml, which works at any eta"
+    )
 
 
 def check_pattern_size(modes: int, cutoff: int, diagonal: bool, jobs: int = 1) -> None:
@@ -41,49 +46,53 @@ def check_pattern_size(modes: int, cutoff: int, diagonal: bool, jobs: int = 1) -
     check_memory(needed, f"cutoff {cutoff} for {modes} mode(s)", remedy)
 
 
-def choose_cutoff(facts: Facts, *, states: int, sampled: bool) -> tuple[int, bool]:
+def choose_cutoff(facts: Facts, *, states: int, sampled: bool, diagonal: bool = False) -> tuple[int, bool]:
     """A cutoff that holds 99.5% of each mode, and whether `states` and (if `sampled`) the noise allow it."""
-    state, modes = facts.state, facts.modes
-    reached = math.ceil(facts.largest**2 / 2) + 1
-    most = min(int(states ** (1 / modes) + 1e-9), reached, 80)
-    if sampled:
-        most = min(most, int((_expected_errors(facts, max(most, 2)) < _HOPELESS_ERROR).sum()))
-    most, cutoff = max(most, 2), 2
+    state, modes = true_state(facts) if sampled else facts.state, facts.modes
+    reached = math.ceil(facts.largest**2 / 2 / facts.detector.relative.min()) + 1
+    most, wanted = max(min(int(states ** (1 / modes) + 1e-9), reached, 80), 2), 2
     for mode in range(modes):
         inside = np.cumsum(state.reduced([mode]).probabilities(most))
-        cutoff = max(cutoff, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most + 1)
-    return min(cutoff, most), cutoff <= most or most >= reached
-
-
-def _expected_errors(facts: Facts, cutoff: int) -> Array:
-    """Errors (cutoff,) of P(n, n, …): area · √(⟨F²⟩ / records), over 200 random settings and values of y."""
-    growth = math.log(facts.detector.noise_per_photon)
-    cutoff = min(cutoff, int(40 / (growth + 1e-9) / facts.modes) + 2)
-    functions = PatternFunctions(facts.modes, cutoff, facts.detector.loss_ordering, diagonal=True)
-    rng = np.random.default_rng(0)
-    y = rng.normal(0, math.sqrt(np.diag(facts.model.covariance).mean()), 200).clip(-30, 30)
-    values = functions.at(np.sqrt(rng.dirichlet(np.ones(facts.modes), len(y))), y)
-    level = (functions.nu == functions.nu[:, :1]).all(axis=1)
-    return sphere_area(facts.modes) * np.sqrt((values[level] ** 2).mean(axis=1) / facts.records)
+        wanted = max(wanted, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most + 1)
+    cutoff = min(wanted, most)
+    if sampled:
+        cutoff = useful_cutoff(facts, cutoff, diagonal or facts.phase_averaged)
+    return cutoff, cutoff >= min(wanted, reached)
 
 
 def _mostly_outside(trace: Quantity) -> tuple[str, ...]:
     if trace.value + 3 * np.asarray(trace.stderr) >= 0.5:
         return ()
-    return (f"the trace is {trace.value:.2g}: most of the state lies beyond the cutoff; raise --cutoff to see it",)
+    return (
+        f"the trace is {trace.value:.2g}: most of the state lies beyond the cutoff; raise --cutoff to see it, "
+        "with --method ml if the higher elements are noise",
+    )
+
+
+def _check_amplification(facts: Facts, functions: PatternFunctions, diagonal: bool) -> None:
+    detector, cutoff = facts.detector, functions.cutoff
+    if not functions.amplification < _MOST_AMPLIFICATION or functions.bandwidth * facts.reach > 20_000:
+        cause = detector.efficiency_text()
+    elif not diagonal and detector.dephasing(np.array(facts.modes * (cutoff - 1))) < 1 / _MOST_AMPLIFICATION:
+        cause = f"a phase jitter of {detector.phase_jitter:g} rad"
+    else:
+        return
+    raise DataError(
+        f"at {cause} the pattern functions for cutoff {cutoff} amplify the noise beyond any use; "
+        "lower --cutoff or use --method ml"
+    )
 
 
 class DensityEstimator:
-    """ρ_mn = ∫ dΩ E[F_mn(X, θ) exp(i (m − n)·ψ)], Eqs. (23) and (28), with F from Eq. (31)."""
+    """ρ_mn = ∫ dΩ E[F_mn(X, θ) exp(i (m − n)·ψ)], Eqs. (23) and (28), with F from Eq. (31).
+
+    Jitter σ is undone by the factor exp(σ² (|m| − |n|)²/2).
+    """
 
     def __init__(self, facts: Facts, cutoff: int, diagonal: bool) -> None:
         check_pattern_efficiency(facts.detector)
-        functions = PatternFunctions(facts.modes, cutoff, facts.detector.loss_ordering, diagonal=diagonal)
-        if not functions.amplification < 1e30 or functions.bandwidth * facts.reach > 20_000:
-            raise DataError(
-                f"at eta = {facts.detector.efficiency:g} the pattern functions for cutoff {cutoff} amplify the noise "
-                "beyond any use; lower --cutoff or use --method ml"
-            )
+        functions = pattern_functions(facts, cutoff, diagonal)
+        _check_amplification(facts, functions, diagonal)
         self.facts, self.diagonal = facts, diagonal
         self.fock = fock_basis(facts.modes, cutoff)
         self._sums = PatternSums(facts, functions, photon_functionals(self.fock))
@@ -108,9 +117,10 @@ class DensityEstimator:
             value, errors = real + 1j * imaginary, self._matrices(average.stderr[:size], 1)
             derived |= {name: without_error(quantity) for name, quantity in state_quantities(value, self.fock).items()}
         warnings = (
-            *average.warnings,
+            *average.bias.warnings,
             *self._phase_limit(derived["trace"]),
             *self._noise_limit(errors[0]),
+            *self._jitter_limit(average.stderr[:size]),
             *_mostly_outside(derived["trace"]),
         )
         return DensityResult(value, *errors, self.fock, derived=derived, provenance=Provenance(warnings=warnings))
@@ -143,4 +153,17 @@ class DensityEstimator:
         return (
             f"elements with {self.fock[hopeless].sum(axis=1).min()} or more photons include pure noise (errors "
             f"above {_HOPELESS_ERROR}), and so does the trace; lower --cutoff, take more records or use --method ml",
+        )
+
+    def _jitter_limit(self, stderr: Array) -> tuple[str, ...]:
+        """A warning about the outputs that were of some use until the jitter was undone."""
+        factor = self._sums.factor[: len(stderr)]
+        ruined = (stderr > _HOPELESS_ERROR) & (stderr / factor < _HOPELESS_ERROR / 2)
+        if not ruined.any():
+            return ()
+        return (
+            f"undoing a phase jitter of {self.facts.detector.phase_jitter:g} rad multiplies the noise by "
+            f"{factor[ruined].min():.2g} and more where the photon numbers of m and n differ by "
+            f"{np.abs(self._sums.layout.difference[ruined]).min()} or more, and leaves errors above {_HOPELESS_ERROR} "
+            "there; lower --cutoff or use --method ml",
         )

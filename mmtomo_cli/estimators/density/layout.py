@@ -19,6 +19,7 @@ class Layout:
     """The outputs of one triangle of ρ, class by class, with rows of F slowest.
 
     row, column, imaginary: (outputs,) the element, as places in the Fock basis, and 1 for its imaginary part.
+    difference: (outputs,) its |m| − |n|.
     classes: for each class, its slice of the rows of F and its slice of the waves.
     steps: (waves, N) the d of each wave. is_sine: (waves,) 1 for sin(d·ψ), 0 for cos(d·ψ).
     """
@@ -35,8 +36,8 @@ class Layout:
             steps, is_sine = map(np.array, zip(*own, strict=True))
             lower = (functions.nu[start:stop] @ strides)[:, None]
             row, column = lower + steps.clip(0) @ strides, lower + (-steps).clip(0) @ strides
-            elements.append([row.ravel(), column.ravel(), np.tile(is_sine, stop - start)])
-        self.row, self.column, self.imaginary = np.hstack(elements)
+            elements.append([row.ravel(), column.ravel(), *np.tile([is_sine, steps.sum(axis=1)], stop - start)])
+        self.row, self.column, self.imaginary, self.difference = np.hstack(elements)
         self.steps, self.is_sine = map(np.array, zip(*waves, strict=True))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.sphere_average import by_histograms
 from mmtomo_cli.estimators.averaging.terms import Terms
+from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.density.layout import Layout
 from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches, runs
 from mmtomo_cli.kernels import splines
@@ -39,6 +40,7 @@ class PatternSums:
         # The extras are further rows of F, which pair with the constant wave alone.
         self._classes = [*layout.classes, (slice(len(functions), None), slice(0, 1))]
         self.checked = np.arange(len(layout.row))
+        self.factor = np.append(1 / facts.detector.dephasing(layout.difference), np.ones(len(extras)))
 
     def of_records(self, rows: Rows, terms: Terms) -> Summary:
         """Σ w f_mn and the sums of its variance (outputs,): F at each record, or from a table for each θ."""
@@ -112,7 +114,7 @@ class PatternSums:
 
     def model_exact(self) -> Array:
         """The Gaussian model's own elements (outputs,)."""
-        state = self.facts.state
+        state = true_state(self.facts)
         if self.diagonal:
             return state.probabilities(self.functions.cutoff)
         elements = state.density(self.functions.cutoff)[self.layout.row, self.layout.column]

@@ -1,6 +1,7 @@
 """s-ordered quasidistributions from records."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,10 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging.aliasing import unseen_harmonics
-from mmtomo_cli.estimators.averaging.sphere_average import Integrand, SphereAverage
+from mmtomo_cli.estimators.averaging.sphere_average import SphereAverage
 from mmtomo_cli.estimators.quasi.averaged import AveragedQuasi
+from mmtomo_cli.estimators.quasi.negativity import Grain, judge
+from mmtomo_cli.estimators.quasi.outlook import found_noise
 from mmtomo_cli.estimators.quasi.plane import QuasiOnPlane
 from mmtomo_cli.estimators.quasi.points import QuasiAtPoints
 from mmtomo_cli.estimators.quasi.result import QuasiResult
@@ -25,13 +28,24 @@ _CLOSEST_TO_BOUND = 1e-9
 
 
 def check_ordering(ordering: float, detector: Detector) -> None:
-    """Refuse an s at or above −(1 − η)/η, where the sampling function does not exist."""
-    bound = detector.highest_ordering
-    if ordering >= bound - _CLOSEST_TO_BOUND:
+    """Refuse an s at or above −(1 − η)/η of the lossiest mode, where the sampling function does not exist."""
+    bound = min(each.highest_ordering for each in (detector, *(shift.detector for shift in detector.variations())))
+    if ordering < bound - _CLOSEST_TO_BOUND:
+        return
+    margin = "" if bound == detector.highest_ordering else " and within its uncertainty"
+    other = f"use --method ml --s {ordering:g}" if ordering <= 0 else "use --method ml for any s up to 0"
+    raise DataError(
+        f"s = {ordering:g} cannot be sampled at {detector.efficiency_text()}{margin}: s must be below {bound:.6g}, "
+        f"such as --s {math.floor(10 * bound - 2 + 1e-9) / 10:g}; or {other}"
+    )
+
+
+def check_jitter(detector: Detector, phase_averaged: bool) -> None:
+    """Refuse jitter, unless the phases are averaged anyway. Undoing it needs exp(σ² d²/2) for every harmonic d."""
+    if detector.phase_jitter and not phase_averaged:
         raise DataError(
-            f"s = {ordering:g} cannot be sampled at eta = {detector.efficiency:g}: s must be below {bound:.6g}, "
-            f"such as --s {math.floor(10 * bound - 2 + 1e-9) / 10:g}; for higher s, "
-            "run reconstruct-rho --method ml -o rho.h5 and then reconstruct-q rho.h5"
+            f"no sampling function of a quasidistribution undoes a phase jitter of {detector.phase_jitter:g} rad; "
+            "use --method ml, which does, or --phase-jitter 0 for the state as the jitter blurs it"
         )
 
 
@@ -51,38 +65,38 @@ class QuasiEstimator:
 
     def __init__(self, facts: Facts, ordering: float, window: Window) -> None:
         check_ordering(ordering, facts.detector)
+        check_jitter(facts.detector, facts.phase_averaged)
         self.facts, self.ordering, self.window = facts, ordering, window
         self._index: Array | slice = slice(None)
-        integrand = self._averaged(facts) if facts.phase_averaged else self._resolved(facts)
-        shape = [ShapeCheck(facts, ordering, window.points, integrand.checked)] if facts.shape.any() else []
-        self._average = SphereAverage(facts, integrand, *shape)
+        self._integrand = self._averaged(facts) if facts.phase_averaged else self._resolved(facts)
+        shape = [ShapeCheck(self._integrand)] if facts.shape.any() and not facts.shifted else []
+        self._average = SphereAverage(facts, self._integrand, *shape)
 
     @property
     def needs_groups(self) -> bool:
         return self._average.needs_groups
 
     def summarise(self, block: Block) -> Summary:
-        return self._average.summarise(block)
+        return self._average.summarise(block) | ({} if self.facts.shifted else Grain.sums(block))
 
     def finish(self, summary: Summary) -> QuasiResult:
+        return self.finish_with(summary, lambda result: result)
+
+    def finish_with(self, summary: Summary, add_systematics: Callable[[QuasiResult], QuasiResult]) -> QuasiResult:
+        """The result, judged once its values have their systematic errors."""
         average = self._average.finish(summary)
         value, stderr = average.value[self._index], average.stderr[self._index]
-        result = quasi_result(self.window, self.ordering, value, stderr)
-        aliasing = average.warnings or unseen_harmonics(self.facts, self.facts.photons)
-        return replace(result, provenance=Provenance(warnings=aliasing + self._noise_limit(stderr)))
+        result = add_systematics(quasi_result(self.window, self.ordering, value, stderr))
+        if self.facts.shifted:
+            return result
+        noise = found_noise(self.facts, self.ordering, value, stderr)
+        unseen = unseen_harmonics(self.facts, self.facts.photons)
+        doubt = "the values are only noise" if noise else "the phases are too few for this state" if unseen else ""
+        verdict, impossible = judge(result, len(average.value), Grain.of(summary, self._integrand), average.bias, doubt)
+        warnings = (*(average.bias.warnings or unseen), *noise, *impossible)
+        return replace(result, derived=result.derived | verdict, provenance=Provenance(warnings=warnings))
 
-    def _noise_limit(self, stderr: Array) -> tuple[str, ...]:
-        """A warning if every error exceeds the model's peak, Π_j (π λ_j)^(−1/2) for the eigenvalues of V − s/2."""
-        width = self.facts.state.covariance - self.ordering / 2 * np.eye(2 * self.facts.modes)
-        peak = 1 / np.prod(np.sqrt(np.pi * np.linalg.eigvalsh(width)))
-        if stderr.min() < peak:
-            return ()
-        return (
-            f"the errors ({stderr.min():.2g} and up) exceed the height of the whole distribution (about {peak:.2g}), "
-            "so these values are noise; lower --s or take more records",
-        )
-
-    def _resolved(self, facts: Facts) -> Integrand:
+    def _resolved(self, facts: Facts) -> QuasiAtPoints:
         window, points = self.window, self.window.points
         checked = window.some_points(21 if facts.kind == "sweep" or facts.settings <= _FEW_SETTINGS else 5)
         many = facts.settings > _FEW_SETTINGS and facts.shots < 4000 and facts.modes > 1 and len(points) > 16
@@ -92,7 +106,7 @@ class QuasiEstimator:
                 return plane
         return QuasiAtPoints(facts, self.ordering, points, checked)
 
-    def _averaged(self, facts: Facts) -> Integrand:
+    def _averaged(self, facts: Facts) -> AveragedQuasi | QuasiAtPoints:
         sizes, index = np.unique(np.abs(self.window.points).round(12), axis=0, return_inverse=True)
         self._index = index.ravel()
         if facts.settings <= _FEW_SETTINGS:

@@ -16,7 +16,6 @@ from mmtomo_cli.estimators.quasi.points import QuasiAtPoints, project
 from mmtomo_cli.estimators.summary import Facts, Summary, batches, runs
 from mmtomo_cli.kernels import splines
 from mmtomo_cli.kernels.pattern import row_products
-from mmtomo_cli.sphere.coordinates import phase_space
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 _ROWS, _LONE_ROWS = 1024, 4096
@@ -36,12 +35,12 @@ class QuasiOnPlane(QuasiAtPoints):
         self._middle = (self.points[0] + self.points[-1]) / 2
         spans = [values - (values[0] + values[-1]) / 2 for values in (re, im)]
         self._offsets = np.array([np.tile(spans[0], len(im)), np.repeat(spans[1], len(re))])
-        lengths = np.linalg.norm(phase_space(axes), axis=1)
+        lengths = np.linalg.norm(self.attenuated(axes), axis=1)
         halves = np.array([span[-1] for span in spans])
         # The lattice's error does not average away on a coarse design, so it shrinks as the noise does.
         resolution = 1.15 * min(1.0, (5e6 / facts.records) ** (1 / 8))
         self._steps = np.minimum(resolution / (max(self.bandwidth, _LEAST_BANDWIDTH) * halves + 1e-9), lengths)
-        self._axes = phase_space(axes) / self._steps[:, None]
+        self._axes = self.attenuated(axes) / self._steps[:, None]
         ends = np.ceil(lengths / self._steps + 1e-9).astype(int)
         self._zero = ends * [0, 1]
         self._tile = 8 if facts.shots > 3 else 4
@@ -62,7 +61,8 @@ class QuasiOnPlane(QuasiAtPoints):
 
         Rows are sorted into tiles of the lattice, so that each tile's part is one small matrix product.
         """
-        a, b, middle = np.vstack([self._axes, self._middle]) @ rows.settings.directions.T
+        rows, terms = self.stretched(rows, terms)
+        a, b, middle = np.vstack([self._axes, self._middle]) @ self.directions(rows.settings).T
         sign = np.copysign(1.0, a)
         place = np.array([a * sign, b * sign + self._zero[1]])
         tile = (place * (1 / self._tile)).astype(np.intp)

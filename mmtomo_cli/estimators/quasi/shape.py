@@ -6,10 +6,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.shape_model import RADII
-from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.estimators.quasi.integrand import QuasiIntegrand
 from mmtomo_cli.kernels.quadrature import gauss_legendre
 from mmtomo_cli.kernels.splines import BATCH, Cubic
-from mmtomo_cli.sphere.coordinates import phase_space
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import sphere_area
 
@@ -21,14 +20,18 @@ _MARGIN = 4.0
 
 
 class ShapeCheck:
-    """Under the shape, a setting's mean of S_N is Σ_d wave_d(ψ) · profile_d(X̃ − μ)."""
+    """Under the shape, a setting's mean of S_N is Σ_d wave_d(ψ) · profile_d(X̃ − μ).
 
-    def __init__(self, facts: Facts, ordering: float, alpha: Array, checked: Array) -> None:
+    The shape of several modes is an average over the settings, so unlike modes get their average ordering too.
+    """
+
+    def __init__(self, integrand: QuasiIntegrand) -> None:
+        facts, checked = integrand.facts, integrand.checked
         self._modes, self.checked = facts.modes, checked
-        self._points = phase_space(alpha[checked]) - facts.model.mean
+        self._points = integrand.points[checked] - facts.model.mean
         self._farthest = float(np.linalg.norm(self._points, axis=1).max())
         self._centre = math.ceil(min(self._farthest, _REACH) / _STEP) + 3
-        damping = np.exp((ordering + facts.detector.loss_ordering) * RADII**2 / 2)
+        damping = np.exp(integrand.orderings.mean() * RADII**2 / 2)
         radial = RADII[0] * RADII ** (2 * facts.modes - 1) * damping / np.pi ** (2 * facts.modes)
         self._sine, self._harmonic = np.nonzero(facts.shape.any(axis=2))
         phases = np.outer(math.sqrt(2) * RADII, _STEP * np.arange(-self._centre, self._centre + 1))

@@ -1,0 +1,107 @@
+"""What the routes to a quasidistribution share: the kernel, its lattice, and its average over the Gaussian model.
+
+With y = X/√η for the highest efficiency η, and t_j = η_j/η,
+
+    W_s(α) = Π t_j ∫ dΩ E[S_N(y − X̃(√t α); s'(u))],     s'(u) = Σ u_j² s'_j,     s'_j = t_j (s + (1 − η_j)/η_j)
+
+which is Eq. (20) when the modes are alike. When they are not, each setting has its own ordering. One kernel still
+serves all, because S_N(ξ; s'(u)) = k^2N S_N(k ξ; s') with the *stretch* k = √(s'/s'(u)). Its ordering s' is the
+highest s'_j, so k ≤ 1.
+"""
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.averaging.terms import Terms
+from mmtomo_cli.estimators.averaging.true_model import true_state
+from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.kernels import quasi, splines
+from mmtomo_cli.sphere.coordinates import amplitudes, phase_space
+from mmtomo_cli.sphere.rows import Rows, Settings
+
+# The nodes on each side that the filter against the splines' blur reaches.
+_REACH = 8
+# Rough nanoseconds of the aliasing check: for a checked point, and for a setting's mean and variance.
+_CHECK_COST, _PREDICTION_COST = 15.0, 100.0
+
+
+def kernel_orderings(facts: Facts, ordering: float) -> Array:
+    """s'_j (N,), or (1,) for all modes."""
+    kept = facts.detector.relative
+    return np.asarray(kept * ordering + facts.detector.loss_ordering + (1 - kept))
+
+
+class QuasiIntegrand:
+    """The sampling function at the amplitudes `alpha` (P, N). `points` (P, 2N) are those after the loss t."""
+
+    def __init__(self, facts: Facts, ordering: float, alpha: Array, checked: Array) -> None:
+        self.facts, self.ordering, self.alpha, self.checked = facts, ordering, alpha, checked
+        self.orderings = kernel_orderings(facts, ordering)
+        self.kernel_ordering = float(self.orderings.max())
+        self.factor = float(facts.detector.relative.prod())
+        self.points = self.attenuated(alpha)
+        self.bandwidth = quasi.bandwidth(self.kernel_ordering, facts.modes)
+        # The cap keeps the lattice finer than the records' own distribution, however smooth the kernel.
+        self.spacing = min(0.9 / self.bandwidth, 0.25)
+        self.farthest = float(np.linalg.norm(self.points, axis=1).max())
+        self.phase_frequency = self.bandwidth * self.farthest
+        self.model_cost = _CHECK_COST * len(checked) + _PREDICTION_COST
+
+    def attenuated(self, alpha: Array) -> Array:
+        """√t α, as vectors (…, 2N) in phase space."""
+        return phase_space(alpha * np.sqrt(self.facts.detector.relative))
+
+    def stretched(self, rows: Rows, terms: Terms) -> tuple[Rows, Terms]:
+        """The records with k X, and their terms with k^2N."""
+        if self.facts.detector.is_uniform:
+            return rows, terms
+        stretch = self._stretch(rows.settings)
+        return Rows(rows.settings, rows.x * rows.each_shot(stretch)), terms.times(stretch ** (2 * self.facts.modes))
+
+    def directions(self, settings: Settings) -> Array:
+        """The settings' directions (S, 2N) times k, so that their product with `points` is k X̃."""
+        if self.facts.detector.is_uniform:
+            return settings.directions
+        return settings.directions * self._stretch(settings)[:, None]
+
+    def predict(self, settings: Settings, weight: Array) -> tuple[Array, Array, Array]:
+        """The model's mean and variance of k y at each setting, and the weights times k^2N."""
+        mean, variance = self.facts.model.predict(settings)
+        if self.facts.detector.is_uniform:
+            return mean, variance, weight
+        stretch = self._stretch(settings)
+        return stretch * mean, stretch**2 * variance, stretch ** (2 * self.facts.modes) * weight
+
+    def _stretch(self, settings: Settings) -> Array:
+        return np.sqrt(self.kernel_ordering / (amplitudes(settings.theta) ** 2 @ self.orderings))
+
+    def kernel(self, xi: Array) -> Array:
+        return quasi.fast_sampling_function(xi, self.kernel_ordering, self.facts.modes)
+
+    def kernel_matrices(self, first: int, nodes: int, start: int, count: int, fine: int) -> Array:
+        """S and S² (2, count, nodes) from the nodes first … of y to the `fine` times closer nodes start … of X̃."""
+        margin = _REACH * fine
+        offsets = np.arange(fine * first - start - count + 1 - margin, fine * (first + nodes - 1) - start + 1 + margin)
+        values = self.kernel(offsets * (self.spacing / fine))
+        taps = np.zeros(2 * margin + 1)
+        taps[::fine] = splines.sharpening_filter(_REACH)
+        table = np.array([np.convolve(power, taps, "valid") for power in (values, values * values)])
+        windows = np.lib.stride_tricks.sliding_window_view(table, fine * (nodes - 1) + 1, axis=1)
+        return np.ascontiguousarray(windows[:, ::-1, ::fine])
+
+    def outputs(self, sums: Array) -> Array:
+        return sums
+
+    def model_sum(self, settings: Settings, weight: Array) -> Array:
+        """S(y − X̃; s') averages to S(μ − X̃; s' − 2v) over a Gaussian of mean μ and variance v."""
+        total, step = np.zeros(len(self.checked)), splines.BATCH // len(self.checked)
+        (mean, variance, weight), directions = self.predict(settings, weight), self.directions(settings)
+        for start in range(0, len(settings), step):
+            part = slice(start, start + step)
+            xi = self.points[self.checked] @ directions[part].T - mean[part]
+            widened = self.kernel_ordering - 2 * variance[part]
+            total += quasi.fast_sampling_function(xi, widened, self.facts.modes) @ weight[part]
+        return total
+
+    def model_exact(self) -> Array:
+        return true_state(self.facts).quasi(self.alpha[self.checked], self.ordering) / self.factor
