@@ -5,20 +5,24 @@
 
 with δ = |m − n| and ν = min(m, n). Here y = X/√η for the highest efficiency η, and t_j = η_j/η, which is 1 in the
 paper. Its finite series for the same function cancels beyond about 20 photons; this does not.
+
+The product of the ℓ_j is a Gaussian times an even or odd polynomial in r, so its values at M = N (D − 1) + 1 radii
+fix it, for the cutoff D. That splits F into a part that depends on the setting and a part that depends on the record:
+
+    F_mn = Σ_i radial_mn,i(u) · basis_i(k y)
+
+`basis` is the integral of the interpolating function of radius i. The *stretch* k(u) gives every setting the same
+Gaussian; it is 1 when the modes are alike.
 """
 
 import itertools
 import math
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.kernels import polynomials
-from mmtomo_cli.kernels.quadrature import gauss_legendre
-from mmtomo_cli.kernels.splines import Cubic
-
-_SERIES_PHOTONS = 14
+from mmtomo_cli.kernels.quadrature import gauss_legendre, laguerre_cardinals, laguerre_nodes
 
 
 def row_products(factors: list[Array]) -> Array:
@@ -30,7 +34,7 @@ class PatternFunctions:
     """All pattern functions below a cutoff, one row for each (δ, ν), grouped by δ with even |δ| first.
 
     `loss_ordering` is (1 − η)/η, and `relative` holds the t_j. The integrand falls as exp(−r² Σ u_j² decays_j), and
-    `decay` is the slowest of those.
+    `decay` is the slowest of those. `parities` are the slices of the rows with even and, if any, odd |δ|.
     """
 
     def __init__(
@@ -48,69 +52,77 @@ class PatternFunctions:
         self.delta = np.repeat(np.array(self.classes), sizes, axis=0)
         turns = self.delta.sum(axis=1)
         even = int((turns % 2 == 0).sum())
-        self._parities = [slice(0, even), slice(even, None)][: 1 + (even < len(turns))]
+        self.parities = [slice(0, even), slice(even, len(turns))][: 1 + (even < len(turns))]
         self._sign = 1.0 - 2 * (turns // 2 % 2)
         first = np.cumsum([0] + [min(self._steps, cutoff - nu) for nu in range(cutoff)])
         self._pairs = int(first[-1])
         self._order = (first[self.nu] + self.delta) @ self._pairs ** np.arange(modes - 1, -1, -1)
+        self.radii = np.sqrt(laguerre_nodes(modes * (cutoff - 1) + 1) / (2 * self.decay))
         self._radius, self.bandwidth, self.amplification = self._extent()
 
     def __len__(self) -> int:
         return len(self.nu)
 
-    def rule(self, reach: float, variances: tuple[float, float] = (0, 0)) -> tuple[Array, Array]:
-        """Radial nodes and weights for |y| ≤ reach, or for Gaussians in y with variances in this range."""
-        radius, photons = self._radius, self.modes * self.cutoff
-        if variances[0]:
-            radius = min(radius, (math.sqrt(photons) + 3.5) / math.sqrt(self.decay + variances[0]))
-        own = 2 * math.sqrt(photons) + (3 if variances[0] else 7) * math.sqrt(self.decays.max() + variances[1])
-        r, weight = gauss_legendre(radius, math.sqrt(2) * math.ceil(reach) + own)
-        return r, weight * r ** (2 * self.modes - 1) * (self.relative.prod() / np.pi**self.modes)
-
     def stretch(self, u: Array) -> Array:
         """k (S,), at most 1, for amplitudes u (S, N). With k r in place of r, every integrand falls at `decay`."""
         return np.sqrt(self.decay / (u * u @ self.decays))
 
-    def at(self, u: Array, y: Array, spare: int = 0) -> Array:
-        """F (rows + spare, S) at amplitudes u (S, N) and quadratures y (S,). The spare rows are the caller's."""
-        return np.pad(self.average(u, *self.spectrum(y)), ((0, spare), (0, 0)))
+    def rule(self, reach: float, variances: tuple[float, float] = (0, 0)) -> tuple[Array, Array]:
+        """Radial nodes and weights for |k y| ≤ reach, or for Gaussians in k y with variances in this range."""
+        radius, photons = self._radius, self.modes * self.cutoff
+        if variances[0]:
+            radius = min(radius, (math.sqrt(photons) + 3.5) / math.sqrt(self.decay + variances[0]))
+        own = 2 * math.sqrt(photons) + (3 if variances[0] else 7) * math.sqrt(self.decay + variances[1])
+        r, weight = gauss_legendre(radius, math.sqrt(2) * math.ceil(reach) + own)
+        return r, weight * r ** (2 * self.modes - 1) * (self.relative.prod() / np.pi**self.modes)
 
-    def spectrum(self, y: Array) -> tuple[Array, Array]:
-        """Radial nodes r, and weight · (cos, sin)(√2 r y) with shape (2, S, r)."""
-        r, weight = self.rule(float(np.abs(y).max()))
-        phase = np.outer(y, math.sqrt(2) * r)
-        return r, weight * np.array([np.cos(phase), np.sin(phase)])
+    def basis_rule(self, reach: float, variances: tuple[float, float] = (0, 0)) -> tuple[Array, Array]:
+        """Nodes r and weights (parities, r, M), whose sums with cos and sin of √2 r k y are the `basis`."""
+        r, weight = self.rule(reach, variances)
+        even = weight[:, None] * laguerre_cardinals(2 * self.decay * self.radii**2, 2 * self.decay * r**2)
+        return r, np.array([even, even * r[:, None] / self.radii][: len(self.parities)])
 
-    def average(self, u: Array, r: Array, spectrum: Array) -> Array:
-        """F (rows, S) averaged over y, given the mean `spectrum` of each setting."""
+    def basis(self, stretched: Array) -> Array:
+        """The basis (parities, n, M) at values (n,) of k y."""
+        r, weights = self.basis_rule(float(np.abs(stretched).max()))
+        phase = np.outer(stretched, math.sqrt(2) * r)
+        return np.array([wave(phase) @ weight for wave, weight in zip((np.cos, np.sin), weights, strict=False)])
+
+    def radial(self, u: Array) -> Array:
+        """k^2N Π_j ℓ_j (rows, S, M) at the radii, with the sign that the phase |δ| π/2 leaves."""
+        radial = row_products(self._factors(u))[self._order]
+        radial *= self._sign[:, None, None]
+        return radial
+
+    def at_one(self, radial: Array, basis: Array) -> Array:
+        """F (rows, n), from the `radial` part (rows, M) of one setting and the `basis` of n records."""
+        return np.concatenate([radial[rows] @ part.T for rows, part in zip(self.parities, basis, strict=True)])
+
+    def at_each(self, u: Array, basis: Array) -> Array:
+        """F (rows, S), from the amplitudes u (S, N) and the `basis` of one record at each, or its mean."""
         half = (self.modes + 1) // 2
-        step = max((1 << 19) // (len(r) * self._pairs**half), 1)
+        step = max((1 << 17) // (len(self.radii) * self._pairs**half), 16)
         values = np.empty((len(self), len(u)))
         for start in range(0, len(u), step):
             part = slice(start, start + step)
-            factors = list(self._laguerre(u[part].T[:, :, None] * r).transpose(1, 0, 2, 3))
+            factors = self._factors(u[part])
             left = row_products(factors[:half]).transpose(1, 0, 2)
-            for wave, rows in zip(spectrum[:, part], self._parities, strict=False):
+            for wave, rows in zip(basis[:, part], self.parities, strict=True):
                 right = row_products([wave[None], *factors[half:]]).transpose(1, 2, 0)
                 values[rows, part] = (left @ right).reshape(len(wave), -1).T[self._order[rows]]
         values *= self._sign[:, None]
         return values
 
-    def radial_part(self, u: Array, r: Array) -> Array:
-        """The integrand (rows, r) without its wave in y: a cosine for even |δ|, a sine for odd."""
-        radial = row_products(list(self._laguerre(np.outer(u, r)).transpose(1, 0, 2)))[self._order]
-        radial *= self._sign[:, None]
-        return radial
+    def at(self, u: Array, y: Array) -> Array:
+        """F (rows, S) at amplitudes u (S, N) and quadratures y (S,)."""
+        return self.at_each(u, self.basis(self.stretch(u) * y))
 
-    def average_at_one(self, u: Array, r: Array, spectrum: Array) -> Array:
-        """`average` for settings that share one u (N,)."""
-        radial = self.radial_part(u, r)
-        return np.concatenate([radial[rows] @ wave.T for wave, rows in zip(spectrum, self._parities, strict=False)])
-
-    @property
-    def has_series(self) -> bool:
-        """Whether the cutoff is low enough for `PatternSeries`."""
-        return self.modes * (self.cutoff - 1) <= _SERIES_PHOTONS and len(self) <= 50_000
+    def _factors(self, u: Array) -> list[Array]:
+        """Each mode's ℓ_j (pairs, S, M). The first has the factor k^2N."""
+        stretch = self.stretch(u)
+        factors = list(self._laguerre((u.T * stretch)[:, :, None] * self.radii).transpose(1, 0, 2, 3))
+        factors[0] *= stretch[:, None] ** (2 * self.modes)
+        return factors
 
     def _laguerre(self, radii: Array) -> Array:
         """ℓ_j(δ, ν; √t_j radii_j) (pairs, N, …) for radii (N, …), ν slowest."""
@@ -151,66 +163,3 @@ class PatternFunctions:
         for nu in range(self.cutoff - 1):
             before, value = value, ((2 * nu + 1 - square) * value - nu * before) / (nu + 1)
         return value
-
-
-class PatternSeries:
-    """The paper's finite series, F = Σ_k c_k u^(δ+2k) Ξ_(|δ|+2|k|)(y): the quick way for few photons.
-
-    Its last sum starts at k_N = 0; the paper prints 1.
-    """
-
-    def __init__(self, functions: PatternFunctions, reach: float) -> None:
-        self._functions = functions
-        self._powers = functions.delta + 2 * functions.nu
-        self._step = 1 / (16 * functions.bandwidth)
-        self._centre = math.ceil(reach / self._step) + 3
-        r, weight = functions.rule(reach)
-        p = np.arange(self._powers.sum(axis=1).max() + 1)[:, None]
-        radial = (-1j) ** p * weight * r**p * np.exp(-functions.decay * r * r)
-        y = self._step * np.arange(self._centre + 1)
-        half = (radial @ np.exp(1j * math.sqrt(2) * np.outer(r, y))).real
-        self._xi = Cubic(np.concatenate([half[:, :0:-1] * (-1.0) ** p, half], axis=1))
-
-    def at(self, u: Array, y: Array, spare: int = 0) -> Array:
-        """As `PatternFunctions.at`."""
-        functions = self._functions
-        stretch = functions.stretch(u)
-        u, y = u * np.sqrt(functions.relative) * stretch[:, None], y * stretch
-        highest = 2 * functions.cutoff - 2
-        stride = 2 if len(functions.classes) == 1 else 1
-        powers = [np.concatenate(polynomials.monomials(column[None], highest)[::stride]) for column in u.T]
-        powers[0] *= stretch ** (2 * functions.modes)
-        terms = row_products(powers)
-        terms *= self._xi(y / self._step + self._centre)[self._degrees]
-        values = np.empty((len(functions) + spare, len(y)))
-        for (matrix, rows), start in zip(self._matrices, functions.bounds, strict=False):
-            np.matmul(matrix, terms[rows], out=values[start : start + len(rows)])
-        return values
-
-    @cached_property
-    def _grid(self) -> Array:
-        return np.unique(self._powers)
-
-    @cached_property
-    def _degrees(self) -> Array:
-        return self._grid[np.indices([len(self._grid)] * self._functions.modes)].sum(axis=0).ravel()
-
-    @cached_property
-    def _matrices(self) -> list[tuple[Array, Array]]:
-        functions = self._functions
-        rows = np.ravel_multi_index(
-            tuple(np.searchsorted(self._grid, self._powers).T), [len(self._grid)] * functions.modes
-        )
-        one_mode = [_laguerre_coefficients(step, functions.cutoff - step) for step in range(functions.cutoff)]
-        return [
-            (reduce(np.kron, [one_mode[step] for step in delta]), rows[start:stop])
-            for delta, start, stop in zip(functions.classes, functions.bounds, functions.bounds[1:], strict=False)
-        ]
-
-
-def _laguerre_coefficients(delta: int, count: int) -> Array:
-    matrix = np.zeros((count, count))
-    for nu in range(count):
-        for k in range(nu + 1):
-            matrix[nu, k] = math.comb(nu + delta, nu - k) / math.factorial(k) / math.sqrt(math.perm(nu + delta, delta))
-    return matrix

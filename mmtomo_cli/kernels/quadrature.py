@@ -36,3 +36,24 @@ def gauss_jacobi_nodes(count: int, power: int) -> Array:
     diagonal = power**2 / np.maximum(s * (s + 2), 1)
     beside = 2 * k[1:] * (k[1:] + power) / (s[1:] * np.sqrt(s[1:] ** 2 - 1))
     return (1 + np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))) / 2
+
+
+def laguerre_nodes(count: int) -> Array:
+    """Nodes of the Gauss rule for the measure exp(−t) dt/√t. They are the squares of the Gauss–Hermite nodes."""
+    k = np.arange(count)
+    return np.linalg.eigvalsh(np.diag(2 * k + 0.5) + np.diag(np.sqrt(k[1:] * (k[1:] - 0.5)), -1))
+
+
+def laguerre_cardinals(nodes: Array, t: Array) -> Array:
+    """(t, nodes): the functions exp(−t/2) · polynomial that are 1 at one of the nodes and 0 at the others.
+
+    On `laguerre_nodes` none grows much beyond 1. Their factors leave the range of a float, so logarithms are added.
+    """
+
+    def logs_and_signs(gaps: Array) -> tuple[Array, Array]:
+        return np.log(np.maximum(np.abs(gaps), 1e-30)), np.where(gaps < 0, -1.0, 1.0)
+
+    logs, signs = logs_and_signs(t[:, None] - nodes)
+    own_logs, own_signs = logs_and_signs(nodes[:, None] - nodes + np.eye(len(nodes)))
+    size = (logs.sum(axis=1) - t / 2)[:, None] - logs - (own_logs.sum(axis=1) - nodes / 2)
+    return np.asarray(signs.prod(axis=1)[:, None] * signs * own_signs.prod(axis=1) * np.exp(size))

@@ -55,7 +55,9 @@ class AngleHistogram:
             return None
         level = (np.cumsum(starts) - 1) % starts.sum()
         offset = (angle - angle[starts][level]) % self._period
-        if offset.max() > min(_WIDEST_LEVEL, np.median(gaps[starts]) / 2):
+        # The median by hand: NumPy's imports numpy.ma, a tenth of a short run.
+        between = np.sort(gaps[starts])
+        if offset.max() > min(_WIDEST_LEVEL, (between + between[::-1])[len(between) // 2] / 4):
             return None
         counts = self.counts[index]
         lookup = np.zeros(len(self.counts), np.int16)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from mmtomo_cli.kernels.pattern import PatternFunctions, PatternSeries
+from mmtomo_cli.kernels.pattern import PatternFunctions
+from mmtomo_cli.kernels.pattern_tables import BasisTable, PatternSeries
 from tests.references import pattern_function
 
 
@@ -30,9 +31,27 @@ def test_every_route_agrees_with_mpmath_for_several_modes(modes, cutoff, eta):
     rows = [0, *np.random.default_rng(0).choice(len(functions), 8), len(functions) - 1]
     values = functions.at(each, y)
     compare(functions, values, rows, u, x, eta, 1e-9)
+    assert_routes_agree(functions, u, y)
+
+
+def assert_routes_agree(functions, u, y):
+    each = np.tile(u, (len(y), 1))
+    values, radial, stretched = functions.at(each, y), functions.radial(each)[:, 0], functions.stretch(each) * y
     peak = np.abs(values).max(axis=1, keepdims=True)
-    assert (np.abs(functions.average_at_one(u, *functions.spectrum(y)) - values) < 1e-10 * peak).all()
-    assert (np.abs(PatternSeries(functions, 8.0).at(each, y) - values) < 1e-5 * peak).all()
+    assert (np.abs(functions.at_one(radial, functions.basis(stretched)) - values) < 1e-10 * peak).all()
+    assert (np.abs(functions.at_one(radial, BasisTable(functions, 8.0)(stretched)) - values) < 1e-5 * peak).all()
+    assert (np.abs(np.vstack(list(PatternSeries(functions, 8.0).classes(each, y))) - values) < 1e-5 * peak).all()
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("u", [[0.8, -0.48, 0.36], [0.28, 0.96], [0.96, 0.28]])
+def test_unlike_modes_have_the_functions_of_the_measured_mode_times_its_jacobian(u, diagonal):
+    u, eta, x = np.array(u), np.array([0.95, 0.55, 0.75])[: len(u)], np.array([0.13, -0.6, 1.4, 4.0])
+    functions = PatternFunctions(len(u), 3, 0.05 / 0.95, diagonal=diagonal, relative=eta / 0.95)
+    total, y = eta @ u**2, x / np.sqrt(0.95)
+    values = functions.at(np.tile(u, (len(x), 1)), y) / np.prod(eta / total)
+    compare(functions, values, [0, 4, len(functions) // 2, -1], u * np.sqrt(eta / total), x, total, 1e-9)
+    assert_routes_agree(functions, u, y)
 
 
 def test_diagonal_functions_at_a_high_cutoff():

@@ -9,10 +9,13 @@ d₋ = max(−d, 0).
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
-from mmtomo_cli.kernels.pattern import PatternFunctions
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.kernels.pattern import PatternFunctions, row_products
+from mmtomo_cli.sphere.coordinates import cos_sin
 
 
 class Layout:
@@ -39,6 +42,25 @@ class Layout:
             elements.append([row.ravel(), column.ravel(), *np.tile([is_sine, steps.sum(axis=1)], stop - start)])
         self.row, self.column, self.imaginary, self.difference = np.hstack(elements)
         self.steps, self.is_sine = map(np.array, zip(*waves, strict=True))
+        self._deltas = functions.classes
+        self._expansions = [_expansion(self.steps[own], self.is_sine[own]) for _, own in self.classes]
+
+    def waves(self, psi: Array | None, count: int) -> Iterator[Array]:
+        """The waves (waves, S) of each class in turn, at `count` settings with phases (S, N)."""
+        yield np.ones((1, count))
+        if psi is None or len(self.classes) == 1:
+            return
+        multiples = np.arange(1, self.steps.max() + 1)[:, None, None] * np.ascontiguousarray(psi.T)
+        pairs = np.stack(cos_sin(multiples), axis=2)  # (δ − 1, mode, cos and sin, S)
+        for delta, expansion in zip(self._deltas[1:], self._expansions[1:], strict=True):
+            yield expansion @ row_products([pairs[step - 1, mode] for mode, step in enumerate(delta) if step])
+
+
+def _expansion(steps: Array, is_sine: Array) -> Array:
+    """A class's waves as sums of products of cos δ_j ψ_j and sin δ_j ψ_j, from exp(i d·ψ) = Π_j (cos ± i sin)."""
+    signs = np.sign(steps[:, steps[0] != 0]).T
+    exponentials = row_products([np.ones((1, len(steps))), *(np.array([abs(sign), 1j * sign]) for sign in signs)]).T
+    return np.where(is_sine[:, None], exponentials.imag, exponentials.real)
 
 
 def _waves(delta: tuple[int, ...]) -> list[tuple[tuple[int, ...], int]]:

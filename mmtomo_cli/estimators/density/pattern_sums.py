@@ -11,22 +11,28 @@ from mmtomo_cli.estimators.averaging.sphere_average import by_histograms
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.density.layout import Layout
+from mmtomo_cli.estimators.density.scattered_sums import ScatteredSums
 from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches, runs
 from mmtomo_cli.kernels import splines
-from mmtomo_cli.kernels.pattern import PatternFunctions, PatternSeries, row_products
-from mmtomo_cli.sphere.coordinates import amplitudes, cos_sin
-from mmtomo_cli.sphere.distinct import angle_keys
+from mmtomo_cli.kernels.pattern import PatternFunctions
+from mmtomo_cli.sphere.coordinates import amplitudes
+from mmtomo_cli.sphere.distinct import angle_keys, count_distinct
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 _ELEMENTS = 1 << 19
 # Below this, one product of everything is quicker than a product for each class.
-_SMALL_PRODUCT = 1 << 22
+_SMALL_PRODUCT = 1 << 20
 # A table of F for one θ costs about as much as F at this many records.
 _SHOTS_FOR_A_TABLE = 200
+# The nodes on each side that the filter against the splines' blur reaches.
+_REACH = 8
 
 
 class PatternSums:
-    """Outputs are the real and imaginary parts of one triangle of ρ, then `extras` @ its diagonal."""
+    """Outputs are the real and imaginary parts of one triangle of ρ, then `extras` @ its diagonal.
+
+    Settings that share θ share one table of F, which meets their histograms of k y. Others go to `ScatteredSums`.
+    """
 
     def __init__(self, facts: Facts, functions: PatternFunctions, extras: Array) -> None:
         self.facts, self.functions, self._extras = facts, functions, extras
@@ -35,51 +41,47 @@ class PatternSums:
         self.phase_frequency = 0.0 if self.diagonal else functions.cutoff - 1.0
         # Nanoseconds: a setting's spectrum, and then each function.
         self.model_cost = 200.0 + 5 * len(functions)
-        self._by_table = facts.records >= _SHOTS_FOR_A_TABLE * facts.angle_sets
         self.layout = layout = Layout(functions)
-        # The extras are further rows of F, which pair with the constant wave alone.
-        self._classes = [*layout.classes, (slice(len(functions), None), slice(0, 1))]
         self.checked = np.arange(len(layout.row))
         self.factor = np.append(1 / facts.detector.dephasing(layout.difference), np.ones(len(extras)))
+        self._scattered = ScatteredSums(facts, functions, layout, extras)
+        # The extras are further rows of F, which pair with the constant wave alone.
+        self._classes = [*layout.classes, (slice(len(functions), None), slice(0, 1))]
+        self._even_waves = int((layout.steps.sum(axis=1) % 2 == 0).sum())
+        self._most_rows = min(max(_ELEMENTS // len(functions), min(16 * _ELEMENTS // len(functions), 256), 16), 1 << 13)
+        self._lattices: dict[int, Array] = {}
+        self._last_waves: tuple[Array | None, Array] = (np.zeros(0), np.zeros(0))
 
     def of_records(self, rows: Rows, terms: Terms) -> Summary:
-        """Σ w f_mn and the sums of its variance (outputs,): F at each record, or from a table for each θ."""
-        summary: Summary = {}
-        most = max(_ELEMENTS // len(self.functions), min(16 * _ELEMENTS // len(self.functions), 256), 16)
-        if not self._by_table:
-            for part in batches(rows.offsets, most, most):
-                batch = rows.take(part)
-                y = self.facts.detector.rescaled(batch.x)
-                values = self._each.at(batch.each_shot(amplitudes(batch.settings.theta)), y, len(self._extras))
-                self._fill_extras(values)
-                sums, squares = batch.row_sums(values), batch.row_sums(values * values)
-                add_into(summary, self._contract(batch.settings, terms.take(part), sums, squares))
-            return summary
+        """Σ w f_mn and the sums of its variance (outputs,)."""
+        if self.facts.records < _SHOTS_FOR_A_TABLE * self.facts.angle_sets:
+            return self._scattered.of_records(rows, terms)
         if (order := _order_by_angles(rows.settings)) is not None:
             rows, terms = rows.take(order), terms.take(order)
-        return by_histograms(self, rows, terms, min(most, 1 << 13))
+        if not self.facts.detector.is_uniform:
+            rows = Rows(rows.settings, rows.x * rows.each_shot(self.functions.stretch(amplitudes(rows.settings.theta))))
+        summary: Summary = {}
+        for part in self._whole_angles(rows.settings):
+            add_into(summary, by_histograms(self, rows.take(part), terms.take(part), self._most_rows))
+        return summary
 
     def of_histograms(self, settings: Settings, histograms: Array, first: int, terms: Terms) -> Summary:
-        """The same from histograms (S, nodes) of y: Σ_records F(y) = Σ_nodes histogram · F(node)."""
-        r, spectrum = self.functions.spectrum(self.spacing * np.arange(first - 8, first + histograms.shape[1] + 8))
-        sharpen = splines.sharpening_matrix(histograms.shape[1], 8)
-        waves, summary = self._phase_factors(settings), dict[str, Array]()
-        squared = waves * waves
-        # The blur is undone on whichever is smaller, the histograms or the tables.
-        on_tables = len(settings) > len(self.functions) * len(angles := list(_same_angles(settings)))
-        histograms = histograms if on_tables else histograms @ sharpen.T
-        for run, u in angles:
-            table, counts = self._with_extras(self.functions.average_at_one(u, r, spectrum)), histograms[run]
-            sharp, squares = (power @ sharpen if on_tables else power for power in (table, table * table))
-            part = terms.take(run)
-            # Linear sums go over the phases first, which leaves a few histograms for each θ.
-            found = {key: self._matched(sharp, waves[:, run] * factor @ counts) for key, factor in part.linear.items()}
+        """The same from histograms (S, nodes) of k y: Σ_records F(y) = Σ_nodes histogram · F(node)."""
+        basis = self._lattice(first - _REACH, histograms.shape[1] + 2 * _REACH)
+        sharpen = splines.sharpening_matrix(histograms.shape[1], _REACH)
+        sums = histograms @ (sharpen.T @ basis)  # (parities, S, M)
+        summary: Summary = {}
+        for run, radial in self._same_angles(settings):
+            part, (waves, squared) = terms.take(run), self._waves(settings.take(run))
+            found = {key: self._linear(radial, waves, sums[:, run], factor) for key, factor in part.linear.items()}
             if part.square is not None:
-                found["variance"] = self._matched(squares, squared[:, run] * part.square @ counts)
+                gathered = np.linalg.multi_dot([squared, histograms[run] * part.square[:, None], sharpen.T])
+                found["variance"] = self._matched(self._squares(radial, basis), gathered)
             if part.pair is not None:
-                sums = sharp @ counts.T
-                sums *= sums
-                add_into(found, {"variance": self._matched(sums, squared[:, run] * part.pair)})
+                # The factors may be negative, so they go with the waves or, if all are equal, come last.
+                equal = part.pair.min() == part.pair.max()
+                paired = self._matched(self._squares(radial, sums[:, run]), squared if equal else squared * part.pair)
+                add_into(found, {"variance": paired * part.pair[0] if equal else paired})
             add_into(summary, found)
         return summary
 
@@ -87,30 +89,23 @@ class PatternSums:
         return sums
 
     def model_sum(self, settings: Settings, weight: Array) -> Array:
-        """Over a Gaussian of mean μ and variance v, exp(i√2 r y) averages to exp(i√2 r μ − v r²)."""
-        order = _order_by_angles(settings)
-        if order is not None:
+        """Σ weight · E[f] (outputs of the layout,) under the Gaussian model."""
+        if (order := _order_by_angles(settings)) is not None:
             settings, weight = settings.take(order), weight[order]
-        model, total = self.facts.model, np.zeros(len(self.layout.row) + len(self._extras))
-        variances = np.linalg.eigvalsh(model.covariance)
-        r, radial = self.functions.rule(float(np.linalg.norm(model.mean)), (variances[0], variances[-1]))
-        step = max(_ELEMENTS // max(len(self.functions), len(r)), 16)
-        for start in range(0, len(settings), step):
-            batch = settings.take(slice(start, start + step))
-            mean, variance = model.predict(batch)
-            spectrum = np.array(cos_sin(np.outer(mean, math.sqrt(2) * r)))
-            spectrum *= radial * np.exp(-np.outer(variance, r * r))
-            waves = self._phase_factors(batch) * weight[start : start + step]
-            if self.facts.angle_sets * 8 > self.facts.settings > 1000:
-                means = self.functions.average(amplitudes(batch.theta), r, spectrum)
-                total += self._matched(self._with_extras(means), waves)
-                continue
-            # Waves of even |d| come first. They meet the real part of the spectrum, and the others its imaginary part.
-            even = int((self.layout.steps.sum(axis=1) % 2 == 0).sum())
-            for run, u in _same_angles(batch):
-                gathered = np.vstack([waves[:even, run] @ spectrum[0, run], waves[even:, run] @ spectrum[1, run]])
-                total += self._matched(self._with_extras(self.functions.radial_part(u, r)), gathered)
-        return total[: len(self.layout.row)]
+        total = np.zeros(len(self.checked))
+        scattered = self.facts.angle_sets * 8 > self.facts.settings > 1000
+        for whole in self._whole_angles(settings):
+            for start in range(whole.start, whole.stop, self._most_rows):
+                part = slice(start, min(start + self._most_rows, whole.stop))
+                batch, share = settings.take(part), weight[part]
+                basis = self._model_basis(batch)
+                if scattered:
+                    total += self._scattered.of_means(batch, share, basis)
+                    continue
+                for run, radial in self._same_angles(batch):
+                    waves = self._waves(batch.take(run))[0]
+                    total += self._linear(radial, waves, basis[:, run], share[run])[: len(total)]
+        return total
 
     def model_exact(self) -> Array:
         """The Gaussian model's own elements (outputs,)."""
@@ -120,66 +115,88 @@ class PatternSums:
         elements = state.density(self.functions.cutoff)[self.layout.row, self.layout.column]
         return np.where(self.layout.imaginary, elements.imag, elements.real)
 
+    def _model_basis(self, settings: Settings) -> Array:
+        """Over a Gaussian of mean μ and variance v, exp(i√2 r y) averages to exp(i√2 r μ − v r²).
+
+        Single precision is several times quicker here, and far finer than any standard error.
+        """
+        r, weights = self._model_rule
+        mean, variance = self.facts.model.predict(settings)
+        stretch = 1.0 if self.facts.detector.is_uniform else self.functions.stretch(amplitudes(settings.theta))
+        phase = np.outer(np.float32(stretch * mean), np.float32(math.sqrt(2) * r))
+        envelope = np.exp(np.outer(np.float32(stretch**2 * variance), np.float32(-r * r)).clip(-60))
+        pairs = zip((np.cos, np.sin), weights, strict=False)
+        return np.array([(wave(phase) * envelope).astype(float) @ weight for wave, weight in pairs])
+
+    @cached_property
+    def _model_rule(self) -> tuple[Array, Array]:
+        model, functions = self.facts.model, self.functions
+        variances = np.linalg.eigvalsh(model.covariance)
+        narrowest = variances[0] * functions.decay / functions.decays.max()
+        return functions.basis_rule(float(np.linalg.norm(model.mean)), (narrowest, variances[-1]))
+
+    def _lattice(self, first: int, nodes: int) -> Array:
+        """The basis (parities, nodes, M) at the nodes first, first + 1, …, cut from one of a few tables."""
+        half = 64 * (max(-first, first + nodes) // 64 + 1)
+        if half not in self._lattices:
+            self._lattices[half] = self.functions.basis(self.spacing * np.arange(-half, half))
+        return self._lattices[half][:, half + first :][:, :nodes]
+
+    def _waves(self, settings: Settings) -> Array:
+        """The waves and their squares (2, waves, S). A grid repeats its phases at each θ, so the last are kept."""
+        psi, waves = self._last_waves
+        if waves.shape[-1] != len(settings) or not (self.diagonal or np.array_equal(psi, settings.psi)):  # type: ignore[arg-type]
+            waves = np.empty((2, len(self.layout.steps), len(settings)))
+            np.concatenate(list(self.layout.waves(settings.psi, len(settings))), out=waves[0])
+            np.square(waves[0], out=waves[1])
+            self._last_waves = settings.psi, waves
+        return waves
+
+    def _linear(self, radial: Array, waves: Array, basis: Array, factor: Array) -> Array:
+        """Σ factor · f (outputs,) at one θ. The sum over the phases comes first; it leaves M numbers for each wave."""
+        pairs = zip(np.split(waves, [self._even_waves]), basis * factor[:, None], strict=False)
+        return self._matched(self._with_extras(radial), np.concatenate([own @ part for own, part in pairs]))
+
+    def _squares(self, radial: Array, basis: Array) -> Array:
+        values = self._with_extras(self.functions.at_one(radial, basis))
+        values *= values
+        return values
+
     def _with_extras(self, values: Array) -> Array:
         return np.concatenate([values, self._extras @ values[: self._extras.shape[1]]])
 
-    def _fill_extras(self, values: Array) -> None:
-        np.matmul(self._extras, values[: self._extras.shape[1]], out=values[len(self.functions) :])
-
-    @cached_property
-    def _each(self) -> PatternFunctions | PatternSeries:
-        quick = self.functions.has_series and self.facts.reach * self.functions.bandwidth < 1000
-        return PatternSeries(self.functions, self.facts.reach) if quick else self.functions
-
     @cached_property
     def _pairs(self) -> Array:
-        """Where each output stands in the product of all rows of F with all phase factors."""
+        """Where each output stands in the product of all rows of F with all waves."""
         waves = len(self.layout.steps)
         index = np.arange((len(self.functions) + len(self._extras)) * waves).reshape(-1, waves)
         return np.concatenate([index[rows, columns].ravel() for rows, columns in self._classes])
 
-    def _phase_factors(self, settings: Settings) -> Array:
-        """cos and sin of (m − n)·ψ for every sign pattern of every class, (waves, S)."""
-        if self.diagonal or settings.psi is None:
-            return np.ones((1, len(settings)))
-        cos, sin = cos_sin(np.ascontiguousarray(settings.psi.T))
-        powers = np.ones((self.functions.cutoff, *cos.shape), complex)
-        powers[1].real, powers[1].imag = cos, sin
-        for step in range(2, len(powers)):
-            np.multiply(powers[step - 1], powers[1], out=powers[step])
-        first, *others = powers.transpose(1, 0, 2)
-        products = row_products([first, *(np.concatenate([wave[:0:-1].conj(), wave]) for wave in others)])
-        # The products run over d₁ ≥ 0 and over −cutoff < d_j < cutoff in the other modes, the first mode slowest.
-        steps, span = self.layout.steps, 2 * len(powers) - 1
-        place = (steps + np.sign(np.arange(len(cos))) * (len(powers) - 1)) @ span ** np.arange(len(cos) - 1, -1, -1)
-        return products.view(float).reshape(len(products), -1, 2)[place, :, self.layout.is_sine]
-
     def _matched(self, functions: Array, waves: Array) -> Array:
-        """For each output, the product of its row of F with its phase factor, summed along the last axis."""
+        """For each output, the product of its row of F with its wave, summed along the last axis."""
         if len(functions) * waves.size < _SMALL_PRODUCT:
             return (functions @ waves.T).take(self._pairs)
-        return np.concatenate([(functions[rows] @ waves[columns].T).ravel() for rows, columns in self._classes])
+        return np.concatenate([functions[rows] @ waves[columns].T for rows, columns in self._classes], axis=None)
 
-    def _contract(self, settings: Settings, terms: Terms, sums: Array, squares: Array) -> Summary:
-        """The summary of rows whose ΣF and ΣF² are known."""
-        waves = self._phase_factors(settings)
-        if (weight := terms.common_weight) is not None:
-            value = weight * self._matched(sums, waves)
-            waves *= waves
-            return {"value": value, "centre": weight * value, "variance": weight**2 * self._matched(squares, waves)}
-        summary = {key: self._matched(sums, waves * factor) for key, factor in terms.linear.items()}
-        waves *= waves
-        return summary | {"variance": self._matched(np.asarray(terms.variances(sums, squares)), waves)}
+    def _whole_angles(self, settings: Settings) -> Iterator[slice]:
+        """Batches of rows that end where θ changes."""
+        bounds = np.array([0, *(run.stop for run in runs(_keys(settings)))])
+        most_angles = max(_ELEMENTS // (len(self.functions) * len(self.functions.radii)), 1)
+        return (slice(bounds[part.start], bounds[part.stop]) for part in batches(bounds, most_angles, self._most_rows))
+
+    def _same_angles(self, settings: Settings) -> Iterator[tuple[slice, Array]]:
+        """Runs of rows with one θ, each with its radial part (rows of F, M)."""
+        found = list(runs(_keys(settings)))
+        radial = self.functions.radial(amplitudes(settings.theta[[run.start for run in found]]))
+        return zip(found, radial.transpose(1, 0, 2), strict=True)
+
+
+def _keys(settings: Settings) -> Array:
+    return angle_keys(list(settings.theta.T), len(settings))
 
 
 def _order_by_angles(settings: Settings) -> Array | None:
     """An order that brings equal θ together, or None if they are already."""
-    keys = angle_keys(list(settings.theta.T), len(settings))
+    keys = _keys(settings)
     heads = keys[np.flatnonzero(np.diff(keys, prepend=keys[0] ^ np.uint64(1)))]
-    return None if len(np.unique(heads)) == len(heads) else np.argsort(keys, kind="stable")
-
-
-def _same_angles(settings: Settings) -> Iterator[tuple[slice, Array]]:
-    """Runs of rows with one θ, each with its amplitudes u."""
-    found = list(runs(angle_keys(list(settings.theta.T), len(settings))))
-    return zip(found, amplitudes(settings.theta[[run.start for run in found]]), strict=True)
+    return None if count_distinct(heads) == len(heads) else np.argsort(keys, kind="stable")

@@ -42,7 +42,7 @@ def useful_cutoff(facts: Facts, most: int, diagonal: bool) -> int:
     functions = pattern_functions(facts, most, diagonal=True)
     probabilities, errors = true_state(facts).probabilities(most), _expected_errors(facts, functions)
     totals = functions.nu.sum(axis=1)
-    scores = []
+    scores: list[float] = []
     for cutoff in range(2, most + 1):
         inside = functions.nu.max(axis=1) < cutoff
         if errors[inside].max() > _LARGEST_ERROR and scores:

@@ -57,7 +57,7 @@ def expected_noise(facts: Facts, ordering: float) -> tuple[str, ...]:
 
 def found_noise(facts: Facts, ordering: float, value: Array, stderr: Array) -> tuple[str, ...]:
     """A warning if the errors hide the model's peak, and no value stands out all the same."""
-    state, typical = true_state(facts), float(np.median(stderr))
+    state, typical = true_state(facts), float(np.sort(stderr)[len(stderr) // 2])
     width = state.covariance - ordering / 2 * np.eye(2 * facts.modes)
     peak = 1 / np.prod(np.sqrt(np.pi * np.linalg.eigvalsh(width)))
     if _VISIBLE * typical <= peak or (np.abs(value) > _STANDS_OUT * stderr).any():
