@@ -15,7 +15,8 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.quasi.estimator import QuasiEstimator, check_ordering
+from mmtomo_cli.estimators.quasi.estimator import QuasiEstimator, check_jitter, check_ordering
+from mmtomo_cli.estimators.quasi.outlook import expected_noise, framing_state
 from mmtomo_cli.estimators.quasi.window import Range, Window, choose_window
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
@@ -77,6 +78,7 @@ class QuasiAnalysis:
 
     def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         check_ordering(self.ordering, detector)
+        check_jitter(detector, phase_averaged)
         self.window(np.zeros(2 * modes), np.eye(2 * modes))
 
     def weighting(self, view: SettingsView) -> Weighting:
@@ -85,7 +87,10 @@ class QuasiAnalysis:
     def resolved(self, facts: Facts, log: Observer) -> QuasiAnalysis:
         if facts.phase_averaged:
             log.note("the data are phase-averaged, so this is the quasidistribution averaged over every mode's phase")
-        return self.fixed(self.window(facts.state.mean, facts.state.covariance))
+        for message in expected_noise(facts, self.ordering):
+            log.warn(message)
+        state = framing_state(facts, self.ordering)
+        return self.fixed(self.window(state.mean, state.covariance))
 
     def fixed(self, window: Window) -> QuasiAnalysis:
         """A copy that gives this window whatever the data."""

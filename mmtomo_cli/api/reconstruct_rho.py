@@ -154,7 +154,7 @@ class DensityAnalysis:
         if self.cutoff is None and self.max_photons is None:
             if self.method == "ml":
                 return chosen
-            cutoff, enough = density.choose_cutoff(facts, states=1000 if chosen.diagonal else 130, sampled=True)
+            cutoff, enough = density.choose_cutoff(facts, chosen.diagonal)
             limit = "" if enough else " (the state reaches higher, but noise or cost grows quickly)"
             log.note(f"cutoff {cutoff}, chosen from the data{limit}; set another with --cutoff")
             chosen = replace(chosen, cutoff=cutoff)

@@ -97,6 +97,8 @@ def test_phase_averaged_unlike_modes_need_no_word_on_jitter(many_angles):
 
 def test_refusals_come_before_any_record_is_read_and_name_the_method_that_works():
     unread = Records(x=np.full(3, np.nan), psi=np.zeros((3, 2)), theta=np.zeros((3, 1)))
+    with raises(DataError, "jitter of 0.1 rad; use --method ml"):
+        reconstruct_q(unread, phase_jitter=0.1)
     with raises(DataError, r"total efficiency of 0.54 in the lossiest mode.*below -0.8518.*--method ml --s -0.8$"):
         reconstruct_q(unread, ordering=-0.8, efficiency=[0.9, 0.6], clearance=10)
     with raises(DataError, "within its uncertainty: s must be below -0.0204"):

@@ -1,9 +1,10 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from mmtomo_cli import reconstruct_q
+from mmtomo_cli import Observer, reconstruct_q, reconstruct_rho
 from tests import optics
 from tests.photons import measure_photon
 from tests.references import quiet
@@ -67,3 +68,29 @@ def test_a_negative_q_is_a_fault_and_no_discovery():
     assert np.isnan(result.derived["negative_p"].value)
     assert any("no state is negative at s = -1" in warning for warning in result.provenance.warnings)
     assert negative_p(photon(1), **WINDOW).value > 0.05
+
+
+def test_noise_is_foretold_at_its_true_size_before_the_main_pass():
+    class Events(Observer):
+        seen = ()
+
+        def warn(self, message):
+            self.seen += (message,)
+
+        def progress(self, what, done, total):
+            self.seen += (what,)
+
+    rng, events = np.random.default_rng(0), Events()
+    records = optics.measure(optics.random_settings(2, 20_000, rng), 1, np.eye(4) / 2, rng, eta=0.8)
+    result = reconstruct_q(records, ordering=-0.26, at=[[0, 0]], observer=events, jobs=1)
+    assert result.provenance.warnings == events.seen[:1]
+    assert float(events.seen[0].split("about ")[1].split()[0]) == pytest.approx(result.stderr[0], rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["cat.h5", "two_mode.h5"])
+def test_the_defaults_are_quiet_and_sensible_on_the_samples(name):
+    path = Path(__file__).parents[2] / "sample_data" / name
+    quasi, rho = reconstruct_q(path, **quiet()), reconstruct_rho(path, **quiet())
+    assert quasi.provenance.warnings == rho.provenance.warnings == ()
+    assert quasi.exact[[0, -1]].max() < 0.01 * quasi.exact.max() > quasi.exact[:, [0, -1]].max()
+    assert rho.stderr_real.max() < 0.1 and np.trace(rho.exact).real > 0.9

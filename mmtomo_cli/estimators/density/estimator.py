@@ -24,6 +24,8 @@ from mmtomo_cli.resources import check_memory
 # No element of a state exceeds 1, and none off the diagonal exceeds this.
 _HOPELESS_ERROR = 0.5
 _MOST_AMPLIFICATION = 1e30
+# The basis states that an automatic cutoff may bring, for the matrix and for its diagonal alone.
+_MOST_STATES, _MOST_OF_DIAGONAL = 130, 1000
 
 
 def check_pattern_efficiency(detector: Detector) -> None:
@@ -46,17 +48,15 @@ def check_pattern_size(modes: int, cutoff: int, diagonal: bool, jobs: int = 1) -
     check_memory(needed, f"cutoff {cutoff} for {modes} mode(s)", remedy)
 
 
-def choose_cutoff(facts: Facts, *, states: int, sampled: bool, diagonal: bool = False) -> tuple[int, bool]:
-    """A cutoff that holds 99.5% of each mode, and whether `states` and (if `sampled`) the noise allow it."""
-    state, modes = true_state(facts) if sampled else facts.state, facts.modes
+def choose_cutoff(facts: Facts, diagonal: bool) -> tuple[int, bool]:
+    """A cutoff that holds 99.5% of each mode, and whether cost and noise allow it."""
+    state, modes, states = true_state(facts), facts.modes, _MOST_OF_DIAGONAL if diagonal else _MOST_STATES
     reached = math.ceil(facts.largest**2 / 2 / facts.detector.relative.min()) + 1
     most, wanted = max(min(int(states ** (1 / modes) + 1e-9), reached, 80), 2), 2
     for mode in range(modes):
         inside = np.cumsum(state.reduced([mode]).probabilities(most))
         wanted = max(wanted, 1 + int(np.argmax(inside >= 0.995)) if (inside >= 0.995).any() else most + 1)
-    cutoff = min(wanted, most)
-    if sampled:
-        cutoff = useful_cutoff(facts, cutoff, diagonal or facts.phase_averaged)
+    cutoff = useful_cutoff(facts, min(wanted, most), diagonal)
     return cutoff, cutoff >= min(wanted, reached)
 
 
