@@ -134,6 +134,10 @@ class Detector:
         """The detector if every mode were as lossy as the worst. Bounds on η and s apply to this one."""
         return replace(self, eta=float(self._optical.min()))
 
+    def of_modes(self, keep: Sequence[int]) -> Detector:
+        """The detector for the modes in `keep`, counted from 0."""
+        return self if len(self._optical) == 1 else Detector.of(self.stated() | {"eta": self._optical[list(keep)]})
+
     def efficiency_text(self) -> str:
         """`eta = 0.8`, or the total efficiency and what it is made of, for a message about a bound."""
         lowest = "" if self.is_uniform else " in the lossiest mode"

@@ -141,12 +141,15 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)
         state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes)
-        found = survey(dataset, detector)
+        found = survey(dataset, detector, keep_wild=shared.keep_wild)
         if analysis.uses_gaussian_model:
             found = with_grouped_sample(found, dataset)
         findings = unexplained(found, recorded)
+        # An analysis may repeat some checks on all the records, and then reports those itself.
+        repeated = analysis.repeated_checks(found.facts) if hasattr(analysis, "repeated_checks") else ()
         for finding in findings:
-            log.warn(finding.message)
+            if finding.check not in repeated:
+                log.warn(finding.message)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
         with _with_likely_cause(findings):

@@ -11,15 +11,17 @@ from dataclasses import replace
 import numpy as np
 
 from mmtomo_cli.api.detection import choose_detector
+from mmtomo_cli.api.moments import MomentsAnalysis
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
-from mmtomo_cli.diagnostics.checks import AngleChecks
+from mmtomo_cli.diagnostics.angles import AngleChecks
 from mmtomo_cli.diagnostics.records_report import RecordsReport
-from mmtomo_cli.engine.executors import threads
+from mmtomo_cli.engine.blocks import BlockReader
+from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
-from mmtomo_cli.engine.reduction import wild_warning
-from mmtomo_cli.engine.survey import survey
+from mmtomo_cli.engine.reduction import Reduction, wild_warning
+from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.result import Result
@@ -31,6 +33,9 @@ from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.storage.result_files import file_format, read_result
 from mmtomo_cli.storage.streams import Input, as_input
+
+# Beyond this, a pass with the whole covariance takes more than a moment.
+_MOST_CHECKED_MODES = 32
 
 
 @documents_shared
@@ -63,7 +68,7 @@ def inspect(
     records: list[Records | Input] = []
     found: list[RecordsReport | Result | Part] = []
     with ExitStack() as stack:
-        stack.enter_context(threads(1))
+        executor = stack.enter_context(threads(job_count(None)))
         for item in as_list(data):
             file = item if isinstance(item, Records) else as_input(item, stack)
             kind = None if isinstance(file, Records) else file_format(file, file.name)
@@ -79,12 +84,12 @@ def inspect(
             if compare is not None and not found:
                 raise UsageError("--compare needs a result; for records, give it to an analysis command")
             dataset = stack.enter_context(open_data(records, log, **shared.reading))
-            found.insert(0, _report(dataset, choose_detector(dataset, shared.detector, log), log))
+            found.insert(0, _report(dataset, choose_detector(dataset, shared.detector, log), keep_wild, executor, log))
     return found
 
 
-def _report(dataset: Dataset, detector: Detector, log: Observer) -> RecordsReport:
-    found = survey(dataset, detector, effort=2)
+def _report(dataset: Dataset, detector: Detector, keep_wild: bool, executor: Executor, log: Observer) -> RecordsReport:
+    found = survey(dataset, detector, keep_wild=keep_wild)
     facts, view = found.facts, found.view
     angles, lowest, highest, wild, done = AngleChecks(), math.inf, -math.inf, 0, 0
     for source in dataset.sources:
@@ -99,6 +104,7 @@ def _report(dataset: Dataset, detector: Detector, log: Observer) -> RecordsRepor
     findings = angles.findings(found.sample, complete=True) + unexplained(
         replace(found, findings=on_records), recorded_state(dataset)
     )
+    findings = _on_all_records(findings, found, dataset, executor, log)
     if wild:
         findings.append(Finding("wild", wild_warning(wild, facts, "will be")))
     try:
@@ -128,3 +134,18 @@ def _report(dataset: Dataset, detector: Detector, log: Observer) -> RecordsRepor
         attributes={key: value for key, value in dataset.sources[0].attributes.items() if value is not None},
         sample=found.sample,
     )
+
+
+def _on_all_records(
+    findings: list[Finding], found: Survey, dataset: Dataset, executor: Executor, log: Observer
+) -> list[Finding]:
+    """The findings, with those that `moments` repeats on all the records replaced by its own."""
+    analysis = MomentsAnalysis(order=2)
+    if len(found.sample.x) >= dataset.records * 0.99 or dataset.modes > _MOST_CHECKED_MODES:
+        return findings
+    found = with_grouped_sample(found, dataset)
+    estimator = analysis.estimator(found.facts)
+    estimator.calibrate(found.sample)
+    reduction = Reduction(BlockReader(dataset, found.repeats), found.facts, estimator)
+    again = estimator.examine(reduction.run(executor, (0, dataset.records), log))[1]
+    return again + [finding for finding in findings if finding.check not in analysis.repeated_checks(found.facts)]

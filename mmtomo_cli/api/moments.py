@@ -16,6 +16,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.consistency import causes
 from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
 from mmtomo_cli.estimators.moments.fit import check_fit_size
 from mmtomo_cli.estimators.moments.result import MomentsResult
@@ -143,5 +144,11 @@ class MomentsAnalysis:
         names = [moment_name(powers) for powers in self.named(facts.modes)]
         return replace(self, order=self.listed_order(facts.modes) or None, ordering=self.s, moment=names)
 
-    def estimator(self, facts: Facts) -> MomentsEstimator:
-        return MomentsEstimator(facts, self.listed_order(facts.modes), self.named(facts.modes), self.s, self.method)
+    def repeated_checks(self, facts: Facts) -> tuple[str, ...]:
+        """The survey's checks that this analysis makes again, on all the records."""
+        has_covariance = self.listed_order(facts.modes) >= 2 and not facts.phase_averaged
+        return (*causes.CHECKS, *("uncertainty",) * has_covariance)
+
+    def estimator(self, facts: Facts, *, running: bool = False) -> MomentsEstimator:
+        order, named = self.listed_order(facts.modes), self.named(facts.modes)
+        return MomentsEstimator(facts, order, named, self.s, self.method, running=running)

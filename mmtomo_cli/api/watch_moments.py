@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 from mmtomo_cli.api.analysis import conclude, provenance_of
 from mmtomo_cli.api.detection import choose_detector
@@ -17,10 +18,10 @@ from mmtomo_cli.engine.live import RunningMoments, pieces
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.survey import survey
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName
-from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.estimators.summary import Estimator, Facts
+from mmtomo_cli.estimators.systematic import with_variations
 from mmtomo_cli.importers.inputs import Data, open_live
 from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
@@ -76,16 +77,18 @@ def watch_moments(
                 log.warn(finding.message)
         state: State | None = None
 
-        def make(facts: Facts) -> MomentsEstimator:
+        def make(facts: Facts) -> Estimator[MomentsResult]:
             nonlocal analysis, state
             if result is None:
                 detector.check_modes(facts.modes)
                 analysis.check(facts.modes, detector, facts.phase_averaged, 1)
                 analysis = analysis.resolved(facts, log)
-                state = choose_state(shared.compare, recorded_state(dataset) if dataset else None, facts.modes, log)
-            return analysis.estimator(facts)
+                state = choose_state(
+                    shared.compare, recorded_state(dataset) if dataset else None, facts.modes, log, modes
+                )
+            return with_variations(partial(analysis.estimator, running=True), facts)
 
-        running = RunningMoments(make, detector, name, log)
+        running = RunningMoments(make, detector, name, log, keep_wild)
         result: MomentsResult | None = None
         for raw, ends_batch in pieces(arriving, every):
             if per_batch and result is not None and not running.records and raw is not None and len(raw.x) == 1:

@@ -1,9 +1,7 @@
-"""Signs of bad data, read from a sample of the records and the Gaussian fitted to it.
+"""Signs of bad quadratures, read from a sample of the records and the Gaussian fitted to it.
 
-Statistical checks fire beyond five standard errors, so clean data stay quiet.
+Statistical checks fire at about five standard errors, so clean data stay quiet.
 """
-
-from __future__ import annotations
 
 import math
 
@@ -11,145 +9,88 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
+from mmtomo_cli.estimators.consistency import causes
+from mmtomo_cli.estimators.consistency.fit import Consistency
+from mmtomo_cli.estimators.consistency.sums import ConsistencySums
+from mmtomo_cli.estimators.covariance.witnesses import uncertainty_findings, unit_finding, vacuum_level
 from mmtomo_cli.estimators.finding import Finding
-from mmtomo_cli.estimators.gaussian_model import ModelFit, quadratic_terms
-from mmtomo_cli.sphere.coverage import axis_name
-from mmtomo_cli.sphere.placeholders import PlaceholderCount
+from mmtomo_cli.estimators.gaussian_model import DENSE_TERMS, ModelFit, has_few_terms, quadratic_terms
+from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.sphere.units import looks_like_degrees
-from mmtomo_cli.states.gaussian import symplectic_eigenvalues
 
 _SIGMAS = 5.0
 _FEWEST_RECORDS = 500
 _BRIGHTEST = 300
 _LARGEST_LEVERAGE = 0.12
-_STRETCHES = 12
-_DRIFT_CHI_SQUARE = 58.0
+# Data that show a variance below this, 1 dB of squeezing, are taken to be in the right unit.
+_SQUEEZED = 0.4
 
 
-def check_records(sample: Rows, fit: ModelFit, detector: Detector) -> list[Finding]:
-    """Every check on the quadratures. `sample` is in the order measured."""
+def check_records(sample: Rows, facts: Facts, fit: ModelFit) -> list[Finding]:
+    """Every check on the quadratures. `sample` is in the order measured, and `facts` are its own."""
     if len(sample.x) < _FEWEST_RECORDS:
         message = f"{len(sample.x)} records are too few to trust the error bars or to check the data; take more"
         return [Finding("few-records", message)]
-    if fit.leverage > max(_LARGEST_LEVERAGE, 20 * len(fit.spread) / len(sample.x)):
+    if _rests_on_few_shots(sample.settings):
         message = (
             "some direction of phase space rests on a handful of shots, so its errors are unreliable; take more there"
         )
         return [Finding("few-records", message)]
-    correlation = _lag_one(fit.residuals)
-    inflation = max((1 + correlation) / max(1 - correlation, 1e-6), 1.0)
+    sums, detector = ConsistencySums(facts, DENSE_TERMS), facts.detector
+    tests, correlation = Consistency(sums, sums.summarise(sample, 0)), _lag_one(fit.residuals)
     messages = {
-        "offset": _offset(fit, detector, inflation),
-        "uncertainty": _uncertainty(fit, detector, sample.settings.psi is None),
         "convention": _convention(fit, detector),
         "clipping": _clipping(sample.x),
-        "drift": _drift(fit.residuals, inflation),
         "correlation": _correlation(correlation, len(fit.residuals)),
     }
-    return [Finding(check, message) for check, message in messages.items() if message]
+    slow = [] if messages["correlation"] else causes.slow_noise(tests, allowed_for=False)
+    plain = [Finding(check, message) for check, message in messages.items() if message]
+    return causes.misfit(tests, detector) + _uncertainty(fit, detector) + plain + slow
 
 
-class AngleChecks:
-    """The checks on the settings, which see them in chunks."""
-
-    def __init__(self) -> None:
-        self._placeholders: dict[str, PlaceholderCount] = {}
-
-    def add(self, settings: Settings) -> None:
-        for axis, angle in enumerate(settings.axes):
-            name = axis_name(axis, settings.modes)
-            self._placeholders.setdefault(name, PlaceholderCount()).add(angle, settings.count)
-
-    def findings(self, sample: Rows, *, complete: bool) -> list[Finding]:
-        """`sample` is used to judge the unit; `complete` says whether all settings were added."""
-        findings = []
-        found = {name: values for name, count in self._placeholders.items() if (values := count.found())}
-        if found:
-            records = max(sum(values.values()) for values in found.values())
-            examples = ", ".join(
-                dict.fromkeys(
-                    f"{value:g}{' or beyond' * (abs(value) >= 1e9)}" for values in found.values() for value in values
-                )
-            )
-            findings.append(
-                Finding(
-                    "placeholders",
-                    f"{'' if complete else 'at least '}{records:,} record(s) have a placeholder ({examples}) for "
-                    f"{' and '.join(found)}; drop them with mmtomo import --drop-placeholders",
-                )
-            )
-        modes, large = sample.settings.modes, []
-        for axis, angle in enumerate(sample.settings.axes):
-            if np.abs(angle).max() >= 5:
-                step = len(sample.x) // 50_000 + 1
-                row = np.searchsorted(sample.offsets, np.arange(0, len(sample.x), step), side="right") - 1
-                if looks_like_degrees(angle[row], phase=axis >= modes - 1, x=sample.x[::step]):
-                    large.append(axis_name(axis, modes))
-        if large:
-            message = f"the values of {', '.join(large)} look like degrees; if so, convert with mmtomo import --degrees"
-            findings.append(Finding("degrees", message))
-        return findings
+def _rests_on_few_shots(settings: Settings) -> bool:
+    """Whether one record has a large share φᵀ G⁻¹ φ in its own fitted variance, with G = Σ_records φ φᵀ."""
+    if not has_few_terms(settings):
+        return False
+    terms = quadratic_terms(np.ascontiguousarray(settings.directions.T), settings.psi is None)
+    gram = (terms * settings.count) @ terms.T
+    inverse = np.linalg.inv(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
+    leverage = np.einsum("ts,ts->s", inverse @ terms, terms).max()
+    return bool(leverage > max(_LARGEST_LEVERAGE, 20 * len(terms) / settings.count.sum()))
 
 
-def _offset(fit: ModelFit, detector: Detector, inflation: float) -> str:
-    error = fit.offset_error * math.sqrt(inflation)
-    if abs(fit.offset) <= _SIGMAS * error:
-        return ""
-    scale = detector.gain
-    return (
-        f"X has a constant offset of {fit.offset * scale:.3g} +/- {error * scale:.1g}, which no state can "
-        "produce; remove it with mmtomo import --remove-offset"
-    )
+def _known(fit: ModelFit) -> Array:
+    """The fitted covariance of y, with NaN for the entries whose error is larger than any variance."""
+    error = 0 if fit.noise is None else np.sqrt(np.mean(fit.noise**2, axis=0))
+    return np.where(error > np.diag(fit.model.covariance).mean(), np.nan, fit.covariance)
 
 
-def _uncertainty(fit: ModelFit, detector: Detector, averaged: bool) -> str:
-    """V + iΩ/2 must be positive, both as detected and with the loss undone."""
-    size = len(fit.covariance)
-    form = np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(size // 2))
-    for scale, noise in ((detector.gain**2, 0.0), (1.0, detector.loss_ordering / 2)):
-        values, vectors = np.linalg.eigh(scale * fit.covariance - noise * np.eye(size) + form)
-        parts = np.column_stack([vectors[:, 0].real, vectors[:, 0].imag])
-        slope = scale * quadratic_terms(parts, averaged).sum(axis=1)
-        # The lowest of several noisy eigenvalues sits low by chance, the more so the more there are.
-        if values[0] >= -(_SIGMAS + size) * math.sqrt(slope @ fit.spread @ slope) - 1e-3:
-            continue
-        if noise:
-            return (
-                f"with the loss of eta = {detector.efficiency:g} undone, the variances break the uncertainty relation; "
-                "the efficiency is probably higher than stated, or the vacuum level wrong"
-            )
-        level = _vacuum_level(fit, detector)
-        guess = "--vacuum-variance 0.25" if 0.24 < level < 0.5 else "--vacuum TRACE or --vacuum-variance V"
-        return (
-            f"the variances break the uncertainty relation (their level is {level:.3g} where vacuum has 0.5); "
-            f"X may be in another convention or unit: convert with mmtomo import {guess}"
-        )
-    return ""
-
-
-def _vacuum_level(fit: ModelFit, detector: Detector) -> float:
-    if np.linalg.eigvalsh(fit.covariance)[0] <= 0:
-        return detector.gain**2 * float(np.diag(fit.covariance).mean())
-    return detector.gain**2 * float(symplectic_eigenvalues(fit.covariance)[0])
+def _uncertainty(fit: ModelFit, detector: Detector) -> list[Finding]:
+    detected = detector.gain**2 * _known(fit)
+    if fit.noise is None:
+        # With many modes the sample says little of each entry, but much of their mean.
+        level = float(np.diag(detected).mean())
+        return [unit_finding(level)] if level < 0.45 else []
+    gain = detector.quadrature_gains(len(detected) // 2) / detector.gain
+    return uncertainty_findings(detector.undone_covariance(detected), fit.noise / np.outer(gain, gain), detector)
 
 
 def _convention(fit: ModelFit, detector: Detector) -> str:
-    if np.linalg.eigvalsh(fit.covariance)[0] <= 0:
-        return ""
-    level = _vacuum_level(fit, detector)
+    detected = detector.gain**2 * fit.covariance
+    quietest, level = np.linalg.eigvalsh(detected)[0], vacuum_level(detected)
+    if level > _BRIGHTEST and (quietest > 0 or fit.noise is None):
+        return (
+            f"the quietest mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, or its "
+            "phase was not locked, X is in the detector's units: convert with mmtomo import --vacuum TRACE"
+        )
     squares = fit.residuals * fit.residuals
     gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + _SIGMAS * math.sqrt(24 / len(squares))
-    if level > _BRIGHTEST:
-        return (
-            f"the quietest mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, X is "
-            "in the detector's units: convert with mmtomo import --vacuum TRACE"
-        )
-    if abs(level - 1) > 0.04 or not gaussian or np.diag(fit.spread).max() > 1:
+    if abs(level - 1) > 0.04 or quietest < _SQUEEZED or not gaussian or np.isnan(_known(fit)).any():
         return ""
     return (
-        f"the quietest mode has variance {level:.3g}, twice the vacuum's 0.5; unless it is thermal, X uses "
-        "vacuum variance 1: convert with mmtomo import --vacuum-variance 1"
+        f"the quietest mode has variance {level:.3g}, twice the vacuum's 0.5; thermal light, excess noise or a mixed "
+        "squeezed state gives that too, but if the vacuum has variance 1 here, convert with "
+        "mmtomo import --vacuum-variance 1"
     )
 
 
@@ -169,22 +110,6 @@ def _clipping(x: Array) -> str:
         f"{sum(count for count, _ in piles) / len(x):.3%} of the records sit exactly at X = "
         f"{' or '.join(f'{value:.4g}' for _, value in piles)}: the digitiser clipped; measure with a wider range"
     )
-
-
-def _drift(residuals: Array, inflation: float) -> str:
-    length = len(residuals) // _STRETCHES
-    if length < 200:
-        return ""
-    stretches = residuals[: length * _STRETCHES].reshape(_STRETCHES, length)
-    for what, unit, values in (("mean", "standard deviations", stretches), ("variance", "of its size", stretches**2)):
-        means = values.mean(axis=1)
-        spread = np.maximum(values.var(axis=1), values.var()) * inflation / length
-        if spread.min() > 0 and ((means - means.mean()) ** 2 / spread).sum() > _DRIFT_CHI_SQUARE:
-            return (
-                f"the {what} of X drifts over the run, by {np.ptp(means):.2g} {unit} beyond what the settings "
-                "explain; the state, the phase lock or the detector changed, so analyse shorter stretches"
-            )
-    return ""
 
 
 def _lag_one(residuals: Array) -> float:

@@ -76,6 +76,11 @@ class BlockReader:
             total[[0, -1]] = [end - begin for begin, end in map(self.dataset.row_around, (start, stop - 1))]
             yield *_cut_long_rows(rows, total), start
 
+    def read_in_order(self, task: Span) -> Iterator[tuple[Rows, int]]:
+        """The task's records as they were measured, each time with the first one's number."""
+        for start in range(*task, BLOCK_ROWS):
+            yield self.dataset.read([(start, min(start + BLOCK_ROWS, task[1]))]), start
+
     @property
     def _window(self) -> int:
         return _even_size(self.dataset.records, WINDOW)

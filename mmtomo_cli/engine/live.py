@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,6 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import affordable_rows, sample_facts
 from mmtomo_cli.estimators.gaussian_model import fit_model
-from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into
 from mmtomo_cli.sphere.rows import Rows, Settings
@@ -29,9 +30,11 @@ class RunningMoments:
     records are held, and fitted afresh as they grow; beyond a fixed number, the model stays.
     """
 
-    def __init__(self, make: Callable[[Facts], MomentsEstimator], detector: Detector, name: str, log: Observer) -> None:
+    def __init__(
+        self, make: Callable[[Facts], Any], detector: Detector, name: str, log: Observer, keep_wild: bool
+    ) -> None:
         self._make, self._detector, self._name, self._log = make, detector, name, log
-        self._reported = {"few-records"}
+        self._keep_wild, self._reported = keep_wild, {"few-records"}
         self.restart()
 
     def restart(self) -> None:
@@ -47,6 +50,8 @@ class RunningMoments:
         else:
             facts, rows, findings = sample_facts(raw, self._detector, self._name)
             messages = {finding.check: finding.message for finding in findings}
+        if self._keep_wild:
+            rows = raw
         if len(rows.x) < len(raw.x):
             messages["wild"] = wild_warning(len(raw.x) - len(rows.x), facts)
         for check in sorted(messages.keys() - self._reported):
@@ -61,6 +66,7 @@ class RunningMoments:
                 rows = join_repeats(self._held)[0]
                 self._held = None if full else [rows]
                 self._remodel(facts, rows)
+        add_into(self._summary, self._estimator.summarise_in_order(rows, None))
         add_into(self._summary, self._estimator.summarise(Block(rows, np.ones(len(rows)), rows.settings.count)))
 
     def result(self) -> tuple[MomentsResult, Facts]:
@@ -69,8 +75,9 @@ class RunningMoments:
 
     def _remodel(self, facts: Facts, rows: Rows) -> None:
         sample = rows.take(slice(0, affordable_rows(facts.modes)))
-        self._estimator = self._make(replace(facts, model=fit_model(sample, self._detector).model))
-        self._estimator.require_named = False
+        # Each batch has been cleared of its own wild records already.
+        model = fit_model(sample, self._detector).model
+        self._estimator = self._make(replace(facts, model=model, reach=math.inf))
         self._estimator.calibrate(sample)
         self._summary, self._modelled = {}, self.records
 

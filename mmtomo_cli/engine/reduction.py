@@ -28,8 +28,13 @@ class Reduction:
 
     def __call__(self, tasks: list[Span]) -> Summary:
         summary: Summary = {}
+        in_order = getattr(self.estimator, "summarise_in_order", None)
         for task in tasks:
+            for raw, start in self.reader.read_in_order(task) if in_order and self.reader.regroup else ():
+                add_into(summary, in_order(raw, start))  # type: ignore[misc]
             for raw, total, start in self.reader.read(task):
+                if in_order and not self.reader.regroup:
+                    add_into(summary, in_order(raw, start))
                 rows = drop_wild(raw, self.facts.detector, self.facts.reach)
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
                 weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)
@@ -66,4 +71,5 @@ def check_pass(summary: Summary, facts: Facts, observer: Observer) -> None:
 def wild_warning(count: int, facts: Facts, verb: str = "were") -> str:
     """The warning about records that were left out."""
     bound = facts.reach * facts.detector.gain
-    return f"{count:,} wild record(s) with |X| above {bound:.0f} {verb} left out; check the acquisition for glitches"
+    advice = "check the acquisition for glitches, or if they are real bursts of light, add --keep-wild"
+    return f"{count:,} wild record(s) with |X| above {bound:.0f} {verb} left out; {advice}"

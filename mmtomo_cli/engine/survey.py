@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.diagnostics.checks import AngleChecks, check_records
+from mmtomo_cli.diagnostics.angles import AngleChecks
+from mmtomo_cli.diagnostics.checks import check_records
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.finding import Finding
@@ -26,6 +27,10 @@ _WHOLE_UP_TO = 1 << 20
 _SAMPLE_RECORDS = 1 << 18
 _SAMPLE_ROWS = 1 << 17
 _FIT_FLOPS = 1e9
+_RECORDS_A_TERM = 400
+_RUNS = 512
+# A million photons. Tables of sampling functions grow with the range of y.
+_FARTHEST_KEPT = 1500.0
 
 
 @dataclass(frozen=True)
@@ -45,13 +50,15 @@ class Survey:
     fingerprint: str
 
 
-def survey(dataset: Dataset, detector: Detector, *, effort: int = 1) -> Survey:
-    """Takes bounded memory. `effort` multiplies the size of the sample."""
-    rows = effort * affordable_rows(dataset.modes)
-    raw = dataset.sample(min(effort * _SAMPLE_RECORDS, rows * dataset.records // dataset.rows))
+def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False) -> Survey:
+    """Takes bounded memory. With `keep_wild`, it reads every record once, to find how far they reach."""
+    raw = _sample(dataset)
     facts, sample, findings = sample_facts(raw, detector, dataset.name)
+    if keep_wild:
+        farthest = max(np.abs(rows.x).max() for source in dataset.sources for rows in source.blocks())
+        facts = with_wild_records(facts, float(farthest), dataset.name)
 
-    angles, digest = AngleChecks(), hashlib.sha256(f"{dataset.records} {dataset.rows}".encode())
+    angles, digest = AngleChecks(), hashlib.sha256(f"{dataset.records} {dataset.rows} {keep_wild}".encode())
     digest.update(raw.x.data)
     table, distinct, repeats = _list_settings(dataset, angles)
     listed = table if table is not None else Distinct.of(raw.settings)[0].settings
@@ -84,6 +91,31 @@ def with_grouped_sample(found: Survey, dataset: Dataset) -> Survey:
     return replace(found, facts=replace(facts, model=fit_model(sample, facts.detector).model), sample=sample)
 
 
+def with_wild_records(facts: Facts, farthest: float, name: str) -> Facts:
+    """The facts with no record wild, given the largest |X|."""
+    largest = farthest / facts.detector.gain
+    if largest > max(_FARTHEST_KEPT, facts.reach):
+        raise DataError(f"{name}: |X| reaches {farthest:.3g}, too far out to be light; leave out --keep-wild")
+    return replace(facts, reach=max(facts.reach, math.floor(largest) + 1.0), largest=largest)
+
+
+def _sample(dataset: Dataset) -> Rows:
+    """All records if that is cheap. Otherwise runs of neighbours from all over the data, and from every long row."""
+    terms = dataset.modes * (2 * dataset.modes + 1)
+    affordable = affordable_rows(dataset.modes) * dataset.records // dataset.rows
+    if dataset.records <= min(_WHOLE_UP_TO, affordable):
+        return dataset.sample(dataset.records)
+    wanted = min(max(_SAMPLE_RECORDS, _RECORDS_A_TERM * terms), _WHOLE_UP_TO, affordable)
+    if dataset.rows > max(_RUNS, 8 * terms):
+        return dataset.sample(wanted)
+    count = np.concatenate([chunk.count for chunk in dataset.settings()])
+    runs = -(-_RUNS // len(count))
+    edges = (np.cumsum(count) - count)[:, None] + count[:, None] * np.arange(runs + 1) // runs
+    starts, stops = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+    stops = np.minimum(stops, starts + max(wanted // len(starts), 1))
+    return dataset.read([span for span in zip(starts.tolist(), stops.tolist(), strict=True) if span[1] > span[0]])
+
+
 def affordable_rows(modes: int) -> int:
     """How many rows the Gaussian model can be fitted to in a moment."""
     parameters = modes * (2 * modes + 1)
@@ -108,13 +140,13 @@ def sample_facts(raw: Rows, detector: Detector, name: str) -> tuple[Facts, Rows,
     # Few settings may face an antisqueezed direction, and their records are not wild.
     widest = np.linalg.norm(fit.model.mean) + 9 * math.sqrt(np.linalg.eigvalsh(fit.model.covariance)[-1])
     reach = float(np.ceil(np.clip(widest, reach, 10 * reach)))
-    findings = check_records(sample, fit, detector)
+    fitted = sample
     if len(sample.x) < len(raw.x):
         sample = drop_wild(raw, detector, reach)
     largest = float(np.abs(sample.x).max()) / detector.gain
     averaged = raw.settings.psi is None
     facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, detector, reach, largest, fit.model)
-    return facts, sample, findings
+    return facts, sample, check_records(fitted, replace(facts, records=len(fitted.x)), fit)
 
 
 def drop_wild(rows: Rows, detector: Detector, reach: float) -> Rows:

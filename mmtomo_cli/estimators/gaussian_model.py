@@ -9,11 +9,16 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.kernels import polynomials
+from mmtomo_cli.kernels.noise import draws, square_root
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.states.gaussian import GaussianState
 
 # Squeezing by 20 dB. Noise may push a fitted variance below zero, and the model must stay a distribution.
 _LEAST_VARIANCE = 0.005
+_PRIOR_SHOTS = 20
+_MOST_STEPS = 30
+DENSE_TERMS = 600
+"""The most entries of a covariance, 17 modes' worth, that a survey solves for directly."""
 
 
 @dataclass(frozen=True)
@@ -38,23 +43,24 @@ class GaussianModel:
 class ModelFit:
     """A model with what the diagnostics need.
 
-    covariance: as fitted, not made positive. spread: the covariance of the coefficients of its
-    `quadratic_terms`. offset: a constant in y beside the state's mean. residuals: standardised, in order.
-    leverage: the largest share that one record has in its own fitted variance.
+    covariance: as fitted, not made positive. noise: (B, 2N, 2N) draws of its error, or None for many modes.
+    residuals: standardised, in order.
     """
 
     model: GaussianModel
     covariance: Array
-    spread: Array
-    offset: float
-    offset_error: float
+    noise: Array | None
     residuals: Array
-    leverage: float
 
 
 def quadratic_terms(r: Array, phase_averaged: bool) -> Array:
     """The products (terms, S) of the directions r (2N, S) in which the variance is linear."""
     return r[: len(r) // 2] ** 2 + r[len(r) // 2 :] ** 2 if phase_averaged else polynomials.monomials(r, 2)[2]
+
+
+def has_few_terms(settings: Settings) -> bool:
+    """Whether the normal equations of the covariance are small enough to be written out."""
+    return settings.psi is None or settings.modes * (2 * settings.modes + 1) <= DENSE_TERMS
 
 
 def fit_model(rows: Rows, detector: Detector) -> ModelFit:
@@ -69,19 +75,28 @@ def fit_model(rows: Rows, detector: Detector) -> ModelFit:
     gram = (linear * count) @ linear.T + 1e-10 * len(rows.x) * np.eye(len(linear))
     y = detector.rescaled(rows.x)
     sums = linear @ rows.row_sums(y)
-    mean, inverse = np.linalg.solve(gram[1:, 1:], sums[1:]), np.linalg.inv(gram)
-    shifted = inverse @ sums
-    residuals = y - rows.each_shot(shifted @ linear)
+    mean = np.linalg.solve(gram[1:, 1:], sums[1:])
+    residuals = y - rows.each_shot(np.linalg.solve(gram, sums) @ linear)
     squares = residuals * residuals
-    second, fourth = rows.row_sums(squares), rows.row_sums(squares * squares)
-    usual = max(second.sum() / len(rows.x), 1e-12)
-    offset_error = np.sqrt(max((inverse[0] @ linear) ** 2 @ second, usual * inverse[0, 0] / 4))
+    second = rows.row_sums(squares)
+    if has_few_terms(rows.settings):
+        covariance, variance, noise = _scored(r, count, second, rows.row_sums(squares * squares), averaged)
+    else:
+        (covariance, variance), noise = _iterated(r, count, second), None
+    values, vectors = np.linalg.eigh(covariance)
+    floor = detector.loss_ordering / 2 + _LEAST_VARIANCE
+    model = GaussianModel(mean, (vectors * np.maximum(values, floor)) @ vectors.T)
+    residuals /= rows.each_shot(np.sqrt(variance))
+    return ModelFit(model, covariance, noise, residuals)
 
-    terms = quadratic_terms(r, averaged)
-    unit = np.eye(len(r))
+
+def _scored(r: Array, count: Array, second: Array, fourth: Array, averaged: bool) -> tuple[Array, Array, Array]:
+    """The covariance, each row's variance, and draws of the error, from each row's Σ Δy² and Σ Δy⁴."""
+    terms, unit = quadratic_terms(r, averaged), np.eye(len(r))
+    usual = max(second.sum() / count.sum(), 1e-12)
     isotropic = usual * quadratic_terms(unit[:, : len(r) // 2] if averaged else unit, averaged).sum(axis=1)
     prior = np.eye(len(terms)) / (10 * max(usual, 1)) ** 2
-    variance = np.full(len(rows), usual)
+    variance = np.full(len(count), usual)
     for _ in range(20):
         precision = 0.5 / variance**2
         scaled = terms * np.sqrt(count * precision)
@@ -92,27 +107,39 @@ def fit_model(rows: Rows, detector: Detector) -> ModelFit:
             break
     scatter = np.maximum(fourth - 2 * variance * second + count * variance**2, 0)
     scaled = terms * (np.sqrt(scatter) * precision)
-    spread = inverse @ (scaled @ scaled.T + prior) @ inverse
-
-    covariance = np.zeros_like(unit)
-    if averaged:
-        np.fill_diagonal(covariance, np.tile(coefficients, 2))
-    else:
-        covariance[np.triu_indices(len(r))] = coefficients
-        covariance = (covariance + covariance.T) / 2
-    values, vectors = np.linalg.eigh(covariance)
-    floor = detector.loss_ordering / 2 + _LEAST_VARIANCE
-    model = GaussianModel(mean, (vectors * np.maximum(values, floor)) @ vectors.T)
-    residuals /= rows.each_shot(np.sqrt(variance))
-    leverage = _leverage(terms, count)
-    return ModelFit(model, covariance, spread, float(shifted[0]), float(offset_error), residuals, leverage)
+    each = np.vstack([coefficients, draws(square_root(inverse @ (scaled @ scaled.T + prior) @ inverse))])
+    matrices = np.zeros((len(each), *unit.shape))
+    row, column = np.diag_indices(len(r)) if averaged else np.triu_indices(len(r))
+    matrices[:, row, column] = np.tile(each, 1 + averaged)
+    matrices = (matrices + matrices.transpose(0, 2, 1)) / 2
+    return matrices[0], variance, matrices[1:]
 
 
-def _leverage(terms: Array, count: Array) -> float:
-    """The largest φᵀ G⁻¹ φ of any setting, with G = Σ_records φ φᵀ."""
-    gram = (terms * count) @ terms.T
-    inverse = np.linalg.inv(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
-    return float(np.einsum("ts,ts->s", inverse @ terms, terms).max())
+def _iterated(r: Array, count: Array, second: Array) -> tuple[Array, Array]:
+    """The same for many modes, roughly: conjugate gradients on Σ w (r·cov·r − Δy²)², whose matrix is never formed."""
+    usual = max(second.sum() / count.sum(), 1e-12)
+    measured = second / count
+    # Each row's own variance would do as its weight, were it not for rows of a few shots.
+    weight = count / ((second + _PRIOR_SHOTS * usual) / (count + _PRIOR_SHOTS)) ** 2
+
+    def variances(matrix: Array) -> Array:
+        return np.asarray(np.einsum("is,is->s", matrix @ r, r))
+
+    diagonal = (r * r * weight) @ (r * r).T
+    diagonal += 1e-9 * diagonal.max()
+    covariance = usual * np.eye(len(r))
+    residual = (r * (weight * (measured - usual))) @ r.T
+    step = residual / diagonal
+    first = left = np.vdot(residual, step)
+    for _ in range(_MOST_STEPS):
+        if left <= 1e-4 * first:
+            break
+        pushed = (r * (weight * variances(step))) @ r.T
+        length = left / np.vdot(step, pushed)
+        covariance, residual = covariance + length * step, residual - length * pushed
+        before, left = left, np.vdot(residual, residual / diagonal)
+        step = residual / diagonal + left / before * step
+    return covariance, np.maximum(variances(covariance), measured / 8 + 1e-12)
 
 
 def plausible_reach(x: Array) -> float:

@@ -65,11 +65,15 @@ class Quantity:
 
 
 class Stored(NamedTuple):
-    """An array of a result: its kind of number and the names of its axes. An optional one may be None."""
+    """An array of a result: its kind of number and the names of its axes. An optional one may be None.
+
+    in_text: false for one that only mmtomo needs, and that JSON leaves out.
+    """
 
     number: type
     axes: tuple[str, ...]
     optional: bool = False
+    in_text: bool = True
 
 
 class Attribute(NamedTuple):

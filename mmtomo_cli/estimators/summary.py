@@ -107,7 +107,10 @@ def runs(keys: Array) -> Iterator[slice]:
 
 
 class Estimator(Protocol[Outcome]):
-    """Turns blocks into summaries, and their sum into a result."""
+    """Turns blocks into summaries, and their sum into a result.
+
+    One that has `summarise_in_order(rows, start)` is also given every record in the order measured.
+    """
 
     @property
     def needs_groups(self) -> bool:

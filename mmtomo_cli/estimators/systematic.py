@@ -43,23 +43,29 @@ def varied_facts(facts: Facts, variation: Variation) -> Facts:
 
 def with_systematics(result: Kind, shifted: Sequence[tuple[Variation, Kind]]) -> Kind:
     """The result with a systematic error beside each value, and verdicts that allow for it."""
+    real, imaginary = (
+        _error(part(result.value), [(v, part(r.value)) for v, r in shifted]) for part in (np.real, np.imag)
+    )
+    changes: dict[str, Any] = {"systematic_real": real, "systematic_imag": imaginary}
+    changes = {"systematic": real} if "systematic" in vars(result) else changes
+    changes["derived"] = derived_systematics(result.derived, [(v, other.derived) for v, other in shifted])
+    return replace(result, **changes)
 
-    def error(value: Array, others: list[Array]) -> Array:
-        changes = [variation.to_error * (other - value) for (variation, _), other in zip(shifted, others, strict=True)]
-        return np.asarray(np.linalg.norm(changes, axis=0))
 
-    values = [other.value for _, other in shifted]
-    errors = {"systematic": error(result.value.real, [value.real for value in values])}
-    if "systematic" not in vars(result):
-        imaginary = error(result.value.imag, [value.imag for value in values])
-        errors = {"systematic_real": errors["systematic"], "systematic_imag": imaginary}
-    derived = dict(result.derived)
+def derived_systematics(
+    derived: dict[str, Quantity], shifted: Sequence[tuple[Variation, dict[str, Quantity]]]
+) -> dict[str, Quantity]:
+    """The same for derived quantities alone."""
+    derived = dict(derived)
     for name, quantity in derived.items():
         if name not in FIGURES_OF_A_FIT and not name.endswith(("_p", "_p_value", "_trials")):
-            others = [_aligned(name, other.derived.get(name), quantity) for _, other in shifted]
-            derived[name] = replace(quantity, systematic=error(quantity.value, others))
-    changes: dict[str, Any] = {"derived": judged_again(derived), **errors}
-    return replace(result, **changes)
+            others = [(variation, _aligned(name, other.get(name), quantity)) for variation, other in shifted]
+            derived[name] = replace(quantity, systematic=_error(quantity.value, others))
+    return judged_again(derived)
+
+
+def _error(value: Array, shifted: list[tuple[Variation, Array]]) -> Array:
+    return np.asarray(np.linalg.norm([variation.to_error * (other - value) for variation, other in shifted], axis=0))
 
 
 def _aligned(name: str, other: Quantity | None, quantity: Quantity) -> Array:
@@ -75,6 +81,7 @@ class _Varied(Generic[Kind]):
 
     def __init__(self, stated: Estimator[Kind], make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> None:
         self.facts, self._stated = facts, stated
+        self.summarise_in_order = getattr(stated, "summarise_in_order", None)
         self._varied = [(variation, make(varied_facts(facts, variation))) for variation in facts.detector.variations()]
 
     @property

@@ -32,11 +32,16 @@ def position(powers: Array, times: Array | None = None) -> Array:
     """Where each monomial (K, V) stands in `exponents`; with `times` (L, V), each product, as (K, L)."""
     tails = np.cumsum(powers[:, :0:-1], axis=1)
     extra = np.zeros((1, tails.shape[1]), int) if times is None else np.cumsum(times[:, :0:-1], axis=1)
-    index = np.zeros((len(tails), len(extra)), np.intp)
-    for k in range(tails.shape[1]):
-        highest = int(tails[:, k].max(initial=0) + extra[:, k].max(initial=0))
-        before = np.array([math.comb(total + k, k + 1) for total in range(highest + 1)])
-        index += before[np.arange(highest + 1 - extra[:, k].max())[:, None] + extra[:, k]][tails[:, k]]
+    if len(extra) > len(tails):
+        return position(np.asarray(times), powers).T
+    # The place is Σ_k C(t_k + k, k + 1) for the product's tail sums t_k. One matrix product adds that up for all pairs.
+    most, own = int(extra.max(initial=0)), int(tails.max(initial=0))
+    before = np.array([[math.comb(t + k, k + 1) for t in range(own + most + 1)] for k in range(tails.shape[1])], float)
+    index: Array
+    index, variables = np.zeros((len(tails), len(extra))), np.arange(tails.shape[1])
+    for total in range(most + 1 if len(variables) else 0):
+        index += before[variables, tails + total] @ (extra == total).T
+    index = index.astype(np.intp)
     return index[:, 0] if times is None else index
 
 

@@ -46,8 +46,9 @@ def derived_fields(result: Result) -> dict[str, dict[str, Any]]:
 def write_json(result: Result, stream: TextIO) -> None:
     """The whole result as one line of strict JSON, in ASCII."""
     document = result_attributes(result)
+    layout = result.layout(result.value.ndim)
     for key, (array, _) in result.arrays().items():
-        document |= _parts(key, array)
+        document |= _parts(key, array) if layout[key].in_text else {}
     document |= {key: mark for key, mark in result.marks().items() if mark is not None}
     document["derived"] = derived_fields(result)
     document["provenance"] = provenance_attributes(result.provenance)

@@ -115,6 +115,14 @@ class Rows:
         shift = np.repeat(self.offsets[:-1][index] - (np.cumsum(count) - count), count)
         return Rows(settings, self.x[shift + np.arange(len(shift))])
 
+    def cut(self, places: Array) -> Rows:
+        """The same records, with rows also ending before the records at `places`."""
+        offsets = np.union1d(self.offsets, places)
+        if len(offsets) == len(self.offsets):
+            return self
+        row = np.searchsorted(self.offsets, offsets[:-1], side="right") - 1
+        return Rows(replace(self.settings.take(row), count=np.diff(offsets), weight=None), self.x)
+
     def keep_shots(self, keep: Array) -> Rows:
         """Only the shots where `keep` is true. Rows left empty are dropped."""
         count = np.diff(np.concatenate([[0], np.cumsum(keep)])[self.offsets])

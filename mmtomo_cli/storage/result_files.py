@@ -132,7 +132,7 @@ def read_result(path: PathName, name: str | None = None) -> Result:
         check_version(file, name, FORMAT_VERSION)
         sizes: dict[str, int] = {}
         fields: dict[str, Any] = {}
-        for key, (number, axes, optional) in kind.layout(checked_dataset(file, "value", name).ndim).items():
+        for key, (number, axes, optional, _) in kind.layout(checked_dataset(file, "value", name).ndim).items():
             absent = optional and find(file, key, name) is None
             fields[key] = None if absent else _array(file, key, name, number, axes, sizes)
         if any(size == 0 for axis, size in sizes.items() if axis not in kind.EMPTY_AXES):

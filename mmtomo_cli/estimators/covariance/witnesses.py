@@ -78,7 +78,23 @@ def entanglement(covariance: Array, noise: Array, detector: Detector, withheld: 
 
 
 def uncertainty_findings(covariance: Array, noise: Array, detector: Detector) -> list[Finding]:
-    """A finding if V before the loss breaks the uncertainty relation. It says whether a higher η could mend that."""
+    """A finding if V before the loss breaks the uncertainty relation. It says whether a higher η could mend that.
+
+    If V has unknown entries, which are NaN, each mode that is known is judged on its own.
+    """
+    if not np.isfinite(covariance).all():
+        modes = len(covariance) // 2
+        blocks = {mode: np.ix_([mode, mode + modes], [mode, mode + modes]) for mode in range(modes)}
+        known = {
+            mode: (rows, columns)
+            for mode, (rows, columns) in blocks.items()
+            if np.isfinite(covariance[rows, columns]).all()
+        }
+        each = (
+            uncertainty_findings(covariance[at], noise[:, at[0], at[1]], detector.of_modes([j]))
+            for j, at in known.items()
+        )
+        return next(filter(None, each), [])
     if (sigmas := violation(physical_witness(covariance, noise, detector))) <= _UNPHYSICAL:
         return []
     detected, gain = detector.detected_covariance(covariance), detector.quadrature_gains(len(covariance) // 2)

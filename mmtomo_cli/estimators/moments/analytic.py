@@ -12,11 +12,13 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.covariance.wanted import PROBES
 from mmtomo_cli.estimators.moments.sums import polynomial_sums, power_sums
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches
 from mmtomo_cli.kernels.moments import angle_terms, biorthogonal_functions, hermite_coefficients
 from mmtomo_cli.sphere.axis_rules import Axis
+from mmtomo_cli.sphere.coordinates import amplitudes
 from mmtomo_cli.sphere.coverage import axis_name
 
 _OFF_GRID = 0.01
@@ -55,8 +57,9 @@ class AnalyticMoments:
             rows = block.rows.take(part)
             mean, variance = self.facts.model.predict(rows.settings)
             scale = np.sqrt(variance)
+            shares = amplitudes(rows.settings.theta) ** 2
             hermite = {
-                s: hermite_coefficients(mean, scale, (s + self.facts.detector.loss_ordering) / 2, order)
+                s: hermite_coefficients(mean, scale, (shares * self.facts.detector.orderings(s)).sum(1) / 2, order)
                 for s in np.unique(self.targets.ordering)
             }
             coefficients = np.array([hermite[s][int(degree)] for s, degree in self._kinds])
@@ -85,7 +88,9 @@ class AnalyticMoments:
         for needed, measured in self._limits:
             determined &= needed <= measured
         value = summary["value"][0] + 1j * summary["value"][1]
-        return Estimates(value, summary["variance"].clip(0), determined, summary["covariance"])
+        unknown = np.tile(~determined[self.targets.core], 2)
+        unseen = np.random.default_rng(0).standard_normal((PROBES, len(unknown))) * unknown
+        return Estimates(value, summary["variance"].clip(0), determined, summary["covariance"], unseen)
 
     def missing(self, powers: Array) -> str:
         target = int(np.argmax((self.targets.powers == powers).all(axis=1)))

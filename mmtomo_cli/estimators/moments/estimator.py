@@ -1,26 +1,45 @@
 """Ordered moments and the quantities derived from them."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.consistency import causes
+from mmtomo_cli.estimators.consistency.fit import Consistency
+from mmtomo_cli.estimators.consistency.sums import ConsistencySums
+from mmtomo_cli.estimators.covariance.wanted import wanted_text
+from mmtomo_cli.estimators.covariance.witnesses import uncertainty_findings
+from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.moments.analytic import AnalyticMoments
-from mmtomo_cli.estimators.moments.derived import core_moments, derived_quantities
+from mmtomo_cli.estimators.moments.derived import Derived, core_moments, covariance_quantities, derived_quantities
 from mmtomo_cli.estimators.moments.fit import MomentFit
 from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.estimators.moments.tails import thin_orders
 from mmtomo_cli.estimators.moments.targets import Estimates, Method, Targets, all_moments, moment_name
 from mmtomo_cli.estimators.result import Provenance, Quantity
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
+from mmtomo_cli.kernels.noise import square_root
 from mmtomo_cli.sphere.rows import Rows
+
+# The entries of 32 modes' covariance. Beyond that, the goodness of fit is that of the means alone.
+_CHECKED_TERMS = 2080
+_MOST_AMPLIFICATION = 30
 
 
 class MomentsEstimator:
-    """Every moment up to `order` (which may be 0), and the `named` ones (K, 2N), which must be determined."""
+    """Every moment up to `order` (which may be 0), and the `named` ones (K, 2N).
+
+    A named moment that is not determined is an error, unless more records are still to come (`running`).
+    """
 
     needs_groups = True
-    require_named = True
 
-    def __init__(self, facts: Facts, order: int, named: Array, ordering: float, method: str) -> None:
+    def __init__(
+        self, facts: Facts, order: int, named: Array, ordering: float, method: str, *, running: bool = False
+    ) -> None:
         self.facts, self.ordering, self.method_name = facts, ordering, method
         modes, averaged = facts.modes, facts.phase_averaged
         for powers in named if averaged else ():
@@ -34,7 +53,7 @@ class MomentsEstimator:
         self._wanted = np.concatenate([listed, np.array(extra, int).reshape(-1, 2 * modes)])
         if not len(self._wanted):
             raise DataError("phase-averaged data have no moment of order 1; ask for --order 2 or more")
-        self._named = set(map(tuple, named.tolist()))
+        self._named = set(() if running else map(tuple, named.tolist()))
         self._core = core_moments(modes, order, averaged)
 
         # The derived quantities need normal ordering, whatever was asked for.
@@ -47,6 +66,7 @@ class MomentsEstimator:
         table, index = np.unique(table, axis=0, return_inverse=True)
         self._index = index.ravel()
         self._targets = Targets(table[:, 2:].astype(int), table[:, 1], np.unique(self._index[len(self._wanted) :]))
+        self._checks = ConsistencySums(facts, _CHECKED_TERMS)
         self.method: Method = (MomentFit if method == "fit" else AnalyticMoments)(facts, self._targets)
 
     def calibrate(self, sample: Rows) -> None:
@@ -57,21 +77,73 @@ class MomentsEstimator:
     def summarise(self, block: Block) -> Summary:
         return self.method.summarise(block)
 
+    def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
+        return self._checks.summarise(rows, start)
+
     def finish(self, summary: Summary) -> MomentsResult:
-        estimates, size = self.method.finish(summary), len(self._wanted)
+        result, findings = self.examine(summary)
+        warnings = (*(finding.message for finding in findings), *result.provenance.warnings)
+        return replace(result, provenance=Provenance(warnings=warnings))
+
+    def examine(self, summary: Summary) -> tuple[MomentsResult, list[Finding]]:
+        """The result, and what all the records show to be wrong with the data."""
+        detector = self.facts.detector
+        # Parts of version 1, and the shifted copies behind a systematic error, have no sums for the checks.
+        tests = Consistency(self._checks, summary) if "check/classes" in summary else None
+        if isinstance(self.method, MomentFit) and tests:
+            estimates = self._undamped(self.method.finish(summary, tests.wander()))
+        else:
+            estimates = self._undamped(self.method.finish(summary))
+        misfit = causes.misfit(tests, detector) if tests else []
+        slow = causes.slow_noise(tests, allowed_for=self.method_name == "fit") if tests else []
+
+        derived, findings = self._derived(estimates), [*misfit, *slow]
+        quantities = derived.quantities
+        if derived.noise is not None:
+            withheld = "the parts hold no check of the fit; run the shards again" if tests is None else ""
+            withheld = "no one state fits the data" if misfit else withheld
+            withheld = (
+                "the errors miss the slow noise; use --method fit" if slow and self.method_name != "fit" else withheld
+            )
+            quantities |= covariance_quantities(quantities["covariance"].value, derived.noise, detector, withheld)
+            findings += uncertainty_findings(quantities["covariance"].value, derived.noise, detector)
+        if tests:
+            figures = (tests.settings.chi_square, tests.settings.freedom, tests.settings.p_value)
+            note = "" if tests.settings.freedom else "too few settings or shots are left over to test the fit"
+            for name, figure in zip(("chi_square", "chi_square_dof", "fit_p_value"), figures, strict=True):
+                quantities[name] = Quantity(np.asarray(float(figure)), note=note if math.isnan(figure) else "")
+            records = round(summary["check/classes"][:, 0].sum())
+            findings += thin_orders(records, summary["check/far"], int(self._targets.orders.max()))
+        return self._result(estimates, derived), findings
+
+    def _undamped(self, estimates: Estimates) -> Estimates:
+        """From the seen state's moments to the true one's, for unlike losses and for jitter."""
+        factor = 1 / self.facts.detector.damping(*np.hsplit(self._targets.powers, 2))
+        core = np.tile(factor[self._targets.core], 2)
+        covariance = estimates.covariance
+        covariance *= core
+        covariance *= core[:, None]
+        value, variance = estimates.value * factor, estimates.variance * factor**2
+        return Estimates(value, variance, estimates.determined, covariance, estimates.unseen * core)
+
+    def _result(self, estimates: Estimates, derived: Derived) -> MomentsResult:
+        size = len(self._wanted)
         index, sign = self._index[:size], self._sign[:size]
         known = estimates.determined[index]
         lacking = [(self._wanted[k], self._targets.powers[index[k]]) for k in np.flatnonzero(~known)]
         for powers, target in lacking:
-            if self.require_named and tuple(powers) in self._named:
+            if tuple(powers) in self._named:
                 raise DataError(
                     f"the settings do not determine moment {moment_name(powers)}: {self.method.missing(target)}"
                 )
-        warnings: tuple[str, ...] = ()
+        warnings = self._jitter_limit(self._wanted[known])
         if lacking:
-            warnings = (
+            remedy = f"the first is {moment_name(lacking[0][0])}: {self.method.missing(lacking[0][1])}"
+            if derived.wanted and self.facts.modes > 1:
+                remedy = f"to complete the covariance, measure {wanted_text(derived.wanted)}"
+            warnings.append(
                 f"{len(lacking):,} of {size:,} moments are left out because the settings do not determine them; "
-                f"the first is {moment_name(lacking[0][0])}: {self.method.missing(lacking[0][1])}",
+                f"{remedy}"
             )
         value = estimates.value[index].real + 1j * sign * estimates.value[index].imag
         errors = np.sqrt(estimates.variance[:, index])
@@ -85,19 +157,30 @@ class MomentsEstimator:
             self.ordering,
             self.method_name,
             undetermined=tuple(moment_name(powers) for powers, _ in lacking),
-            derived=self._derived(estimates),
-            provenance=Provenance(warnings=warnings),
+            derived=derived.quantities,
+            provenance=Provenance(warnings=tuple(warnings)),
+            wanted_settings=derived.wanted,
+            covariance_noise=derived.noise,
         )
 
-    def _derived(self, estimates: Estimates) -> dict[str, Quantity]:
+    def _jitter_limit(self, powers: Array) -> list[str]:
+        m, n = np.hsplit(powers, 2)
+        difference = np.abs(m.sum(axis=1) - n.sum(axis=1))
+        hopeless = difference[self.facts.detector.dephasing(difference) < 1 / _MOST_AMPLIFICATION]
+        if not len(hopeless):
+            return []
+        return [
+            f"undoing the jitter amplifies the noise of moments with |m| - |n| of {hopeless.min()} or more over "
+            f"{_MOST_AMPLIFICATION} times, so they are of little use; lower --order, or steady the phase"
+        ]
+
+    def _derived(self, estimates: Estimates) -> Derived:
         if not len(self._core):
-            return {}
+            return Derived({})
         index, sign = self._index[len(self._wanted) :], self._sign[len(self._wanted) :]
         value = estimates.value[index].real + 1j * sign * estimates.value[index].imag
-        known = estimates.determined[index]
-        value[~known] = complex(np.nan, np.nan)
+        # Each conjugate pair was estimated once; `sign` says which of the two a core moment is.
         place = np.searchsorted(self._targets.core, index)
-        place, factor = np.append(place, place + len(self._targets.core)), np.append(known, known * sign)
-        return derived_quantities(
-            self._core, value, estimates.covariance[np.ix_(place, place)] * np.outer(factor, factor)
-        )
+        place, factor = np.append(place, place + len(self._targets.core)), np.append(np.ones(len(sign)), sign)
+        root = square_root(estimates.covariance)[:, place] * factor
+        return derived_quantities(self._core, value, root, estimates.unseen[:, place] * factor)

@@ -16,10 +16,12 @@ Phase-averaged data have only even M, and polynomials of degree M/2 in the u_j²
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.covariance.wanted import PROBES
 from mmtomo_cli.estimators.moments.sums import polynomial_sums, power_sums
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches
@@ -29,7 +31,9 @@ from mmtomo_cli.kernels.polynomials import exponents, multinomials, position, te
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Rows
 
-_WEIGHT_RANGE = 1e8
+# Weights 1/v^M over a wider range than this would cost the normal equations their precision. Means and variances
+# have few terms, and can take variances 50 dB apart.
+_WEIGHT_RANGE, _VARIANCE_RANGE = 1e8, 1e5
 # An eigenvalue of G this far below the largest is rounding. A target with this much of itself there is undetermined.
 _NULL_EIGENVALUE = 1e-13
 _NULL_OVERLAP = 1e-5
@@ -40,18 +44,20 @@ def check_fit_size(modes: int, order: int, phase_averaged: bool) -> None:
     """Refuse an order whose normal equations would not fit in memory."""
     variables, degree = (modes, order // 2) if phase_averaged else (2 * modes, order)
     needed = 50.0 * term_count(variables, degree) ** 2 + 16.0 * term_count(variables + 1, degree) ** 2
-    check_memory(needed, f"order {order} for {modes} mode(s)", "lower the order")
+    check_memory(
+        needed, f"order {order} for {modes} mode(s)", "lower --order, or for the covariance use reconstruct-gaussian"
+    )
 
 
-def _influence(readout: Array, gram: Array, own: int) -> tuple[Array, Array]:
-    """A = R G⁺ (rows, terms), and whether each of the first `own` targets stays clear of G's null space."""
+def _pseudo_inverse(gram: Array) -> tuple[Array, Array]:
+    """G⁺, and a basis (terms, missing) of G's null space. A plain inverse is tried first, being much quicker."""
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(gram)
+        if np.linalg.norm(gram, 1) * np.linalg.norm(inverse, 1) < 0.01 / _NULL_EIGENVALUE:
+            return inverse, gram[:, :0]
     values, vectors = np.linalg.eigh(gram)
     known = values > _NULL_EIGENVALUE * values[-1]
-    projected = readout @ vectors
-    parts = projected[: 2 * own].reshape(own, 2, len(values))
-    unknown = np.linalg.norm(parts[:, :, ~known], axis=2).max(axis=1)
-    influence = (projected[:, known] / values[known]) @ vectors[:, known].T
-    return influence, unknown <= _NULL_OVERLAP * np.linalg.norm(parts, axis=(1, 2))
+    return (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]
 
 
 class MomentFit:
@@ -66,9 +72,13 @@ class MomentFit:
         self._order = int(targets.orders.max())
         self._degrees = range(1, self._order // self._step + 1)
         self._expected: list[Array] = []
-        # Weights 1/v^M over a wider range than this would cost the normal equations their precision.
+        # One whitening serves all orders, so it spans only the range of variances that the highest can take.
         values, vectors = np.linalg.eigh(facts.model.covariance)
-        values = np.maximum(values, values[-1] / _WEIGHT_RANGE ** (1 / max(self._order, 6)))
+        shared_range = _WEIGHT_RANGE ** (1 / max(self._order, 6))
+        values = np.maximum(values, values[-1] / shared_range)
+        self._orders = self._step * np.array(self._degrees)
+        own_range = np.where(self._orders <= 2, _VARIANCE_RANGE, _WEIGHT_RANGE ** (1 / self._orders))
+        self._further_range = np.maximum(own_range / shared_range, 1)
         power = self._step / 2
         self._whitening = ((vectors * values**power) @ vectors.T)[: self._variables, : self._variables]
 
@@ -86,18 +96,40 @@ class MomentFit:
     def summarise(self, block: Block) -> Summary:
         return self._sums(block.rows, errors=True)
 
-    def finish(self, summary: Summary) -> Estimates:
-        """Solve each degree's normal equations, and read the targets off their coefficients."""
+    def finish(self, summary: Summary, wander: dict[int, Array] | None = None) -> Estimates:
+        """Solve each degree's normal equations, and read the targets off their coefficients.
+
+        wander: by order, changes (D, terms) of the polynomials in r that stand for slow noise.
+        """
         readouts, value = self._readouts()
+        unwhiten = polynomials.substitution(self._whitening, len(self._degrees))
         determined, influence = np.ones(len(self.targets.powers), bool), {}
+        wander = wander or {}
+        unseen, slow = np.zeros((PROBES, len(value))), np.zeros((max(map(len, wander.values()), default=0), len(value)))
         for degree in self._degrees:
-            own = np.flatnonzero(self.targets.orders == self._step * degree)
-            gram = self._matrix(summary[f"gram/{degree}"], degree, degree)
-            influence[degree], determined[own] = _influence(readouts.pop(degree), gram, len(own))
-            response = self._norms(degree) * summary[f"response/{degree}"]
-            value[len(value) - len(influence[degree]) :] += influence[degree] @ response
+            readout, rows = readouts.pop(degree), slice(len(value) - self._rows_from(degree), None)
+            if self._step * degree in wander:
+                slow[:, rows] += wander[self._step * degree] @ readout.T
+            readout = readout @ (unwhiten[degree].T * self._norms(degree))
+            inverse, null = _pseudo_inverse(self._matrix(summary[f"gram/{degree}"], degree, degree))
+            influence[degree], hidden = readout @ inverse, readout @ null
+            value[rows] += influence[degree] @ (self._norms(degree) * summary[f"response/{degree}"])
+            if null.size:
+                own = np.flatnonzero(self.targets.orders == self._step * degree)
+                outside, size = (np.linalg.norm(a[: 2 * len(own)], axis=1).reshape(-1, 2) for a in (hidden, readout))
+                determined[own] = outside.max(axis=1) <= _NULL_OVERLAP * np.hypot(*size.T)
+                probes = np.random.default_rng(0).standard_normal((PROBES, len(null))) @ null
+                unseen[:, rows] += probes @ hidden.T / size.max(initial=1.0)
         variance, covariance = self._sandwich(influence, summary)
-        return Estimates(value[::2] + 1j * value[1::2], variance.clip(0).reshape(-1, 2).T, determined, covariance)
+        core = np.concatenate([2 * self.targets.core, 2 * self.targets.core + 1])
+        variance += (slow**2).sum(axis=0)
+        covariance += slow[:, core].T @ slow[:, core]
+        value = value[::2] + 1j * value[1::2]
+        return Estimates(value, variance.clip(0).reshape(-1, 2).T, determined, covariance, unseen[:, core])
+
+    def _rows_from(self, degree: int) -> int:
+        """How many real and imaginary parts the targets of at least this degree have."""
+        return 2 * int((self.targets.orders >= self._step * degree).sum())
 
     def _sandwich(self, influence: dict[int, Array], summary: Summary) -> tuple[Array, Array]:
         """The variances (2K,) of all targets, and the covariance (2 core, 2 core) of the core.
@@ -166,8 +198,11 @@ class MomentFit:
                 expected = np.array([fit @ level for fit, level in zip(self._expected, levels, strict=True)])
             powers = power_sums(batch, self.facts.detector, mean, np.sqrt(length), self._order)
             totals, scatter = polynomial_sums(hermite[self._step :: self._step], powers, expected)
-            weights = [(d, f"response/{d}", totals[d - 1]) for d in self._degrees]
-            weights += [(2 * d, f"gram/{d}", powers[0]) for d in self._degrees]
+            # What the whitening leaves of the weights 1/v^M, as far as each order's precision allows.
+            w = np.minimum(np.maximum(length / variance, 1), self._further_range[:, None]) ** self._orders[:, None]
+            scatter *= w[:, None] * w
+            weights = [(d, f"response/{d}", w[d - 1] * totals[d - 1]) for d in self._degrees]
+            weights += [(2 * d, f"gram/{d}", w[d - 1] * powers[0]) for d in self._degrees]
             pairs = [(low, high) for high in self._degrees for low in range(1, high + 1) if errors]
             weights += [(low + high, f"scatter/{low}/{high}", scatter[low - 1, high - 1]) for low, high in pairs]
             degrees, names, factors = zip(*sorted(weights, key=lambda entry: entry[0]), strict=True)
@@ -176,13 +211,12 @@ class MomentFit:
         return summary
 
     def _readouts(self) -> tuple[dict[int, Array], Array]:
-        """The targets as linear functions of each degree's coefficients, and their value for the model.
+        """The targets as linear functions of each degree's polynomial in r, and their value for the model.
 
         Rows alternate between real and imaginary parts. A degree has rows only for targets of at least
         its order.
         """
         targets, variables, step = self.targets, self._variables, self._step
-        unwhiten = polynomials.substitution(self._whitening, len(self._degrees))
         rows: dict[int, list[Array]] = {degree: [] for degree in range(len(self._degrees) + 1)}
         gaussians = {float(s): self._gaussian_polynomials(float(s)) for s in np.unique(targets.ordering)}
         for degree, picker in self._pickers().items():
@@ -198,7 +232,7 @@ class MomentFit:
                     part[ordering == s] = math.comb(step * degree, step * lower) * chosen
                 rows[lower].append(part)
         value = np.concatenate(rows.pop(0))[:, 0]
-        return {d: np.concatenate(rows.pop(d)) @ (unwhiten[d].T * self._norms(d)) for d in self._degrees}, value
+        return {d: np.concatenate(rows.pop(d)) for d in self._degrees}, value
 
     def _pickers(self) -> dict[int, Array]:
         """For each degree, the rows that read its targets off a polynomial's coefficients.
@@ -218,7 +252,7 @@ class MomentFit:
     def _gaussian_polynomials(self, ordering: float) -> list[Array]:
         """By degree, the coefficients in r of the model's s-ordered moments: g_(k+1) = μ g_k + k (v − s'/2) g_(k−1)."""
         model, variables = self.facts.model, self._variables
-        excess = model.covariance - (ordering + self.facts.detector.loss_ordering) / 2 * np.eye(len(model.mean))
+        excess = model.covariance - np.diag(np.resize(self.facts.detector.orderings(ordering), len(model.mean))) / 2
         levels = [np.ones(1)]
         for k in range(len(self._degrees)):
             if self._step == 2:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.moments.derived import core_moments, derived_values
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.estimators.covariance.spectra import DIMS
+from mmtomo_cli.estimators.moments.derived import core_moments, covariance_quantities, exact_values
+from mmtomo_cli.estimators.moments.targets import moment_name, parse_moment
 from mmtomo_cli.estimators.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
+from mmtomo_cli.estimators.systematic import derived_systematics
 from mmtomo_cli.states.state import State
 
 
@@ -18,7 +23,9 @@ from mmtomo_cli.states.state import State
 class MomentsResult(Result):
     """s-ordered moments ⟨a†^m a^n⟩, complex (moment,), with exponents `m` and `n` (moment, mode).
 
-    `undetermined` names, as `M:N`, the moments left out because the settings cannot give them.
+    `undetermined` names, as `M:N`, the moments left out because the settings cannot give them, and
+    `wanted_settings` are those that would complete the covariance. `covariance_noise` (draw, 2N, 2N) holds draws of
+    its error, from which a reduced state gets its own.
     """
 
     FORMAT = "mmtomo-moments"
@@ -26,6 +33,7 @@ class MomentsResult(Result):
         "s": Attribute("ordering", float),
         "method": Attribute("method", str),
         "undetermined": Attribute("undetermined", tuple, ()),
+        "wanted_settings": Attribute("wanted_settings", tuple, ()),
     }
     EMPTY_AXES = ("moment",)
 
@@ -42,6 +50,8 @@ class MomentsResult(Result):
     provenance: Provenance = field(default_factory=Provenance)
     systematic_real: Array | None = None
     systematic_imag: Array | None = None
+    wanted_settings: tuple[str, ...] = ()
+    covariance_noise: Array | None = field(default=None, repr=False)
 
     @property
     def modes(self) -> int:
@@ -61,6 +71,7 @@ class MomentsResult(Result):
             **dict.fromkeys(("stderr_real", "stderr_imag"), Stored(float, ("moment",))),
             **dict.fromkeys(("systematic_real", "systematic_imag"), Stored(float, ("moment",), optional=True)),
             "exact": Stored(complex, ("moment",), optional=True),
+            "covariance_noise": Stored(float, ("draw", "quadrature", "other_quadrature"), optional=True, in_text=False),
             **dict.fromkeys(("m", "n"), Stored(int, ("moment", "mode"))),
         }
 
@@ -74,12 +85,46 @@ class MomentsResult(Result):
     def coordinates(self) -> dict[str, Array]:
         return by_mode(m=self.m, n=self.n)
 
+    def reduced(self, keep: Sequence[int]) -> MomentsResult:
+        """The moments that involve no other mode. What follows from the covariance is worked out anew."""
+        keep, others = list(keep), np.setdiff1d(np.arange(self.modes), keep)
+        own = ~(self.m + self.n)[:, others].any(axis=1)
+        names = ("value", "stderr_real", "stderr_imag", "systematic_real", "systematic_imag")
+        changes: dict[str, Any] = {key: vars(self)[key][own] for key in names if vars(self)[key] is not None}
+        lacking = [np.reshape(parse_moment(name, self.modes), (2, -1)) for name in self.undetermined]
+        changes["undetermined"] = tuple(
+            moment_name(powers[:, keep]) for powers in lacking if not powers[:, others].any()
+        )
+
+        rows = [*keep, *(mode + self.modes for mode in keep)]
+        places = {"mode": keep, "other_mode": keep, "quadrature": rows, "other_quadrature": rows}
+        derived = {
+            name: replace(quantity, exact=None).take(np.ix_(*(places[axis] for axis in quantity.dims)))
+            for name, quantity in self.derived.items()
+            if name not in DIMS and not name.startswith("entangled")
+        }
+        noise = None if self.covariance_noise is None else self.covariance_noise[:, rows][:, :, rows]
+        if "covariance" in derived:
+            derived |= self._of_covariance(derived["covariance"].value, noise, keep)
+        complete = "covariance" not in derived or np.isfinite(derived["covariance"].value).all()
+        changes |= {"wanted_settings": () if complete else self.wanted_settings, "covariance_noise": noise}
+        return replace(self, m=self.m[own][:, keep], n=self.n[own][:, keep], exact=None, derived=derived, **changes)
+
+    def _of_covariance(self, covariance: Array, noise: Array | None, keep: list[int]) -> dict[str, Quantity]:
+        detector = Detector.of(self.provenance.detector or {"eta": self.provenance.efficiency}).of_modes(keep)
+        # A doubt about the data holds for any of their modes; what the whole covariance lacks may not.
+        doubt = self.derived.get("entangled_witness", Quantity(np.zeros(0))).note
+        found = covariance_quantities(covariance, noise, detector, doubt)
+        shifted = [
+            (variation, covariance_quantities(covariance + shift / variation.to_error, noise, detector, doubt))
+            for variation, shift in zip(detector.variations(), detector.covariance_shifts(covariance), strict=True)
+        ]
+        return derived_systematics(found, shifted) if shifted else found
+
     def beside(self, state: State) -> tuple[Array, dict[str, Quantity]]:
         values = {}
-        if self.derived:
+        if "mean" in self.derived or "mean_photons" in self.derived:
             core = core_moments(self.modes, 4 if "g2" in self.derived else 2, self.provenance.phase_averaged)
-            batch = derived_values(core, state.moments(core[:, : self.modes], core[:, self.modes :], 1.0)[None])
-            # A supermode is defined only up to its sign, and not at all where two are equally squeezed.
-            values = {key: np.where(np.isfinite(v[0]), v[0], np.nan) for key, v in batch.items() if key != "supermodes"}
+            values = exact_values(core, state.moments(core[:, : self.modes], core[:, self.modes :], 1.0))
         exact = state.moments(self.m, self.n, self.ordering) if len(self.m) else np.zeros(0, complex)
         return exact, with_exact_values(self.derived, values)

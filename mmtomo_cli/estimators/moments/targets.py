@@ -63,12 +63,14 @@ class Estimates:
     """value: complex (K,). variance: (2, K), of the real and imaginary parts. determined: (K,).
 
     covariance: of the core's real parts followed by its imaginary parts.
+    unseen: (PROBES, 2 core) random changes of those parts that no setting would notice; zero if there are none.
     """
 
     value: Array
     variance: Array
     determined: Array
     covariance: Array
+    unseen: Array
 
 
 class Method(Estimator[Estimates], Protocol):

@@ -1,0 +1,88 @@
+"""Putting a misfit into words: which of the usual causes explains it, and how large it is."""
+
+import math
+
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.estimators.consistency.fit import Consistency, Test
+from mmtomo_cli.estimators.finding import Finding
+
+CHECKS = ("offset", "phase-scale", "drift", "fit", "slow-noise")
+
+# With about ten tests in all, clean data raise a finding in well under one run in a thousand.
+_FALSE_ALARM = 2e-5
+# One number explains a misfit if it takes this share of the excess χ² that any of the broad tests finds.
+_EXPLAINS = 0.5
+# A trend can mimic an offset or a phase scale in a run that visits each setting once. Those two win a near tie.
+_TIE = 1.15
+# Likewise, stretches of such a run are its settings. Drift is named only if it explains clearly more.
+_DRIFT_MARGIN = 1.5
+
+
+def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
+    """At most one finding: the simplest cause that explains the misfit."""
+    course, drift = max(tests.drifts.items(), key=lambda entry: entry[1].excess)
+    broad = max(tests.settings.excess, drift.excess)
+    single = [(_TIE, tests.offset, _offset(tests.offset, detector))]
+    single += [(_TIE + 0.05 * (not mode), t, _phase_scale(t, mode)) for mode, t in enumerate(tests.phase_scales)]
+    single += [(1.0, test, _drift(name, test, detector)) for name, test in tests.trends.items()]
+    _, best, cause = max(single, key=lambda entry: entry[0] * entry[1].chi_square)
+    clear = best.p_value * len(single) < 3 * _FALSE_ALARM
+    poor = tests.settings.p_value < 5 * _FALSE_ALARM
+    if clear and best.chi_square >= _EXPLAINS * broad:
+        rest = tests.settings.chi_square - best.chi_square
+        unexplained = Test(rest, tests.settings.freedom).p_value < _FALSE_ALARM and rest > 0.25 * best.chi_square
+        return [Finding(cause.check, cause.message + "; that does not explain all of the misfit" * unexplained)]
+    if drift.p_value < _FALSE_ALARM and (not poor or drift.excess > _DRIFT_MARGIN * tests.settings.excess):
+        return [_drift(course, drift, detector)]
+    if poor:
+        message = (
+            f"no one state fits all the settings (chi-square {tests.settings.chi_square:.0f} for "
+            f"{tests.settings.freedom} degrees of freedom), and no offset, phase scale or steady drift explains it; "
+            "check the recorded angles, and that the state and the oscillator's power were the same throughout"
+        )
+        return [Finding("fit", message)]
+    return [cause] if clear else []
+
+
+def slow_noise(tests: Consistency, *, allowed_for: bool) -> list[Finding]:
+    """A finding if the records wander together over stretches of the run."""
+    if not tests.slow_noise:
+        return []
+    noise = max(tests.slow_noise, key=lambda noise: noise.factor)
+    subject = {"offset": "the mean of X", "gain": "the variance of X", "phase": "the phase"}[noise.name]
+    effect = "allow for it, and are up to {} times wider" if allowed_for else "may be too small by a factor of {}"
+    message = (
+        f"{subject} wanders slowly over the run, so the error bars "
+        f"{effect.format(f'{math.sqrt(noise.factor):.2g}')}; filter the slow noise out, or interleave the settings"
+    )
+    return [Finding("slow-noise", message)]
+
+
+def _offset(test: Test, detector: Detector) -> Finding:
+    size = test.size * detector.gain
+    error = abs(size) / math.sqrt(test.chi_square or 1)
+    message = (
+        f"X has a constant offset of {size:.3g} +/- {error:.1g}, which no state can "
+        "produce; remove it with mmtomo import --remove-offset"
+    )
+    return Finding("offset", message)
+
+
+def _phase_scale(test: Test, mode: int) -> Finding:
+    message = (
+        f"no one state fits the recorded phases: the phase scale{f' of psi{mode}' * bool(mode)} is about "
+        f"{abs(test.size):.{0 if abs(test.size) > 0.095 else 1 if abs(test.size) > 0.0095 else 3}%} off (the true "
+        f"steps are {'larger' if test.size > 0 else 'smaller'}); calibrate the piezo, unless the phase drifted "
+        "during a single scan"
+    )
+    return Finding("phase-scale", message)
+
+
+def _drift(name: str, test: Test, detector: Detector) -> Finding:
+    what = {
+        "offset": f"the mean of X drifts over the run, by {abs(test.size) * detector.gain:.2g}",
+        "gain": f"the variance of X drifts over the run, by {2 * abs(test.size):.2g} of its size",
+        "phase": f"the phase drifts over the run, by {abs(test.size):.2g} rad",
+    }[name]
+    advice = "the state, the phase lock or the detector changed, so analyse shorter stretches"
+    return Finding("drift", f"{what} beyond what the settings explain; {advice}")

@@ -1,0 +1,200 @@
+"""Score tests on the sums of `sums.py`: what is left for each probe once the best state has been fitted.
+
+    residual = R − Φ c,     c = G⁻¹ Σ φ e,     its covariance = κ (H − Φ G⁻¹ Φᵀ),     G = Σ φ φᵀ
+
+κ is the variance of a record's residuals, which is 1 for a Gaussian state and is measured here.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.consistency.sums import PHASE_READINGS, WANDERERS, ConsistencySums
+from mmtomo_cli.estimators.summary import Summary
+from mmtomo_cli.kernels.noise import chi_square_tail
+
+# Fewer records than this do not make a sum of squares normal enough to be tested.
+_FEWEST_RECORDS = 40
+# A probe is left out if the state's own terms take up all but this much of it.
+_ABSORBED = 1e-4
+# Slow noise is looked for between neighbouring stretches at these two lengths, and drift over the longest.
+_NOISE_STRETCHES, _DRIFT_STRETCHES = (256, 64), 16
+_FEWEST_PAIRS = 20
+_SLOW_NOISE_P = 2e-5
+
+
+@dataclass(frozen=True)
+class Test:
+    """χ² and its degrees of freedom. `size` is the best amplitude of a single probe, or the range of several."""
+
+    chi_square: float = 0.0
+    freedom: int = 0
+    size: float = 0.0
+
+    @property
+    def p_value(self) -> float:
+        return chi_square_tail(self.chi_square, self.freedom) if self.freedom else math.nan
+
+    @property
+    def excess(self) -> float:
+        return self.chi_square - self.freedom
+
+
+@dataclass(frozen=True)
+class SlowNoise:
+    """A wanderer that varies between stretches, the factor on the variance of their sums, and its part (D, terms) in
+    Σ φ e: rows whose outer products add up to the variance that it adds.
+    """
+
+    name: str
+    factor: float
+    responses: Array
+
+
+class Stretches(NamedTuple):
+    """For K stretches and W wanderers: records (K,), R (K, W), H and the scatter (K, W, W), and Φ (K, W, terms)."""
+
+    records: Array
+    response: Array
+    weight: Array
+    scatter: Array
+    terms: Array
+
+    def merged(self, count: int) -> Stretches:
+        return Stretches(*(sums.reshape(count, -1, *sums.shape[1:]).sum(axis=1) for sums in self))
+
+
+class Consistency:
+    """The tests of one data set.
+
+    settings: over the classes. offset: a constant in y. phase_scales: ψ = (1 + size) · recorded, for all modes and
+    then for each. trends, drifts: by wanderer, a straight line over the run, and any course.
+    """
+
+    def __init__(self, sums: ConsistencySums, summary: Summary) -> None:
+        self._sums, self._first = sums, sums.sizes[0]
+        self._inverses = [_inverse(summary[f"check/gram/{degree}"]) for degree in range(2)]
+        self._best = self._solve(np.concatenate([summary[f"check/response/{degree}"] for degree in range(2)]))
+        records, response, weight, scatter = (
+            summary[f"check/stretch/{key}"] for key in ("records", "R", "H", "scatter")
+        )
+        terms = np.concatenate([summary[f"check/stretch/terms/{degree}"] for degree in range(2)], axis=-1)
+        stretches = Stretches(records, response, weight, scatter, terms)
+        self.slow_noise = [noise for index in range(len(WANDERERS)) if (noise := self._slow_noise(stretches, index))]
+        inflation = max([1.0, *(noise.factor for noise in self.slow_noise)])
+        self.settings, variance = self._over_classes(summary["check/classes"], inflation)
+        self._variance = variance * inflation
+
+        response, weight, terms = (summary[f"check/steady/{key}"] for key in ("R", "H", "terms"))
+        unit = np.eye(len(response))
+        self.offset = self._combined(response, weight, terms, unit[0])
+        by_mode = unit[1:].reshape(PHASE_READINGS, -1, len(unit)).transpose(1, 0, 2)
+        self.phase_scales = [
+            max((self._combined(response, weight, terms, share) for share in readings), key=lambda t: t.chi_square)
+            for readings in (by_mode.sum(axis=0), *(by_mode if len(by_mode) > 1 else ()))
+        ]
+        self.trends, self.drifts = dict.fromkeys(WANDERERS, Test()), dict.fromkeys(WANDERERS, Test())
+        long, line = stretches.merged(_DRIFT_STRETCHES), np.linspace(-0.5, 0.5, _DRIFT_STRETCHES)
+        for k, name in enumerate(WANDERERS if long.records.min() >= _FEWEST_RECORDS else ()):
+            self.trends[name] = self._combined(
+                long.response[:, k], np.diag(long.weight[:, k, k]), long.terms[:, k], line
+            )
+            self.drifts[name] = self._course(long.response[:, k], long.weight[:, k, k], long.terms[:, k])
+
+    def wander(self) -> dict[int, Array]:
+        """By order, changes (D, terms) of the fitted polynomials whose outer products are the slow noise's variance."""
+        if not self.slow_noise:
+            return {}
+        return self._sums.unwhitened(self._solve(np.concatenate([noise.responses for noise in self.slow_noise])))
+
+    def _solve(self, terms: Array) -> Array:
+        """terms (…, φ₁ and φ₂) · G⁻¹."""
+        parts = np.split(terms, [self._first], axis=-1)
+        return np.concatenate([part @ inverse for part, inverse in zip(parts, self._inverses, strict=True)], axis=-1)
+
+    def _slow_noise(self, stretches: Stretches, wanderer: int) -> SlowNoise | None:
+        """Allan's variance: neighbours are compared, so that neither drift nor a steady misfit counts.
+
+        Only the part of the wanderer that those before it lack is tested, so no noise is counted twice.
+        """
+        found, clear = None, False
+        for sums in map(stretches.merged, _NOISE_STRETCHES):
+            share = np.zeros(sums.response.shape)
+            share[:, wanderer], before = 1, sums.weight[:, :wanderer]
+            ridge = (1e-9 * np.einsum("kww->k", before[:, :, :wanderer]) + 1e-300)[:, None, None] * np.eye(wanderer)
+            share[:, :wanderer] = -np.linalg.solve(before[:, :, :wanderer] + ridge, before[:, :, wanderer, None])[
+                ..., 0
+            ]
+            weight, scatter = (
+                np.einsum("kv,kvw,kw->k", share, matrix, share) for matrix in (sums.weight, sums.scatter)
+            )
+            used = (weight > 0.01 * sums.weight[:, wanderer, wanderer]) & (sums.records >= _FEWEST_RECORDS)
+            if (pairs := used[1:] & used[:-1]).sum() < _FEWEST_PAIRS:
+                continue
+            # Rare bursts leave most stretches with less scatter than the run has.
+            deviation = np.sqrt(np.maximum(scatter, weight * scatter[used].sum() / weight[used].sum()).clip(1e-300))
+            terms = np.einsum("kw,kwt->kt", share, sums.terms)
+            steps = np.diff(((sums.response * share).sum(axis=1) - terms @ self._best) / deviation)[pairs] / math.sqrt(
+                2
+            )
+            factor = float(np.mean(steps**2))
+            # Overlapping differences have two thirds of a degree of freedom each.
+            clear |= chi_square_tail(factor * (freedom := 2 * len(steps) // 3), freedom) < _SLOW_NOISE_P
+            if factor > (found.factor if found else 1):
+                # A wanderer of size a adds a·H to R, and a·Φ to Σ φ e. Each step measures its own stretch's a.
+                sizes = steps * (deviation[1:][pairs] / weight[1:][pairs]) * math.sqrt(1 - 1 / factor)
+                found = SlowNoise(WANDERERS[wanderer], factor, sizes[:, None] * terms[1:][pairs])
+        return found if clear else None
+
+    def _free_part(self, response: Array, weight: Array, terms: Array) -> tuple[Array, Array]:
+        """For probes with a diagonal H: an orthonormal basis (K, freedom) of what no state explains, and its scores."""
+        scale = 1 / np.sqrt(weight)
+        terms = terms * scale[:, None]
+        values, basis = np.linalg.eigh(np.eye(len(weight)) - self._solve(terms) @ terms.T)
+        basis, values = basis[:, values > _ABSORBED], values[values > _ABSORBED]
+        return basis, (response * scale - terms @ self._best) @ basis / np.sqrt(values)
+
+    def _over_classes(self, classes: Array, inflation: float) -> tuple[Test, float]:
+        """The test, and a κ that is high enough for most classes."""
+        pooled = classes[:, 3:6].sum(axis=0) / classes[:, 0].sum()
+        classes = classes[classes[:, 0] >= _FEWEST_RECORDS]
+        if not len(classes):
+            return Test(), float(pooled.max())
+        count, degrees = classes[:, 0], 1 + bool(self._sums.sizes[1])
+        # A class whose variance is low by chance has a low κ too, and would look worse than it is.
+        first, cross, second = (classes[:, 3:6] / count[:, None]).T
+        first, second = np.maximum(first, pooled[0]), np.maximum(second, pooled[2])
+        kappa = np.block([[np.diag(first), np.diag(cross)], [np.diag(cross), np.diag(second)]])
+        of_mean = np.arange(classes.shape[1] - 6) < self._first
+        terms = np.concatenate([classes[:, 6:] * of_mean, classes[:, 6:] * ~of_mean])
+        size = degrees * len(count)
+        basis, scores = self._free_part(classes[:, 1:3].T.ravel()[:size], np.tile(count, degrees), terms[:size])
+        covariance = inflation * basis.T @ kappa[:size, :size] @ basis + 1e-9 * np.eye(len(scores))
+        test = Test(float(scores @ np.linalg.solve(covariance, scores)), len(scores))
+        return test, float(np.sort(np.maximum(first, second))[int(0.75 * len(count))])
+
+    def _combined(self, response: Array, weight: Array, terms: Array, share: Array) -> Test:
+        """The test of the one probe Σ share_k h_k."""
+        whole, terms = share @ weight @ share, share @ terms
+        free = whole - self._solve(terms) @ terms
+        if not free > _ABSORBED * whole:
+            return Test()
+        residual = share @ response - terms @ self._best
+        return Test(float(residual**2 / (free * self._variance)), 1, float(residual / free))
+
+    def _course(self, response: Array, weight: Array, terms: Array) -> Test:
+        if not weight.min() > 0:
+            return Test()
+        scores = self._free_part(response, weight, terms)[1]
+        sizes = (response - terms @ self._best) / weight
+        return Test(float(scores @ scores / self._variance), len(scores), float(np.ptp(sizes)))
+
+
+def _inverse(gram: Array) -> Array:
+    """G⁻¹, with a ridge that is rounding where the settings say anything."""
+    return np.linalg.inv(gram + 1e-13 * np.trace(gram) * np.eye(len(gram))) if len(gram) else gram

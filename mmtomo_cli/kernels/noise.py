@@ -1,0 +1,54 @@
+"""Fixed stand-ins for random noise of a given covariance, so that errors can be carried through any function."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+
+_FEWEST_DRAWS, _MOST_DRAWS = 64, 256
+# Up to this size the symmetric root is taken, which needs no positive matrix. Beyond, Cholesky's is much quicker.
+_SMALL = 400
+
+
+def square_root(covariance: Array) -> Array:
+    """Rows (R, K) whose outer products add up to the covariance (K, K). Entries without variance get no row."""
+    size = np.sqrt(np.diag(covariance).clip(0))
+    used = np.flatnonzero(size > 0)
+    correlation = covariance[np.ix_(used, used)] / np.outer(size[used], size[used])
+    root = np.zeros((len(used), len(size)))
+    root[:, used] = _root(correlation) * size[used]
+    return root
+
+
+def _root(correlation: Array) -> Array:
+    if len(correlation) > _SMALL:
+        try:
+            return np.linalg.cholesky(correlation + 1e-9 * np.eye(len(correlation))).T
+        except np.linalg.LinAlgError:
+            pass
+    values, vectors = np.linalg.eigh(correlation)
+    return np.asarray((vectors * np.sqrt(values * (values > 1e-10) + 0.0)) @ vectors.T)
+
+
+def draws(root: Array) -> Array:
+    """Normal draws (B, K) of that covariance. Their mean outer product is exact for up to 256 rows of the root."""
+    return np.asarray(_mixing(len(root)) @ root)
+
+
+@lru_cache(maxsize=8)
+def _mixing(rows: int) -> Array:
+    count = min(max(rows, _FEWEST_DRAWS), _MOST_DRAWS)
+    normal = np.random.default_rng(0).standard_normal((count, rows))
+    return np.linalg.qr(normal)[0] * math.sqrt(count) if 0 < rows <= count else normal
+
+
+def chi_square_tail(chi_square: float, freedom: float) -> float:
+    """P(χ² > chi_square), by the sum that the incomplete gamma function is for whole degrees of freedom."""
+    if chi_square <= 0:
+        return 1.0
+    half, odd = chi_square / 2, round(freedom) % 2
+    powers = np.arange(odd / 2, freedom / 2 - 0.25).tolist()
+    terms = sum(math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
+    return min(terms + odd * math.erfc(math.sqrt(half)), 1.0)
