@@ -141,15 +141,13 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)
         state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes)
-        found = survey(dataset, detector, keep_wild=shared.keep_wild)
+        skipped = analysis.own_checks(dataset) if hasattr(analysis, "own_checks") else ()
+        found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=skipped)
         if analysis.uses_gaussian_model:
             found = with_grouped_sample(found, dataset)
         findings = unexplained(found, recorded)
-        # An analysis may repeat some checks on all the records, and then reports those itself.
-        repeated = analysis.repeated_checks(found.facts) if hasattr(analysis, "repeated_checks") else ()
         for finding in findings:
-            if finding.check not in repeated:
-                log.warn(finding.message)
+            log.warn(finding.message)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
         with _with_likely_cause(findings):

@@ -148,4 +148,4 @@ def _on_all_records(
     estimator.calibrate(found.sample)
     reduction = Reduction(BlockReader(dataset, found.repeats), found.facts, estimator)
     again = estimator.examine(reduction.run(executor, (0, dataset.records), log))[1]
-    return again + [finding for finding in findings if finding.check not in analysis.repeated_checks(found.facts)]
+    return again + [finding for finding in findings if finding.check not in analysis.own_checks(dataset)]

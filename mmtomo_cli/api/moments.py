@@ -27,6 +27,7 @@ from mmtomo_cli.limits import MAX_ORDER, check_range
 from mmtomo_cli.sphere.grid_weights import cell_totals, find_levels
 from mmtomo_cli.sphere.resolution import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
+from mmtomo_cli.storage.dataset import Dataset
 
 _NAMED_ORDERINGS = {"normal": 1.0, "symmetric": 0.0, "antinormal": -1.0}
 
@@ -144,9 +145,9 @@ class MomentsAnalysis:
         names = [moment_name(powers) for powers in self.named(facts.modes)]
         return replace(self, order=self.listed_order(facts.modes) or None, ordering=self.s, moment=names)
 
-    def repeated_checks(self, facts: Facts) -> tuple[str, ...]:
-        """The survey's checks that this analysis makes again, on all the records."""
-        has_covariance = self.listed_order(facts.modes) >= 2 and not facts.phase_averaged
+    def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
+        """The survey's checks that this analysis makes itself, on all the records."""
+        has_covariance = self.listed_order(dataset.modes) >= 2 and not dataset.phase_averaged
         return (*causes.CHECKS, *("uncertainty",) * has_covariance)
 
     def estimator(self, facts: Facts, *, running: bool = False) -> MomentsEstimator:

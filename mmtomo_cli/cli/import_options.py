@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import click
 
 from mmtomo_cli.cli.console import say
-from mmtomo_cli.cli.options import _together, detector, uncertainties
+from mmtomo_cli.cli.options import detector, together, uncertainties
 
 if TYPE_CHECKING:
     from mmtomo_cli.importers.job import ImportReport
 
-phase_options = _together(
+phase_options = together(
     click.option("--phase-from-name", is_flag=True, help="Each file is one phase, as in quad_-30deg.npy."),
     click.option("--phases", metavar="LIST", help="Phase of each file or matrix row: 0,30,60 or LO:HI:COUNT."),
     click.option("--phase-averaged", is_flag=True, help="The phases were random; none are stored."),
@@ -19,7 +19,7 @@ phase_options = _together(
     click.option("--radians", is_flag=True, help="Angles are in radians, even if they look like degrees."),
     click.option("--phase-sign", type=int, default=1, metavar="1|-1", help="-1 if the data use exp(+i psi) in A."),
 )
-calibration_options = _together(
+calibration_options = together(
     click.option(
         "--vacuum-variance", type=float, metavar="V", help="Vacuum variance in the files' unit.  [default: 0.5]"
     ),

@@ -9,7 +9,7 @@ def likelihood_options(bootstrap_default: str) -> options.Decorator:
     """The options. Only the default number of replicas differs between commands."""
     replicas = f"ml: errors and verdicts from B replicas.  [default: {bootstrap_default}]"
     tolerance = "ml: log-likelihood that may be left.  [default: 0.1 or less]"
-    return options._together(
+    return options.together(
         click.option("--max-photons", type=int, metavar="N", help="ml: bound the total number of photons."),
         click.option("--bootstrap", type=int, metavar="B", help=replicas),
         click.option("--seed", type=int, metavar="N", help="ml: seed of the bootstrap.  [default: 0]"),

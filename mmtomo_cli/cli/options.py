@@ -50,7 +50,7 @@ MODES = _Parsed("1,3", lambda text: [int(part) for part in text.split(",")], "mo
 FILE = click.Path(readable=False)
 
 
-def _together(*options: Decorator) -> Decorator:
+def together(*options: Decorator) -> Decorator:
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             command = option(command)
@@ -62,31 +62,31 @@ def _together(*options: Decorator) -> Decorator:
 jobs = click.option("--jobs", type=int, metavar="N", help="Threads.  [default: the CPUs granted]")
 compare = click.option("--compare", metavar="STATE", help="Show this state's exact values too; none for no comparison.")
 plot = click.option("--plot", type=FILE, metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
-strict_quiet_force = _together(
+strict_quiet_force = together(
     click.option("--strict", is_flag=True, help="Treat a warning as an error."),
     click.option("--quiet", is_flag=True, help="Print only warnings and errors on standard error."),
     click.option("--force", is_flag=True, help="Replace existing outputs."),
 )
-detector = _together(
+detector = together(
     click.option(
         "--eta", "efficiency", type=NUMBERS, metavar="E", help="Detection efficiency, or E1,...,EN for each mode."
     ),
     click.option("--clearance", type=float, metavar="DB", help="Vacuum variance over electronic noise, in dB."),
     click.option("--phase-jitter", type=float, metavar="RAD", help="Standard deviation of the overall phase."),
 )
-uncertainties = _together(
+uncertainties = together(
     click.option("--eta-error", type=float, metavar="D", help="Standard uncertainty of eta, for systematic errors."),
     click.option("--vacuum-error", type=float, metavar="R", help="Relative uncertainty of the vacuum variance."),
 )
 modes = click.option("--modes", type=MODES, metavar="1,3", help="Give the reduced state of these modes.")
-reading = _together(
+reading = together(
     detector,
     uncertainties,
     click.option("--keep-wild", is_flag=True, help="Keep records that look like glitches."),
     click.option("--phase-averaged", is_flag=True, help="The phases were random; do not read them."),
     click.option("--drop-invalid", is_flag=True, help="Leave out records with NaN or infinite values."),
 )
-delivery = _together(
+delivery = together(
     click.option("-o", "--output", type=FILE, metavar="FILE", help="Save the result: HDF5, or by name .csv or .json."),
     click.option(
         "--format",
@@ -99,7 +99,7 @@ delivery = _together(
     modes,
     strict_quiet_force,
 )
-analysis = _together(
+analysis = together(
     click.argument("data", nargs=-1, required=True, type=FILE, metavar="DATA..."),
     reading,
     delivery,

@@ -4,6 +4,7 @@ Statistical checks fire at about five standard errors, so clean data stay quiet.
 """
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -26,8 +27,8 @@ _LARGEST_LEVERAGE = 0.12
 _SQUEEZED = 0.4
 
 
-def check_records(sample: Rows, facts: Facts, fit: ModelFit) -> list[Finding]:
-    """Every check on the quadratures. `sample` is in the order measured, and `facts` are its own."""
+def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection[str] = ()) -> list[Finding]:
+    """The checks on the quadratures, but those `skipped`. `sample` is in the order measured, and `facts` are its own."""
     if len(sample.x) < _FEWEST_RECORDS:
         message = f"{len(sample.x)} records are too few to trust the error bars or to check the data; take more"
         return [Finding("few-records", message)]
@@ -36,16 +37,20 @@ def check_records(sample: Rows, facts: Facts, fit: ModelFit) -> list[Finding]:
             "some direction of phase space rests on a handful of shots, so its errors are unreliable; take more there"
         )
         return [Finding("few-records", message)]
-    sums, detector = ConsistencySums(facts, DENSE_TERMS), facts.detector
-    tests, correlation = Consistency(sums, sums.summarise(sample, 0)), _lag_one(fit.residuals)
+    findings, correlation = [], _correlation(_lag_one(fit.residuals), len(fit.residuals))
+    if "fit" not in skipped:
+        sums = ConsistencySums(facts, DENSE_TERMS)
+        tests = Consistency(sums, sums.summarise(sample, 0))
+        findings += causes.misfit(tests, facts.detector)
+        findings += [] if correlation else causes.slow_noise(tests, allowed_for=False)
+    if "uncertainty" not in skipped:
+        findings += _uncertainty(fit, facts.detector)
     messages = {
-        "convention": _convention(fit, detector),
+        "convention": _convention(fit, facts.detector),
         "clipping": _clipping(sample.x),
-        "correlation": _correlation(correlation, len(fit.residuals)),
+        "correlation": correlation,
     }
-    slow = [] if messages["correlation"] else causes.slow_noise(tests, allowed_for=False)
-    plain = [Finding(check, message) for check, message in messages.items() if message]
-    return causes.misfit(tests, detector) + _uncertainty(fit, detector) + plain + slow
+    return findings + [Finding(check, message) for check, message in messages.items() if message]
 
 
 def _rests_on_few_shots(settings: Settings) -> bool:

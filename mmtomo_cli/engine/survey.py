@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,10 +50,13 @@ class Survey:
     fingerprint: str
 
 
-def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False) -> Survey:
-    """Takes bounded memory. With `keep_wild`, it reads every record once, to find how far they reach."""
+def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, skipped: Collection[str] = ()) -> Survey:
+    """Takes bounded memory. With `keep_wild`, it reads every record once, to find how far they reach.
+
+    skipped: checks to leave out, because the analysis makes them on all the records.
+    """
     raw = _sample(dataset)
-    facts, sample, findings = sample_facts(raw, detector, dataset.name)
+    facts, sample, findings = sample_facts(raw, detector, dataset.name, skipped)
     if keep_wild:
         farthest = max(np.abs(rows.x).max() for source in dataset.sources for rows in source.blocks())
         facts = with_wild_records(facts, float(farthest), dataset.name)
@@ -122,7 +125,9 @@ def affordable_rows(modes: int) -> int:
     return int(min(max(_FIT_FLOPS / parameters**2, 8 * parameters), _SAMPLE_ROWS))
 
 
-def sample_facts(raw: Rows, detector: Detector, name: str) -> tuple[Facts, Rows, list[Finding]]:
+def sample_facts(
+    raw: Rows, detector: Detector, name: str, skipped: Collection[str] = ()
+) -> tuple[Facts, Rows, list[Finding]]:
     """The facts of some records taken alone; those records, less the wild ones; and what is wrong with them."""
     reach = plausible_reach(raw.x) / detector.gain
     if not reach < 1e9:
@@ -146,7 +151,7 @@ def sample_facts(raw: Rows, detector: Detector, name: str) -> tuple[Facts, Rows,
     largest = float(np.abs(sample.x).max()) / detector.gain
     averaged = raw.settings.psi is None
     facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, detector, reach, largest, fit.model)
-    return facts, sample, check_records(fitted, replace(facts, records=len(fitted.x)), fit)
+    return facts, sample, check_records(fitted, replace(facts, records=len(fitted.x)), fit, skipped)
 
 
 def drop_wild(rows: Rows, detector: Detector, reach: float) -> Rows:

@@ -49,6 +49,7 @@ def chi_square_tail(chi_square: float, freedom: float) -> float:
     if chi_square <= 0:
         return 1.0
     half, odd = chi_square / 2, round(freedom) % 2
-    powers = np.arange(odd / 2, freedom / 2 - 0.25).tolist()
-    terms = sum(math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
+    powers = np.arange(odd / 2, freedom / 2 - 0.25)
+    log_factorials = np.cumsum(np.log(np.where(powers > 0, powers, 1))) + odd * math.lgamma(0.5)
+    terms = float(np.exp(powers * math.log(half) - half - log_factorials).sum())
     return min(terms + odd * math.erfc(math.sqrt(half)), 1.0)

@@ -45,6 +45,12 @@ def position(powers: Array, times: Array | None = None) -> Array:
     return index[:, 0] if times is None else index
 
 
+@lru_cache(maxsize=64)
+def product_positions(variables: int, degree: int, other: int) -> Array:
+    """`position` of the product of each monomial of one degree with each of another. Do not change the array."""
+    return position(exponents(variables, degree), exponents(variables, other)).astype(np.int32)
+
+
 def multinomials(powers: Array) -> Array:
     """(Σ p)! / Π p! for each row of exponents, as floats."""
     total = powers.sum(axis=-1)
@@ -122,7 +128,7 @@ def substitution(matrix: Array, degree: int) -> list[Array]:
         lengths = [term_count(variables - j, lower) for j in range(variables)]
         parents = np.concatenate([levels[-1][-length:] for length in lengths]).T.copy()
         factors = np.repeat(matrix, lengths, axis=0).T
-        raised = position(exponents(variables, lower), exponents(variables, 1))
+        raised = product_positions(variables, lower, 1)
         level = np.zeros((sum(lengths), sum(lengths)), matrix.dtype)
         for j in range(variables):
             level[raised[:, j]] += parents * factors[j]
@@ -132,7 +138,7 @@ def substitution(matrix: Array, degree: int) -> list[Array]:
 
 def multiplication(coefficients: Array, variables: int, degree: int, other: int) -> Array:
     """The matrix that multiplies polynomials of degree `other` by the given one of degree `degree`."""
-    index = position(exponents(variables, degree), exponents(variables, other))
+    index = product_positions(variables, degree, other)
     matrix = np.zeros((term_count(variables, degree + other), index.shape[1]))
     matrix[index, np.arange(index.shape[1])] = coefficients[:, None]
     return matrix

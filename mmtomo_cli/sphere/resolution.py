@@ -43,6 +43,6 @@ def complete_order(settings: Settings) -> tuple[int, bool]:
         powers = polynomials.exponents(variables, degree)
         (sums,) = polynomials.monomial_sums(points, np.ones((1, points.shape[1])), [2 * degree])
         norms = polynomials.multinomials(powers) ** (step / 2)
-        if rank(sums[polynomials.position(powers, powers)] * np.outer(norms, norms)) < terms:
+        if rank(sums[polynomials.product_positions(variables, degree, degree)] * np.outer(norms, norms)) < terms:
             return step * (degree - 1), False
     return MAX_ORDER, True

@@ -85,7 +85,9 @@ class Consistency:
         )
         terms = np.concatenate([summary[f"check/stretch/terms/{degree}"] for degree in range(2)], axis=-1)
         stretches = Stretches(records, response, weight, scatter, terms)
-        self.slow_noise = [noise for index in range(len(WANDERERS)) if (noise := self._slow_noise(stretches, index))]
+        scales = [stretches.merged(count) for count in _NOISE_STRETCHES]
+        scales = [sums for sums in scales if np.median(sums.records) >= _FEWEST_RECORDS]
+        self.slow_noise = [noise for index in range(len(WANDERERS)) if (noise := self._slow_noise(scales, index))]
         inflation = max([1.0, *(noise.factor for noise in self.slow_noise)])
         self.settings, variance = self._over_classes(summary["check/classes"], inflation)
         self._variance = variance * inflation
@@ -117,13 +119,13 @@ class Consistency:
         parts = np.split(terms, [self._first], axis=-1)
         return np.concatenate([part @ inverse for part, inverse in zip(parts, self._inverses, strict=True)], axis=-1)
 
-    def _slow_noise(self, stretches: Stretches, wanderer: int) -> SlowNoise | None:
+    def _slow_noise(self, scales: list[Stretches], wanderer: int) -> SlowNoise | None:
         """Allan's variance: neighbours are compared, so that neither drift nor a steady misfit counts.
 
         Only the part of the wanderer that those before it lack is tested, so no noise is counted twice.
         """
         found, clear = None, False
-        for sums in map(stretches.merged, _NOISE_STRETCHES):
+        for sums in scales:
             share = np.zeros(sums.response.shape)
             share[:, wanderer], before = 1, sums.weight[:, :wanderer]
             ridge = (1e-9 * np.einsum("kww->k", before[:, :, :wanderer]) + 1e-300)[:, None, None] * np.eye(wanderer)

@@ -173,7 +173,7 @@ class MomentFit:
 
     def _matrix(self, sums: Array, degree: int, other: int) -> Array:
         """Σ weight · φ φ'ᵀ, for the monomials φ and φ' of two degrees, from the sums of their products."""
-        matrix = sums[position(exponents(self._variables, degree), exponents(self._variables, other))]
+        matrix = sums[polynomials.product_positions(self._variables, degree, other)]
         matrix *= self._norms(degree)[:, None]
         matrix *= self._norms(other)
         return matrix
