@@ -36,7 +36,7 @@ def read_vacuum(
         named = dataset or like.datasets.get("x")
         matrix = like.phases if like.phases and len(like.phases) > 1 else None
         alike = replace(alone, columns=like.columns, phases=matrix, datasets={"x": named} if named else {})
-        alone = replace(alone, skip_lines=None)
+        alone = replace(alone, skip_lines=None, sheet=None)
         # Any table could pass for a matrix, so a header has the first word there.
         attempts = [alone, alike] if matrix and not named else [alike] + [alone] * (alone != alike)
     errors = []

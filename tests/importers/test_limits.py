@@ -20,6 +20,13 @@ def test_gzipped_newlines_are_refused_at_the_limit(lab, start, options):
         lab.run(path, **options)
 
 
+def test_measured_text_in_many_gzip_members_is_within_the_limit(lab, monkeypatch, random):
+    monkeypatch.setattr(unpacking, "FREE_TEXT", 1000)
+    x = random.normal(0, 2, (40, 500)).round()
+    members = [gzip.compress("".join(f"{k:.18e},{value:.18e}\n" for value in row).encode()) for k, row in enumerate(x)]
+    assert lab.run(lab.text(gzip.compress(b"psi,x\n") + b"".join(members))).x.tolist() == x.ravel().tolist()
+
+
 @pytest.mark.parametrize("kind", ["npz", "mat7", "mat.gz", "npz.gz", "h5"])
 def test_arrays_that_unpack_too_far(lab, monkeypatch, random, kind):
     monkeypatch.setattr(unpacking, "FREE_ARRAYS", 1 << 16)

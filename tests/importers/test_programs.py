@@ -117,7 +117,7 @@ def test_workbooks(lab):
         [None, "shot", "X", "Phase (°)"],
         *([None, i, *row] for i, row in enumerate(zip(X, DEGREES, strict=True))),
     ]
-    found = lab.run(workbook(lab, run=[*table, [None, "Mean", 0.1, 60]]))
+    found = lab.run(workbook(lab, notes=[["Read me"]], run=[*table, [None, "Mean", 0.1, 60]]))
     assert_array_equal(found.x, X)
     assert_allclose(found.psi[:, 0], PSI)
     path = workbook(lab, run=[*table, [None, 30, "=1/0", 0]], ragged=[[0.1, 0.5], [0.2, 0.6], [0.3]])
@@ -126,6 +126,9 @@ def test_workbooks(lab):
     with raises(DataError, match="line 34: x is missing"):
         lab.run(path, sheet="run")
     assert lab.run(path, sheet="ragged", phases="0,1", drop_invalid=True).x.tolist() == [0.1, 0.2, 0.3, 0.5, 0.6]
+    both = workbook(lab, run=table, blocked=[[value] for value in 2 * X])
+    found = lab.run(both, sheet="run", vacuum=both, dataset="vacuum=blocked")
+    assert found.report.scale == pytest.approx(0.5**0.5 / 2 / X.std(ddof=1))
     with raises(DataError, match="damaged"):
         lab.run(lab.text(path.read_bytes().replace(b"xl/worksheets/sheet2.xml", b"xl/worksheets/sheet2.xmL", 1)))
 

@@ -118,6 +118,7 @@ def test_a_lone_theta_is_the_phase_with_a_warning(lab):
         (BODY, {}, "no header.*--columns"),
         ("", {}, "no records"),
         ("psi,x\n", {}, "no records"),
+        ("a,b,c\n0.5,1.5,locked\n", {"phases": "0,1"}, "line 2.*not a row of numbers alone"),
         ("psi,x\n1,2\n\n3,nan\n", {}, "line 4: x is missing or NaN.*--drop-invalid"),
         ("psi,x\n#N/A,2\n3,4\n", {}, "line 2: psi1 is missing"),
         ("psi,x\n1,2\n1e999,4\n", {}, "line 3: psi1 is infinite"),

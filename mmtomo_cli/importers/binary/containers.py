@@ -31,7 +31,7 @@ _UNSUPPORTED = {
 
 @dataclass(frozen=True)
 class Container:
-    """A file and its first bytes. If it was a gzipped binary file, `path` is a plain copy that lasts as `stack` does."""
+    """A file and its first bytes. For a gzipped binary file, `path` is a plain copy, kept by `stack`."""
 
     path: Path
     name: str

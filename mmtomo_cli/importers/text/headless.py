@@ -29,6 +29,7 @@ class Start:
 def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
     """The first row of the columns `names`, or with None the first line of nothing but numbers."""
     above: tuple[int, str] | None = None
+    mixed: tuple[int, str] | None = None
     for index, line in header.preamble(lines, reading):
         if not cells.holds_data(line):
             continue
@@ -53,11 +54,17 @@ def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
                 f"{lines.name}, line {index + 1}: has {start.width} cell(s), but --columns names "
                 f"{len(names.columns)}; name each (- skips one){skip or ', or check --delimiter'}"
             )
+        mixed = mixed or ((index, line) if re.search(r"\d[.,]\d", line[:_LOOKED_AT]) else None)
         above = above if above and _is_damaged_row(above[1]) else (index, line)
     if above and _is_damaged_row(above[1]):
         raise DataError(
             f"{lines.name}, line {above[0] + 1}: {cells.shown(above[1])} is not a row of numbers; "
             "check --columns and --delimiter"
+        )
+    if mixed:
+        raise DataError(
+            f"{lines.name}, line {mixed[0] + 1}: {cells.shown(mixed[1])} is not a row of numbers alone; "
+            "name the columns with --columns (- skips one)"
         )
     raise DataError(f"{lines.name}: holds no records")
 

@@ -32,7 +32,7 @@ def is_workbook(path: Path) -> bool:
 def open_sheet(
     path: Path, name: str, reading: Reading, stack: ExitStack, allowance: Allowance, *, headed: bool
 ) -> Opened:
-    """The records on the sheet that `reading` names, or on the only one that is not empty."""
+    """The records on the sheet that `reading` names, or on the only one that holds numbers."""
     with _reading(name), zipfile.ZipFile(path) as archive, open(path, "rb") as file:
         import openpyxl
 
@@ -66,7 +66,9 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 def _chosen(book: Any, name: str, reading: Reading) -> Any:
     filled = [s for s in book.worksheets if any(cell is not None for row in _rows(s) for cell in row)]
-    wanted = [sheet for sheet in filled if reading.sheet in (None, sheet.title)]
+    title = reading.datasets.get("x", reading.sheet)
+    with_numbers = [s for s in filled if any(isinstance(cell, int | float) for row in _rows(s) for cell in row)]
+    wanted = [sheet for sheet in filled if sheet.title == title] if title else with_numbers or filled
     if not filled:
         raise DataError(f"{name}: holds no records")
     if len(wanted) != 1:

@@ -12,6 +12,7 @@ _STATISTICS = (
 )
 _SUMMARY = re.compile(rf"\W*(?:grand )?(?:{_STATISTICS})(?![^\W_]).*|\d\d?%|[σΣ∑Ø]", re.I)
 _MAY_HOLD_ONE = re.compile(rf"{_STATISTICS}|%|[^\x00-\x7f]".encode())
+_MAY_OPEN_WITH_ONE = re.compile(rf"\n[^\w\n]*(?i:{_STATISTICS}|grand|\d\d?%|[^\x00-\x7f])")
 _NUMERALS = b'0123456789+-.,;:|/\t\n "'
 _NAMED = 5
 
@@ -46,7 +47,10 @@ class SummaryRows:
         letters = text.encode("utf-8", "replace").translate(None, _NUMERALS).lower() if self._watched else b""
         if not letters.strip(b"e"):
             return lines, numbers
-        anywhere = bool(_MAY_HOLD_ONE.search(letters))
+        if set(self._watched) == {0}:
+            anywhere = bool(_MAY_OPEN_WITH_ONE.search("\n" + text))
+        else:
+            anywhere = bool(_MAY_HOLD_ONE.search(letters))
         if not anywhere and not self._watched.get(0):
             return lines, numbers
         kept = [
@@ -84,6 +88,6 @@ class SummaryRows:
     def _is_labelled(self, found: list[str]) -> bool:
         """Whether a word stands in the place of the index, before values. A heading has words throughout."""
         label, values = found[0], [found[index] for index in self._used if index < len(found)]
-        if cells.starts_as_number(label) or cells.is_missing(label) or cells.is_number(label):
+        if re.search(r"\d", label) or cells.is_missing(label) or cells.is_number(label):
             return False
         return any(map(cells.is_number, values)) and all(cells.is_number(v) or cells.is_missing(v) for v in values)

@@ -118,7 +118,7 @@ class Table:
         kept = [
             index
             for index, line in enumerate(lines)
-            if (line[:1].isdigit() or cells.holds_data(line)) and line.strip() not in self._heading
+            if (line[:1].isalnum() or line[:1] == "-" or cells.holds_data(line)) and line.strip() not in self._heading
         ]
         lines, numbers = [lines[index] for index in kept], [numbers[index] for index in kept]
         if lines and (rows := self._fast(lines)) is not None:
