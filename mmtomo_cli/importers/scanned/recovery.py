@@ -119,8 +119,9 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
     _require_a_cycle(sweeps, rhythm, name)
     sweeps, fringe = _fitted(oriented(sweeps, bins, fringe, rhythm.harmonic), bins, rhythm)
 
-    # By convention the first sweep rises.
+    # By convention the first sweep rises, and starts within the first cycle.
     sign, zero = math.copysign(1, sweeps[0].travel), fringe.zero(rhythm.harmonic)
+    zero += sign * rhythm.period * math.floor(sign * (sweeps[0].psi[0] - zero) / rhythm.period)
     stretches, variances = [], []
     for sweep, following in zip(sweeps, [*sweeps[1:], None], strict=True):
         coefficients = held_out(sweep, folds, fringe)

@@ -1,0 +1,184 @@
+"""Turning an oscilloscope's traces into one records file."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmtomo_cli.api.import_records import import_records
+from mmtomo_cli.detector import Efficiency
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.importers import options
+from mmtomo_cli.importers.columns import recognise
+from mmtomo_cli.importers.traces.extraction import Extraction, ExtractReport, Plan
+from mmtomo_cli.importers.traces.files import Choices
+from mmtomo_cli.importers.traces.shapes import Shape
+from mmtomo_cli.importers.traces.times import Time, parse_step, parse_window
+from mmtomo_cli.storage.atomic import STREAM, PathName, check_output
+from mmtomo_cli.storage.streams import Input, as_input, check_distinct
+
+__all__ = ["ExtractReport", "extract"]
+
+Paths = PathName | Sequence[PathName]
+
+
+def extract(
+    traces: Paths,
+    output: PathName,
+    *,
+    mode: PathName | ArrayLike,
+    vacuum: Paths | None = None,
+    dark: Paths | None = None,
+    period: str | float | None = None,
+    start: str | float | None = None,
+    window: str | None = None,
+    step: str | float | None = None,
+    dataset: str | Sequence[str] | Mapping[str, str] | None = None,
+    transpose: bool = False,
+    phases: str | Sequence[float] | None = None,
+    phase_from_name: bool = False,
+    phase_averaged: bool = False,
+    scanned: bool = False,
+    degrees: bool = False,
+    radians: bool = False,
+    phase_sign: int = 1,
+    vacuum_variance: float | None = None,
+    offset: float | None = None,
+    remove_offset: bool = False,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    drop_invalid: bool = False,
+    drop_placeholders: bool = False,
+    keep_zeros: bool = False,
+    for_plot: bool = False,
+    strict: bool = False,
+    force: bool = False,
+) -> ExtractReport:
+    """Write one record for each segment: X = mode · segment, calibrated as by `import_records`.
+
+    traces: arrays of (segments, samples), or .trc, .wfm or .tdms files. output: the file. force: replace it.
+    mode: "find", a shape such as "gaussian:centre=50ns,sigma=8ns", a file of samples, or the samples.
+    vacuum, dark: traces with the signal, or the local oscillator, blocked. A name may be a pattern such as vac*.trc.
+    period: cut continuous traces into pulses. start: of the first segment; with it, nothing is refined.
+    window: "LO:HI", the part of a segment that "find" searches. step: the sampling step, where files state none.
+    Times are such as "12.5ns" or 1.25e-8, or 25 for samples.
+    dataset: the array or channel for x, psi, vacuum or dark, such as "x=ch1". transpose: segments are columns.
+    for_plot: with a given mode, also measure the covariance that `plot` shows.
+    As in `import_records`: phases, phase_from_name, phase_averaged, scanned, degrees, radians, phase_sign,
+    vacuum_variance, offset, remove_offset, efficiency, clearance, phase_jitter, eta_error, vacuum_error,
+    drop_invalid, drop_placeholders, keep_zeros and strict. Nothing is printed: read the report's `warnings`.
+    """
+    paths = {"x": _listed(traces), "vacuum": _listed(vacuum), "dark": _listed(dark)}
+    everything = [path for group in paths.values() for path in group]
+    finds = isinstance(mode, str) and mode == "find"
+    mode_file = [mode] if isinstance(mode, str | os.PathLike) and not finds and _is_file(mode) else []
+    datasets = _datasets(dataset)
+    if not paths["x"] or [*everything, *mode_file].count(STREAM) > 1:
+        raise UsageError("give at least one file of traces, and - at most once")
+    if finds and not paths["vacuum"]:
+        raise UsageError("--mode find compares the signal with the vacuum; add --vacuum TRACES")
+    if window is not None and not finds:
+        raise UsageError("--window is the part that --mode find searches; leave it out for a given mode")
+    first = None if start is None else Time.parse(start, "--start")
+    if first is not None and (period is None or first.value < 0):
+        raise UsageError("--start is where --period begins to cut; it needs --period, and cannot be negative")
+    check_output(output, force=force, inputs=[path for path in (*everything, *mode_file) if path != STREAM])
+
+    with ExitStack() as stack:
+        plan = Plan(
+            None if finds else as_input(mode_file[0], stack) if mode_file else _described(mode),
+            Choices(datasets, transpose, continuous=period is not None, partial=drop_invalid),
+            parse_step(step),
+            None if period is None else Time.parse(period, "--period"),
+            first,
+            parse_window(window),
+            for_plot,
+        )
+        inputs = {role: [as_input(path, stack) for path in group] for role, group in paths.items()}
+        check_distinct(
+            [item for role, group in inputs.items() if role == "x" or role not in datasets for item in group],
+            "; for other traces inside it, add --dataset vacuum=NAME or --dataset dark=NAME",
+        )
+        extraction = Extraction(inputs, plan, stack)
+        extraction.extras.warnings += _strays(inputs)
+        imported = import_records(
+            extraction.sources(),
+            output,
+            vacuum=extraction.trace("vacuum"),
+            dark=extraction.trace("dark"),
+            dataset={role: name for role, name in datasets.items() if role in ("vacuum", "dark")},
+            phases=phases,
+            phase_from_name=phase_from_name,
+            phase_averaged=phase_averaged,
+            scanned=scanned,
+            degrees=degrees,
+            radians=radians,
+            phase_sign=phase_sign,
+            vacuum_variance=vacuum_variance,
+            offset=offset,
+            remove_offset=remove_offset,
+            efficiency=efficiency,
+            clearance=clearance,
+            phase_jitter=phase_jitter,
+            eta_error=eta_error,
+            vacuum_error=vacuum_error,
+            drop_invalid=drop_invalid,
+            drop_placeholders=drop_placeholders,
+            keep_zeros=keep_zeros,
+            strict=strict,
+            force=force,
+        )
+        return extraction.report(imported)
+
+
+def _listed(given: Paths | None) -> list[PathName]:
+    """The files, with each pattern that is not itself a file replaced by its matches, numbers in rising order."""
+
+    def by_number(name: str) -> list[str]:
+        return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+    found: list[PathName] = []
+    for path in [] if given is None else [given] if isinstance(given, str | os.PathLike) else given:
+        found += [path] if _is_file(path) else sorted(glob.glob(os.fspath(path)), key=by_number) or [path]
+    return found
+
+
+def _is_file(path: PathName) -> bool:
+    return path == STREAM or os.path.exists(path)
+
+
+def _described(mode: PathName | ArrayLike) -> Shape | np.ndarray:
+    return Shape.parse(os.fspath(mode)) if isinstance(mode, str | os.PathLike) else np.asarray(mode)
+
+
+def _datasets(given: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+    datasets = options.dataset_names(given)
+    for role in datasets:
+        if role not in ("x", "vacuum", "dark") and recognise(role).family != "psi":
+            raise UsageError(f"--dataset {role}: traces have only the roles x, psi, vacuum and dark")
+    return datasets
+
+
+def _strays(inputs: Mapping[str, Sequence[Input]]) -> list[str]:
+    """A shell turns `--vacuum vac*.trc` into one vacuum file, and more files of signal."""
+
+    def family(item: Input) -> str:
+        return re.sub(r"\d+", "", item.name)
+
+    signal = {family(item): item for item in inputs["x"]}
+    return [
+        f"{signal[family(item)].name} is read as signal, but is named like {item.name}; if it is a {role} trace, "
+        f"repeat --{role} for each file, or quote a pattern"
+        for role in ("vacuum", "dark")
+        for item in inputs[role][:1]
+        if len(signal) > 1 and family(item) in signal
+    ]

@@ -1,0 +1,100 @@
+"""Modes that the user gives: a named shape, or a file of samples. Sample i stands at time i."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.importers.formats import open_source
+from mmtomo_cli.importers.reading import Reading
+from mmtomo_cli.importers.traces.times import Time
+from mmtomo_cli.storage import hdf5
+from mmtomo_cli.storage.streams import Input
+
+
+def _one_sided(t: Array, start: float, tau: float) -> Array:
+    elapsed = (t - start) / tau
+    return np.where(elapsed >= 0, np.exp(-np.abs(elapsed)), 0)
+
+
+# The amplitude, not the power. Each shape's parameters are in the order of its function's.
+_SHAPES: dict[str, tuple[tuple[str, str], Callable[[Array, float, float], Array]]] = {
+    "box": (("start", "stop"), lambda t, start, stop: 1.0 * ((t >= start) & (t < stop))),
+    "gaussian": (("centre", "sigma"), lambda t, centre, sigma: np.exp(-(((t - centre) / sigma) ** 2) / 2)),
+    "exponential": (("start", "tau"), _one_sided),
+    "two-sided": (("centre", "tau"), lambda t, centre, tau: np.exp(-np.abs(t - centre) / tau)),
+}
+_SPELLINGS = {"center": "centre", "one-sided": "exponential", "double-exponential": "two-sided"}
+_FORMS = "; ".join(f"{name}:{first}=T,{second}=T" for name, ((first, second), _) in _SHAPES.items())
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A named shape and the times given for it."""
+
+    name: str
+    times: Mapping[str, Time]
+
+    @classmethod
+    def parse(cls, text: str) -> Shape:
+        """From such as `gaussian:centre=50ns,sigma=8ns`."""
+        name, _, listed = text.partition(":")
+        name = _SPELLINGS.get(name.lower(), name.lower())
+        if name not in _SHAPES:
+            raise UsageError(f"--mode {text[:60]}: no such file or shape; give find, a file, or one of {_FORMS}")
+        parameters, times = _SHAPES[name][0], {}
+        for key, _, value in (item.strip().partition("=") for item in listed.split(",") if listed):
+            key = _SPELLINGS.get(key, key)
+            if key not in parameters or key in times:
+                raise UsageError(f"--mode {text[:60]}: {name} takes {' and '.join(parameters)}, once each")
+            times[key] = Time.parse(value, f"--mode {name}'s {key}")
+        if name != "box":
+            width = times.get(parameters[1])
+            if width is None or width.value == 0 or (width.value < 0 and name != "exponential"):
+                raise UsageError(f"--mode {text[:60]}: give its width, as in {name}:{parameters[1]}=10ns")
+        return cls(name, times)
+
+    def sampled(self, samples: int, step: float | None) -> tuple[Array, float, str]:
+        """The mode of unit length, the share of its power that lies outside the segment, and a description."""
+        parameters, function = _SHAPES[self.name]
+        defaults = {"start": 0.0, "stop": float(samples), "centre": (samples - 1) / 2}
+        values = [self.times[key].samples(step) if key in self.times else defaults[key] for key in parameters]
+        with np.errstate(over="ignore"):
+            wide = function(np.arange(-samples, 2 * samples, dtype=float), *values)
+        mode = wide[samples:-samples]
+        listed = ", ".join(f"{key} {value:.6g}" for key, value in zip(parameters, values, strict=True))
+        if not mode @ mode > 0.1 * (wide @ wide) > 0:
+            raise DataError(
+                f"--mode {self.name} with {listed} (in samples) lies outside the segments of {samples:,} samples; "
+                "times count from a segment's first sample"
+            )
+        return mode / math.sqrt(mode @ mode), 1 - (mode @ mode) / (wide @ wide), f"{self.name}, {listed} (in samples)"
+
+
+def read_mode(file: Input) -> Array:
+    """The samples in a file that `import` reads, or the `mode` of an earlier records file."""
+    reading = Reading(x_only=True)
+    if hdf5.is_hdf5(Path(file), file.name):
+        with hdf5.open_hdf5(Path(file), file.name) as opened:
+            reading = replace(reading, datasets={"x": "mode"} if "mode" in opened else {})
+    try:
+        with open_source(file.path, file.name, reading) as found:
+            return np.concatenate([block.x for block in found.blocks])
+    except DataError as error:
+        raise DataError(f"{file.name}: as --mode it must hold one list of real numbers, a sample each") from error
+
+
+def unit_mode(values: Array, samples: int, name: str) -> Array:
+    """The values scaled to unit length."""
+    if values.shape != (samples,):
+        raise DataError(f"{name}: the mode has {values.size:,} samples, but a segment has {samples:,}; make them agree")
+    if values.dtype.kind not in "fiub" or not np.isfinite(values).all() or not values.any():
+        raise DataError(f"{name}: a mode must be real and finite, and not all zero")
+    values = values / np.abs(values.astype(float)).max()
+    return values / np.linalg.norm(values)

@@ -1,0 +1,72 @@
+"""The figure of an extraction: variance against time, the mode, the eigenvalues and the histograms."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, figure
+from mmtomo_cli.report.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mmtomo_cli.importers.traces.extraction import ExtractReport, Picture
+
+_LOOKS = {"x": ("signal", BLUE), "vacuum": ("vacuum", ORANGE), "dark": ("dark", GREY)}
+_EIGENVALUES = 20
+
+
+def plot_traces(report: ExtractReport, target: Path, kind: str) -> None:
+    """Four panels."""
+    picture = report.picture
+    if picture is None:
+        raise UsageError("this report holds nothing to draw; call extract with for_plot=True")
+    step, time_label = _time_axis(report)
+    with figure(target, kind, (9.0, 6.2), f"{report.records:,} records from traces") as canvas:
+        (variance, mode), (eigenvalues, histograms) = canvas.subplots(2, 2)
+        for role, values in picture.variances.items():
+            variance.plot(picture.times * step, values, color=_LOOKS[role][1], linewidth=1.2, label=_LOOKS[role][0])
+        unit = f" ({printable(picture.unit)}²)" if picture.unit else ""
+        variance.set(title="Variance against time", xlabel=time_label, ylabel=f"variance{unit}")
+        variance.legend()
+        mode.axhline(0, color=GREY, linewidth=0.6)
+        mode.plot(np.arange(len(report.mode)) * step, report.mode, color=INK, linewidth=1.2)
+        mode.set(title="Temporal mode", xlabel=time_label, ylabel="amplitude")
+        _draw_eigenvalues(eigenvalues, picture)
+        _draw_histograms(histograms, picture)
+
+
+def _time_axis(report: ExtractReport) -> tuple[float, str]:
+    """The sampling step in the axis's unit, and its label."""
+    if report.step is None:
+        return 1.0, "time (samples)"
+    units = {"ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
+    unit = next((unit for unit, size in units.items() if report.step * len(report.mode) >= 2 * size), "ns")
+    return report.step / units[unit], f"time ({unit})"
+
+
+def _draw_eigenvalues(axes: Axes, picture: Picture) -> None:
+    values = picture.eigenvalues[:_EIGENVALUES]
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    axes.bar(np.arange(1, len(values) + 1), values, color=BLUE, width=0.7)
+    title = "Eigenvalues of the covariance" + ", less the vacuum's" * ("vacuum" in picture.variances)
+    axes.set(title=title, xlabel="mode, the largest first", ylabel="vacuum variances")
+    axes.locator_params(axis="x", integer=True)
+
+
+def _draw_histograms(axes: Axes, picture: Picture) -> None:
+    finite = {role: x[np.isfinite(x)] for role, x in picture.quadratures.items()}
+    lit = np.concatenate([x for role, x in finite.items() if role != "dark"])
+    edges = np.histogram_bin_edges(lit, 60, tuple(np.quantile(lit, [1e-4, 1 - 1e-4])))
+    top = 0.0
+    for role, x in finite.items():
+        # The dark trace has an offset of its own, and would dwarf the others.
+        density = np.histogram(x - x.mean() if role == "dark" else x, edges)[0] / (len(x) * np.diff(edges))
+        top = top if role == "dark" else max(top, density.max())
+        axes.stairs(density, edges, color=_LOOKS[role][1], linewidth=1.2, label=_LOOKS[role][0])
+    axes.set(title="Quadratures in the mode", xlabel="X", ylabel="density", ylim=(0, 1.3 * top))
+    axes.legend()
