@@ -11,6 +11,7 @@ from mmtomo_cli.version import VERSION as __version__
 
 # For type checkers; `_HOMES` says the same at run time.
 if TYPE_CHECKING:
+    from mmtomo_cli.api.extract import ExtractReport, extract
     from mmtomo_cli.api.import_records import ImportReport, import_records
     from mmtomo_cli.api.inspect import inspect
     from mmtomo_cli.api.moments import moments
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.storage.part_files import Part
 
 _HOMES = {
+    "api.extract": ["ExtractReport", "extract"],
     "api.import_records": ["ImportReport", "import_records"],
     "api.inspect": ["inspect"],
     "api.moments": ["moments"],
@@ -65,10 +67,10 @@ _HOMES = {
 
 __all__ = [
     "Data", "DataError", "DensityResult",
-    "Efficiency", "Finding", "ImportReport", "MmtomoError", "MmtomoWarning", "MomentName",
+    "Efficiency", "ExtractReport", "Finding", "ImportReport", "MmtomoError", "MmtomoWarning", "MomentName",
     "MomentsResult", "Observer", "Part", "PathName", "Provenance", "Quantity", "QuasiResult", "Range", "Records",
     "RecordsReport", "Result", "State", "StateLike", "StorageError", "UsageError", "__version__",
-    "biorthogonal_functions", "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q",
+    "biorthogonal_functions", "extract", "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q",
     "reconstruct_rho", "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state",
     "watch_moments",
 ]  # fmt: skip

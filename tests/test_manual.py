@@ -62,6 +62,8 @@ def lab_files():
     np.savetxt("run.csv", np.column_stack([np.arange(12) * 15, volts[:, 0]]), delimiter=",")
     np.savetxt("shot_noise.csv", volts.ravel())
     savemat("scan.mat", {"volts": volts})
+    for kind in ("signal", "vacuum"):
+        np.save(f"{kind}.npy", np.load(ROOT / "sample_data" / f"photon_{kind}.npz")["traces"])
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])

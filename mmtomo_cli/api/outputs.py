@@ -12,6 +12,7 @@ from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
     from mmtomo_cli.diagnostics.records_report import RecordsReport
+    from mmtomo_cli.importers.traces.extraction import ExtractReport
 
 
 def save(result: Result, path: PathName, *, force: bool = False) -> None:
@@ -27,8 +28,8 @@ def load(path: PathName) -> Result:
     return read_result(path)
 
 
-def plot(result: Result | RecordsReport, path: PathName, *, force: bool = False) -> None:
-    """Draw a `result`, or what `inspect` found, into a .png, .pdf or .svg `path`. Only `force` replaces a file."""
+def plot(result: Result | RecordsReport | ExtractReport, path: PathName, *, force: bool = False) -> None:
+    """Draw a `result`, or a report of `inspect` or `extract`, into a .png, .pdf or .svg `path`; `force` replaces it."""
     kind = plot_kind(path)
     with atomic_output(path, force=force) as target:
         write_output(result, target, kind)
@@ -48,12 +49,17 @@ def plot_kind(path: PathName) -> str:
     return kind
 
 
-def write_output(result: Result | RecordsReport, target: Path, kind: str) -> None:
+def write_output(result: Result | RecordsReport | ExtractReport, target: Path, kind: str) -> None:
     """Write straight to `target`. Each kind loads only the libraries that it needs."""
     if not isinstance(result, Result):
+        from mmtomo_cli.diagnostics.records_report import RecordsReport
         from mmtomo_cli.report.inspection_plots import plot_records
+        from mmtomo_cli.report.traces import plot_traces
 
-        plot_records(result, target, kind)
+        if isinstance(result, RecordsReport):
+            plot_records(result, target, kind)
+        else:
+            plot_traces(result, target, kind)
     elif kind in KINDS:
         from mmtomo_cli.report.presenters import presenter
 

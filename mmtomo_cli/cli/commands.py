@@ -3,6 +3,7 @@
 MODULES = {
     "simulate": "simulate",
     "import": "import_",
+    "extract": "extract",
     "inspect": "inspect",
     "reconstruct-q": "reconstruct_q",
     "reconstruct-rho": "reconstruct_rho",

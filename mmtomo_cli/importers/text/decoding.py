@@ -51,7 +51,9 @@ class _Unzipped:
     def read(self, size: int) -> bytes:
         data = self._inflate(size)
         self._unpacked += len(data)
-        packed = self._source.given - len(self._inflater.unused_data if self._inflater.eof else self._inflater.unconsumed_tail)
+        packed = self._source.given - len(
+            self._inflater.unused_data if self._inflater.eof else self._inflater.unconsumed_tail
+        )
         check_unpacked(f"{self._name}: the file", self._unpacked, packed, text=True)
         return data
 
