@@ -33,10 +33,10 @@ def with_design(found: Survey, weighting: Weighting, log: Observer) -> Facts:
         )
     if found.view.complete:
         _check_shots(found, weighting, log)
-    if not weighting.harmonics or shape_model.is_gaussian(found.sample, facts):
+    if shape_model.is_gaussian(found.sample, facts):
         return facts
-    photons, shape = shape_model.highest_photons(found.sample, facts), shape_model.fit_shape(found.sample, facts)
-    return replace(facts, photons=photons, shape=shape)
+    facts = replace(facts, photons=shape_model.highest_photons(found.sample, facts))
+    return replace(facts, shape=shape_model.fit_shape(found.sample, facts)) if weighting.harmonics else facts
 
 
 def _check_shots(found: Survey, weighting: Weighting, log: Observer) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.sweep import fold_phases
 from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.sphere.coordinates import cos_sin
 from mmtomo_cli.sphere.rows import Rows
 
 RADII = 0.05 * np.arange(1, 281)
@@ -58,10 +59,10 @@ def fit_shape(sample: Rows, facts: Facts) -> Array:
     half = min(math.ceil(np.abs(y).max() / _BIN), 2000)
     cell = np.rint(y / _BIN).clip(-half, half).astype(np.intp) + half
     counts = np.bincount(group * (2 * half + 1) + cell, minlength=len(phases) * (2 * half + 1)).reshape(len(phases), -1)
-    sums = counts @ np.exp(1j * math.sqrt(2) * _BIN * np.outer(np.arange(-half, half + 1), RADII))
+    sums = [counts @ wave for wave in cos_sin(math.sqrt(2) * _BIN * np.outer(np.arange(-half, half + 1), RADII))]
     harmonics = np.arange(min(len(phases) - 1, _HIGHEST_HARMONIC) + 1)
     shape = np.zeros((2, len(harmonics), len(RADII)))
-    for parity, part in enumerate((sums.real, sums.imag)):
+    for parity, part in enumerate(sums):
         angles = np.outer(harmonics[parity::2], phases)
         waves = np.concatenate([np.cos(angles), np.sin(angles)])
         inverse = np.linalg.inv((waves * counts.sum(axis=1)) @ waves.T + 1e-3 * len(y) * np.eye(len(waves)))

@@ -51,7 +51,9 @@ def check_pattern_size(modes: int, cutoff: int, diagonal: bool, jobs: int = 1) -
 def choose_cutoff(facts: Facts, diagonal: bool) -> tuple[int, bool]:
     """A cutoff that holds 99.5% of each mode, and whether cost and noise allow it."""
     state, modes, states = true_state(facts), facts.modes, _MOST_OF_DIAGONAL if diagonal else _MOST_STATES
-    reached = math.ceil(facts.largest**2 / 2 / facts.detector.relative.min()) + 1
+    # The Gaussian with the variance of a Fock state or a cat has a far longer tail than they do.
+    photons = min(facts.largest**2 / 2, facts.photons + 1 if facts.photons else math.inf)
+    reached = math.ceil(photons / facts.detector.relative.min()) + 1
     most, wanted = max(min(int(states ** (1 / modes) + 1e-9), reached, 80), 2), 2
     for mode in range(modes):
         inside = np.cumsum(state.reduced([mode]).probabilities(most))

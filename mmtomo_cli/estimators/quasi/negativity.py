@@ -22,7 +22,7 @@ from mmtomo_cli.estimators.verdicts import SHOWN_BELOW, verdict, withhold
 from mmtomo_cli.kernels import quasi
 from mmtomo_cli.sphere.weighting import sphere_area
 
-# The aliasing check's models give the true bias to a factor of 2.5.
+# The aliasing check's models give the true bias to about a factor of 2.
 _BIAS_MARGIN = 3.0
 # A value is near enough to normal when its variance is that of this many records in the kernel's peak.
 _FEWEST_RECORDS = 25

@@ -9,14 +9,15 @@ from mmtomo_cli.estimators.averaging.shape_model import RADII
 from mmtomo_cli.estimators.quasi.integrand import QuasiIntegrand
 from mmtomo_cli.kernels.quadrature import gauss_legendre
 from mmtomo_cli.kernels.splines import BATCH, Cubic
+from mmtomo_cli.sphere.coordinates import cos_sin
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import sphere_area
 
 _STEP = 0.02
 # Half the period that the spacing of the radii gives the profiles.
 _REACH = 40.0
-# Averaging over settings hides structure: on Fock and N00N states the true bias was 2 to 5 times larger.
-_MARGIN = 4.0
+# Averaging over settings hides structure: on Fock and N00N states the true bias was 0.7 to 5 times this one.
+_MARGIN = 3.0
 
 
 class ShapeCheck:
@@ -34,11 +35,9 @@ class ShapeCheck:
         damping = np.exp(integrand.orderings.mean() * RADII**2 / 2)
         radial = RADII[0] * RADII ** (2 * facts.modes - 1) * damping / np.pi ** (2 * facts.modes)
         self._sine, self._harmonic = np.nonzero(facts.shape.any(axis=2))
-        phases = np.outer(math.sqrt(2) * RADII, _STEP * np.arange(-self._centre, self._centre + 1))
+        cos, sin = cos_sin(np.outer(math.sqrt(2) * RADII, _STEP * np.arange(-self._centre, self._centre + 1)))
         weighted = facts.shape[self._sine, self._harmonic] * radial * (1 if facts.modes == 1 else _MARGIN)
-        self._profiles = Cubic(
-            np.where(self._harmonic[:, None] % 2, weighted @ np.sin(phases), weighted @ np.cos(phases))
-        )
+        self._profiles = Cubic(np.where(self._harmonic[:, None] % 2, weighted @ sin, weighted @ cos))
         self.model_cost = 15.0 * len(checked) * len(weighted) + 100
 
     def model_sum(self, settings: Settings, weight: Array) -> Array:
