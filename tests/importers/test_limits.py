@@ -14,8 +14,9 @@ from tests.references import quiet, raises
 
 
 @pytest.mark.parametrize(("start", "options"), [(b"psi,x\n0,1\n", {}), (b"0.5 1.5 0.25\n", {"phases": "0"})])
-def test_gzipped_newlines_are_refused_at_the_limit(lab, start, options):
-    path = lab.text(gzip.compress(start) + gzip.compress(b"\n" * (1 << 22)) * 800)
+@pytest.mark.parametrize("line", [b"\n", b"#\n"])
+def test_gzipped_newlines_are_refused_at_the_limit(lab, start, options, line):
+    path = lab.text(gzip.compress(start) + gzip.compress(line * (1 << 22)) * 800)
     with raises(DataError, match="limit of 8 MiB plus 200 times"):
         lab.run(path, **options)
 

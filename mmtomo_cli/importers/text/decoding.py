@@ -2,18 +2,20 @@
 
 import codecs
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
 from mmtomo_cli.errors import DataError, StorageError
 from mmtomo_cli.storage.atomic import reason
-from mmtomo_cli.storage.unpacking import check_unpacked
+from mmtomo_cli.storage.unpacking import MOST_RATIO, check_unpacked
 
 GZIP = b"\x1f\x8b"
 # Small enough that a piece and its lines stay in the processor's cache.
 PIECE = 1 << 18
 CODE_PAGES = ("cp1252", "cp1253", "cp437", "mac_roman", "cp932", "gbk", "cp949")
 
+_MOST_AHEAD = 128
 _GZIP_FRAME = 16 + zlib.MAX_WBITS
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,15 +48,21 @@ class _Unzipped:
 
     def __init__(self, source: _Resumed, name: str) -> None:
         self._source, self._name, self._unpacked = source, name, 0
+        self._ahead: deque[bytes] = deque()
+        self._dense = False
         self._inflater = zlib.decompressobj(_GZIP_FRAME)
 
     def read(self, size: int) -> bytes:
-        data = self._inflate(size)
-        self._unpacked += len(data)
-        packed = self._source.given - len(
-            self._inflater.unused_data if self._inflater.eof else self._inflater.unconsumed_tail
-        )
-        check_unpacked(f"{self._name}: the file", self._unpacked, packed, text=True)
+        # Inflating is far quicker than parsing, so text that heads for the limit is followed ahead.
+        while not self._ahead or (self._ahead[-1] and self._dense and len(self._ahead) < _MOST_AHEAD):
+            self._ahead.append(self._inflate(PIECE))
+            self._unpacked += len(self._ahead[-1])
+            unread = self._inflater.unused_data if self._inflater.eof else self._inflater.unconsumed_tail
+            packed = self._source.given - len(unread)
+            check_unpacked(f"{self._name}: the file", self._unpacked, packed, text=True)
+            self._dense = self._unpacked > MOST_RATIO * packed
+        data, rest = self._ahead[0][:size], self._ahead.popleft()[size:]
+        self._ahead.extendleft([rest] if rest else [])
         return data
 
     def _inflate(self, size: int) -> bytes:

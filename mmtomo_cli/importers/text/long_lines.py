@@ -61,9 +61,6 @@ def _parts(lines: Lines, start: Start) -> Iterator[tuple[int, str]]:
     delimiter, number = start.delimiter, start.index + 1
     carried, fresh, comment = "", True, False
     for piece in lines.rest(start.index):
-        if fresh and piece.endswith("\n") and piece.isspace():
-            number += piece.count("\n")
-            continue
         texts = piece.split("\n")
         for position, text in enumerate(texts):
             ends = position < len(texts) - 1

@@ -82,9 +82,6 @@ class Table:
     def __iter__(self) -> Iterator[tuple[dict[str, Array], Sequence[int]]]:
         number = self._grid.start + 1
         for piece in self._lines.rest(self._grid.start):
-            if piece.endswith("\n") and piece.isspace():
-                number += piece.count("\n")
-                continue
             lines = (piece.replace("*^", "e") if "*" in piece else piece).split("\n")
             if lines.pop():
                 raise DataError(
