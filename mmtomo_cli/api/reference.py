@@ -14,13 +14,14 @@ from mmtomo_cli.engine.survey import Survey
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.finding import Finding
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.result import Result
 from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.dataset import Dataset
 
-StateLike = str | os.PathLike[str] | State | DensityResult
+StateLike = str | os.PathLike[str] | State | DensityResult | GaussianResult
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 _NO_COMPARISON = "none"
@@ -29,31 +30,38 @@ _NO_COMPARISON = "none"
 def to_state(given: StateLike, modes: int | None = None) -> State:
     """A state with exact values.
 
-    given: a name, an .npz file, a ρ result, its file or a Qobj. modes: how many it must have, if that matters.
+    given: a name, an .npz file, a ρ or Gaussian result, its file, or a Qobj.
+    modes: how many it must have, if that matters.
     """
     from mmtomo_cli.states.catalogue import parse_state
     from mmtomo_cli.states.stored import from_arrays, state_from_density
 
-    label = "a rho result"
+    label = "a Gaussian result" if isinstance(given, GaussianResult) else "a rho result"
     if isinstance(given, str | os.PathLike):
         label = os.fspath(given)
         if label.endswith((".h5", ".hdf5")) or (os.path.isfile(label) and hdf5.is_hdf5(label)):
             from mmtomo_cli.storage.result_files import read_result
 
             stored = read_result(label)
-            if not isinstance(stored, DensityResult):
-                raise DataError(f"{label}: is no result of reconstruct-rho, so it holds no state")
+            if not isinstance(stored, DensityResult | GaussianResult):
+                raise DataError(
+                    f"{label}: is no result of reconstruct-rho or reconstruct-gaussian, so it holds no state"
+                )
             given = stored
         else:
             given = parse_state(label, modes)
     if isinstance(given, DensityResult):
         matrix = np.diag(given.value) if given.diagonal else given.value
         given = state_from_density(matrix, [given.cutoff] * given.modes, label)
+    elif isinstance(given, GaussianResult):
+        given = from_arrays({"cov": given.value, "mean": given.mean}, label)
     elif hasattr(given, "isket"):
         qobj: Any = given
         given = from_arrays({"ket" if qobj.isket else "rho": qobj.full(), "dims": np.array(qobj.dims[0])}, "a Qobj")
     elif not hasattr(given, "draw"):
-        raise UsageError(f"a state is a name, a path, a rho result or a qutip.Qobj, not a {type(given).__name__}")
+        raise UsageError(
+            f"a state is a name, a path, a rho or Gaussian result, or a qutip.Qobj, not a {type(given).__name__}"
+        )
     if modes is not None and given.modes != modes:
         raise UsageError(f"--compare {given.label} has {given.modes} mode(s), but the data have {modes}")
     return given

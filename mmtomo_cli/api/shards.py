@@ -29,6 +29,7 @@ from mmtomo_cli.storage.part_files import Part
 _ANALYSES = {
     "reconstruct-q": ("reconstruct_q", "QuasiAnalysis"),
     "reconstruct-rho": ("reconstruct_rho", "DensityAnalysis"),
+    "reconstruct-gaussian": ("reconstruct_gaussian", "GaussianAnalysis"),
     "moments": ("moments", "MomentsAnalysis"),
 }
 
@@ -58,7 +59,8 @@ def run_shard(
 ) -> None:
     """Do one share of an analysis, and write it for `merge`. Every shard gets all the data and the same options.
 
-    command: "reconstruct-q", "reconstruct-rho" or "moments". data, options: as for that command's function.
+    command: "reconstruct-q", "reconstruct-rho", "reconstruct-gaussian" or "moments".
+    data, options: as for that command's function.
     output: the part file. force: replace it. shard: (I, K), with I from 0.
     {shared}
     """

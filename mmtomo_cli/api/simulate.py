@@ -19,7 +19,7 @@ from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import StorageError, UsageError
 from mmtomo_cli.importers.inputs import Records
 from mmtomo_cli.limits import check_range, check_shard
-from mmtomo_cli.resources import check_memory
+from mmtomo_cli.resources import check_memory, size_text
 from mmtomo_cli.sphere.designs import Design, listed_design, make_design
 from mmtomo_cli.states.state import State
 from mmtomo_cli.states.stored import to_arrays
@@ -131,9 +131,7 @@ def simulate_to_file(
     inputs = [path for path in (state, settings_file) if isinstance(path, str | os.PathLike)]
     with atomic_output(output, force=force, inputs=inputs) as target, threads(job_count(jobs)) as executor:
         if (size := _size(simulation)) > (free := shutil.disk_usage(target).free):
-            raise StorageError(
-                f"{output}: needs {size / 1e9:.3g} GB, and the disk has {free / 1e9:.3g} GB of space left"
-            )
+            raise StorageError(f"{output}: needs {size_text(size)}, and the disk has {size_text(free)} of space left")
         file = LaidOutFile(target, simulation.shapes, attributes, to_arrays(simulation.state))
         simulation.run(file.write, executor, observer)
 

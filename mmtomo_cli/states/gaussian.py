@@ -12,6 +12,7 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.sphere.coordinates import directions, phase_space
 from mmtomo_cli.states.gaussian_photons import gaussian_density, gaussian_probabilities, ladder_basis
+from mmtomo_cli.states.state import State
 
 
 class GaussianState:
@@ -84,13 +85,26 @@ class GaussianState:
         return np.where(np.equal(m, n).all(axis=1), values.real, values)
 
 
+def gaussian_twin(state: State) -> GaussianState:
+    """The Gaussian state with the same mean and covariance; the state itself, if it is one."""
+    if isinstance(state, GaussianState):
+        return state
+    size = 2 * state.modes
+    unit, from_ladder = np.eye(size, dtype=int), ladder_basis(state.modes)
+    powers = np.concatenate([unit, *(unit[:, None] + unit)])
+    moments = state.moments(powers[:, : state.modes], powers[:, state.modes :], 0.0).reshape(-1, size)
+    first, second = moments[0], moments[1:]
+    covariance = from_ladder @ (second - np.outer(first, first)) @ from_ladder.T
+    return GaussianState((from_ladder @ first).real, covariance.real, state.label)
+
+
 def symplectic_eigenvalues(covariance: Array) -> Array:
-    """The positive eigenvalues of iΩV, ascending, (N,), for V positive definite. The vacuum has 1/2."""
-    modes = len(covariance) // 2
+    """The positive eigenvalues of iΩV, ascending, (…, N), for V positive definite. The vacuum has 1/2."""
+    modes = covariance.shape[-1] // 2
     variances, axes = np.linalg.eigh(covariance)
-    root = axes * np.sqrt(np.maximum(variances, 0))
-    form = root[:modes].T @ root[modes:]
-    return np.linalg.eigvalsh(1j * (form - form.T))[modes:]
+    root = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+    form = root[..., :modes, :].swapaxes(-1, -2) @ root[..., modes:, :]
+    return np.linalg.eigvalsh(1j * (form - form.swapaxes(-1, -2)))[..., modes:]
 
 
 def _lower(k: tuple[int, ...], axis: int) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, StorageError, UsageError
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_MODES
+from mmtomo_cli.resources import size_text
 from mmtomo_cli.states.fock import MAX_KET_SIZE, MAX_MATRIX_SIZE, FockState
 from mmtomo_cli.states.gaussian import GaussianState, symplectic_eigenvalues
 from mmtomo_cli.states.state import State
@@ -168,7 +169,7 @@ def _load(path: str) -> dict[str, Array]:
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
     if member.file_size > _MAX_ARRAY_BYTES:
-        raise ValueError(f"{member.filename} is larger than {_MAX_ARRAY_BYTES >> 20} MiB")
+        raise ValueError(f"{member.filename} is larger than {size_text(_MAX_ARRAY_BYTES)}")
     with archive.open(member) as stream:
         array = np.lib.format.read_array(stream, allow_pickle=False)
         # The checksum is verified only on reaching the end.

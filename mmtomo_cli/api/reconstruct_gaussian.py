@@ -1,0 +1,103 @@
+"""`reconstruct_gaussian`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from mmtomo_cli.api.analysis import analyse
+from mmtomo_cli.api.reference import StateLike
+from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.detector import Detector, Efficiency
+from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.consistency import causes
+from mmtomo_cli.estimators.gaussian.determined import NO_XP
+from mmtomo_cli.estimators.gaussian.estimator import FOLLOWED_UP_TO, GaussianEstimator, usual_replicas
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
+from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.importers.inputs import Data
+from mmtomo_cli.limits import MAX_REPLICAS, check_range
+from mmtomo_cli.resources import check_memory
+from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.storage.dataset import Dataset
+
+
+@documents_shared
+def reconstruct_gaussian(
+    data: Data,
+    *,
+    assume: str | None = None,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    eta_error: float | None = None,
+    vacuum_error: float | None = None,
+    modes: Sequence[int] | None = None,
+    compare: StateLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    drop_invalid: bool = False,
+    keep_wild: bool = False,
+    phase_averaged: bool = False,
+    observer: Observer | None = None,
+) -> GaussianResult:
+    """The most likely mean (2N,) and covariance V (2N, 2N) with V + iΩ/2 ≥ 0, and what follows from them.
+
+    data: a `Records`, a path, or a list of those.
+    assume: "no-xp" sets the covariances between x and p to zero.
+    bootstrap: the number of refits that give the errors; by default 200, and fewer beyond 8 modes.
+    seed: for those refits; by default 0.
+    {shared}
+
+    >>> from mmtomo_cli import simulate
+    >>> result = reconstruct_gaussian(simulate("comb:modes=3", design="pairs", seed=1))
+    >>> round(float(result.derived["squeezing_db"].value[0]))
+    -6
+    """
+    shared = Shared.among(locals())
+    result: GaussianResult = analyse(data, GaussianAnalysis(assume, bootstrap, seed), shared)
+    return result
+
+
+@dataclass(frozen=True)
+class GaussianAnalysis:
+    """The options of `reconstruct_gaussian`."""
+
+    command: ClassVar[str] = "reconstruct-gaussian"
+    uses_gaussian_model: ClassVar[bool] = False
+    assume: str | None = None
+    bootstrap: int | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.assume not in (None, NO_XP):
+            raise UsageError(f"--assume takes only {NO_XP}, got {self.assume!r}")
+        for key, lowest, highest in (("bootstrap", 2, MAX_REPLICAS), ("seed", 0, 2**63 - 1)):
+            if (value := getattr(self, key)) is not None:
+                object.__setattr__(self, key, check_range(f"--{key}", value, lowest, highest))
+
+    def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
+        if phase_averaged:
+            raise DataError(
+                "phase-averaged data determine no Gaussian state; moments and reconstruct-rho give their photon numbers"
+            )
+        check_memory(400.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
+
+    def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
+        """The survey's checks that the estimator makes itself."""
+        return causes.CHECKS if dataset.modes <= FOLLOWED_UP_TO else ()
+
+    def weighting(self, view: SettingsView) -> None:
+        """A likelihood needs no weights."""
+
+    def resolved(self, facts: Facts, log: Observer) -> GaussianAnalysis:
+        if self.assume:
+            log.note("the covariances between x and p are assumed to be zero")
+        return replace(self, bootstrap=self.bootstrap or usual_replicas(facts.modes), seed=self.seed or 0)
+
+    def estimator(self, facts: Facts) -> GaussianEstimator:
+        return GaussianEstimator(facts, self.assume, self.bootstrap or usual_replicas(facts.modes), self.seed or 0)

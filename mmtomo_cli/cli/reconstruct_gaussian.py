@@ -1,0 +1,31 @@
+"""`mmtomo reconstruct-gaussian`."""
+
+from typing import Any
+
+import click
+
+from mmtomo_cli.cli import options
+from mmtomo_cli.cli.delivery import run_analysis
+
+
+@click.command("reconstruct-gaussian", short_help="The most likely physical Gaussian state, for up to 64 modes.")
+@click.option("--assume", type=click.Choice(["no-xp"]), help="Set the covariances between x and p to zero.")
+@click.option("--bootstrap", type=int, metavar="B", help="Refits for the errors.  [default: 200; fewer beyond 8 modes]")
+@click.option("--seed", type=int, metavar="N", help="Seed of those refits.  [default: 0]")
+@options.analysis
+def command(**given: Any) -> None:
+    """The most likely mean and covariance that keep the uncertainty relation, with errors.
+
+    From them follow supermodes, squeezing, purity, photon numbers and verdicts of entanglement across
+    cuts of the modes. The data are tested for being Gaussian. DATA are records files or headed text;
+    - is standard input.
+
+    \b
+    Example:
+      mmtomo simulate comb:modes=4 --design pairs --shots 2000 --eta 0.8 -o comb.h5
+      mmtomo reconstruct-gaussian comb.h5 -o state.h5 --plot state.png
+      mmtomo reconstruct-gaussian comb.h5 --assume no-xp --modes 1,4 --format table
+    """
+    from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
+
+    run_analysis("reconstruct-gaussian", reconstruct_gaussian, given)

@@ -1,0 +1,1 @@
+"""The most likely physical Gaussian state: sums, regression, the uncertainty relation, errors and verdicts."""

@@ -1,0 +1,135 @@
+"""Whether the fit deserves trust: four tests, each with a p-value that may err high.
+
+gaussian_p_value     the records have a normal distribution's skewness and kurtosis (or those that jitter gives)
+fit_p_value          one mean and covariance, physical or not, explain all the settings
+physical_p_value     that covariance keeps the uncertainty relation
+assumption_p_value   its x–p block is zero, as far as the settings see it
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.finding import Finding
+from mmtomo_cli.estimators.gaussian import packing
+from mmtomo_cli.estimators.gaussian.determined import LARGEST_INFLATION
+from mmtomo_cli.estimators.gaussian.fit import Fit
+from mmtomo_cli.estimators.gaussian.measurement import Measurement
+from mmtomo_cli.estimators.gaussian.normality import normality, unskewed
+from mmtomo_cli.estimators.gaussian.physical import ROUGH
+from mmtomo_cli.estimators.gaussian.sums import Table
+from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.kernels.noise import chi_square_tail
+
+# Below the first p-value verdicts are withheld, and below the second the user is warned.
+_DOUBTFUL, _FAILED = 1e-3, 1e-4
+# With fewer shots than this, a setting's variance is too far from normal to enter χ².
+_FEWEST_SHOTS = 20
+# The data may be unphysical by this many standard uncertainties of the calibration.
+_CALIBRATION_RANGE = 3.0
+
+
+@dataclass
+class Judgement:
+    """The tests' figures, their warnings, and why verdicts are withheld, if they are."""
+
+    derived: dict[str, Quantity] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    withheld: str = ""
+
+    def add(self, name: str, p: float, doubt: str, advice: str, untested: str = "") -> None:
+        """Only the first failure is a warning, since it makes later tests fail too."""
+        self.derived[name] = Quantity(np.array(p), note=untested if math.isnan(p) else "")
+        if p < _DOUBTFUL:
+            self.withheld = self.withheld or doubt
+        if p < _FAILED and not self.warnings:
+            self.warnings.append(f"{doubt} ({f'p = {p:.1g}' if p > 1e-99 else 'p < 1e-99'}); {advice}")
+
+
+def judge(fit: Fit, table: Table, measurement: Measurement, findings: list[Finding]) -> Judgement:
+    """Run the tests, those that name a cause first. `findings` are of drift and the like, from the records in order."""
+    found, size = Judgement(), len(fit.regression.free)
+    shape = measurement.shape(table.r, fit.mean, fit.covariance)
+    variance = packing.along(table.r, measurement.seen_covariance(fit.mean, fit.covariance))
+    p, kurtosis = normality(table, table.r @ (fit.mean * measurement.mean_gain), variance, shape, size)
+    advice = (
+        f"their excess kurtosis is off by {kurtosis:+.2g}. Unstated --phase-jitter, drift or clipping can do that. "
+        "If it is the state, this result and its errors do not describe it: use moments or reconstruct-rho"
+    )
+    found.add("gaussian_p_value", p, "the records are not Gaussian", advice)
+    for finding in findings:
+        found.warnings.append(finding.message)
+        slow = finding.check == "slow-noise"
+        found.withheld = found.withheld or ("the errors miss the slow noise" if slow else "no one state fits the data")
+    if size < len(fit.unassumed.free):
+        advice = "the result is biased; leave out --assume, or turn each pixel's phase until x and p are uncorrelated"
+        untested = "these settings do not see the x–p block, so the assumption is untested"
+        found.add("assumption_p_value", _assumption(fit), "the data contradict --assume no-xp", advice, untested)
+    chi_square, freedom = _chi_square(fit, table, measurement, variance, shape)
+    found.derived["chi_square"] = Quantity(np.array(chi_square if freedom else math.nan))
+    found.derived["chi_square_dof"] = Quantity(np.array(float(freedom)))
+    advice = "check the recorded angles, and that the state and the oscillator's power were the same throughout"
+    untested = "no setting with enough shots is left over to test the fit"
+    found.add("fit_p_value", _tail(chi_square, freedom), "no one state explains all the settings", advice, untested)
+    advice = (
+        "the fit forces them to keep it, which biases the result. The efficiency may be higher than stated, the modes' "
+        "losses unlike, or the vacuum level wrong; if they are only uncertain, give --eta-error and --vacuum-error"
+    )
+    found.add("physical_p_value", _physical(fit, measurement), "the variances break the uncertainty relation", advice)
+    if not (fit.settled and fit.projection.converged):
+        found.withheld = found.withheld or "the fit did not converge"
+        found.warnings.append(
+            "the fit did not converge, so the state may not be the most likely one; take more records"
+        )
+    return found
+
+
+def _tail(chi_square: float, freedom: int) -> float:
+    return chi_square_tail(chi_square, freedom) if freedom > 0 else math.nan
+
+
+def _chi_square(fit: Fit, table: Table, measurement: Measurement, variance: Array, shape: Array) -> tuple[float, int]:
+    """χ² of the settings' means and variances about the linear fit, and its degrees of freedom."""
+    linear = measurement.seen_covariance(fit.mean, fit.regression.covariance(fit.regression.linear))
+    count, first, second = table.about(table.r @ (fit.mean * measurement.mean_gain)).sum(axis=0)[:3]
+    spread = np.sqrt(shape[4] - 1)
+    of_squares = (second / count - packing.along(table.r, linear)) / (variance * spread) * np.sqrt(count)
+    skewness = (shape[6] - 3 * shape[4] + 2) / spread**3 / np.sqrt(count)
+    squares = first**2 / (count * variance) + unskewed(of_squares, skewness) ** 2
+    used = count >= _FEWEST_SHOTS
+    # Where other settings share in the fit, these lose fewer degrees of freedom; counting none errs high.
+    fitted = len(fit.mean) + len(fit.regression.free) if used.all() and fit.regression.scatter is None else 0
+    return float(squares[used].sum()), max(2 * int(used.sum()) - fitted, 0)
+
+
+def _physical(fit: Fit, measurement: Measurement) -> float:
+    """The χ² that the constraint costs. A pure state, the worst case, has N² directions in which it can cost any."""
+    regression, freedom = fit.regression, measurement.modes**2
+    p = _tail(regression.distance(regression.linear - regression.unknowns(fit.covariance)), freedom)
+    linear = regression.covariance(regression.linear)
+    shifts = np.array(measurement.detector.covariance_shifts(linear))
+    if p > _DOUBTFUL or not len(shifts):
+        return p
+    corners = _CALIBRATION_RANGE * np.array(list(itertools.product((-1, 1), repeat=len(shifts))))
+    shifted = regression.unknowns(linear + np.tensordot(corners, shifts, 1))
+    steps = shifted - regression.unknowns(fit.projection.nearest(shifted, ROUGH / 10))
+    return max(p, _tail(min(map(regression.distance, steps)), freedom))
+
+
+def _assumption(fit: Fit) -> float:
+    """The score test: the χ² that freeing the x–p block would gain, on as many directions as the settings see of it."""
+    whole, free = fit.unassumed, fit.regression.free
+    fixed = np.setdiff1d(whole.free, free)
+    assumed, ridge = np.zeros((2, len(whole.free)))
+    assumed[free] = fit.regression.linear
+    # The ridge takes out the directions that hold next to no information.
+    ridge[fixed] = np.median(whole.information.diagonal()[free]) / LARGEST_INFLATION**2
+    solve = whole.solver(packing.diagonal(ridge))
+    seen = float((1 - ridge[fixed] * packing.inverse_diagonal(solve, len(ridge), fixed)).sum())
+    score = whole.response - whole.information @ assumed
+    return _tail(float(score @ solve(score)) / whole.dispersion, math.ceil(seen - 0.1))

@@ -1,0 +1,133 @@
+"""What follows from a Gaussian state, with errors from its bootstrap replicas and from the calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.estimators.covariance.spectra import DIMS, normal_modes, supermodes, symplectic_form
+from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.states.gaussian import symplectic_eigenvalues
+
+Function = Callable[[Array, Array], dict[str, Array]]
+"""Named values (B, …) of B states, from their means (B, 2N) and covariances (B, 2N, 2N)."""
+
+_DIMS = DIMS | {"mean_photons": ("mode",), "mean": ("quadrature",), "covariance": ("quadrature", "other_quadrature")}
+_BOUNDED = "noise makes pure modes look mixed, so the error is only a guide"
+# The bias found by the replicas is uncertain by this share of itself, as measured on combs of 16 modes.
+_BIAS_UNCERTAINTY = 1 / 3
+# The quantities that get an interval with the bias taken out, and the ranges that they cannot leave.
+_RANGES = {
+    **dict.fromkeys(("purity", "fidelity"), (0, 1)),
+    **dict.fromkeys(("squeezing_db", "antisqueezing_db"), (-np.inf, np.inf)),
+    "mean_photons": (0, np.inf),
+    "symplectic_eigenvalues": (0.5, np.inf),
+}
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """A fitted state, the fits to B data sets drawn from its `source`, and a detector whose calibration may be off."""
+
+    mean: Array
+    covariance: Array
+    source: Array
+    replica_means: Array
+    replicas: Array
+    detector: Detector
+
+    def quantities(self, function: Function) -> dict[str, Quantity]:
+        """Each of the function's values for the fitted state, with its errors."""
+        means, covariances = [self.mean, self.mean, *self.replica_means], [self.covariance, self.source, *self.replicas]
+        variations, modes = self.detector.variations(), len(self.mean) // 2
+        for variation, shift in zip(variations, self.detector.covariance_shifts(self.covariance), strict=True):
+            gain = variation.scale * self.detector.quadrature_gains(modes) / variation.detector.quadrature_gains(modes)
+            means.append(gain * self.mean)
+            covariances.append(self.covariance + shift / variation.to_error)
+        found = {}
+        for name, values in function(np.array(means), np.array(covariances)).items():
+            (value, true), replicas, shifted = np.split(values, [2, 2 + len(self.replicas)])
+            changes = [v.to_error * (other - value) for v, other in zip(variations, shifted, strict=True)]
+            bias = replicas.mean(axis=0) - true
+            scatter = np.hypot(replicas.std(axis=0, ddof=1), _BIAS_UNCERTAINTY * bias)
+            ends = [
+                np.asarray(np.clip(value - bias + sign * scatter, *_RANGES[name]))
+                for sign in (-1, 1)
+                if name in _RANGES
+            ]
+            found[name] = Quantity(
+                np.asarray(value),
+                _covering_error(bias, scatter),
+                dims=_DIMS.get(name, ()),
+                note="the sign of each is arbitrary" if name == "supermodes" else "",
+                systematic=np.asarray(np.linalg.norm(changes, axis=0)) if changes else None,
+                **dict(zip(("low", "high"), ends, strict=False)),
+            )
+        return found
+
+    def derived(self, noise: Array) -> dict[str, Quantity]:
+        """The state's own quantities. `noise` are draws (K, 2N, 2N) of the error of a linear estimate of V."""
+        found, modes = self.quantities(state_values), len(self.mean) // 2
+        # Replicas stick to the bound ν = 1/2, which says nothing of how finely the data resolve ν = w† V w.
+        w, symplectic = normal_modes(self.covariance, symplectic_form(modes))[1], found["symplectic_eigenvalues"]
+        resolution = np.sqrt(np.mean((w.conj() * (noise @ w)).sum(axis=1).real ** 2, axis=0))
+        found["symplectic_eigenvalues"] = replace(
+            symplectic, stderr=np.maximum(np.asarray(symplectic.stderr), resolution)
+        )
+        if (symplectic.value - 0.5 < 3 * resolution).any():
+            found |= {name: replace(found[name], note=_BOUNDED) for name in ("symplectic_eigenvalues", "purity")}
+        return found
+
+
+def _covering_error(bias: Array, scatter: Array) -> Array:
+    """The h with P(|bias + scatter · z| < h) = 68%, for normal z. The constraint biases a fit, and h includes that."""
+    ratio = np.abs(bias) / np.maximum(scatter, 1e-150)
+    return np.asarray(np.abs(bias) + scatter * np.interp(ratio, *_margins()))
+
+
+@cache
+def _margins() -> tuple[Array, Array]:
+    """Ratios b = |bias|/scatter, and for each the m with Φ(m) − Φ(−m − 2b) = 68%. It falls from 1 to 0.475."""
+    from scipy.special import ndtr
+
+    ratios, margins = np.linspace(0, 4, 41), np.linspace(0.4, 1.1, 141)
+    inside = ndtr(margins) - ndtr(-margins - 2 * ratios[:, None])
+    return ratios, np.array([np.interp(ndtr(1) - ndtr(-1), row, margins) for row in inside])
+
+
+def state_values(mean: Array, covariance: Array) -> dict[str, Array]:
+    """A `Function`: photon numbers, supermodes and their squeezing, symplectic eigenvalues and purity.
+
+    ⟨n_j⟩ = (V_xx + V_pp + μ_x² + μ_p² − 1)/2        purity = Π_k 1/(2 ν_k)
+    """
+    modes = mean.shape[1] // 2
+    squares = np.einsum("bii->bi", covariance) + mean**2
+    axes, quiet, loud = supermodes(covariance)
+    symplectic = symplectic_eigenvalues(covariance)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = {
+            "purity": np.exp(-np.log(2 * symplectic).sum(axis=1)),
+            "mean_photons": (squares[:, :modes] + squares[:, modes:] - 1) / 2,
+            "mean": mean,
+            "covariance": covariance,
+            "squeezing_db": 10 * np.log10(2 * quiet),
+            "antisqueezing_db": 10 * np.log10(2 * loud),
+            "supermodes": axes * np.where((axes * axes[0]).sum(axis=-1, keepdims=True) < 0, -1, 1),
+            "symplectic_eigenvalues": symplectic,
+        }
+    return found | ({"ppt_eigenvalue": np.array([_transposed(matrix) for matrix in covariance])} if modes > 1 else {})
+
+
+def _transposed(covariance: Array) -> Array:
+    """The lowest symplectic eigenvalue (N,) with each mode transposed: a singular value of Lᵀ Ω' L, for V = L Lᵀ."""
+    modes = len(covariance) // 2
+    variances, axes = np.linalg.eigh(covariance)
+    root = axes * np.sqrt(np.maximum(variances, 0))
+    own = root[:modes, :, None] * root[modes:, None]
+    forms = root.T @ symplectic_form(modes) @ root - 2 * (own - own.swapaxes(1, 2))
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(forms.swapaxes(1, 2) @ forms)[:, 0], 0))

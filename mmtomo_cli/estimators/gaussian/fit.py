@@ -1,0 +1,101 @@
+"""The most likely physical mean and covariance.
+
+    −2 log L = Σ_settings [n log v + Σ (y − m)² / v],     m = r · (seen mean),     v = rᵀ (seen covariance) r
+
+Fisher scoring maximises it. Each round is a regression weighted by the last round's variances, followed by the nearest
+physical state in that regression's metric. Where the weights stop changing, the constrained likelihood is stationary.
+With jitter y is not normal; the weights then come from its true fourth moments, so the fit stays consistent.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.gaussian import packing
+from mmtomo_cli.estimators.gaussian.measurement import Measurement
+from mmtomo_cli.estimators.gaussian.physical import FINE, ROUGH, Projection
+from mmtomo_cli.estimators.gaussian.regression import Regression
+from mmtomo_cli.estimators.gaussian.sums import Table
+from mmtomo_cli.estimators.summary import Summary
+
+# Weights that are off by this share move the result by about this share of its error.
+_SETTLED = 0.01
+_MOST_ROUNDS = 60
+# The first weights come from each setting's own variance, with this many shots of the overall one mixed in.
+_PRIOR_SHOTS = 10
+
+
+@dataclass(frozen=True)
+class Fit:
+    """mean_spread: the covariance of the mean's errors. unassumed: the regression with no entry assumed to be zero.
+
+    halves: the regressions of the two halves of the records. settled: whether the weights stopped changing.
+    """
+
+    mean: Array
+    mean_spread: Array
+    covariance: Array
+    projection: Projection
+    unassumed: Regression
+    halves: list[Regression]
+    settled: bool = True
+
+    @property
+    def regression(self) -> Regression:
+        return self.projection.regression
+
+
+def fit_table(table: Table, measurement: Measurement, free: Array) -> Fit:
+    """The fit to listed settings. `free` are the packed entries of V that may differ from zero."""
+    r, count, (first, second) = table.r, table.count, table.sums.sum(axis=0)[1:3]
+    variance = (second + _PRIOR_SHOTS * second.sum() / count.sum()) / (count + _PRIOR_SHOTS)
+    precision = np.array([1 / variance, 0.5 / variance**2])
+
+    def regression_of(sums: Array) -> Regression:
+        vacuum = packing.along(r, measurement.seen_covariance(mean, np.eye(len(mean)) / 2))
+        excess = sums[2] / np.maximum(sums[0], 1) - vacuum
+        return Regression.of_settings(measurement, r, sums[0] * precision[1], excess)
+
+    for rounds in range(_MOST_ROUNDS):
+        spread = np.linalg.inv((r.T * (count * precision[0])) @ r)
+        seen = table.centre + spread @ ((first * precision[0]) @ r)
+        mean, sums = seen / measurement.mean_gain, table.about(r @ seen)
+        unassumed = regression_of(sums.sum(axis=0))
+        projection = Projection(unassumed.restricted(free))
+        (covariance,) = projection.nearest(projection.regression.linear[None], ROUGH if rounds == 0 else FINE)
+        change = np.array(measurement.precision(r, mean, covariance)) / precision
+        if settled := bool(rounds and np.abs(change - 1).max() < _SETTLED):
+            break
+        # With few records the rounds can overshoot one another, and half steps end that.
+        precision = precision * (change if rounds < 4 else np.sqrt(change))
+    halves = [regression_of(half).restricted(free) for half in sums]
+    gain = np.outer(measurement.mean_gain, measurement.mean_gain)
+    return Fit(mean, spread / gain, covariance, projection, unassumed, halves, settled)
+
+
+def fit_normal_equations(summary: Summary, centre: Array, measurement: Measurement, free: Array) -> Fit:
+    """One round, for settings too many to list. Its weights are the survey's, so errors come from the scatter."""
+    inverse = np.linalg.inv(summary["normal/mean/information"])
+    shift = inverse @ summary["normal/mean/response"]
+    mean = (centre + shift) / measurement.mean_gain
+    # The squares were taken about the centre, which adds (r · shift)² to each variance.
+    vacuum = packing.pack(measurement.seen_covariance(mean, np.eye(len(mean)) / 2) + np.outer(shift, shift))
+
+    def regression_of(*halves: int) -> Regression:
+        information, response, scatter = (
+            np.add.reduce([summary[f"normal/{half}/{name}"] for half in halves])
+            for name in ("information", "response", "scatter")
+        )
+        return Regression.of(measurement, information, response - information @ vacuum, scatter=scatter)
+
+    unassumed = regression_of(0, 1)
+    projection = Projection(unassumed.restricted(free))
+    (covariance,) = projection.nearest(projection.regression.linear[None], FINE)
+    inverse = inverse / measurement.mean_gain[:, None]
+    spread = inverse @ summary["normal/mean/scatter"] @ inverse.T
+    return Fit(
+        mean, spread, covariance, projection, unassumed, [regression_of(half).restricted(free) for half in (0, 1)]
+    )

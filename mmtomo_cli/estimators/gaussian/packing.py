@@ -1,0 +1,159 @@
+"""Symmetric matrices (2N, 2N) as vectors of P = N (2N + 1) entries, and linear maps (P, P) between them.
+
+Entries off the diagonal carry √2, so that pack(A) · pack(B) = tr AB. A map is a dense array or a sparse one: settings
+that light at most two pixels couple few entries, which is what makes 64 modes cheap.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.resources import check_memory
+
+Map = Any
+"""A NumPy array or a SciPy sparse array, (P, P)."""
+
+Solver = Callable[[Array], Array]
+"""b (…, P) ↦ x with A x = b."""
+
+DENSE_UP_TO = 300
+"""With so few entries (12 modes), dense algebra is quicker whatever the settings."""
+
+# A component of a direction below this is the rounding of an angle, even one kept in single precision.
+_DARK = 1e-6
+_TWO_PIXELS = 4
+_NUMBERS_AT_ONCE = 1 << 22
+
+
+@lru_cache(maxsize=16)
+def layout(size: int) -> tuple[Array, Array, Array, Array]:
+    """The row, column and factor (P,) of each packed entry, and the place (size, size) of each matrix entry."""
+    rows, columns = np.triu_indices(size)
+    place = np.empty((size, size), np.intp)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return rows, columns, np.where(rows == columns, 1, math.sqrt(2)), place
+
+
+def pack(matrix: Array) -> Array:
+    """(…, 2N, 2N) → (…, P)."""
+    rows, columns, factor, _ = layout(matrix.shape[-1])
+    return matrix[..., rows, columns] * factor
+
+
+def unpack(vector: Array) -> Array:
+    """(…, P) → (…, 2N, 2N)."""
+    _, _, factor, place = layout(math.isqrt(2 * vector.shape[-1]))
+    return (vector / factor)[..., place]
+
+
+def squares(r: Array) -> Array:
+    """φ = pack(r rᵀ), (S, P), so that rᵀVr = φ · pack(V)."""
+    rows, columns, factor, _ = layout(r.shape[1])
+    return r[:, rows] * r[:, columns] * factor
+
+
+def along(r: Array, matrix: Array) -> Array:
+    """rᵀ M r (S,) for directions r (S, 2N)."""
+    return np.einsum("si,si->s", r @ matrix, r)
+
+
+def weighted_squares(r: Array, weight: Array) -> Array:
+    """Σ_s weight_s φ_s, (P,)."""
+    return pack((r.T * weight) @ r)
+
+
+def gram(r: Array, weight: Array) -> Map:
+    """Σ_s weight_s φ_s φ_sᵀ, for weights that are not negative. It is sparse if every setting is."""
+    size = r.shape[1] * (r.shape[1] + 1) // 2
+    thin = (np.count_nonzero(np.abs(r) > _DARK, axis=1) <= _TWO_PIXELS) & (size > DENSE_UP_TO)
+    if thin.all() and len(r):
+        return _sparse_gram(r, weight)
+    from scipy.linalg.blas import dsyrk
+
+    check_memory(48.0 * size**2, f"{r.shape[1] // 2} modes in settings of more than two pixels", "use fewer modes")
+    total = np.zeros((size, size), order="F")
+    wide, step = r[~thin] * weight[~thin, None] ** 0.25, max(_NUMBERS_AT_ONCE // size, 1)
+    for start in range(0, len(wide), step):
+        total = dsyrk(1.0, squares(wide[start : start + step]).T, 1.0, total, overwrite_c=True)
+    total += np.triu(total, 1).T
+    return plus(total, _sparse_gram(r[thin], weight[thin])) if thin.any() else total
+
+
+def _sparse_gram(r: Array, weight: Array) -> Map:
+    from scipy import sparse
+
+    place = layout(r.shape[1])[3]
+    lit = np.argpartition(-np.abs(r), _TWO_PIXELS - 1, axis=1)[:, :_TWO_PIXELS]
+    values = np.take_along_axis(r, lit, axis=1)
+    terms = squares(values * (np.abs(values) > _DARK)) * np.sqrt(weight)[:, None]
+    first, second = np.triu_indices(_TWO_PIXELS)
+    setting, term = np.nonzero(terms)
+    where = (setting, place[lit[:, first], lit[:, second]][setting, term])
+    table = sparse.csr_array((terms[setting, term], where), shape=(len(r), place.max() + 1))
+    return (table.T @ table).tocsr()
+
+
+def congruence(matrix: Array) -> Map:
+    """The map pack(X) ↦ pack(M X Mᵀ), sparse unless it is small."""
+    _, _, factor, place = layout(len(matrix))
+    if len(factor) <= DENSE_UP_TO:
+        return pack(matrix @ unpack(np.eye(len(factor))) @ matrix.T).T
+    from scipy import sparse
+
+    spread = sparse.csr_array((1 / factor[place.ravel()], (np.arange(place.size), place.ravel())))
+    one_side = sparse.csr_array(matrix)
+    return sparse.csr_array(spread.T @ sparse.kron(one_side, one_side, "csr") @ spread)
+
+
+def diagonal(values: Array) -> Map:
+    """The map with these values (P,) on its diagonal, sparse unless it is small."""
+    if len(values) <= DENSE_UP_TO:
+        return np.diag(values)
+    from scipy import sparse
+
+    return sparse.csr_array((values, (np.arange(len(values)),) * 2))
+
+
+def dense(matrix: Map) -> Array:
+    """Any map as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def plus(first: Map, second: Map) -> Map:
+    """The sum of two maps. It is sparse if both are."""
+    if isinstance(second, np.ndarray):
+        return dense(first) + second
+    if not isinstance(first, np.ndarray):
+        return first + second
+    total, entries = first.copy(order="K"), second.tocoo()
+    total[entries.row, entries.col] += entries.data
+    return total
+
+
+def solver(matrix: Map) -> Solver:
+    """A solver for a positive definite map, which it may overwrite."""
+    if isinstance(matrix, np.ndarray):
+        from scipy.linalg import cho_factor, cho_solve
+
+        factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
+        return lambda b: cho_solve(factor, b.T, check_finite=False).T
+    from scipy.sparse.linalg import splu
+
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return lambda b: factors.solve(b.T).T
+
+
+def inverse_diagonal(solve: Solver, size: int, entries: Array) -> Array:
+    """The diagonal of the inverse map, at these of its `size` entries."""
+    parts = []
+    for chosen in np.array_split(entries, -(-len(entries) * size * 4 // _NUMBERS_AT_ONCE)):
+        unit = np.zeros((len(chosen), size))
+        unit[np.arange(len(chosen)), chosen] = 1
+        parts.append(solve(unit)[np.arange(len(chosen)), chosen])
+    return np.concatenate(parts)

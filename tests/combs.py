@@ -1,0 +1,29 @@
+"""Covariances of many modes that share nothing with the package."""
+
+import numpy as np
+
+
+def comb(modes, decibels=(-6, -4, -2), excess=0.0, seed=0):
+    """Squeezed supermodes with random complex shapes, and vacuum in the rest. All get `excess` thermal photons."""
+    rng = np.random.default_rng(seed)
+    shapes = np.linalg.qr(rng.normal(size=(modes, modes)) + 1j * rng.normal(size=(modes, modes)))[0]
+    levels = np.append(decibels, np.zeros(modes))[:modes]
+    mixing = np.block([[shapes.real, -shapes.imag], [shapes.imag, shapes.real]])
+    return (mixing * (0.5 + excess) * 10 ** (np.append(levels, -levels) / 10)) @ mixing.T
+
+
+def product(modes, seed=0):
+    """Each mode squeezed on its own, by 2 to 6 dB along a random axis."""
+    rng = np.random.default_rng(seed)
+    levels, angle = rng.uniform(2, 6, modes), rng.uniform(0, np.pi, modes)
+    turn = np.block(
+        [[np.diag(np.cos(angle)), -np.diag(np.sin(angle))], [np.diag(np.sin(angle)), np.diag(np.cos(angle))]]
+    )
+    return (turn * 10 ** (np.append(-levels, levels) / 10) / 2) @ turn.T
+
+
+def quadratures(z, shots, covariance, rng, eta=0.8):
+    """X (S, shots) from each setting's normal distribution, for more modes than `optics.measure` can afford."""
+    r = np.hstack([z.real, -z.imag])
+    variance = eta * ((r @ covariance) * r).sum(axis=1) + (1 - eta) / 2
+    return rng.normal(0, np.sqrt(variance)[:, None], (len(z), shots))
