@@ -11,7 +11,7 @@ from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.importers import options
 from mmtomo_cli.importers.cleaning import Conversion
 from mmtomo_cli.importers.detectors import given_fields
-from mmtomo_cli.importers.file_order import check_order
+from mmtomo_cli.importers.file_order import check_not_counted, check_order
 from mmtomo_cli.importers.job import ImportReport, Job
 from mmtomo_cli.importers.phases import parse_phases, phases_from_names
 from mmtomo_cli.importers.reading import Phases, Reading
@@ -163,7 +163,9 @@ def _given_phases(
 ) -> tuple[Sequence[Phases | None], list[str]]:
     """Each source's phases, and any warning. Unless there is one for each, every source is a matrix."""
     if from_name:
-        return phases_from_names(names), []
+        named = phases_from_names(names)
+        check_not_counted(names, named)
+        return named, []
     if listed is None:
         return [None] * len(names), []
     phases = parse_phases(listed)

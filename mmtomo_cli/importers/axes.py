@@ -38,6 +38,19 @@ def is_axis(values: Array) -> bool:
     return bool(_off_line(values) <= 0.03 + 1 / levels)
 
 
+def is_count(values: Array) -> bool:
+    """Whether the values count up from 0 or 1."""
+    return bool(values[0] in (0, 1) and (values == values[0] + np.arange(len(values))).all())
+
+
+def are_the_phases(values: Array, phases: Phases | None) -> bool:
+    """Whether the values repeat the phases that were given, in degrees or radians."""
+    if not phases or len(phases) != len(values) or not any(phases.values):
+        return False
+    given = np.array(phases.values)
+    return any(np.allclose(values, unit * given, rtol=1e-3, atol=0) for unit in (1, np.pi / 180, 180 / np.pi))
+
+
 def _off_line(values: Array) -> float:
     """The largest distance from the line through the ends, as a share of their difference."""
     with np.errstate(all="ignore"):
@@ -112,11 +125,9 @@ class AxisWatch:
         if not np.isfinite(values).all() or np.allclose(values, shots):
             return None
         unlikely = collision**rows < _CHANCE_OF_LABELS
-        if self._phases and len(self._phases) == rows and any(self._phases.values):
-            phases = np.array(self._phases.values)
-            if any(np.allclose(values, unit * phases, rtol=1e-3, atol=0) for unit in (1, np.pi / 180, 180 / np.pi)):
-                return "that phase itself" if unlikely or len(self._sample) < _GLANCE else None
-        if unlikely and values[0] in (0, 1) and (values == values[0] + np.arange(rows)).all():
+        if are_the_phases(values, self._phases):
+            return "that phase itself" if unlikely or len(self._sample) < _GLANCE else None
+        if unlikely and is_count(values):
             return "an index"
         with np.errstate(all="ignore"):
             # A bright state's shots follow the phase in steps too, and then any of them would do so.

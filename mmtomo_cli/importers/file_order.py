@@ -1,4 +1,4 @@
-"""Whether listed phases are in the order of their files. A shell sorts trace10 before trace2."""
+"""Whether numbered files get the right phases. A shell sorts trace10 before trace2."""
 
 import re
 from collections.abc import Sequence
@@ -9,6 +9,9 @@ from typing import Any
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.phases import phases_from_names
 from mmtomo_cli.importers.reading import Phases
+
+# More files than this may be a scan in steps of one degree.
+_COUNTED = range(3, 90)
 
 
 def check_order(names: Sequence[str], phases: Phases) -> list[str]:
@@ -34,6 +37,17 @@ def check_order(names: Sequence[str], phases: Phases) -> list[str]:
             raise DataError(f"{problem}, and --phases would pair them wrongly; {remedy}")
         return [f"{problem}, and --phases pairs them as they were given; unless that is meant, {remedy}"]
     return []
+
+
+def check_not_counted(names: Sequence[str], phases: Sequence[Phases]) -> None:
+    """Refuse numbers in names that only count the files, as in trace1, trace2, trace3."""
+    numbers = sorted({found.values[0] for found in phases})
+    counting = numbers[0].is_integer() and all(b - a == 1 for a, b in pairwise(numbers))
+    if counting and len(numbers) in _COUNTED and not any(found.unit for found in phases):
+        raise DataError(
+            f"{names[0]}: the numbers in the names go from {numbers[0]:g} to {numbers[-1]:g} in steps of one, so they "
+            "count the files and are not phases; list the phases with --phases"
+        )
 
 
 def _numbers(files: list[str]) -> list[tuple[float, ...]]:

@@ -1,7 +1,7 @@
 """Opening a file as what its first bytes say it is, whatever its name."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,9 +27,16 @@ from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.storage.unwritten import KEPT
 
 
-def open_input(item: Input, reading: Reading) -> AbstractContextManager[Opened]:
+@contextmanager
+def open_input(item: Input, reading: Reading) -> Iterator[Opened]:
     """The records of one input of an import."""
-    return nullcontext(item.open(reading)) if isinstance(item, Prepared) else open_source(item.path, item.name, reading)
+    with (
+        nullcontext(item.open(reading))
+        if isinstance(item, Prepared)
+        else open_source(item.path, item.name, reading) as opened
+    ):
+        opened.fills = () if reading.keep_zeros else opened.fills
+        yield opened
 
 
 @contextmanager
@@ -44,7 +51,6 @@ def open_source(path: Path, name: str, reading: Reading, *, self_describing: boo
             raise
         except OSError as error:
             raise StorageError(f"{name}: cannot read: {reason(error)}") from error
-        opened.fills = () if reading.keep_zeros else opened.fills
         yield opened
 
 

@@ -48,6 +48,6 @@ def stream_rows(
                 tell(collection.survey.warnings())
             records += len(rows)
             yield rows
-    tell(collection.survey.warnings())
+    tell(collection.warnings + collection.survey.warnings())
     if collection.invalid:
         tell([f"{name}: dropped {collection.invalid:,} record(s) with a missing, NaN or infinite value"])

@@ -69,6 +69,15 @@ def test_times_beside_a_matrix_and_an_index_beside_a_column(lab, random):
         lab.run(lab.text(csv([["a", "b", "mean"], *x.T])), phases="0,1,2")
 
 
+def test_labels_are_passed_over_only_if_they_are_the_phases_given(lab, random):
+    x, degrees = random.normal(size=(6, 40)).round(5), np.arange(6) * 30.0
+    at_the_left = lab.text(csv(np.column_stack([degrees, x])))
+    for path in (at_the_left, lab.text(csv([["", *degrees], *([i, *row] for i, row in enumerate(x.T))]))):
+        assert_array_equal(lab.run(path, phases=np.radians(degrees)).x, x.ravel())
+    with raises(DataError, match="first value of every phase"):
+        lab.run(at_the_left, phases=degrees[::-1])
+
+
 AXES = {
     "index": np.arange(60.0),
     "falling time": np.linspace(5e-3, -1e-3, 60).round(4),
@@ -133,6 +142,8 @@ def test_numbered_files_must_come_in_the_order_of_their_phases(lab, pattern, cou
         found = lab.run([files[k] for k in order], phases=phases[list(order)])
         assert np.allclose(found.psi[:, 0], (found.x - 0.5) / 10) and not found.warnings
     assert "numeric order" in lab.run(files[3:] + files[:3], phases=phases).warnings
+    with raises(DataError, match="--phases"):
+        lab.run(files, phase_from_name=True)
 
 
 def squeezed(random, psi, shots, decibels=4.0, mean=0.0):

@@ -1,6 +1,6 @@
-"""The margins of a matrix in text: a first line or column that counts the shots or gives their times.
+"""The margins of a matrix in text: a first line or column that counts, or gives times or phases.
 
-Only what cannot be a phase is passed over. Labels that may be phases are refused later, among the values.
+Labels that may be phases are passed over only if they are the phases given. Others are refused later, among the values.
 """
 
 from itertools import takewhile
@@ -8,7 +8,7 @@ from itertools import takewhile
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.importers.axes import is_axis
+from mmtomo_cli.importers.axes import are_the_phases, is_axis, is_count
 from mmtomo_cli.importers.reading import Reading
 from mmtomo_cli.importers.text import cells
 from mmtomo_cli.importers.text.cells import CellError, Numbers
@@ -22,7 +22,7 @@ def labels_rows(rows: list[list[str]], width: int, reading: Reading) -> bool:
     rows = list(takewhile(lambda row: cells.is_number(row[0]), rows))
     first, phases = [row[0] for row in rows], len(reading.phases) if reading.phases else 1
     is_time = width - 1 == phases > 1 and len(first) > phases and is_axis(_floats(first))
-    return is_time or _is_counter(first, [cell for row in rows[:20] for cell in row[1:20]])
+    return is_time or _are_labels(first, [cell for row in rows[:20] for cell in row[1:20]], reading)
 
 
 def labels_columns(rows: list[list[str]], width: int, reading: Reading) -> bool:
@@ -32,15 +32,15 @@ def labels_columns(rows: list[list[str]], width: int, reading: Reading) -> bool:
     if not below:
         return False
     if not first[0]:
-        return first[1:] == [str(column) for column in range(len(first) - 1)]
+        return first[1:] == [str(column) for column in range(len(first) - 1)] or _are_labels(first[1:], below, reading)
     is_time = width != phases > 1 and is_axis(_floats(first))
-    return is_time or (len(first) > 3 and _is_counter(first, below))
+    return is_time or (len(first) > 3 and _are_labels(first, below, reading))
 
 
-def _is_counter(found: list[str], others: list[str]) -> bool:
-    """Whether cells count up from 0 or 1, and are too many or too unlike the `others` to be shots that happen to."""
+def _are_labels(found: list[str], others: list[str], reading: Reading) -> bool:
+    """Whether cells count up or are the phases, and are too many or too unlike the `others` to be shots."""
     values = _floats(found)
-    if len(values) < 2 or values[0] not in (0, 1) or (values != values[0] + np.arange(len(values))).any():
+    if len(values) < 2 or not (is_count(values) or are_the_phases(values, reading.phases)):
         return False
     return len(values) >= _SURELY_COUNTING or (len(others) >= 8 and bool(np.mean(_floats(others) % 1 > 0) > 0.9))
 

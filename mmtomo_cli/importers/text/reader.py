@@ -88,7 +88,7 @@ def _with_account(blocks: Iterator[Block], opened: Opened, numbers: Numbers, tab
 def _bare_numbers(lines: Lines, reading: Reading, notes: list[str]) -> Opened:
     start = headless.without_axis(lines, headless.find_start(lines, reading, None), reading)
     phases, skipped = len(reading.phases) if reading.phases else 1, start.skipped
-    notes += ["column 1 skipped as an index or a time"] * skipped
+    notes += ["column 1 skipped as labels"] * skipped
     if start.width == phases == 1:
         names = Layout.from_option(["-"] * skipped + ["x"])
         layout = reading.layout(headless.with_heading(names, lines, start, reading))
