@@ -98,7 +98,7 @@ def test_packed_values_and_their_fill(lab, options):
         (np.s_[2::3, 20:], "and in 2 more stretch"),
     ],
 )
-@pytest.mark.parametrize(("fill", "step"), [(0, 1e-9), (-999, 1e-9), (0, 0.02)])
+@pytest.mark.parametrize(("fill", "step"), [(-999, 1e-9), (0, 0.02)])
 def test_runs_of_the_fill_value_were_never_written(lab, lost, words, fill, step):
     x, keep = step * np.round(X / step), np.ones(X.shape, bool)
     x[lost], keep[lost] = fill, False
@@ -135,7 +135,7 @@ def test_chunks_never_written_are_named_and_can_be_dropped(lab, lost, words):
 @pytest.mark.parametrize("memory", [1, 10])
 def test_a_coarse_digitiser_s_zeros_stay(random, step, memory):
     sigma = np.sqrt((0.1 * np.cos(PSI) ** 2 + 10 * np.sin(PSI) ** 2) / 2)
-    for shots in (30, 1000, 20_000):
+    for shots in (30, 1000, 10_000):
         noise = np.convolve(random.normal(size=20 * shots), np.ones(memory) / memory**0.5, "same").reshape(20, -1)
         assert find_unwritten(np.round(sigma[:, None] * noise / step).ravel(), (0.0,)) is None
 

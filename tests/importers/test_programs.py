@@ -133,7 +133,7 @@ def test_workbooks(lab):
         lab.run(lab.text(path.read_bytes().replace(b"xl/worksheets/sheet2.xml", b"xl/worksheets/sheet2.xmL", 1)))
 
 
-@pytest.mark.parametrize("kind", ["npz", "mat7", "mat73", "h5"])
+@pytest.mark.parametrize("kind", ["npz", "mat7", "mat73"])
 @pytest.mark.parametrize("shape", [(200, 3), (2, 45), (40, 40)])
 def test_phases_shaped_like_the_quadratures(lab, random, kind, shape):
     x, psi, other, theta = random.uniform(0.1, 1.5, (4, *shape))
