@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from mmtomo_cli.api.import_records import ImportReport, import_records
     from mmtomo_cli.api.inspect import inspect
     from mmtomo_cli.api.moments import moments
-    from mmtomo_cli.api.outputs import load, plot, save
+    from mmtomo_cli.api.outputs import load, save
+    from mmtomo_cli.api.plot import plot
     from mmtomo_cli.api.reconstruct_q import reconstruct_q
     from mmtomo_cli.api.reconstruct_rho import reconstruct_rho
     from mmtomo_cli.api.reference import StateLike, to_state
@@ -42,7 +43,8 @@ _HOMES = {
     "api.import_records": ["ImportReport", "import_records"],
     "api.inspect": ["inspect"],
     "api.moments": ["moments"],
-    "api.outputs": ["load", "plot", "save"],
+    "api.outputs": ["load", "save"],
+    "api.plot": ["plot"],
     "api.reconstruct_q": ["reconstruct_q"],
     "api.reconstruct_rho": ["reconstruct_rho"],
     "api.reference": ["StateLike", "to_state"],

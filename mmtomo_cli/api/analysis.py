@@ -123,6 +123,7 @@ def conclude(
     for message in result.provenance.warnings:
         log.warn(message)
     provenance = replace(provenance, notes=tuple(log.notes), warnings=tuple(log.warnings))
+    result = result.doubted(log.doubt) if log.doubt else result
     return with_exact(reduced(replace(result, provenance=provenance), modes), state)
 
 
@@ -147,7 +148,7 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
             found = with_grouped_sample(found, dataset)
         findings = unexplained(found, recorded)
         for finding in findings:
-            log.warn(finding.message)
+            log.found(finding)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
         with _with_likely_cause(findings):

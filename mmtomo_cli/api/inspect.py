@@ -133,6 +133,8 @@ def _report(dataset: Dataset, detector: Detector, keep_wild: bool, executor: Exe
         findings=tuple(findings),
         attributes={key: value for key, value in dataset.sources[0].attributes.items() if value is not None},
         sample=found.sample,
+        listed=view.sample,
+        detector=detector.stated(),
     )
 
 

@@ -1,38 +1,45 @@
-"""`save`, `load` and `plot`."""
+"""`save` and `load`."""
 
 from __future__ import annotations
 
+import os
+from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from mmtomo_cli.api.reference import StateLike, choose_state, reduced, with_exact
+from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.result import Result
-from mmtomo_cli.report.figures import KINDS
 from mmtomo_cli.storage.atomic import PathName, atomic_output
-
-if TYPE_CHECKING:
-    from mmtomo_cli.diagnostics.records_report import RecordsReport
-    from mmtomo_cli.importers.traces.extraction import ExtractReport
+from mmtomo_cli.storage.streams import as_input
 
 
-def save(result: Result, path: PathName, *, force: bool = False) -> None:
-    """Write a `result` as HDF5, or as text if `path` ends in .csv or .json. Only `force` replaces a file."""
+def save(result: Result, path: PathName, *, force: bool = False, derived: bool = False) -> None:
+    """Write a `result` as HDF5, or as text if `path` ends in .csv or .json. Only `force` replaces a file.
+
+    derived: write the derived quantities as CSV, in place of the values. The other formats always hold them.
+    """
+    if derived and text_kind(path) != "csv":
+        raise UsageError(f"{path}: --derived gives CSV, so the name must end in .csv")
     with atomic_output(path, force=force) as target:
-        write_output(result, target, text_kind(path))
+        write_output(result, target, "derived" if derived else text_kind(path))
 
 
-def load(path: PathName) -> Result:
-    """A result from its HDF5 file at `path`."""
+def load(
+    path: PathName, *, modes: Sequence[int] | None = None, compare: StateLike | None = None, observer: Observer | None = None
+) -> Result:
+    """A result from its HDF5 file at `path`.
+
+    modes: give the reduced state of these, counted from 1. compare: a state for exact values.
+    observer: receives that state's warnings.
+    """
     from mmtomo_cli.storage.result_files import read_result
 
-    return read_result(path)
-
-
-def plot(result: Result | RecordsReport | ExtractReport, path: PathName, *, force: bool = False) -> None:
-    """Draw a `result`, or a report of `inspect` or `extract`, into a .png, .pdf or .svg `path`; `force` replaces it."""
-    kind = plot_kind(path)
-    with atomic_output(path, force=force) as target:
-        write_output(result, target, kind)
+    with ExitStack() as stack:
+        file = as_input(path, stack)
+        result = read_result(os.fspath(file), file.name)
+    return with_exact(reduced(result, modes), choose_state(compare, None, result.modes, observer or Observer(), modes))
 
 
 def text_kind(path: PathName) -> str:
@@ -41,35 +48,14 @@ def text_kind(path: PathName) -> str:
     return ending if ending in ("csv", "json") else "hdf5"
 
 
-def plot_kind(path: PathName) -> str:
-    """The kind of picture that the file's ending asks for."""
-    kind = Path(path).suffix.lower()[1:]
-    if kind not in KINDS:
-        raise UsageError(f"{path}: a plot's name must end in .png, .pdf or .svg")
-    return kind
-
-
-def write_output(result: Result | RecordsReport | ExtractReport, target: Path, kind: str) -> None:
+def write_output(result: Result, target: Path, kind: str) -> None:
     """Write straight to `target`. Each kind loads only the libraries that it needs."""
-    if not isinstance(result, Result):
-        from mmtomo_cli.diagnostics.records_report import RecordsReport
-        from mmtomo_cli.report.inspection_plots import plot_records
-        from mmtomo_cli.report.traces import plot_traces
-
-        if isinstance(result, RecordsReport):
-            plot_records(result, target, kind)
-        else:
-            plot_traces(result, target, kind)
-    elif kind in KINDS:
-        from mmtomo_cli.report.presenters import presenter
-
-        presenter(result).plot(target, kind)
-    elif kind == "hdf5":
+    if kind == "hdf5":
         from mmtomo_cli.storage.result_files import write_result
 
         write_result(result, target)
     else:
-        from mmtomo_cli.report.formats import write_csv, write_json
+        from mmtomo_cli.report.formats import WRITERS
 
         with target.open("w", encoding="utf-8", newline="") as stream:
-            (write_csv if kind == "csv" else write_json)(result, stream)
+            WRITERS[kind](result, stream)

@@ -78,7 +78,7 @@ def run_shard(
         provenance = replace(
             run.provenance, compared_with=label, notes=tuple(run.log.notes), warnings=tuple(run.log.warnings)
         )
-        part = Part(command, *shard, run.survey.fingerprint, run.facts, provenance, state)
+        part = Part(command, *shard, run.survey.fingerprint, run.facts, provenance, state, run.log.doubt)
     with atomic_output(output, force=force, inputs=paths_in(data)) as target:
         part_files.write_part(part, summary, target)
 
@@ -100,6 +100,7 @@ def merge(
     found = sorted(((part_files.read_part(path), path) for path in parts), key=lambda pair: pair[0].index)
     _check_complete(found)
     first, log = found[0][0], Log(observer)
+    log.doubt = first.doubt
     for message in first.provenance.notes:
         log.note(message)
     for message in first.provenance.warnings:

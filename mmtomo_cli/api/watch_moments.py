@@ -74,7 +74,7 @@ def watch_moments(
         detector = choose_detector(dataset, shared.detector, log)
         for finding in survey(dataset, detector).findings if dataset else ():
             if finding.check in ("placeholders", "degrees"):
-                log.warn(finding.message)
+                log.found(finding)
         state: State | None = None
 
         def make(facts: Facts) -> Estimator[MomentsResult]:

@@ -9,4 +9,6 @@ MODULES = {
     "reconstruct-rho": "reconstruct_rho",
     "moments": "moments",
     "merge": "merge",
+    "plot": "plot",
+    "export": "export",
 }

@@ -29,14 +29,19 @@ class Delivery:
     strict: bool
     quiet: bool
     force: bool
+    derived: bool = False
 
     @staticmethod
-    def take(inputs: Sequence[str], options: dict[str, Any]) -> Delivery:
+    def take(inputs: Sequence[str], options: dict[str, Any], *, derived: bool = False) -> Delivery:
         """Remove its options from `options`, and refuse bad outputs before any work is done."""
-        from mmtomo_cli.api.outputs import plot_kind
+        from mmtomo_cli.api.outputs import text_kind
+        from mmtomo_cli.api.plot import plot_kind
 
-        own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:]}
-        delivery = Delivery([*inputs, *filter(None, [options.get("compare")])], **own)
+        own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:-1]}
+        delivery = Delivery([*inputs, *filter(None, [options.get("compare")])], **own, derived=derived)
+        kinds = {delivery.text_format or "csv", text_kind(delivery._file) if delivery._file else "csv"}
+        if derived and kinds != {"csv"}:
+            raise UsageError("--derived gives CSV; the other formats hold the derived quantities anyway")
         if delivery.plot:
             plot_kind(delivery.plot)
             if delivery.output and os.path.realpath(delivery.plot) == os.path.realpath(delivery.output):
@@ -53,7 +58,7 @@ class Delivery:
         """What standard output gets. A file takes the place of the CSV in a pipe."""
         if self.text_format or self._file == STREAM:
             return self.text_format
-        return "table" if sys.stdout.isatty() else None if self._file else "csv"
+        return "table" if sys.stdout.isatty() and not self.derived else None if self._file else "csv"
 
     @property
     def _file(self) -> str | None:
@@ -83,7 +88,7 @@ class Delivery:
         from mmtomo_cli.api.outputs import text_kind, write_output
 
         with atomic_output(path, force=self.force, inputs=self.inputs) as target:
-            write_output(result, target, text_kind(path))
+            write_output(result, target, "derived" if self.derived else text_kind(path))
 
     def _print(self, result: Result) -> None:
         from mmtomo_cli.report import formats
@@ -96,18 +101,18 @@ class Delivery:
         for line in () if self.quiet else presenter(result).summary_lines():
             say(line)
         if self.shown_format:
-            (formats.write_csv if self.shown_format == "csv" else formats.write_json)(result, exact_stdout())
+            formats.WRITERS["derived" if self.derived else self.shown_format](result, exact_stdout())
 
 
 @contextmanager
 def plotted(subject: Any, path: str | None, *, force: bool) -> Iterator[None]:
     """Draw `subject` into `path`, if there is one. Any failure is raised only after the block has printed the rest."""
-    from mmtomo_cli.api import outputs
+    from mmtomo_cli.api.plot import plot
 
     failure = None
     try:
         if path:
-            outputs.plot(subject, path, force=force)
+            plot(subject, path, force=force)
     except MmtomoError as error:
         failure = error.message if isinstance(error, StorageError) else f"{path}: cannot draw: {error.message}"
     except Exception as error:

@@ -46,7 +46,7 @@ def command(traces: tuple[str, ...], output: str, plot: str | None, quiet: bool,
     if not plot:
         tell(extract(traces, output, **given), quiet)
         return
-    from mmtomo_cli.api.outputs import plot_kind
+    from mmtomo_cli.api.plot import plot_kind
     from mmtomo_cli.cli.delivery import plotted
 
     plot_kind(plot)

@@ -33,13 +33,13 @@ def command(
     Example:
       mmtomo inspect data.h5 --plot data.png
     """
-    from mmtomo_cli.api import outputs
+    from mmtomo_cli.api.plot import plot_kind
     from mmtomo_cli.api.inspect import inspect
     from mmtomo_cli.report.formats import plain
     from mmtomo_cli.report.inspection import Part, describe, print_description
 
     if plot:
-        outputs.plot_kind(plot)
+        plot_kind(plot)
         check_output(plot, force=force, inputs=files)
     with Reporter(quiet=quiet, strict=strict) as reporter:
         found = inspect(files, observer=reporter, **given)

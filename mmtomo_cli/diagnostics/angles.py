@@ -8,6 +8,8 @@ from mmtomo_cli.sphere.placeholders import PlaceholderCount
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.sphere.units import looks_like_degrees
 
+_DOUBT = "some of the recorded angles are in doubt; see the warning"
+
 
 class AngleChecks:
     """The checks on the settings, which see them in chunks."""
@@ -36,6 +38,7 @@ class AngleChecks:
                     "placeholders",
                     f"{'' if complete else 'at least '}{records:,} record(s) have a placeholder ({examples}) for "
                     f"{' and '.join(found)}; drop them with mmtomo import --drop-placeholders",
+                    _DOUBT,
                 )
             )
         modes, large = sample.settings.modes, []
@@ -47,5 +50,5 @@ class AngleChecks:
                     large.append(axis_name(axis, modes))
         if large:
             message = f"the values of {', '.join(large)} look like degrees; if so, convert with mmtomo import --degrees"
-            findings.append(Finding("degrees", message))
+            findings.append(Finding("degrees", message, _DOUBT))
         return findings

@@ -25,32 +25,33 @@ _BRIGHTEST = 300
 _LARGEST_LEVERAGE = 0.12
 # Data that show a variance below this, 1 dB of squeezing, are taken to be in the right unit.
 _SQUEEZED = 0.4
+# Errors too small by less than this do not move a verdict.
+_HARMLESS_FACTOR = 1.05
 
 
 def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection[str] = ()) -> list[Finding]:
-    """The checks on the quadratures, but those `skipped`. `sample` is in the order measured, and `facts` are its own."""
+    """The checks on X, but those `skipped`. `sample` is in the order measured, and `facts` are its own."""
     if len(sample.x) < _FEWEST_RECORDS:
         message = f"{len(sample.x)} records are too few to trust the error bars or to check the data; take more"
-        return [Finding("few-records", message)]
+        return [Finding("few-records", message, "the records are too few for their errors to be trusted")]
     if _rests_on_few_shots(sample.settings):
         message = (
             "some direction of phase space rests on a handful of shots, so its errors are unreliable; take more there"
         )
-        return [Finding("few-records", message)]
+        return [Finding("few-records", message, "the records are too few for their errors to be trusted")]
     findings, correlation = [], _correlation(_lag_one(fit.residuals), len(fit.residuals))
     if "fit" not in skipped:
         sums = ConsistencySums(facts, DENSE_TERMS)
         tests = Consistency(sums, sums.summarise(sample, 0))
         findings += causes.misfit(tests, facts.detector)
-        findings += [] if correlation else causes.slow_noise(tests, allowed_for=False)
+        findings += [] if any(finding.doubt for finding in correlation) else causes.slow_noise(tests, allowed_for=False)
     if "uncertainty" not in skipped:
         findings += _uncertainty(fit, facts.detector)
-    messages = {
-        "convention": _convention(fit, facts.detector),
-        "clipping": _clipping(sample.x),
-        "correlation": correlation,
-    }
-    return findings + [Finding(check, message) for check, message in messages.items() if message]
+    if message := _convention(fit, facts.detector):
+        findings.append(Finding("convention", message))
+    if message := _clipping(sample.x):
+        findings.append(Finding("clipping", message, "the digitiser clipped, which mimics a non-Gaussian state"))
+    return findings + correlation
 
 
 def _rests_on_few_shots(settings: Settings) -> bool:
@@ -121,11 +122,13 @@ def _lag_one(residuals: Array) -> float:
     return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))
 
 
-def _correlation(correlation: float, records: int) -> str:
+def _correlation(correlation: float, records: int) -> list[Finding]:
     if abs(correlation) <= max(_SIGMAS / math.sqrt(records), 0.01):
-        return ""
+        return []
     factor = math.sqrt((1 + abs(correlation)) / max(1 - abs(correlation), 1e-6))
-    return (
+    message = (
         f"successive shots are correlated ({correlation:.2g}), so the error bars may be too small by a factor "
         f"of {factor:.3g}; keep only shots further apart than the detector's response time"
     )
+    doubt = "successive shots are correlated, so the errors are too small" if factor > _HARMLESS_FACTOR else ""
+    return [Finding("correlation", message, doubt)]

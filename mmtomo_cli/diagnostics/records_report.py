@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mmtomo_cli.estimators.finding import Finding
-from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.sphere.rows import Rows, Settings
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,8 @@ class RecordsReport:
     design: as recognised, or None with `refusal` saying why Q and the pattern functions cannot be had.
     s_below: the bound on s. max_cutoff: the highest that a grid's phases keep free of aliasing.
     max_order: every moment up to it is determined; `max_order_open` says that higher ones went untested.
-    attributes: those of the first file. sample: some records X, for the plots.
+    attributes: those of the first file. sample, listed: some records, and the distinct settings, for the plots.
+    detector: all that is stated of it.
     """
 
     inputs: tuple[str, ...]
@@ -40,3 +41,5 @@ class RecordsReport:
     findings: tuple[Finding, ...]
     attributes: dict[str, Any]
     sample: Rows = field(repr=False)
+    listed: Settings | None = field(default=None, repr=False)
+    detector: dict[str, Any] = field(default_factory=dict)

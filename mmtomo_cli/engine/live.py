@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mmtomo_cli.estimators.finding import Finding
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.blocks import join_repeats
-from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.engine.log import Log
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import affordable_rows, sample_facts
 from mmtomo_cli.estimators.gaussian_model import fit_model
@@ -31,7 +32,7 @@ class RunningMoments:
     """
 
     def __init__(
-        self, make: Callable[[Facts], Any], detector: Detector, name: str, log: Observer, keep_wild: bool
+        self, make: Callable[[Facts], Any], detector: Detector, name: str, log: Log, keep_wild: bool
     ) -> None:
         self._make, self._detector, self._name, self._log = make, detector, name, log
         self._keep_wild, self._reported = keep_wild, {"few-records"}
@@ -49,14 +50,14 @@ class RunningMoments:
             facts, rows, messages = self._estimator.facts, raw, {}
         else:
             facts, rows, findings = sample_facts(raw, self._detector, self._name)
-            messages = {finding.check: finding.message for finding in findings}
+            messages = {finding.check: finding for finding in findings}
         if self._keep_wild:
             rows = raw
         if len(rows.x) < len(raw.x):
-            messages["wild"] = wild_warning(len(raw.x) - len(rows.x), facts)
+            messages["wild"] = Finding("wild", wild_warning(len(raw.x) - len(rows.x), facts))
         for check in sorted(messages.keys() - self._reported):
             self._reported.add(check)
-            self._log.warn(messages[check])
+            self._log.found(messages[check])
         self.records += len(raw.x)
         rows = join_repeats([rows])[0]
         if self._held is not None:

@@ -1,5 +1,8 @@
 """Telling the caller what is going on, and keeping it for the result's provenance."""
 
+from __future__ import annotations
+
+from mmtomo_cli.estimators.finding import Finding
 import warnings
 
 from mmtomo_cli.errors import MmtomoWarning, with_keywords
@@ -26,6 +29,7 @@ class Log(Observer):
         self._observer = observer or Observer()
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.doubt = ""
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -36,6 +40,11 @@ class Log(Observer):
         if message not in self.warnings:
             self.warnings.append(message)
             self._observer.warn(message)
+
+    def found(self, finding: Finding) -> None:
+        """Warn of it, and keep the first reason to withhold verdicts as `doubt`."""
+        self.doubt = self.doubt or finding.doubt
+        self.warn(finding.message)
 
     def progress(self, what: str, done: int, total: int) -> None:
         self._observer.progress(what, done, total)

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Finding:
-    """One sign of trouble: a short name for programs, and a line for people."""
+    """One sign of trouble: a short name for programs, and a line for people.
+
+    doubt: why no verdict can rest on such data, or nothing if one can.
+    """
 
     check: str
     message: str
+    doubt: str = ""

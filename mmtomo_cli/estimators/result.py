@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -113,6 +114,10 @@ class Result:
     def modes(self) -> int:
         raise NotImplementedError
 
+    def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
+        """For notebooks. It is the one call that goes up the layers, so the module is looked up only now."""
+        return dict(importlib.import_module("mmtomo_cli.report.notebook").mime_bundle(self))
+
     def arrays(self) -> dict[str, tuple[Array, tuple[str, ...]]]:
         """The arrays that are present, each with its axes."""
         present = {key: stored for key, stored in self.layout(self.value.ndim).items() if vars(self)[key] is not None}
@@ -147,6 +152,15 @@ class Result:
     def reduced(self: Kind, keep: Sequence[int]) -> Kind:
         """The result for the modes in `keep`, counted from 0, without exact values."""
         raise UsageError("--modes needs a state: a result of reconstruct-rho, moments or reconstruct-gaussian")
+
+    def doubted(self: Kind, reason: str) -> Kind:
+        """The result with its verdicts withheld, and any that could be drawn from it later."""
+        from mmtomo_cli.estimators.verdicts import withhold
+
+        changes: dict[str, Any] = {"derived": withhold(self.derived, reason)}
+        if "doubt" in vars(self):
+            changes["doubt"] = vars(self)["doubt"] or reason
+        return replace(self, **changes)
 
     def beside(self, state: State) -> tuple[Array | None, dict[str, Quantity]]:
         """The state's exact `value`, if known, and `derived` with its exact values."""

@@ -12,6 +12,17 @@ from mmtomo_cli.report.notation import counted
 CLEAR_SIGMAS = 4
 
 
+def combined(stderr: Array, systematic: Array) -> Array:
+    """Both errors in quadrature, or the statistical one where no systematic one is known."""
+    return np.asarray(np.hypot(stderr, np.nan_to_num(systematic)))
+
+
+def total_errors(result: Result) -> tuple[Array, Array]:
+    """The combined errors of the real and imaginary parts of `value`."""
+    real, imag = map(combined, result.errors(), result.errors("systematic"))
+    return real, imag
+
+
 def deviations(value: Array, exact: Array, stderr: Array) -> Array:
     """(value − exact) / stderr for real arrays, NaN where there is no statistical error."""
     with np.errstate(all="ignore"):
@@ -37,7 +48,7 @@ def agreement(result: Result) -> str:
         for first, second in (
             (result.value.real, result.value.imag),
             (result.exact.real, result.exact.imag),
-            result.errors(),
+            total_errors(result),
         )
     )
     size, difference = np.abs(deviations(value, exact, stderr)), np.abs(value - exact)

@@ -1,4 +1,4 @@
-"""Figures that need no display, no pyplot and no writable home, and the marks that they share."""
+"""The colours and marks that panels share."""
 
 from __future__ import annotations
 
@@ -21,62 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-KINDS = ("png", "pdf", "svg")
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d6600f", "#222222", "#8a8a8a"
 EXACT_MARK: dict[str, Any] = {"linestyle": "", "marker": "o", "color": INK, "fillstyle": "none", "mew": 0.7}
-
-# Without dates, the same result gives the same bytes.
-_METADATA: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
-_STYLE = {
-    "text.parse_math": False,
-    "font.size": 9.5,
-    "axes.titlesize": 10.5,
-    "axes.linewidth": 0.7,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.limits": (-4, 5),
-    "axes.formatter.useoffset": False,
-    "grid.color": "#dddddd",
-    "grid.linewidth": 0.6,
-    "legend.frameon": False,
-    "figure.constrained_layout.h_pad": 0.07,
-    "figure.constrained_layout.w_pad": 0.07,
-    "savefig.dpi": 160,
-    "pdf.fonttype": 42,
-    "svg.hashsalt": "mmtomo",
-}
-
-
-@contextmanager
-def figure(target: Path, kind: str, size: tuple[float, float], title: str = "") -> Iterator[Figure]:
-    """An empty figure of `size` inches, saved to `target` as `kind` on success.
-
-    Import matplotlib only inside the block, where its complaints about the home folder are silenced.
-    No text is parsed as mathtext, so logarithmic axes need `power_of_ten` as their formatter.
-    """
-    if kind not in KINDS:
-        raise UsageError(f"a plot is {', '.join(KINDS[:-1])} or {KINDS[-1]}, not {kind!r}")
-    logger = logging.getLogger("matplotlib")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            # Neither a missing glyph nor a crowded layout is worth a line among warnings about the data.
-            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-            warnings.filterwarnings("ignore", "constrained_layout not applied")
-            # Matplotlib 3.7 says this of any line drawn at zero.
-            warnings.filterwarnings("ignore", "All values for SymLogScale")
-            from matplotlib import style
-            from matplotlib.figure import Figure
-
-            with style.context(["default", _STYLE]):
-                canvas = Figure(figsize=size, layout="constrained")
-                if title:
-                    canvas.suptitle(printable(title), fontsize=11.5)
-                yield canvas
-                canvas.savefig(target, format=kind, metadata=_METADATA[kind])
-    finally:
-        logger.setLevel(level)
 
 
 def power_of_ten(value: float, position: object = None) -> str:
@@ -107,10 +53,29 @@ def draw_matrix(axes: Axes, values: Array, top: float, **options: Any) -> Any:
     return axes.imshow(values, **options)
 
 
-def label_ticks(axis: Axis, places: Sequence[int], labels: Sequence[str], room: int = 40) -> None:
-    """Named ticks, turned upright if they need more than `room` characters side by side."""
-    crowded = axis is axis.axes.xaxis and len(labels) * (max(map(len, labels), default=0) + 1) > room
-    axis.set_ticks(places, labels, rotation=90 if crowded else 0, fontsize=8 if len(labels) > 12 else 9)
+def room(axes: Axes) -> int:
+    """About how many characters fit side by side under the panel."""
+    from matplotlib import rcParams
+
+    inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+    return int(72 * inches / (0.62 * rcParams["font.size"]))
+
+
+def label_ticks(axis: Axis, places: Sequence[int], labels: Sequence[str]) -> None:
+    """Named ticks, turned upright if they do not fit side by side."""
+    crowded = axis is axis.axes.xaxis and len(labels) * (max(map(len, labels), default=0) + 1) > room(axis.axes)
+    axis.set_ticks(places, labels, rotation=90 if crowded else 0)
+
+
+def legend_above(axes: Axes, title: str, columns: int = 3) -> None:
+    """The title, and under it the legend, where it hides no data."""
+    from matplotlib import rcParams
+
+    rows = -(-len(axes.get_legend_handles_labels()[0]) // columns)
+    axes.set_title(title, pad=rcParams["font.size"] * (0.6 + 1.3 * rows))
+    if rows:
+        spacing: dict[str, Any] = {"borderaxespad": 0.1, "borderpad": 0, "handletextpad": 0.3, "columnspacing": 1}
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, handlelength=1.4, **spacing)
 
 
 def draw_measured(axes: Axes, places: Array, value: Array, stderr: Array, **options: Any) -> None:
@@ -132,4 +97,4 @@ def draw_deviation_bands(axes: Axes, deviations: Array) -> None:
         axes.axhspan(-width, width, color=GREY, alpha=0.13, linewidth=0)
     axes.axhline(0, color=GREY, linewidth=0.6)
     reach = 1.15 * max(largest(deviations), 2.6)
-    axes.set(ylim=(-reach, reach), ylabel="(value − exact) / σ")
+    axes.set(ylim=(-reach, reach), ylabel="(value − exact) / σ", title="Deviation from the exact values")

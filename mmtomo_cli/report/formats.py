@@ -1,5 +1,8 @@
 """Results as CSV and JSON, at full precision."""
 
+import csv
+from itertools import product
+from mmtomo_cli.estimators.result import COMPANIONS, axis_coordinates, or_nan
 import json
 import math
 import os
@@ -91,3 +94,18 @@ def _cells(column: Array) -> list[str]:
     numbers = (distinct.view(float) if floating else distinct).tolist()
     texts = np.array(["" if number != number else str(number) for number in numbers], dtype=object)
     return list(texts[where])
+
+
+def write_derived_csv(result: Result, stream: TextIO) -> None:
+    """The derived quantities as one table, with a row for each of their entries."""
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(["name", "index", "value", *COMPANIONS, "note"])
+    for name, quantity in result.derived.items():
+        places = product(*map(axis_coordinates, quantity.dims, np.shape(quantity.value)))
+        columns = [_cells(or_nan(vars(quantity)[key], quantity.value).ravel()) for key in ("value", *COMPANIONS)]
+        for place, *cells in zip(places, *columns, strict=True):
+            index = " ".join(f"{axis}={at}" for axis, at in zip(quantity.dims, place, strict=True))
+            writer.writerow([name, index, *cells, quantity.note])
+
+
+WRITERS = {"csv": write_csv, "json": write_json, "derived": write_derived_csv}

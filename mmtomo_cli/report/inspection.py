@@ -1,5 +1,7 @@
 """What `inspect` prints about records, results and parts."""
 
+import numpy as np
+from mmtomo_cli.report.presenter import detector_parts
 from dataclasses import asdict
 from typing import Any, TextIO
 
@@ -23,7 +25,7 @@ _LONGEST_VALUE = 400
 def describe(item: Inspected) -> dict[str, Any]:
     """The item as nested plain values, for JSON."""
     if isinstance(item, RecordsReport):
-        fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items() if key != "sample"}
+        fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items() if key not in ("sample", "listed")}
         attributes = {
             key: value if isinstance(value, int | float) else str(value) for key, value in item.attributes.items()
         }
@@ -74,7 +76,7 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
         ("records", f"{report.records:,}"),
         ("settings", settings),
         ("design", report.design or "not recognised"),
-        ("eta", f"{report.efficiency:g}"),
+        *((key, ",".join(f"{number:g}" for number in np.ravel(value))) for key, value in report.detector.items()),
         ("range of X", f"{report.x_min:.4g} to {report.x_max:.4g}"),
     ]
     pattern = "yes" + (f"; the phases resolve cutoffs up to {report.max_cutoff}" if report.max_cutoff else "")
@@ -100,7 +102,7 @@ def _made(provenance: Provenance) -> Lines:
         ("inputs", ", ".join(provenance.inputs)),
         ("records", f"{provenance.records:,}"),
         ("design", provenance.design),
-        ("eta", f"{provenance.efficiency:g}"),
+        ("detector", ", ".join(detector_parts(provenance))),
         ("options", ", ".join(f"{key}={value}" for key, value in provenance.options.items())),
         ("compared with", provenance.compared_with),
     ]

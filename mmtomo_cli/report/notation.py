@@ -81,20 +81,37 @@ def rounded(value: float, error: float = math.nan) -> str:
     return f"{value:.{max(int(f'{value:.14e}'.partition('e')[2]) - place, 0)}e}"
 
 
-def measured(value: float, error: float = math.nan) -> str:
-    """`0.6045 ± 0.0031`, or the value alone if it has no error."""
-    if math.isfinite(value) and is_resolved(value, error):
+def measured(value: float, error: float = math.nan, systematic: float = math.nan) -> str:
+    """`0.6045 ± 0.0031`, with a systematic error after that if there is one, or the value alone."""
+    errors = [size for size in (error, systematic) if is_resolved(value, size)]
+    if not math.isfinite(value) or not errors:
+        return rounded(value)
+    if math.isnan(systematic):
         return f"{rounded(value, error)} ± {rounded(error, error)}"
-    return rounded(value)
+    # Enough digits for the smaller error, unless it is negligible.
+    unit = max(min(errors), max(errors) / 10)
+    return " ± ".join("?" if math.isnan(part) else rounded(part, unit) for part in (value, error, systematic))
 
 
-def concise(value: float, error: float = math.nan) -> str:
-    """`0.6045(31)`, with the error in units of the last digit, where a grid leaves little room."""
-    text = measured(value, error)
-    number, _, margin = text.partition(" ± ")
-    if not margin or "e" in margin or "e" in number:
+def p_text(p: float) -> str:
+    """`p = 0.032`. Far out in a tail, the digits would mean nothing."""
+    return f"p = {p:.2g}" if p >= 1e-12 else "p < 1e-12"
+
+
+def modes_text(chosen: Iterable[bool]) -> str:
+    """The modes that are chosen, counted from 1, such as `1–4,7`."""
+    marks = [False, *chosen, False]
+    edges = [place for place in range(1, len(marks)) if marks[place] != marks[place - 1]]
+    return ",".join(str(a) if b == a + 1 else f"{a}–{b - 1}" for a, b in zip(edges[::2], edges[1::2], strict=True))
+
+
+def concise(value: float, error: float = math.nan, systematic: float = math.nan) -> str:
+    """`0.6045(31)`, with each error in units of the last digit, where a grid leaves little room."""
+    text = measured(value, error, systematic)
+    number, *margins = text.split(" ± ")
+    if not margins or "e" in text or "?" in text:
         return text
-    return f"{number}({margin if float(margin) >= 1 else margin.lstrip('0.')})"
+    return number + "".join(f"({margin if float(margin) >= 1 else margin.lstrip('0.') or 0})" for margin in margins)
 
 
 def coordinate(place: float) -> str:

@@ -1,5 +1,7 @@
 """Derived quantities in words: their titles, the labels of their axes and their values as text."""
 
+from dataclasses import replace
+from mmtomo_cli.estimators.verdicts import CLAIMS
 import math
 
 import numpy as np
@@ -8,6 +10,7 @@ from mmtomo_cli.estimators.result import Quantity, axis_coordinates, or_nan
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
 
 FILES_ONLY = ("reduced_state_real", "reduced_state_imag")
+_OF_VERDICTS = tuple(f"{claim}_{part}" for claim in CLAIMS for part in ("p", "witness", "trials"))
 
 _TITLES = {
     "maximum": "Peak",
@@ -28,13 +31,13 @@ _TITLES = {
     "squeezing_db": "Squeezing (dB)",
     "antisqueezing_db": "Antisqueezing (dB)",
     "symplectic_eigenvalues": "Symplectic eigenvalue",
-    "ppt_eigenvalue": "Partial-transpose test",
+    "ppt_eigenvalue": "Partial transpose, lowest ν",
 }
 _HINTS = {
-    "log_negativity": "each mode against the rest",
+    "log_negativity": "each mode against the rest; noise alone makes it positive, so see the verdict",
     "covariance": "the vacuum has 1/2 on the diagonal",
     "squeezing_db": "relative to the vacuum; negative is squeezed",
-    "ppt_eigenvalue": "a mode below 1/2 is entangled with the rest",
+    "ppt_eigenvalue": "each mode against the rest; noise alone can take it below 1/2, so see the verdict",
 }
 _FORMATS = {
     "iterations": ",.0f",
@@ -44,6 +47,11 @@ _FORMATS = {
     "likelihood_gap": ".3g",
     "fit_p_value": ".3g",
 }
+
+
+def is_listed(name: str) -> bool:
+    """Whether tables give the quantity as a number. Verdicts are put in words."""
+    return name not in FILES_ONLY + _OF_VERDICTS
 
 
 def title(name: str) -> str:
@@ -68,9 +76,8 @@ def axis_labels(axis: str, size: int) -> list[str]:
 
 def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[str, str]:
     """One element with its error, and its exact value to the same digits (empty if there is none)."""
-    value, error, exact = (
-        float(or_nan(part, quantity.value)[index]) for part in (quantity.value, quantity.stderr, quantity.exact)
-    )
+    parts = (quantity.value, quantity.stderr, quantity.systematic, quantity.exact)
+    value, error, systematic, exact = (float(or_nan(part, quantity.value)[index]) for part in parts)
     if math.isnan(value):
         text = UNDEFINED
     elif name == "converged":
@@ -78,17 +85,21 @@ def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[s
     elif name in _FORMATS and math.isnan(error):
         text = format(value, _FORMATS[name])
     else:
-        text = measured(value, error)
+        text = measured(value, error, systematic)
     return text, "" if math.isnan(exact) else rounded(exact, error)
+
+
+def interval(quantity: Quantity, index: tuple[int, ...] = ()) -> str:
+    """One element's 68% interval, or nothing if it has none."""
+    low, high = (float(or_nan(part, quantity.value)[index]) for part in (quantity.low, quantity.high))
+    return "" if math.isnan(low + high) else " to ".join(rounded(end, (high - low) / 2) for end in (low, high))
 
 
 def photon_statistics(derived: dict[str, Quantity]) -> dict[str, Quantity]:
     """The photon-number distribution of each mode, and of their total if there are several."""
-    statistics = {}
+    statistics: dict[str, Quantity] = {}
     if (each := derived.get("photon_distribution")) is not None:
-        for mode, value in enumerate(each.value):
-            stderr, exact = (None if part is None else part[mode] for part in (each.stderr, each.exact))
-            statistics[f"mode {mode + 1}"] = Quantity(value, stderr, exact, ("photons",), each.note)
+        statistics = {f"mode {j + 1}": replace(each.take(j), dims=("photons",)) for j in range(len(each.value))}
     if len(statistics) != 1 and "total_photon_distribution" in derived:
         statistics["total"] = derived["total_photon_distribution"]
     return statistics

@@ -8,9 +8,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.result import Quantity, or_nan
-from mmtomo_cli.report.agreement import deviations, sigmas
+from mmtomo_cli.report.agreement import combined, deviations, sigmas
 from mmtomo_cli.report.notation import concise
-from mmtomo_cli.report.quantities import FILES_ONLY, axis_labels, entry, photon_statistics, remark, title
+from mmtomo_cli.report.quantities import axis_labels, entry, interval, is_listed, photon_statistics, remark, title
 from mmtomo_cli.report.terminal import Column, print_columns, print_heading, print_wrapped
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def print_quantities(console: Console, derived: dict[str, Quantity]) -> None:
     arrays = {
         name: quantity
         for name, quantity in derived.items()
-        if quantity.dims and quantity.value.size and name not in FILES_ONLY + _STATISTICS
+        if quantity.dims and quantity.value.size and is_listed(name) and name not in _STATISTICS
     }
     matrices = {name: q for name, q in arrays.items() if len(q.dims) == 2 and not np.isnan(q.value).all()}
     _print_list(console, {name: quantity for name, quantity in arrays.items() if name not in matrices})
@@ -39,7 +39,7 @@ def print_quantities(console: Console, derived: dict[str, Quantity]) -> None:
 
 def _deviations(quantity: Quantity) -> Array:
     value = quantity.value
-    return deviations(value, or_nan(quantity.exact, value), or_nan(quantity.stderr, value))
+    return deviations(value, or_nan(quantity.exact, value), combined(*(or_nan(part, value) for part in (quantity.stderr, quantity.systematic))))
 
 
 def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
@@ -55,16 +55,17 @@ def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
             value, exact = entry(name, quantity, index)
             if undefined and quantity.value.size > 1:
                 place = exact = ""
-            rows.append(("" if any(index) else title(name), place, value, exact, sigmas(float(away[index]))))
+            rows.append(("" if any(index) else title(name), place, value, interval(quantity, index), exact, sigmas(float(away[index]))))
         said = [remark(name, quantity)]
         if not undefined and quantity.value.size > len(indices):
             said.append(f"the first {len(indices)} of {quantity.value.size}; {HOW_TO_GET_ALL}")
         if any(said):
             remarks.append(f"{title(name)}: {'; '.join(filter(None, said))}")
-    titles, places, values, exacts, aways = zip(*rows, strict=True)
+    titles, places, values, intervals, exacts, aways = zip(*rows, strict=True)
     print_heading(console, "Derived quantities")
-    numbers = [Column("value", values), Column("exact", exacts), Column("off by", aways, style="dim")]
-    print_columns(console, [Column("", titles, False), Column("", places, False)], [numbers])
+    numbers = [Column("value", values), Column("68% interval", intervals, False)]
+    compared = [Column("exact", exacts), Column("off by", aways, style="dim")]
+    print_columns(console, [Column("", titles, False), Column("", places, False)], [numbers + compared])
     for line in remarks:
         print_wrapped(console, line, "dim")
 
@@ -72,9 +73,9 @@ def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
 def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
     shape = quantity.value.shape
     down, across = (axis_labels(axis, size)[:_MAX_ENTRIES] for axis, size in zip(quantity.dims, shape, strict=True))
-    stderr = or_nan(quantity.stderr, quantity.value)
+    parts = np.array([or_nan(part, quantity.value) for part in (quantity.value, quantity.stderr, quantity.systematic)])
     columns = [
-        [Column(label, [concise(quantity.value[row, at], stderr[row, at]) for row in range(len(down))])]
+        [Column(label, [concise(*parts[:, row, at]) for row in range(len(down))])]
         for at, label in enumerate(across)
     ]
     print_heading(console, title(name))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 
 from mmtomo_cli.estimators.result import Result
-from mmtomo_cli.report.agreement import deviations, sigmas
+from mmtomo_cli.report.agreement import combined, deviations, sigmas
 from mmtomo_cli.report.notation import complex_text, measured
 from mmtomo_cli.report.presenter import Presenter
 from mmtomo_cli.report.terminal import Column, make_console, print_columns, print_facts, print_line, print_wrapped
@@ -36,16 +36,18 @@ def print_values(
     """Chosen entries of `value`, with the exact values and the larger deviation of the two parts."""
     at = tuple(np.array(indices).T)
     value, (real, imag) = result.value[at], (part[at] for part in result.errors())
+    real_systematic, imag_systematic = (part[at] for part in result.errors("systematic"))
     # What must be real has no imaginary part to show, unless something did put one there.
     has_imag = result.independent()[1][at] | (np.abs(value.imag) > 1e-12 * np.abs(value))
     imag = np.where(has_imag, imag, np.nan)
-    parts = zip(value.imag, imag, has_imag, strict=True)
+    parts = zip(value.imag, imag, imag_systematic, has_imag, strict=True)
     columns = [
-        Column("real" if has_imag.any() else header, list(map(measured, value.real, real))),
-        Column("imaginary", [measured(part, error) if wanted else "" for part, error, wanted in parts]),
+        Column("real" if has_imag.any() else header, list(map(measured, value.real, real, real_systematic))),
+        Column("imaginary", [measured(*numbers) if wanted else "" for *numbers, wanted in parts]),
     ]
     if result.exact is not None:
         exact = np.where(has_imag, result.exact[at], result.exact[at].real)
+        real, imag = combined(real, real_systematic), combined(imag, imag_systematic)
         away = np.fmax(
             np.abs(deviations(value.real, exact.real, real)), np.abs(deviations(value.imag, exact.imag, imag))
         )

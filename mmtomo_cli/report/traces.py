@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+from mmtomo_cli.report.layout import Panel
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, figure
+from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, legend_above
 from mmtomo_cli.report.text import printable
 
 if TYPE_CHECKING:
@@ -20,24 +22,33 @@ _LOOKS = {"x": ("signal", BLUE), "vacuum": ("vacuum", ORANGE), "dark": ("dark", 
 _EIGENVALUES = 20
 
 
-def plot_traces(report: ExtractReport, target: Path, kind: str) -> None:
-    """Four panels."""
+def traces_panels(report: ExtractReport) -> tuple[dict[str, Panel], str]:
+    """The panels, and the figure's title."""
     picture = report.picture
     if picture is None:
         raise UsageError("this report holds nothing to draw; call extract with for_plot=True")
-    step, time_label = _time_axis(report)
-    with figure(target, kind, (9.0, 6.2), f"{report.records:,} records from traces") as canvas:
-        (variance, mode), (eigenvalues, histograms) = canvas.subplots(2, 2)
-        for role, values in picture.variances.items():
-            variance.plot(picture.times * step, values, color=_LOOKS[role][1], linewidth=1.2, label=_LOOKS[role][0])
-        unit = f" ({printable(picture.unit)}²)" if picture.unit else ""
-        variance.set(title="Variance against time", xlabel=time_label, ylabel=f"variance{unit}")
-        variance.legend()
-        mode.axhline(0, color=GREY, linewidth=0.6)
-        mode.plot(np.arange(len(report.mode)) * step, report.mode, color=INK, linewidth=1.2)
-        mode.set(title="Temporal mode", xlabel=time_label, ylabel="amplitude")
-        _draw_eigenvalues(eigenvalues, picture)
-        _draw_histograms(histograms, picture)
+    panels = {
+        "variance": Panel(partial(_draw_variance, report=report, picture=picture)),
+        "mode": Panel(partial(_draw_mode, report=report)),
+        "eigenvalues": Panel(partial(_draw_eigenvalues, picture=picture)),
+        "histogram": Panel(partial(_draw_histograms, picture=picture)),
+    }
+    return panels, f"{report.records:,} records from traces"
+
+
+def _draw_variance(axes: Axes, report: ExtractReport, picture: Picture) -> None:
+    step, label = _time_axis(report)
+    for role, values in picture.variances.items():
+        axes.plot(picture.times * step, values, color=_LOOKS[role][1], label=_LOOKS[role][0])
+    axes.set(xlabel=label, ylabel="variance" + (f" ({printable(picture.unit)}²)" if picture.unit else ""))
+    legend_above(axes, "Variance against time")
+
+
+def _draw_mode(axes: Axes, report: ExtractReport) -> None:
+    step, label = _time_axis(report)
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    axes.plot(np.arange(len(report.mode)) * step, report.mode, color=INK)
+    axes.set(title="Temporal mode", xlabel=label, ylabel="amplitude")
 
 
 def _time_axis(report: ExtractReport) -> tuple[float, str]:
@@ -67,6 +78,6 @@ def _draw_histograms(axes: Axes, picture: Picture) -> None:
         # The dark trace has an offset of its own, and would dwarf the others.
         density = np.histogram(x - x.mean() if role == "dark" else x, edges)[0] / (len(x) * np.diff(edges))
         top = top if role == "dark" else max(top, density.max())
-        axes.stairs(density, edges, color=_LOOKS[role][1], linewidth=1.2, label=_LOOKS[role][0])
-    axes.set(title="Quadratures in the mode", xlabel="X", ylabel="density", ylim=(0, 1.3 * top))
-    axes.legend()
+        axes.stairs(density, edges, color=_LOOKS[role][1], label=_LOOKS[role][0])
+    axes.set(xlabel="X", ylabel="density", ylim=(0, 1.1 * top))
+    legend_above(axes, "Quadratures in the mode")

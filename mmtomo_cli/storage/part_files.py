@@ -37,7 +37,7 @@ _PROVENANCE = {
 
 @dataclass(frozen=True)
 class Part:
-    """Shard `index` of `count` of one `command`. Its options are in the provenance."""
+    """Shard `index` of `count` of one `command`. Its options are in the provenance, and `doubt` withholds verdicts."""
 
     command: str
     index: int
@@ -46,6 +46,7 @@ class Part:
     facts: Facts
     provenance: Provenance
     state: dict[str, Array]
+    doubt: str = ""
 
 
 def write_part(part: Part, summary: Summary, target: Path) -> None:
@@ -58,6 +59,7 @@ def write_part(part: Part, summary: Summary, target: Path) -> None:
             shard=part.index,
             shards=part.count,
             fingerprint=part.fingerprint,
+            doubt=part.doubt,
             facts=json.dumps(_stored_facts(part.facts)),
             provenance=json.dumps({key: getattr(part.provenance, field) for key, field in _PROVENANCE.items()}),
         )
@@ -86,6 +88,7 @@ def read_part(path: PathName) -> Part:
             _read_facts(facts),
             Provenance(**_fields(provenance, _PROVENANCE)),
             hdf5.read_state(file, name),
+            str(hdf5.attribute(file, "doubt", "")),
         )
 
 

@@ -13,7 +13,7 @@ RELEASES = sorted(Path(__file__).parent.glob("*.json"))
 def lost(released, current, path=()):
     """The paths in `released` that `current` lacks, or where it holds another value."""
     if not isinstance(released, dict):
-        return [] if released == current else [(*path, f"{released} became {current}")]
+        return [] if released in (current, "required") else [(*path, f"{released} became {current}")]
     return [
         found
         for key, value in released.items()

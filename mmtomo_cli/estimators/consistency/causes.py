@@ -7,6 +7,7 @@ from mmtomo_cli.estimators.consistency.fit import Consistency, Test
 from mmtomo_cli.estimators.finding import Finding
 
 CHECKS = ("offset", "phase-scale", "drift", "fit", "slow-noise")
+_POOR_FIT = "no one state fits the data; see the warning"
 
 # With about ten tests in all, clean data raise a finding in well under one run in a thousand.
 _FALSE_ALARM = 2e-5
@@ -31,7 +32,7 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
     if clear and best.chi_square >= _EXPLAINS * broad:
         rest = tests.settings.chi_square - best.chi_square
         unexplained = Test(rest, tests.settings.freedom).p_value < _FALSE_ALARM and rest > 0.25 * best.chi_square
-        return [Finding(cause.check, cause.message + "; that does not explain all of the misfit" * unexplained)]
+        return [Finding(cause.check, cause.message + "; that does not explain all of the misfit" * unexplained, _POOR_FIT)]
     if drift.p_value < _FALSE_ALARM and (not poor or drift.excess > _DRIFT_MARGIN * tests.settings.excess):
         return [_drift(course, drift, detector)]
     if poor:
@@ -40,7 +41,7 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
             f"{tests.settings.freedom} degrees of freedom), and no offset, phase scale or steady drift explains it; "
             "check the recorded angles, and that the state and the oscillator's power were the same throughout"
         )
-        return [Finding("fit", message)]
+        return [Finding("fit", message, _POOR_FIT)]
     return [cause] if clear else []
 
 
@@ -55,7 +56,7 @@ def slow_noise(tests: Consistency, *, allowed_for: bool) -> list[Finding]:
         f"{subject} wanders slowly over the run, so the error bars "
         f"{effect.format(f'{math.sqrt(noise.factor):.2g}')}; filter the slow noise out, or interleave the settings"
     )
-    return [Finding("slow-noise", message)]
+    return [Finding("slow-noise", message, "" if allowed_for else "the errors miss the slow noise; moments allows for it")]
 
 
 def _offset(test: Test, detector: Detector) -> Finding:
@@ -65,7 +66,7 @@ def _offset(test: Test, detector: Detector) -> Finding:
         f"X has a constant offset of {size:.3g} +/- {error:.1g}, which no state can "
         "produce; remove it with mmtomo import --remove-offset"
     )
-    return Finding("offset", message)
+    return Finding("offset", message, _POOR_FIT)
 
 
 def _phase_scale(test: Test, mode: int) -> Finding:
@@ -75,7 +76,7 @@ def _phase_scale(test: Test, mode: int) -> Finding:
         f"steps are {'larger' if test.size > 0 else 'smaller'}); calibrate the piezo, unless the phase drifted "
         "during a single scan"
     )
-    return Finding("phase-scale", message)
+    return Finding("phase-scale", message, _POOR_FIT)
 
 
 def _drift(name: str, test: Test, detector: Detector) -> Finding:
@@ -85,4 +86,4 @@ def _drift(name: str, test: Test, detector: Detector) -> Finding:
         "phase": f"the phase drifts over the run, by {abs(test.size):.2g} rad",
     }[name]
     advice = "the state, the phase lock or the detector changed, so analyse shorter stretches"
-    return Finding("drift", f"{what} beyond what the settings explain; {advice}")
+    return Finding("drift", f"{what} beyond what the settings explain; {advice}", _POOR_FIT)

@@ -138,16 +138,7 @@ def covariance_quantities(
     modes = len(covariance) // 2
     if noise is not None and np.isfinite(covariance).all():
         verdicts = entanglement(covariance, noise, detector, withheld) if modes > 1 else {}
-        found = spectral_quantities(covariance, noise) | verdicts
-    else:
-        found = _without_errors(covariance)
-    if modes > 1:
-        found["entangled_witness"] = replace(found["entangled_witness"], note=withheld)
-    return found
-
-
-def _without_errors(covariance: Array) -> dict[str, Quantity]:
-    modes = len(covariance) // 2
+        return spectral_quantities(covariance, noise) | verdicts
     note = UNDETERMINED if np.isnan(covariance).any() else "the file does not hold what its error needs"
     found = {
         name: Quantity(v, v * np.nan, dims=DIMS[name], note=note) for name, v in spectral_values(covariance).items()

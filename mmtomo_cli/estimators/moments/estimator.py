@@ -94,19 +94,17 @@ class MomentsEstimator:
             estimates = self._undamped(self.method.finish(summary, tests.wander()))
         else:
             estimates = self._undamped(self.method.finish(summary))
-        misfit = causes.misfit(tests, detector) if tests else []
-        slow = causes.slow_noise(tests, allowed_for=self.method_name == "fit") if tests else []
+        findings, doubt = [], "the parts hold no check of the fit; run the shards again"
+        if tests:
+            findings = causes.misfit(tests, detector) + causes.slow_noise(tests, allowed_for=self.method_name == "fit")
+            doubt = next((finding.doubt for finding in findings if finding.doubt), "")
 
-        derived, findings = self._derived(estimates), [*misfit, *slow]
+        derived = self._derived(estimates)
         quantities = derived.quantities
         if derived.noise is not None:
-            withheld = "the parts hold no check of the fit; run the shards again" if tests is None else ""
-            withheld = "no one state fits the data" if misfit else withheld
-            withheld = (
-                "the errors miss the slow noise; use --method fit" if slow and self.method_name != "fit" else withheld
-            )
-            quantities |= covariance_quantities(quantities["covariance"].value, derived.noise, detector, withheld)
-            findings += uncertainty_findings(quantities["covariance"].value, derived.noise, detector)
+            unphysical = uncertainty_findings(quantities["covariance"].value, derived.noise, detector)
+            findings, doubt = findings + unphysical, doubt or "".join(finding.doubt for finding in unphysical)
+            quantities |= covariance_quantities(quantities["covariance"].value, derived.noise, detector, doubt)
         if tests:
             figures = (tests.settings.chi_square, tests.settings.freedom, tests.settings.p_value)
             note = "" if tests.settings.freedom else "too few settings or shots are left over to test the fit"
@@ -114,7 +112,7 @@ class MomentsEstimator:
                 quantities[name] = Quantity(np.asarray(float(figure)), note=note if math.isnan(figure) else "")
             records = round(summary["check/classes"][:, 0].sum())
             findings += thin_orders(records, summary["check/far"], int(self._targets.orders.max()))
-        return self._result(estimates, derived), findings
+        return replace(self._result(estimates, derived), doubt=doubt), findings
 
     def _undamped(self, estimates: Estimates) -> Estimates:
         """From the seen state's moments to the true one's, for unlike losses and for jitter."""

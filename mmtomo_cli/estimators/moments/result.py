@@ -25,7 +25,7 @@ class MomentsResult(Result):
 
     `undetermined` names, as `M:N`, the moments left out because the settings cannot give them, and
     `wanted_settings` are those that would complete the covariance. `covariance_noise` (draw, 2N, 2N) holds draws of
-    its error, from which a reduced state gets its own.
+    its error, from which a reduced state gets its own. `doubt` says why no verdict can rest on the data.
     """
 
     FORMAT = "mmtomo-moments"
@@ -33,6 +33,7 @@ class MomentsResult(Result):
         "s": Attribute("ordering", float),
         "method": Attribute("method", str),
         "undetermined": Attribute("undetermined", tuple, ()),
+        "doubt": Attribute("doubt", str, ""),
         "wanted_settings": Attribute("wanted_settings", tuple, ()),
     }
     EMPTY_AXES = ("moment",)
@@ -52,6 +53,7 @@ class MomentsResult(Result):
     systematic_imag: Array | None = None
     wanted_settings: tuple[str, ...] = ()
     covariance_noise: Array | None = field(default=None, repr=False)
+    doubt: str = ""
 
     @property
     def modes(self) -> int:
@@ -112,11 +114,9 @@ class MomentsResult(Result):
 
     def _of_covariance(self, covariance: Array, noise: Array | None, keep: list[int]) -> dict[str, Quantity]:
         detector = Detector.of(self.provenance.detector or {"eta": self.provenance.efficiency}).of_modes(keep)
-        # A doubt about the data holds for any of their modes; what the whole covariance lacks may not.
-        doubt = self.derived.get("entangled_witness", Quantity(np.zeros(0))).note
-        found = covariance_quantities(covariance, noise, detector, doubt)
+        found = covariance_quantities(covariance, noise, detector, self.doubt)
         shifted = [
-            (variation, covariance_quantities(covariance + shift / variation.to_error, noise, detector, doubt))
+            (variation, covariance_quantities(covariance + shift / variation.to_error, noise, detector, self.doubt))
             for variation, shift in zip(detector.variations(), detector.covariance_shifts(covariance), strict=True)
         ]
         return derived_systematics(found, shifted) if shifted else found

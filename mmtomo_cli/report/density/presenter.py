@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from mmtomo_cli.report.layout import Panel
+import numpy as np
+from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.states.measures import is_pure
 from typing import TYPE_CHECKING
 
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.report.agreement import CLEAR_SIGMAS
-from mmtomo_cli.report.density.plots import draw_density
+from mmtomo_cli.report.density.plots import density_panels
 from mmtomo_cli.report.density.selection import largest_elements
 from mmtomo_cli.report.notation import (
     counted,
@@ -21,6 +25,7 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 _MAX_ELEMENTS = 12
+_USEFUL_FIDELITY_ERROR = 0.05
 _METHODS = {"pattern": "pattern functions", "ml": "maximum likelihood"}
 
 
@@ -31,6 +36,19 @@ class DensityPresenter(Presenter[DensityResult]):
 
     def details(self) -> list[str]:
         return [f"cutoff {self.result.cutoff}", _METHODS.get(self.result.method, self.result.method)]
+
+    def scalars(self) -> dict[str, Quantity]:
+        result, found = self.result, super().scalars()
+        if result.method != "pattern":
+            return found
+        # The lowest eigenvalue of a linear estimate is that of its noise. So may be all of the fidelity's digits.
+        found.pop("smallest_eigenvalue", None)
+        if "fidelity" in found and np.isfinite(found["fidelity"].value):
+            linear = result.exact is not None and not result.diagonal and is_pure(result.exact)
+            if not linear or np.vdot(np.abs(result.exact), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR:
+                note = "the estimate's noise leaves it open; --method ml gives it"
+                found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
+        return found
 
     def headlines(self) -> list[Fact]:
         found = super().headlines()
@@ -55,5 +73,5 @@ class DensityPresenter(Presenter[DensityResult]):
             said += [] if result.diagonal else ["no conjugates"]
             print_wrapped(console, f"{', '.join(said)}; {ALL_VALUES}", "dim")
 
-    def draw(self, canvas: Figure) -> None:
-        draw_density(canvas, self.result)
+    def panels(self) -> dict[str, Panel]:
+        return density_panels(self.result)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.estimators.covariance.wanted import wanted_text
 from typing import TYPE_CHECKING
 
 from mmtomo_cli.estimators.moments.result import MomentsResult
-from mmtomo_cli.report.moments.plots import draw_moments, moments_by_order
+from mmtomo_cli.report.moments.plots import moment_panels, moments_by_order
 from mmtomo_cli.report.notation import (
     operator,
 )
-from mmtomo_cli.report.presenter import Presenter
+from mmtomo_cli.report.presenter import Fact, Presenter
 from mmtomo_cli.report.tables import ALL_VALUES, print_values
 from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 _MAX_MOMENTS = 40
+_MAX_WANTED = 8
 _ORDERINGS = {1.0: "Normally ordered", 0.0: "Symmetrically ordered", -1.0: "Antinormally ordered"}
 
 
@@ -28,6 +31,11 @@ class MomentsPresenter(Presenter[MomentsResult]):
 
     def details(self) -> list[str]:
         return ["weighted fit" if self.result.method == "fit" else self.result.method]
+
+    def headlines(self) -> list[Fact]:
+        wanted = self.result.wanted_settings
+        more = "; --format json lists all" * (len(wanted) > _MAX_WANTED)
+        return super().headlines() + [("Still to measure", wanted_text(wanted, _MAX_WANTED) + more)] * bool(wanted)
 
     def print_numbers(self, console: Console) -> None:
         super().print_numbers(console)
@@ -44,5 +52,5 @@ class MomentsPresenter(Presenter[MomentsResult]):
             which = "the lowest orders" if len(chosen) < len(ordered) else "without conjugates"
             print_wrapped(console, f"{len(chosen)} of {len(result.value):,}, {which}; {ALL_VALUES}", "dim")
 
-    def draw(self, canvas: Figure) -> None:
-        draw_moments(canvas, self.result)
+    def panels(self) -> dict[str, Panel]:
+        return moment_panels(self.result)

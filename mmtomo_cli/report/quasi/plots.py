@@ -1,161 +1,170 @@
-"""Figures of a quasidistribution: on a plane, along a line, or at listed points."""
+"""Panels of a quasidistribution: on a plane, along a line, or at listed points."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.report.agreement import deviations
+from mmtomo_cli.report.agreement import deviations, total_errors
 from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
-    colour_bar,
-    draw_deviation_bands,
-    draw_measured,
-    label_ticks,
-    largest,
+    BLUE, EXACT_MARK, GREY, INK, colour_bar, draw_deviation_bands, draw_measured, label_ticks, largest, legend_above, room,
 )
-from mmtomo_cli.report.notation import coordinate, measured, point_text, symbol
+from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
 from mmtomo_cli.report.text import printable
+from mmtomo_cli.report.verdicts import NO_VERDICT, is_shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _SURFACE_FACETS = 81
 _MAX_NAMED_POINTS = 16
 
 
-def draw_quasi(canvas: Figure, result: QuasiResult) -> None:
-    """Fill the figure with the panels that suit the result's shape."""
-    if result.re is None or result.im is None or result.value.size == 1:
-        _draw_points(canvas, result)
-    elif min(result.value.shape) == 1:
-        _draw_line(canvas, result, (result.re, result.im))
-    else:
-        _draw_plane(canvas, result, result.re, result.im)
+def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
+    """`surface`, `map` and `error` of a plane; `curve` or `points`, and `error`, of anything less."""
+    has_errors = bool(np.isfinite(result.stderr).any())
+    if result.re is None or min(result.value.shape) == 1:
+        line = result.re is not None and result.value.size > 1
+        main = {"curve" if line else "points": Panel(partial(_draw_line if line else _draw_points, result=result), wide=True)}
+        compared = has_errors and result.exact is not None
+        return main | ({"error": Panel(partial(_draw_deviations, result=result), wide=True)} if compared else {})
+    panels = {"surface": Panel(partial(_draw_surface, result=result), solid=True), "map": Panel(partial(_draw_map, result=result))}
+    return panels | ({"error": Panel(partial(_draw_errors, result=result))} if has_errors or result.exact is not None else {})
 
 
-def _draw_plane(canvas: Any, result: QuasiResult, re: Array, im: Array) -> None:
+def _plane(result: QuasiResult) -> tuple[Array, Array]:
+    return np.asarray(result.re), np.asarray(result.im)
+
+
+def _labels(result: QuasiResult) -> list[str]:
+    return [subscript(printable(label)) for label in result.labels]
+
+
+def _colours(result: QuasiResult) -> dict[str, Any]:
+    """Red and blue about zero for anything that can be negative."""
+    top, signed = largest(result.value), result.ordering > -1
+    lowest = -top if signed else float(result.value[np.isfinite(result.value)].min(initial=0))
+    return {"cmap": "RdBu_r" if signed else "viridis", "vmin": lowest, "vmax": top}
+
+
+def _caption(result: QuasiResult) -> tuple[str, tuple[int, ...] | None]:
+    """A panel's title with the verdict; and where the minimum lies, only if negativity is shown."""
+    name, p = symbol(result.ordering), result.derived.get("negative_p", NO_VERDICT)
+    if result.ordering <= -1:
+        return name, None
+    if not is_shown(p):
+        return f"{name}: negativity {'not judged' if np.isnan(p.value) else 'not shown'}", None
+    at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
+    lowest = measured(result.value[at], total_errors(result)[0][at]).replace("-", "−")
+    return f"{name}: negativity shown\nminimum {lowest}", at
+
+
+def _draw_surface(axes: Any, result: QuasiResult) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    panels = 2 + int(result.exact is not None or np.isfinite(result.stderr).any())
-    canvas.set_size_inches(4.7 * panels + 0.4, 4.2)
-    grid = canvas.add_gridspec(1, panels, width_ratios=[1.25, 1, 1][:panels], wspace=0.07)
-    value, name, top = result.value, symbol(result.ordering), largest(result.value)
-    signed = result.ordering > -1
-    lowest = -top if signed else float(value[np.isfinite(value)].min(initial=0))
-    colours = {"cmap": "RdBu_r" if signed else "viridis", "vmin": lowest, "vmax": top}
-    across, up = map(printable, result.labels)
-
-    surface = canvas.add_subplot(grid[0], projection="3d")
-    facets = {"rcount": _SURFACE_FACETS, "ccount": _SURFACE_FACETS}
-    mesh = {"edgecolor": (0, 0, 0, 0.25), "linewidth": 0.15}
-    surface.plot_surface(*np.meshgrid(re, im), value, rasterized=value.size > 3000, **facets, **mesh, **colours)
-    surface.set(xlabel=across, ylabel=up)
-    surface.set_zlabel(name, labelpad=8)
-    surface.view_init(elev=22 if signed else 28, azim=-58)
-    surface.set_box_aspect((1, 1, 0.72), zoom=0.9)
-    surface.tick_params(labelsize=8, pad=1)
-    surface.tick_params(axis="z", pad=5)
-    for axis in (surface.xaxis, surface.yaxis, surface.zaxis):
+    facets = {"rcount": _SURFACE_FACETS, "ccount": _SURFACE_FACETS, "linewidth": 0, "antialiased": False}
+    axes.plot_surface(*np.meshgrid(*_plane(result)), result.value, rasterized=True, **facets, **_colours(result))
+    for axis, label in zip((axes.xaxis, axes.yaxis), _labels(result), strict=True):
+        axis.set_label_text(label)
+        axis.labelpad = -7
+    axes.set_title(symbol(result.ordering))
+    axes.view_init(elev=20 if result.ordering > -1 else 28, azim=-58)
+    axes.set_box_aspect((1, 1, 0.8), zoom=0.95)
+    axes.tick_params(pad=-3)
+    axes.tick_params(axis="z", pad=1)
+    for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_pane_color((1, 1, 1, 0))
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
-    flat = [canvas.add_subplot(grid[panel]) for panel in range(1, panels)]
-    levels = MaxNLocator(24 if signed else 16, symmetric=signed).tick_values(lowest, top)
+
+def _frame(axes: Axes, result: QuasiResult, title: str) -> None:
+    (re, im), (across, up) = _plane(result), _labels(result)
+    aspect = float(np.ptp(im) / (np.ptp(re) or 1))
+    axes.set(title=title, xlabel=across, ylabel=up, xlim=(re.min(), re.max()), ylim=(im.min(), im.max()))
+    axes.set_box_aspect(aspect if 1 / 3 <= aspect <= 3 else 1)
+    axes.spines[:].set_visible(True)
+
+
+def _draw_map(axes: Axes, result: QuasiResult) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    (re, im), colours, (title, at) = _plane(result), _colours(result), _caption(result)
+    levels = np.asarray(MaxNLocator(40, symmetric=result.ordering > -1).tick_values(colours["vmin"], colours["vmax"]))
     # Zero in the middle of a band, so that noise about it is not painted as structure.
     step = levels[1] - levels[0]
     levels = np.append(levels, levels[-1] + step) - step / 2
-    levels = levels[(levels > lowest - step) & (levels < top + step)]
-    filled = flat[0].contourf(re, im, value, levels, **colours)
-    colour_bar(flat[0], filled).set_ticks(MaxNLocator(8, steps=[1, 2, 5, 10]))
-    flat[0].set_title(name)
-    if signed and np.isfinite(value).any():
-        at = np.unravel_index(np.nanargmin(value), value.shape)
-        label = f"minimum {measured(value[at], result.stderr[at])}".replace(" -", " −")
-        mark = {"color": "white", "markeredgecolor": INK, "markersize": 7, "clip_on": False}
-        flat[0].plot(re[at[1]], im[at[0]], "X", label=label, **mark)
-        corner = "upper left" if im[at[0]] < im.mean() else "lower left"
-        flat[0].legend(loc=corner, frameon=True, edgecolor="none", fontsize=8.5, handletextpad=0.1)
-    if panels == 3:
-        _draw_errors(flat[1], result, re, im)
-    aspect = float(np.ptp(im) / (np.ptp(re) or 1))
-    for axes in flat:
-        axes.set(xlabel=across, ylabel=up, xlim=(re.min(), re.max()), ylim=(im.min(), im.max()))
-        axes.set_box_aspect(aspect if 1 / 3 <= aspect <= 3 else 1)
-        axes.spines[:].set_visible(True)
+    levels = levels[(levels > colours["vmin"] - step) & (levels < colours["vmax"] + step)]
+    colour_bar(axes, axes.contourf(re, im, result.value, levels, **colours)).set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    if at is not None:
+        # Pointers on the frame, since a marker on the spot would hide the fringe that it marks.
+        pointer: dict[str, Any] = {"color": INK, "markersize": 5, "linestyle": "", "clip_on": False}
+        axes.plot(re[at[1]], im.min(), marker=6, **pointer)
+        axes.plot(re.min(), im[at[0]], marker=5, **pointer)
+    _frame(axes, result, title)
 
 
-def _draw_errors(axes: Axes, result: QuasiResult, re: Array, im: Array) -> None:
+def _draw_errors(axes: Axes, result: QuasiResult) -> None:
     colours: dict[str, Any] = {"cmap": "magma", "vmin": 0}
-    shown, title = result.stderr, "Standard error"
+    shown, title = total_errors(result)[0], "Standard error" if result.systematic is None else "Combined error"
     if result.exact is not None:
-        shown, title = result.value - result.exact, f"{symbol(result.ordering)} − exact"
+        typical = f"\ntypical error {np.nanmedian(shown):.2g}" if np.isfinite(shown).any() else ""
+        shown, title = result.value - result.exact, f"{symbol(result.ordering)} − exact{typical}"
         colours = {"cmap": "PuOr_r", "vmin": -largest(shown), "vmax": largest(shown)}
-        if np.isfinite(result.stderr).any():
-            title += f" (typical error {np.nanmedian(result.stderr):.2g})"
-    colour_bar(axes, axes.pcolormesh(re, im, shown, shading="nearest", rasterized=True, **colours))
-    axes.set_title(title)
+    colour_bar(axes, axes.pcolormesh(*_plane(result), shown, shading="gouraud", rasterized=True, **colours))
+    _frame(axes, result, title)
 
 
-def _panels(canvas: Any, result: QuasiResult, places: Array, line: str) -> tuple[Axes, Axes]:
-    """The main panel and the lowest one, which shows the deviations if there are any."""
-    value, stderr = result.value.ravel(), result.stderr.ravel()
-    if result.exact is None or not np.isfinite(stderr).any():
-        main = lowest = canvas.subplots()
-    else:
-        canvas.set_size_inches(9, 6)
-        main, lowest = canvas.subplots(2, sharex=True, height_ratios=(3, 1))
-        away = deviations(value, result.exact.ravel(), stderr)
-        draw_deviation_bands(lowest, away)
-        lowest.plot(places, away, line, color=BLUE, markersize=3.5)
-    main.axhline(0, color=GREY, linewidth=0.6)
-    main.set_ylabel(symbol(result.ordering))
-    return main, lowest
-
-
-def _draw_line(canvas: Any, result: QuasiResult, axes: tuple[Array, Array]) -> None:
-    along = int(len(axes[0]) == 1)
-    places, value, stderr = axes[along], result.value.ravel(), result.stderr.ravel()
-    main, lowest = _panels(canvas, result, places, "-")
-    main.plot(places, value, color=BLUE, label="reconstructed")
-    if np.isfinite(stderr).any():
-        main.fill_between(
-            places, value - stderr, value + stderr, color=BLUE, alpha=0.25, lw=0, label="± one standard error"
-        )
-    if result.exact is not None:
-        main.plot(places, result.exact.ravel(), "--", color=INK, linewidth=1, label="exact")
-    if result.ordering > -1 and np.isfinite(value).any():
-        at = np.nanargmin(value)
-        label = f"minimum {measured(value[at], stderr[at])}".replace(" -", " −")
-        main.plot(places[at], value[at], "X", color="white", markeredgecolor=INK, markersize=7, label=label)
-    main.legend()
-    fixed = f"{result.labels[1 - along]} = {coordinate(axes[1 - along][0])}".replace("= -", "= −")
-    lowest.set_xlabel(printable(f"{result.labels[along]}  (at {fixed})"))
-
-
-def _draw_points(canvas: Any, result: QuasiResult) -> None:
+def _abscissa(axes: Axes, result: QuasiResult) -> Array:
+    """Label the horizontal axis of a line or of listed points, and give their places on it."""
+    if result.re is not None and result.value.size > 1:
+        plane, labels = _plane(result), _labels(result)
+        along = int(len(plane[0]) == 1)
+        fixed = f"{labels[1 - along]} = {coordinate(plane[1 - along][0])}".replace("= -", "= −")
+        axes.set_xlabel(f"{labels[along]}  (at {fixed})")
+        return plane[along]
     places = np.arange(result.value.size)
-    main, lowest = _panels(canvas, result, places, "o")
-    draw_measured(main, places, result.value.ravel(), result.stderr.ravel(), label="reconstructed")
+    axes.set(xlim=(-0.5, len(places) - 0.5), xlabel="point, counted from 0")
+    axes.locator_params(axis="x", integer=True)
+    names = [point_text(alpha).replace("-", "−") for alpha in result.alpha.reshape(len(places), -1)[:_MAX_NAMED_POINTS]]
+    stacked = [name.replace(", ", "\n") for name in names]
+    fits = len(places) * max(len(line) + 2 for name in stacked for line in name.split()) <= room(axes)
+    if len(names) == len(places) and result.modes <= 6 and (fits or max(map(len, names)) <= 20):
+        axes.set_xticks(places, stacked) if fits else label_ticks(axes.xaxis, places.tolist(), names)
+        axes.set_xlabel("α of each mode" if result.modes > 1 else "α")
+    return places
+
+
+def _draw_line(axes: Axes, result: QuasiResult) -> None:
+    places, value, error = _abscissa(axes, result), result.value.ravel(), total_errors(result)[0].ravel()
+    axes.plot(places, value, color=BLUE, label="reconstructed")
+    if np.isfinite(error).any():
+        axes.fill_between(places, value - error, value + error, color=BLUE, alpha=0.25, lw=0, label="± one error")
     if result.exact is not None:
-        main.plot(places, result.exact.ravel(), label="exact", markersize=7, **EXACT_MARK)
-        main.legend()
-    lowest.set(xlim=(-0.5, len(places) - 0.5), xlabel="point, counted from 0")
-    lowest.locator_params(axis="x", integer=True)
-    if len(places) <= _MAX_NAMED_POINTS and result.modes <= 6:
-        names = [point_text(alpha).replace("-", "−") for alpha in result.alpha.reshape(len(places), -1)]
-        stacked = [name.replace(", ", "\n") for name in names]
-        if len(places) * max(len(line) + 2 for name in stacked for line in name.split()) <= 100:
-            lowest.set_xticks(places, stacked)
-        elif max(map(len, names)) <= 30:
-            label_ticks(lowest.xaxis, places.tolist(), names, room=0)
-        else:
-            return
-        lowest.set_xlabel("α of each mode" if result.modes > 1 else "α")
+        axes.plot(places, result.exact.ravel(), "--", color=INK, linewidth=0.8, label="exact")
+    _finish(axes, result)
+
+
+def _draw_points(axes: Axes, result: QuasiResult) -> None:
+    places = _abscissa(axes, result)
+    draw_measured(axes, places, result.value.ravel(), total_errors(result)[0].ravel(), label="reconstructed")
+    if result.exact is not None:
+        axes.plot(places, result.exact.ravel(), label="exact", markersize=6, **EXACT_MARK)
+    _finish(axes, result)
+
+
+def _finish(axes: Axes, result: QuasiResult) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    axes.set_ylabel(symbol(result.ordering))
+    legend_above(axes, _caption(result)[0].replace("\n", ", ") if result.ordering > -1 else "")
+
+
+def _draw_deviations(axes: Axes, result: QuasiResult) -> None:
+    away = deviations(result.value, np.asarray(result.exact), total_errors(result)[0]).ravel()
+    draw_deviation_bands(axes, away)
+    line = result.re is not None and result.value.size > 1
+    axes.plot(_abscissa(axes, result), away, "-" if line else "o", color=BLUE, markersize=3)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.report.verdicts import NO_VERDICT, verdict_text
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +19,7 @@ from mmtomo_cli.report.notation import (
     symbol,
 )
 from mmtomo_cli.report.presenter import Fact, Presenter, fact
-from mmtomo_cli.report.quasi.plots import draw_quasi
+from mmtomo_cli.report.quasi.plots import quasi_panels
 from mmtomo_cli.report.tables import ALL_VALUES, print_values
 from mmtomo_cli.report.terminal import Column, print_wrapped
 
@@ -40,14 +42,45 @@ class QuasiPresenter(Presenter[QuasiResult]):
         return [counted(shape[0], "point") if self.result.re is None else f"{shape[1]} × {shape[0]} points"]
 
     def headlines(self) -> list[Fact]:
-        result = self.result
-        scalars, places = {name: q for name, q in result.derived.items() if not q.dims}, dict[str, str]()
+        result, scalars, places = self.result, self.scalars(), dict[str, str]()
         if np.isfinite(result.value).any():
             scalars, places = _with_extremes(result, scalars)
+        if result.ordering <= -1:
+            # No state's Q is negative, so its lowest value is only noise.
+            scalars.pop("minimum", None)
         found = [fact(name, quantity, places.get(name, "")) for name, quantity in scalars.items()]
+        if result.ordering > -1:
+            found.append(("Negativity", verdict_text(result.derived.get("negative_p", NO_VERDICT))))
         if len(known := result.stderr[np.isfinite(result.stderr)]) > 1:
-            found.append(("Typical error", f"{np.median(known):.2g} (largest {known.max():.2g})"))
+            systematic = "" if result.systematic is None else f"; systematic up to {np.nanmax(result.systematic):.2g}"
+            found.append(("Typical error", f"{np.median(known):.2g} (largest {known.max():.2g}){systematic}"))
+        if fixed := self._held_fixed():
+            found.append(("A cut", f"{fixed}; for the state of some modes alone, use --modes"))
         return found
+
+    def title(self) -> str:
+        fixed = self._held_fixed()
+        return super().title() + (fixed and f"\nA cut: {fixed}".replace("-", "−"))
+
+    def _held_fixed(self) -> str:
+        """What a plane through several modes' phase space leaves constant."""
+        result = self.result
+        if result.re is None or result.modes == 1:
+            return ""
+        if result.labels == QuasiResult.labels:
+            cut, centre = (result.provenance.options.get(key) for key in ("cut", "center"))
+            along = f"α·({point_text(map(complex, cut or [1] * result.modes))})"
+            shifted = f"({point_text(map(complex, centre))}) + " if centre else ""
+            return f"the amplitudes are {shifted}{along}, with every other direction held fixed"
+        held: dict[str, list[str]] = {}
+        for mode, alpha in enumerate(result.alpha[0, 0].tolist(), 1):
+            parts = {f"Re α{mode}": alpha.real, f"Im α{mode}": alpha.imag}
+            free = parts.keys() & set(result.labels)
+            for name, value in (parts if free else {f"α{mode}": alpha}).items():
+                if name not in free:
+                    held.setdefault(complex_text(complex(value)), []).append(subscript(name))
+        texts = [f"{' = '.join(names) if len(names) < 6 else 'all else'} = {value}" for value, names in held.items()]
+        return f"{', '.join(texts)} held fixed"
 
     def print_numbers(self, console: Console) -> None:
         result = self.result
@@ -64,8 +97,8 @@ class QuasiPresenter(Presenter[QuasiResult]):
         if count < len(result.value):
             print_wrapped(console, f"the first {count} of {len(result.value):,}; {ALL_VALUES}", "dim")
 
-    def draw(self, canvas: Figure) -> None:
-        draw_quasi(canvas, self.result)
+    def panels(self) -> dict[str, Panel]:
+        return quasi_panels(self.result)
 
 
 def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[dict[str, Quantity], dict[str, str]]:
@@ -76,7 +109,8 @@ def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[d
     searches = {"value": np.nanargmax} if result.value.size == 1 else {"maximum": np.nanargmax, "minimum": np.nanargmin}
     for name, search in searches.items():
         at = np.unravel_index(search(result.value), result.value.shape)
-        here = Quantity(result.value[at], result.stderr[at], or_nan(result.exact, result.value)[at])
+        beside = {key: vars(result)[key] for key in ('exact', 'systematic', 'low', 'high')}
+        here = Quantity(result.value, result.stderr, **beside).take(at)
         extremes[name] = scalars.get(name, here)
         if extremes[name].value != here.value:
             continue

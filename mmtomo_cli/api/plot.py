@@ -1,0 +1,71 @@
+"""`plot`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmtomo_cli.diagnostics.records_report import RecordsReport
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.report.layout import KINDS, Look, Panel, draw_into, make_figure
+from mmtomo_cli.storage.atomic import PathName, atomic_output
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from mmtomo_cli.importers.traces.extraction import ExtractReport
+
+
+def plot(
+    result: Result | RecordsReport | ExtractReport,
+    path: PathName | None = None,
+    *,
+    force: bool = False,
+    panels: str | Sequence[str] | None = None,
+    width: float | str | None = None,
+    dpi: float | None = None,
+    title: str | None = None,
+    style: PathName | None = None,
+    axes: Axes | Sequence[Axes] | None = None,
+) -> Figure:
+    """Draw a `result`, or a report of `inspect` or `extract`, and return the figure.
+
+    path: a .png, .pdf or .svg file to save it in. force: replace that file.
+    panels: which, such as "map,error". width: such as "8.6cm" or "3.4in"; a number is in centimetres.
+    dpi: the resolution of pixels. title: in place of the usual one; "" for none. style: matplotlib's, by file or name.
+    axes: the caller's own, one for each panel. The figure is then the caller's to size, style and save.
+    """
+    available, usual_title = _panels(result)
+    look = Look(panels, width, dpi, title, style)
+    if axes is not None:
+        if any(option is not None for option in (path, width, dpi, title, style)):
+            raise UsageError("with `axes`, the figure is yours; leave out `path`, `width`, `dpi`, `title` and `style`")
+        return draw_into(available, look, list(np.ravel(np.array(axes, object))))
+    if path is None:
+        return make_figure(available, usual_title, look, None, KINDS[0])
+    kind = plot_kind(path)
+    with atomic_output(path, force=force) as target:
+        return make_figure(available, usual_title, look, target, kind)
+
+
+def plot_kind(path: PathName) -> str:
+    """The kind of picture that the file's ending asks for."""
+    kind = Path(path).suffix.lower()[1:]
+    if kind not in KINDS:
+        raise UsageError(f"{path}: a plot's name must end in .png, .pdf or .svg")
+    return kind
+
+
+def _panels(subject: Result | RecordsReport | ExtractReport) -> tuple[dict[str, Panel], str]:
+    from mmtomo_cli.report.inspection_plots import records_panels
+    from mmtomo_cli.report.presenters import presenter
+    from mmtomo_cli.report.traces import traces_panels
+
+    if isinstance(subject, Result):
+        return presenter(subject).panels(), presenter(subject).title()
+    return records_panels(subject) if isinstance(subject, RecordsReport) else traces_panels(subject)

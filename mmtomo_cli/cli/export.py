@@ -1,0 +1,32 @@
+"""`mmtomo export`."""
+
+from typing import Any
+
+import click
+
+from mmtomo_cli.cli import options
+from mmtomo_cli.cli.delivery import Delivery
+
+
+@click.command("export", short_help="Print or convert a saved result, or reduce it to some modes.")
+@click.argument("result", type=options.FILE)
+@click.option("--derived", is_flag=True, help="CSV of the derived quantities, in place of the values.")
+@options.delivery
+def command(result: str, derived: bool, **given: Any) -> None:
+    """Give RESULT, a file saved with -o, again: as a table, CSV, JSON or HDF5.
+
+    \b
+    Example:
+      mmtomo moments data.h5 --order 2 -o moments.h5
+      mmtomo export moments.h5 -o moments.csv
+      mmtomo export moments.h5 --derived -o derived.csv
+      mmtomo export moments.h5 --modes 1,2 --format table
+    """
+    from mmtomo_cli.api.outputs import load
+
+    delivery = Delivery.take([result], given, derived=derived)
+    with delivery.reporter() as reporter:
+        found = load(result, observer=reporter, **given)
+        for message in found.provenance.warnings:
+            reporter.warn(f"{result}: {message}")
+    delivery.send(found)

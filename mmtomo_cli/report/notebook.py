@@ -1,0 +1,28 @@
+"""A result as a notebook shows it."""
+
+import html
+from contextlib import suppress
+import base64
+import io
+from typing import Any
+
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.report.layout import Look, make_figure
+from mmtomo_cli.report.presenters import presenter
+from mmtomo_cli.report.tables import print_result
+
+_DPI = 120
+
+
+def mime_bundle(result: Result) -> dict[str, Any]:
+    """Its table as text, and as HTML the same with its figure."""
+    shown, text, image = presenter(result), io.StringIO(), io.BytesIO()
+    print_result(shown, text)
+    page = f"<pre>{html.escape(text.getvalue())}</pre>"
+    # A kind without a plot still has its table.
+    with suppress(UsageError):
+        make_figure(shown.panels(), shown.title(), Look(dpi=_DPI), image, "png")
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        page = f'<img alt="{html.escape(shown.heading())}" src="{source}">{page}'
+    return {"text/plain": text.getvalue(), "text/html": page}
