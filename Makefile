@@ -33,6 +33,7 @@ paper: $(VENV)/.core
 
 sample-data: $(VENV)/.core
 	$(BIN)/python sample_data/remake.py
+	$(BIN)/python sample_data/remake_capture.py
 
 clean:
 	rm -rf build demo.png

@@ -68,13 +68,12 @@ _HOMES = {
 }
 
 __all__ = [
-    "Data", "DataError", "DensityResult",
-    "Efficiency", "ExtractReport", "Finding", "ImportReport", "MmtomoError", "MmtomoWarning", "MomentName",
-    "MomentsResult", "Observer", "Part", "PathName", "Provenance", "Quantity", "QuasiResult", "Range", "Records",
-    "RecordsReport", "Result", "State", "StateLike", "StorageError", "UsageError", "__version__",
-    "biorthogonal_functions", "extract", "import_records", "inspect", "load", "merge", "moments", "plot", "reconstruct_q",
-    "reconstruct_rho", "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state",
-    "watch_moments",
+    "Data", "DataError", "DensityResult", "Efficiency", "ExtractReport", "Finding", "ImportReport", "MmtomoError",
+    "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Provenance", "Quantity",
+    "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State", "StateLike", "StorageError", "UsageError",
+    "__version__", "biorthogonal_functions", "extract", "import_records", "inspect", "load", "merge", "moments",
+    "plot", "reconstruct_q", "reconstruct_rho", "run_shard", "sampling_function", "save", "simulate",
+    "simulate_to_file", "to_state", "watch_moments",
 ]  # fmt: skip
 
 

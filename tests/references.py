@@ -200,7 +200,15 @@ def assert_same(result, other, tolerance=1e-9):
     assert result.derived.keys() == other.derived.keys()
     for name, mine, theirs in [("", result, other), *((k, q, other.derived[k]) for k, q in result.derived.items())]:
         scale = np.abs(np.nan_to_num(theirs.value)).max(initial=0)
-        for key in ("value", "stderr", "stderr_real", "stderr_imag"):
+        for key in (
+            "value",
+            "stderr",
+            "stderr_real",
+            "stderr_imag",
+            "systematic",
+            "systematic_real",
+            "systematic_imag",
+        ):
             assert (getattr(mine, key, None) is None) == (getattr(theirs, key, None) is None), (name, key)
             if getattr(theirs, key, None) is not None:
                 # Errors of derived quantities are finite differences, which lose two digits.

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from contextlib import ExitStack
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from mmtomo_cli.api.reference import StateLike, choose_state, reduced, with_exact
@@ -27,7 +27,11 @@ def save(result: Result, path: PathName, *, force: bool = False, derived: bool =
 
 
 def load(
-    path: PathName, *, modes: Sequence[int] | None = None, compare: StateLike | None = None, observer: Observer | None = None
+    path: PathName,
+    *,
+    modes: Sequence[int] | None = None,
+    compare: StateLike | None = None,
+    observer: Observer | None = None,
 ) -> Result:
     """A result from its HDF5 file at `path`.
 

@@ -33,8 +33,8 @@ def command(
     Example:
       mmtomo inspect data.h5 --plot data.png
     """
-    from mmtomo_cli.api.plot import plot_kind
     from mmtomo_cli.api.inspect import inspect
+    from mmtomo_cli.api.plot import plot_kind
     from mmtomo_cli.report.formats import plain
     from mmtomo_cli.report.inspection import Part, describe, print_description
 

@@ -11,7 +11,9 @@ from mmtomo_cli.storage.atomic import check_output
 
 @click.command("plot", short_help="Draw a saved result for a paper.")
 @click.argument("result", type=options.FILE)
-@click.option("-o", "--output", required=True, type=options.FILE, metavar="FILE", help="The figure: .png, .pdf or .svg.")
+@click.option(
+    "-o", "--output", required=True, type=options.FILE, metavar="FILE", help="The figure: .png, .pdf or .svg."
+)
 @click.option("--panels", metavar="LIST", help="Which panels, in order.  [default: the usual ones]")
 @click.option("--width", metavar="8.6cm", help="In cm, mm, in or pt.  [default: 17.8cm]")
 @click.option("--dpi", type=float, metavar="N", help="Resolution of what is made of pixels.  [default: 300]")

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 from typing import Any, Protocol
 
 from threadpoolctl import ThreadpoolController
@@ -43,8 +45,14 @@ def in_order(submit: Callable[[Any], Any], tasks: Iterable[Any], ahead: Callable
 
 def blas_threads(count: int) -> AbstractContextManager[Any]:
     """Within the block, BLAS uses this many threads."""
-    limiter: AbstractContextManager[Any] = ThreadpoolController().limit(limits=count)
+    limiter: AbstractContextManager[Any] = _controller(len(sys.modules)).limit(limits=count)
     return limiter
+
+
+@lru_cache(maxsize=1)
+def _controller(modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries is slow, and only an import can add one."""
+    return ThreadpoolController()
 
 
 @contextmanager

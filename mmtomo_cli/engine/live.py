@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from mmtomo_cli.estimators.finding import Finding
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -15,6 +14,7 @@ from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.log import Log
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import affordable_rows, sample_facts
+from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian_model import fit_model
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into
@@ -31,9 +31,7 @@ class RunningMoments:
     records are held, and fitted afresh as they grow; beyond a fixed number, the model stays.
     """
 
-    def __init__(
-        self, make: Callable[[Facts], Any], detector: Detector, name: str, log: Log, keep_wild: bool
-    ) -> None:
+    def __init__(self, make: Callable[[Facts], Any], detector: Detector, name: str, log: Log, keep_wild: bool) -> None:
         self._make, self._detector, self._name, self._log = make, detector, name, log
         self._keep_wild, self._reported = keep_wild, {"few-records"}
         self.restart()

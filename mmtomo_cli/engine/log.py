@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from mmtomo_cli.estimators.finding import Finding
 import warnings
 
 from mmtomo_cli.errors import MmtomoWarning, with_keywords
+from mmtomo_cli.estimators.finding import Finding
 
 
 class Observer:

@@ -10,7 +10,18 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.result import Quantity, or_nan
 from mmtomo_cli.report.agreement import combined
 from mmtomo_cli.report.figures import (
-    BLUE, EXACT_MARK, GREY, INK, ORANGE, colour_bar, draw_matrix, draw_measured, label_ticks, largest, legend_above, room,
+    BLUE,
+    EXACT_MARK,
+    GREY,
+    INK,
+    ORANGE,
+    colour_bar,
+    draw_matrix,
+    draw_measured,
+    label_ticks,
+    largest,
+    legend_above,
+    room,
 )
 from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.quantities import axis_labels

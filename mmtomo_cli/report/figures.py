@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-import logging
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.errors import UsageError
 from mmtomo_cli.report.notation import superscript
-from mmtomo_cli.report.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
 
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d6600f", "#222222", "#8a8a8a"
 EXACT_MARK: dict[str, Any] = {"linestyle": "", "marker": "o", "color": INK, "fillstyle": "none", "mew": 0.7}
@@ -84,8 +77,8 @@ def draw_measured(axes: Axes, places: Array, value: Array, stderr: Array, **opti
     defaults: dict[str, Any] = {
         "fmt": "o",
         "color": BLUE,
-        "markersize": 3.5,
-        "elinewidth": 1,
+        "markersize": 3,
+        "elinewidth": 0.8,
         "capsize": 2 * (len(places) <= 60),
     }
     axes.errorbar(places, value, bars, **defaults | options)

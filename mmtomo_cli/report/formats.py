@@ -1,18 +1,17 @@
 """Results as CSV and JSON, at full precision."""
 
 import csv
-from itertools import product
-from mmtomo_cli.estimators.result import COMPANIONS, axis_coordinates, or_nan
 import json
 import math
 import os
 from collections.abc import Mapping
+from itertools import product
 from typing import Any, TextIO
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.estimators.result import COMPANIONS, Result, axis_coordinates, or_nan
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
 
 _ROWS_AT_ONCE = 20_000

@@ -1,13 +1,14 @@
 """What `inspect` prints about records, results and parts."""
 
-import numpy as np
-from mmtomo_cli.report.presenter import detector_parts
 from dataclasses import asdict
 from typing import Any, TextIO
+
+import numpy as np
 
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.estimators.result import Provenance, Result
 from mmtomo_cli.report.formats import derived_fields
+from mmtomo_cli.report.presenter import detector_parts
 from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.quantity_tables import print_quantities
 from mmtomo_cli.report.terminal import make_console, print_facts, print_line
@@ -25,7 +26,11 @@ _LONGEST_VALUE = 400
 def describe(item: Inspected) -> dict[str, Any]:
     """The item as nested plain values, for JSON."""
     if isinstance(item, RecordsReport):
-        fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items() if key not in ("sample", "listed")}
+        fields = {
+            "eta" if key == "efficiency" else key: value
+            for key, value in vars(item).items()
+            if key not in ("sample", "listed")
+        }
         attributes = {
             key: value if isinstance(value, int | float) else str(value) for key, value in item.attributes.items()
         }

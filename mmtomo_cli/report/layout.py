@@ -54,12 +54,16 @@ _LITERAL = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_
 
 @dataclass(frozen=True)
 class Panel:
-    """One set of axes. wide: it takes a whole row. solid: it needs three axes. default: it is drawn unasked."""
+    """One set of axes. wide: it takes a whole row. solid: it needs three axes. default: it is drawn unasked.
+
+    aspect: its height over its width.
+    """
 
     draw: Callable[[Axes], None]
     wide: bool = False
     solid: bool = False
     default: bool = True
+    aspect: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -125,8 +129,12 @@ def draw_into(panels: dict[str, Panel], look: Look, axes: Sequence[Axes]) -> Fig
     chosen = look.chosen(panels)
     if look.panels is None:
         chosen = [panel for panel in chosen if not panel.solid][: len(axes)]
-    if len(chosen) != len(axes) or any(panel.solid != (one.name == "3d") for panel, one in zip(chosen, axes, strict=True)):
-        raise UsageError(f"give one of `axes` for each of the {len(chosen)} panel(s), with projection='3d' for a surface")
+    if len(chosen) != len(axes) or any(
+        panel.solid != (one.name == "3d") for panel, one in zip(chosen, axes, strict=True)
+    ):
+        raise UsageError(
+            f"give one of `axes` for each of the {len(chosen)} panel(s), with projection='3d' for a surface"
+        )
     with rc_context(_LITERAL):  # type: ignore[arg-type]
         for panel, one in zip(chosen, axes, strict=True):
             panel.draw(one)
@@ -149,7 +157,7 @@ def _rows(panels: list[Panel], width: float) -> list[list[Panel]]:
 
 def _height(row: list[Panel], cell: float, line: float) -> float:
     """Inches: in proportion to a cell's width, with room for the text above and below."""
-    return (min(0.75 * cell, 2.0) if row[0].wide else 0.66 * cell) + 6.5 * line
+    return (min(0.5 * cell, 1.8) if row[0].wide else 0.66 * cell * max(panel.aspect for panel in row)) + 6.5 * line
 
 
 def _wrapped(title: str, characters: int) -> list[str]:

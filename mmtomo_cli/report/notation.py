@@ -88,8 +88,8 @@ def measured(value: float, error: float = math.nan, systematic: float = math.nan
         return rounded(value)
     if math.isnan(systematic):
         return f"{rounded(value, error)} ± {rounded(error, error)}"
-    # Enough digits for the smaller error, unless it is negligible.
-    unit = max(min(errors), max(errors) / 10)
+    # The larger error sets the digits, with one more if the smaller one is close to it.
+    unit = max(min(errors), max(errors) / 2)
     return " ± ".join("?" if math.isnan(part) else rounded(part, unit) for part in (value, error, systematic))
 
 

@@ -1,9 +1,9 @@
 """A result as a notebook shows it."""
 
-import html
-from contextlib import suppress
 import base64
+import html
 import io
+from contextlib import suppress
 from typing import Any
 
 from mmtomo_cli.errors import UsageError

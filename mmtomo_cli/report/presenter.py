@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from mmtomo_cli.report.layout import Panel
-from mmtomo_cli.report.verdicts import NO_VERDICT, error_balance, verdict_text
-from mmtomo_cli.estimators.result import Provenance
-from pathlib import Path
 from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.result import Kind, Quantity
+from mmtomo_cli.estimators.result import Kind, Provenance, Quantity
 from mmtomo_cli.report.agreement import agreement
+from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import counted
 from mmtomo_cli.report.quantities import entry, interval, is_listed, title
 from mmtomo_cli.report.quantity_tables import print_quantities
 from mmtomo_cli.report.text import printable
+from mmtomo_cli.report.verdicts import NO_VERDICT, error_balance, verdict_text
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from rich.console import Console
 
 Fact = tuple[str, str]
@@ -55,6 +52,10 @@ class Presenter(Generic[Kind]):
         """The derived numbers that a table lists."""
         return {name: q for name, q in self.result.derived.items() if not q.dims and is_listed(name)}
 
+    def entanglement(self) -> Quantity:
+        """The p-values behind the verdict on each mode."""
+        return self.result.derived.get("entangled_p", NO_VERDICT)
+
     def title(self) -> str:
         """A figure's title."""
         return f"{self.heading()}: {self.circumstances()}"
@@ -71,7 +72,7 @@ class Presenter(Generic[Kind]):
         """The headlines, the verdict on entanglement, which error dominates, and the agreement with exact values."""
         derived, found = self.result.derived, [*self.headlines(), *further]
         if {"entangled_p", "ppt_eigenvalue", "log_negativity"} & derived.keys():
-            found.append(("Entanglement", verdict_text(derived.get("entangled_p", NO_VERDICT))))
+            found.append(("Entanglement", verdict_text(self.entanglement())))
         closing = [("Errors", error_balance(self.result)), ("Against exact", agreement(self.result))]
         return found + [(name, text) for name, text in closing if text]
 

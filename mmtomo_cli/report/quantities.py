@@ -1,12 +1,12 @@
 """Derived quantities in words: their titles, the labels of their axes and their values as text."""
 
-from dataclasses import replace
-from mmtomo_cli.estimators.verdicts import CLAIMS
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from mmtomo_cli.estimators.result import Quantity, axis_coordinates, or_nan
+from mmtomo_cli.estimators.verdicts import CLAIMS
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
 
 FILES_ONLY = ("reduced_state_real", "reduced_state_imag")

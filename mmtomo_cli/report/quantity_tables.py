@@ -39,7 +39,11 @@ def print_quantities(console: Console, derived: dict[str, Quantity]) -> None:
 
 def _deviations(quantity: Quantity) -> Array:
     value = quantity.value
-    return deviations(value, or_nan(quantity.exact, value), combined(*(or_nan(part, value) for part in (quantity.stderr, quantity.systematic))))
+    return deviations(
+        value,
+        or_nan(quantity.exact, value),
+        combined(*(or_nan(part, value) for part in (quantity.stderr, quantity.systematic))),
+    )
 
 
 def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
@@ -55,7 +59,16 @@ def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
             value, exact = entry(name, quantity, index)
             if undefined and quantity.value.size > 1:
                 place = exact = ""
-            rows.append(("" if any(index) else title(name), place, value, interval(quantity, index), exact, sigmas(float(away[index]))))
+            rows.append(
+                (
+                    "" if any(index) else title(name),
+                    place,
+                    value,
+                    interval(quantity, index),
+                    exact,
+                    sigmas(float(away[index])),
+                )
+            )
         said = [remark(name, quantity)]
         if not undefined and quantity.value.size > len(indices):
             said.append(f"the first {len(indices)} of {quantity.value.size}; {HOW_TO_GET_ALL}")
@@ -65,7 +78,7 @@ def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
     print_heading(console, "Derived quantities")
     numbers = [Column("value", values), Column("68% interval", intervals, False)]
     compared = [Column("exact", exacts), Column("off by", aways, style="dim")]
-    print_columns(console, [Column("", titles, False), Column("", places, False)], [numbers + compared])
+    print_columns(console, [Column("", titles, False), Column("", places, False)], [numbers, compared])
     for line in remarks:
         print_wrapped(console, line, "dim")
 
@@ -75,8 +88,7 @@ def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
     down, across = (axis_labels(axis, size)[:_MAX_ENTRIES] for axis, size in zip(quantity.dims, shape, strict=True))
     parts = np.array([or_nan(part, quantity.value) for part in (quantity.value, quantity.stderr, quantity.systematic)])
     columns = [
-        [Column(label, [concise(*parts[:, row, at]) for row in range(len(down))])]
-        for at, label in enumerate(across)
+        [Column(label, [concise(*parts[:, row, at]) for row in range(len(down))])] for at, label in enumerate(across)
     ]
     print_heading(console, title(name))
     print_columns(console, [Column("", down, False)], columns)

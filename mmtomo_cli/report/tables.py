@@ -45,14 +45,15 @@ def print_values(
         Column("real" if has_imag.any() else header, list(map(measured, value.real, real, real_systematic))),
         Column("imaginary", [measured(*numbers) if wanted else "" for *numbers, wanted in parts]),
     ]
+    compared = []
     if result.exact is not None:
         exact = np.where(has_imag, result.exact[at], result.exact[at].real)
         real, imag = combined(real, real_systematic), combined(imag, imag_systematic)
         away = np.fmax(
             np.abs(deviations(value.real, exact.real, real)), np.abs(deviations(value.imag, exact.imag, imag))
         )
-        columns += [
+        compared = [
             Column("exact", list(map(complex_text, exact, real, imag))),
             Column("off by", list(map(sigmas, away)), style="dim"),
         ]
-    print_columns(console, labels, [columns])
+    print_columns(console, labels, [columns, compared])

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
-from mmtomo_cli.report.layout import Panel
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, legend_above
+from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.text import printable
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from mmtomo_cli.estimators.verdicts import SHOWN_BELOW
 from mmtomo_cli.report.notation import modes_text, p_text
 from mmtomo_cli.report.quantities import title
 
-NO_VERDICT = Quantity(np.asarray(np.nan), note="this result holds no test of it; analyse the records again")
+NO_VERDICT = Quantity(np.asarray(np.nan), note="this result holds no test of it")
 
 _WEIGHED = ("mean_photons", "squeezing_db", "fidelity", "purity", "minimum", "maximum")
 
@@ -25,7 +25,9 @@ def verdict_text(p: Quantity) -> str:
     parts = []
     for words, chosen in groups.items():
         if chosen.any():
-            where = f" for mode{'s' * (int(chosen.sum()) > 1)} {modes_text(chosen)}" * (len(values) > 2 or not chosen.all())
+            where = f" for mode{'s' * (int(chosen.sum()) > 1)} {modes_text(chosen)}" * (
+                len(values) > 2 or not chosen.all()
+            )
             # The weakest of those shown, and the nearest miss of the others.
             figure = values[chosen].max() if words == "shown" else values[chosen].min()
             parts.append(f"{words}{where}: {p.note}" if np.isnan(figure) else f"{words}{where} ({p_text(figure)})")
@@ -41,9 +43,13 @@ def error_balance(result: Result) -> str:
         ratios[title(name).lower().removesuffix(" (db)")] = _ratio(*first)
     if np.isnan(result.errors("systematic")[0]).all():
         return ""
-    systematic, statistical = ([name for name, ratio in ratios.items() if test(ratio, 1)] for test in (np.greater, np.less_equal))
+    systematic, statistical = (
+        [name for name, ratio in ratios.items() if test(ratio, 1)] for test in (np.greater, np.less_equal)
+    )
     parts = ["value ± statistical ± systematic"]
-    parts += [f"systematic dominates for {', '.join(systematic)}: calibrate better, more records will not help"] * bool(systematic)
+    parts += [f"systematic dominates for {', '.join(systematic)}: calibrate better, more records will not help"] * bool(
+        systematic
+    )
     parts += [f"statistical dominates for {', '.join(statistical)}: more records would help"] * bool(statistical)
     return "; ".join(parts)
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mmtomo_cli import DensityResult, MomentsResult, Quantity
+from mmtomo_cli import DensityResult, MomentsResult, Provenance, Quantity
 from mmtomo_cli.report.agreement import agreement
 from mmtomo_cli.report.notation import complex_text, measured, occupation, operator, spelled_out
 from mmtomo_cli.report.presenters import presenter
-from tests.report.examples import bare, density, plane, points
+from tests.report.examples import bare, density, moments, plane, points
 
 
 def summary_lines(result):
@@ -80,3 +80,49 @@ def test_summary_of_rho():
         "Log-likelihood: -1,234,567.89",
         "Mean photon number: 0.9704 ± 0.0030, 0.3396 ± 0.0030",
     } <= set(lines)
+
+
+@pytest.mark.parametrize(
+    ("p", "words"),
+    [
+        ([1e-20, 1e-20], "shown (p < 1e-12)"),
+        ([0.002, 0.002], "not shown (p = 0.002)"),
+        ([np.nan, np.nan], "cannot be judged: why"),
+        ([1e-4, 1e-5, 0.3, 1e-9], "shown for modes 1–2,4 (p = 0.0001); not shown for mode 3 (p = 0.3)"),
+    ],
+)
+def test_entanglement_is_said_in_words(p, words):
+    result = moments()
+    derived = result.derived | {"entangled_p": Quantity(np.array(p), dims=("mode",), note="why")}
+    assert f"Entanglement: {words}" in summary_lines(replace(result, derived=derived))
+
+
+def test_no_minimum_and_no_eigenvalue_stands_without_a_verdict():
+    assert "Entanglement: cannot be judged: this result holds no test of it" in summary_lines(moments())
+    assert summary_lines(plane(ordering=0.0))[3].startswith("Negativity: cannot be judged")
+    assert not [line for line in summary_lines(plane()) if line.startswith(("Minimum", "Negativity"))]
+
+
+def test_a_pattern_rho_shows_no_digits_that_are_noise():
+    result = density()
+    noise = {"smallest_eigenvalue": Quantity(np.array(-1.0)), "fidelity": Quantity(np.array(1.07))}
+    text = "\n".join(summary_lines(replace(result, stderr_real=result.stderr_real * 100, derived=noise)))
+    assert "1.07" not in text and "eigenvalue" not in text and "--method ml gives it" in text
+    assert "Fidelity: 1.07" in "\n".join(summary_lines(replace(result, derived=noise)))
+
+
+def test_a_cut_says_what_is_held_fixed():
+    result = plane()
+    alpha = np.stack([result.alpha[..., 0].real + 0.5j, 0 * result.alpha[..., 0], 1j * result.alpha[..., 0].imag], -1)
+    shown = presenter(replace(result, alpha=alpha, labels=("Re α1", "Im α3"), provenance=Provenance()))
+    for text in (shown.title(), "\n".join(shown.summary_lines())):
+        assert "Im α₁ = 0.5, α₂ = Re α₃ = 0 held fixed" in text
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(3, "systematic dominates for most"), (0.3, "statistical dominates for most")]
+)
+def test_both_errors_are_given_and_the_larger_is_named(factor, words):
+    result = points(1)
+    lines = summary_lines(replace(result, systematic=factor * result.stderr))
+    assert lines[1].startswith(f"Value: 0.1016 ± 0.0020 ± {0.002 * factor:.4f} ") and words in lines[2]

@@ -32,7 +32,9 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
     if clear and best.chi_square >= _EXPLAINS * broad:
         rest = tests.settings.chi_square - best.chi_square
         unexplained = Test(rest, tests.settings.freedom).p_value < _FALSE_ALARM and rest > 0.25 * best.chi_square
-        return [Finding(cause.check, cause.message + "; that does not explain all of the misfit" * unexplained, _POOR_FIT)]
+        return [
+            Finding(cause.check, cause.message + "; that does not explain all of the misfit" * unexplained, _POOR_FIT)
+        ]
     if drift.p_value < _FALSE_ALARM and (not poor or drift.excess > _DRIFT_MARGIN * tests.settings.excess):
         return [_drift(course, drift, detector)]
     if poor:
@@ -56,7 +58,9 @@ def slow_noise(tests: Consistency, *, allowed_for: bool) -> list[Finding]:
         f"{subject} wanders slowly over the run, so the error bars "
         f"{effect.format(f'{math.sqrt(noise.factor):.2g}')}; filter the slow noise out, or interleave the settings"
     )
-    return [Finding("slow-noise", message, "" if allowed_for else "the errors miss the slow noise; moments allows for it")]
+    return [
+        Finding("slow-noise", message, "" if allowed_for else "the errors miss the slow noise; moments allows for it")
+    ]
 
 
 def _offset(test: Test, detector: Detector) -> Finding:

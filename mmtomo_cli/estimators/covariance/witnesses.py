@@ -106,7 +106,11 @@ def uncertainty_findings(covariance: Array, noise: Array, detector: Detector) ->
         f"with the loss undone, the variances break the uncertainty relation by {sigmas:.2g} errors; the efficiency "
         f"may be higher than stated{unlike}, or the vacuum level wrong; if they are only uncertain, give --eta-error"
     )
-    return [Finding("uncertainty", message, "the covariance breaks the uncertainty relation; check eta and the vacuum level")]
+    return [
+        Finding(
+            "uncertainty", message, "the covariance breaks the uncertainty relation; check eta and the vacuum level"
+        )
+    ]
 
 
 def unit_finding(level: float) -> Finding:
@@ -117,7 +121,9 @@ def unit_finding(level: float) -> Finding:
         "oscillator's power may have fallen since the vacuum trace, or the phases be wrong; "
         f"if X is in another convention or unit, convert with mmtomo import {guess}"
     )
-    return Finding("uncertainty", message, "the covariance breaks the uncertainty relation; check eta and the vacuum level")
+    return Finding(
+        "uncertainty", message, "the covariance breaks the uncertainty relation; check eta and the vacuum level"
+    )
 
 
 def vacuum_level(detected: Array) -> float:

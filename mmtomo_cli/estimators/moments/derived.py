@@ -1,6 +1,6 @@
 """Photon statistics, the covariance matrix and what follows from it, from normally ordered moments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 

@@ -13,7 +13,17 @@ from mmtomo_cli.estimators.result import Quantity, or_nan
 from mmtomo_cli.report.agreement import CLEAR_SIGMAS, combined
 from mmtomo_cli.report.density.selection import clear_sizes
 from mmtomo_cli.report.figures import (
-    BLUE, EXACT_MARK, GREY, INK, ORANGE, colour_bar, draw_matrix, label_ticks, largest, legend_above, room,
+    BLUE,
+    EXACT_MARK,
+    GREY,
+    INK,
+    ORANGE,
+    colour_bar,
+    draw_matrix,
+    label_ticks,
+    largest,
+    legend_above,
+    room,
 )
 from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import occupation

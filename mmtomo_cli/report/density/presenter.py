@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from mmtomo_cli.report.layout import Panel
-import numpy as np
-from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.states.measures import is_pure
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.estimators.result import Quantity
 from mmtomo_cli.report.agreement import CLEAR_SIGMAS
 from mmtomo_cli.report.density.plots import density_panels
 from mmtomo_cli.report.density.selection import largest_elements
+from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import (
     counted,
     occupation,
@@ -19,9 +19,9 @@ from mmtomo_cli.report.notation import (
 from mmtomo_cli.report.presenter import Fact, Presenter
 from mmtomo_cli.report.tables import ALL_VALUES, print_values
 from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
+from mmtomo_cli.states.measures import is_pure
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from rich.console import Console
 
 _MAX_ELEMENTS = 12
@@ -45,10 +45,17 @@ class DensityPresenter(Presenter[DensityResult]):
         found.pop("smallest_eigenvalue", None)
         if "fidelity" in found and np.isfinite(found["fidelity"].value):
             linear = result.exact is not None and not result.diagonal and is_pure(result.exact)
-            if not linear or np.vdot(np.abs(result.exact), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR:
+            if (
+                not linear
+                or np.vdot(np.abs(np.asarray(result.exact)), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR
+            ):
                 note = "the estimate's noise leaves it open; --method ml gives it"
                 found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
         return found
+
+    def entanglement(self) -> Quantity:
+        advice = "this result holds no test of it; --method ml --bootstrap 50 gives one"
+        return self.result.derived.get("entangled_p", Quantity(np.asarray(np.nan), note=advice))
 
     def headlines(self) -> list[Fact]:
         found = super().headlines()

@@ -12,7 +12,17 @@ from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.report.agreement import CLEAR_SIGMAS, deviations, total_errors
 from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing
 from mmtomo_cli.report.figures import (
-    BLUE, EXACT_MARK, GREY, ORANGE, draw_deviation_bands, draw_measured, label_ticks, largest, legend_above, power_of_ten, room,
+    BLUE,
+    EXACT_MARK,
+    GREY,
+    ORANGE,
+    draw_deviation_bands,
+    draw_measured,
+    label_ticks,
+    largest,
+    legend_above,
+    power_of_ten,
+    room,
 )
 from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import operator
@@ -58,7 +68,7 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
     chosen, has_imag = moments_by_order(result), result.independent()[1]
     distinct, group = np.unique((result.m + result.n).sum(axis=1), return_inverse=True)
     placed: Placed = {}
-    if named := len(chosen) <= room(axes) / 2.2:
+    if named := len(chosen) <= room(axes) / 2:
         places, imag = np.arange(len(chosen)), has_imag[chosen]
         placed["real"] = chosen, places - 0.14 * imag, np.ones(len(chosen))
         placed["imag"] = chosen[imag], places[imag] + 0.14, np.ones(imag.sum())
@@ -73,7 +83,11 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
         for part, at, start in (("real", chosen, -0.46), ("imag", chosen[has_imag[chosen]], 0.02)):
             at = at[np.lexsort((getattr(guide, part)[at], group[at]))]
             rank = np.arange(len(at)) - np.searchsorted(group[at], group[at])
-            placed[part] = at, group[at] + start + 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]], units[group[at]]
+            placed[part] = (
+                at,
+                group[at] + start + 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]],
+                units[group[at]],
+            )
         step = -(-7 * len(distinct) // max(room(axes), 7))
         names = [f"{order}\n×{power_of_ten(unit)}" for order, unit in zip(distinct, units, strict=True)]
         axes.set_xticks(range(0, len(distinct), step), names[::step])
@@ -134,5 +148,3 @@ def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:
     axes.yaxis.set_major_formatter(power_of_ten)
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylabel(f"value (log beyond ±{power_of_ten(threshold)})")
-
-

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from mmtomo_cli.report.layout import Panel
-from mmtomo_cli.estimators.covariance.wanted import wanted_text
 from typing import TYPE_CHECKING
 
+from mmtomo_cli.estimators.covariance.wanted import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.moments.plots import moment_panels, moments_by_order
 from mmtomo_cli.report.notation import (
     operator,
@@ -16,7 +16,6 @@ from mmtomo_cli.report.tables import ALL_VALUES, print_values
 from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from rich.console import Console
 
 _MAX_MOMENTS = 40

@@ -11,7 +11,17 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.report.agreement import deviations, total_errors
 from mmtomo_cli.report.figures import (
-    BLUE, EXACT_MARK, GREY, INK, colour_bar, draw_deviation_bands, draw_measured, label_ticks, largest, legend_above, room,
+    BLUE,
+    EXACT_MARK,
+    GREY,
+    INK,
+    colour_bar,
+    draw_deviation_bands,
+    draw_measured,
+    label_ticks,
+    largest,
+    legend_above,
+    room,
 )
 from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
@@ -30,15 +40,34 @@ def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
     has_errors = bool(np.isfinite(result.stderr).any())
     if result.re is None or min(result.value.shape) == 1:
         line = result.re is not None and result.value.size > 1
-        main = {"curve" if line else "points": Panel(partial(_draw_line if line else _draw_points, result=result), wide=True)}
+        main = {
+            "curve" if line else "points": Panel(
+                partial(_draw_line if line else _draw_points, result=result), wide=True
+            )
+        }
         compared = has_errors and result.exact is not None
         return main | ({"error": Panel(partial(_draw_deviations, result=result), wide=True)} if compared else {})
-    panels = {"surface": Panel(partial(_draw_surface, result=result), solid=True), "map": Panel(partial(_draw_map, result=result))}
-    return panels | ({"error": Panel(partial(_draw_errors, result=result))} if has_errors or result.exact is not None else {})
+    re, im = _plane(result)
+    shape = min(_aspect(re, im), 1.3)
+    panels = {
+        "surface": Panel(partial(_draw_surface, result=result), solid=True),
+        "map": Panel(partial(_draw_map, result=result), aspect=shape),
+    }
+    return panels | (
+        {"error": Panel(partial(_draw_errors, result=result), aspect=shape)}
+        if has_errors or result.exact is not None
+        else {}
+    )
 
 
 def _plane(result: QuasiResult) -> tuple[Array, Array]:
     return np.asarray(result.re), np.asarray(result.im)
+
+
+def _aspect(re: Array, im: Array) -> float:
+    """Height over width: true to scale, unless that leaves a sliver."""
+    aspect = float(np.ptp(im) / (np.ptp(re) or 1))
+    return aspect if 1 / 3 <= aspect <= 3 else 1.0
 
 
 def _labels(result: QuasiResult) -> list[str]:
@@ -71,7 +100,7 @@ def _draw_surface(axes: Any, result: QuasiResult) -> None:
     axes.plot_surface(*np.meshgrid(*_plane(result)), result.value, rasterized=True, **facets, **_colours(result))
     for axis, label in zip((axes.xaxis, axes.yaxis), _labels(result), strict=True):
         axis.set_label_text(label)
-        axis.labelpad = -7
+        axis.labelpad = -4
     axes.set_title(symbol(result.ordering))
     axes.view_init(elev=20 if result.ordering > -1 else 28, azim=-58)
     axes.set_box_aspect((1, 1, 0.8), zoom=0.95)
@@ -84,9 +113,8 @@ def _draw_surface(axes: Any, result: QuasiResult) -> None:
 
 def _frame(axes: Axes, result: QuasiResult, title: str) -> None:
     (re, im), (across, up) = _plane(result), _labels(result)
-    aspect = float(np.ptp(im) / (np.ptp(re) or 1))
     axes.set(title=title, xlabel=across, ylabel=up, xlim=(re.min(), re.max()), ylim=(im.min(), im.max()))
-    axes.set_box_aspect(aspect if 1 / 3 <= aspect <= 3 else 1)
+    axes.set_box_aspect(_aspect(re, im))
     axes.spines[:].set_visible(True)
 
 
@@ -99,7 +127,9 @@ def _draw_map(axes: Axes, result: QuasiResult) -> None:
     step = levels[1] - levels[0]
     levels = np.append(levels, levels[-1] + step) - step / 2
     levels = levels[(levels > colours["vmin"] - step) & (levels < colours["vmax"] + step)]
-    colour_bar(axes, axes.contourf(re, im, result.value, levels, **colours)).set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    colour_bar(axes, axes.contourf(re, im, result.value, levels, **colours)).set_ticks(
+        MaxNLocator(6, steps=[1, 2, 5, 10])
+    )
     if at is not None:
         # Pointers on the frame, since a marker on the spot would hide the fringe that it marks.
         pointer: dict[str, Any] = {"color": INK, "markersize": 5, "linestyle": "", "clip_on": False}

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from mmtomo_cli.report.layout import Panel
-from mmtomo_cli.report.verdicts import NO_VERDICT, verdict_text
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.estimators.result import Quantity, or_nan
+from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import (
     complex_text,
     coordinate,
@@ -22,9 +21,9 @@ from mmtomo_cli.report.presenter import Fact, Presenter, fact
 from mmtomo_cli.report.quasi.plots import quasi_panels
 from mmtomo_cli.report.tables import ALL_VALUES, print_values
 from mmtomo_cli.report.terminal import Column, print_wrapped
+from mmtomo_cli.report.verdicts import NO_VERDICT, verdict_text
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from rich.console import Console
 
 from mmtomo_cli.report.quasi.heatmap import print_heatmap
@@ -109,7 +108,7 @@ def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[d
     searches = {"value": np.nanargmax} if result.value.size == 1 else {"maximum": np.nanargmax, "minimum": np.nanargmin}
     for name, search in searches.items():
         at = np.unravel_index(search(result.value), result.value.shape)
-        beside = {key: vars(result)[key] for key in ('exact', 'systematic', 'low', 'high')}
+        beside = {key: vars(result)[key] for key in ("exact", "systematic", "low", "high")}
         here = Quantity(result.value, result.stderr, **beside).take(at)
         extremes[name] = scalars.get(name, here)
         if extremes[name].value != here.value:
