@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.api.moments import moments
     from mmtomo_cli.api.outputs import load, save
     from mmtomo_cli.api.plot import plot
+    from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
     from mmtomo_cli.api.reconstruct_q import reconstruct_q
     from mmtomo_cli.api.reconstruct_rho import reconstruct_rho
     from mmtomo_cli.api.reference import StateLike, to_state
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.diagnostics.records_report import RecordsReport
     from mmtomo_cli.engine.log import Observer
     from mmtomo_cli.estimators.finding import Finding
-    from mmtomo_cli.estimators.kinds import DensityResult, MomentsResult, QuasiResult, Result
+    from mmtomo_cli.estimators.kinds import DensityResult, GaussianResult, MomentsResult, QuasiResult, Result
     from mmtomo_cli.estimators.moments.targets import MomentName
     from mmtomo_cli.estimators.quasi.window import Range
     from mmtomo_cli.estimators.result import Provenance, Quantity
@@ -45,6 +46,7 @@ _HOMES = {
     "api.moments": ["moments"],
     "api.outputs": ["load", "save"],
     "api.plot": ["plot"],
+    "api.reconstruct_gaussian": ["reconstruct_gaussian"],
     "api.reconstruct_q": ["reconstruct_q"],
     "api.reconstruct_rho": ["reconstruct_rho"],
     "api.reference": ["StateLike", "to_state"],
@@ -55,7 +57,7 @@ _HOMES = {
     "diagnostics.records_report": ["RecordsReport"],
     "engine.log": ["Observer"],
     "estimators.finding": ["Finding"],
-    "estimators.kinds": ["DensityResult", "MomentsResult", "QuasiResult", "Result"],
+    "estimators.kinds": ["DensityResult", "GaussianResult", "MomentsResult", "QuasiResult", "Result"],
     "estimators.moments.targets": ["MomentName"],
     "estimators.quasi.window": ["Range"],
     "estimators.result": ["Provenance", "Quantity"],
@@ -68,12 +70,12 @@ _HOMES = {
 }
 
 __all__ = [
-    "Data", "DataError", "DensityResult", "Efficiency", "ExtractReport", "Finding", "ImportReport", "MmtomoError",
-    "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Provenance", "Quantity",
-    "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State", "StateLike", "StorageError", "UsageError",
-    "__version__", "biorthogonal_functions", "extract", "import_records", "inspect", "load", "merge", "moments",
-    "plot", "reconstruct_q", "reconstruct_rho", "run_shard", "sampling_function", "save", "simulate",
-    "simulate_to_file", "to_state", "watch_moments",
+    "Data", "DataError", "DensityResult", "Efficiency", "ExtractReport", "Finding", "GaussianResult", "ImportReport",
+    "MmtomoError", "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Provenance",
+    "Quantity", "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State", "StateLike", "StorageError",
+    "UsageError", "__version__", "biorthogonal_functions", "extract", "import_records", "inspect", "load", "merge",
+    "moments", "plot", "reconstruct_gaussian", "reconstruct_q", "reconstruct_rho", "run_shard", "sampling_function",
+    "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
 ]  # fmt: skip
 
 

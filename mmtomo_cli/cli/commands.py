@@ -7,6 +7,7 @@ MODULES = {
     "inspect": "inspect",
     "reconstruct-q": "reconstruct_q",
     "reconstruct-rho": "reconstruct_rho",
+    "reconstruct-gaussian": "reconstruct_gaussian",
     "moments": "moments",
     "merge": "merge",
     "plot": "plot",

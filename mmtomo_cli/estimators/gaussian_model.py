@@ -86,6 +86,11 @@ def fit_model(rows: Rows, detector: Detector) -> ModelFit:
     values, vectors = np.linalg.eigh(covariance)
     floor = detector.loss_ordering / 2 + _LEAST_VARIANCE
     model = GaussianModel(mean, (vectors * np.maximum(values, floor)) @ vectors.T)
+    # The plain mean is pulled about by the loud settings, which would show in the residuals of the quiet ones.
+    weighted = linear / variance
+    gram = (weighted * count) @ linear.T
+    gram += 1e-10 * np.trace(gram) * np.eye(len(gram))
+    residuals -= rows.each_shot(np.linalg.solve(gram, weighted @ rows.row_sums(residuals)) @ linear)
     residuals /= rows.each_shot(np.sqrt(variance))
     return ModelFit(model, covariance, noise, residuals)
 

@@ -55,10 +55,14 @@ def with_systematics(result: Kind, shifted: Sequence[tuple[Variation, Kind]]) ->
 def derived_systematics(
     derived: dict[str, Quantity], shifted: Sequence[tuple[Variation, dict[str, Quantity]]]
 ) -> dict[str, Quantity]:
-    """The same for derived quantities alone."""
+    """The same for derived quantities alone. One that has a systematic error already keeps it."""
     derived = dict(derived)
     for name, quantity in derived.items():
-        if name not in FIGURES_OF_A_FIT and not name.endswith(("_p", "_p_value", "_trials")):
+        if (
+            quantity.systematic is None
+            and name not in FIGURES_OF_A_FIT
+            and not name.endswith(("_p", "_p_value", "_trials"))
+        ):
             others = [(variation, _aligned(name, other.get(name), quantity)) for variation, other in shifted]
             derived[name] = replace(quantity, systematic=_error(quantity.value, others))
     return judged_again(derived)

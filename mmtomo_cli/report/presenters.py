@@ -1,22 +1,21 @@
-"""The presenter of each kind of result."""
+"""The presenter of each kind of result. Only the one that is needed is loaded."""
 
+import importlib
 from typing import Any
 
 from mmtomo_cli.estimators.result import Result
-from mmtomo_cli.report.density.presenter import DensityPresenter
-from mmtomo_cli.report.gaussian.presenter import GaussianPresenter
-from mmtomo_cli.report.moments.presenter import MomentsPresenter
 from mmtomo_cli.report.presenter import Presenter
-from mmtomo_cli.report.quasi.presenter import QuasiPresenter
 
 _PRESENTERS = {
-    "mmtomo-quasi": QuasiPresenter,
-    "mmtomo-rho": DensityPresenter,
-    "mmtomo-moments": MomentsPresenter,
-    "mmtomo-gaussian": GaussianPresenter,
+    "mmtomo-quasi": "quasi.presenter.QuasiPresenter",
+    "mmtomo-rho": "density.presenter.DensityPresenter",
+    "mmtomo-moments": "moments.presenter.MomentsPresenter",
+    "mmtomo-gaussian": "gaussian.presenter.GaussianPresenter",
 }
 
 
 def presenter(result: Result) -> Presenter[Any]:
     """The result's own presenter, or the plain one if its kind has none."""
-    return _PRESENTERS.get(result.FORMAT, Presenter)(result)
+    module, _, name = _PRESENTERS.get(result.FORMAT, "presenter.Presenter").rpartition(".")
+    found: Presenter[Any] = getattr(importlib.import_module(f"mmtomo_cli.report.{module}"), name)(result)
+    return found

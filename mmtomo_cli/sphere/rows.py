@@ -117,7 +117,9 @@ class Rows:
 
     def cut(self, places: Array) -> Rows:
         """The same records, with rows also ending before the records at `places`."""
-        offsets = np.union1d(self.offsets, places)
+        # Not union1d, whose first call imports numpy.ma.
+        offsets = np.sort(np.concatenate([self.offsets, places]))
+        offsets = offsets[np.diff(offsets, prepend=-1) > 0]
         if len(offsets) == len(self.offsets):
             return self
         row = np.searchsorted(self.offsets, offsets[:-1], side="right") - 1

@@ -78,7 +78,7 @@ def test_a_misfit_is_named_with_its_size_by_every_command(fault, size, check, pa
     assert list(findings(records)) == [check] and re.search(pattern, findings(records)[check])
     sampled = reconstruct_q(records, ordering=-0.6, at=[0], **quiet())
     assert re.search(pattern, sampled.provenance.warnings[0]) and np.isnan(sampled.derived["negative_p"].value)
-    assert (result.derived["fit_p_value"].value < 1e-4) == (fault in ("scale", "bent", "offset"))
+    assert (result.derived["fit_p_value"].value < 1e-4) == (check != "drift" and size > 0)
 
 
 def test_inspect_and_moments_see_what_the_sample_cannot(monkeypatch):

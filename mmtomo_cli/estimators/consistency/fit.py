@@ -86,7 +86,7 @@ class Consistency:
         terms = np.concatenate([summary[f"check/stretch/terms/{degree}"] for degree in range(2)], axis=-1)
         stretches = Stretches(records, response, weight, scatter, terms)
         scales = [stretches.merged(count) for count in _NOISE_STRETCHES]
-        scales = [sums for sums in scales if np.median(sums.records) >= _FEWEST_RECORDS]
+        scales = [sums for sums in scales if sums.records.mean() >= _FEWEST_RECORDS]
         self.slow_noise = [noise for index in range(len(WANDERERS)) if (noise := self._slow_noise(scales, index))]
         inflation = max([1.0, *(noise.factor for noise in self.slow_noise)])
         self.settings, variance = self._over_classes(summary["check/classes"], inflation)

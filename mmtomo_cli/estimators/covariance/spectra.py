@@ -106,6 +106,12 @@ def _corrected(name: str, value: Array, scatter: Array, bias: Array, unresolved:
     return Quantity(value - share * correction, np.hypot(scatter, unresolved), dims=DIMS[name], note=note)
 
 
+def _among_rivals(value: Array, scatter: Array) -> Array:
+    """For each sorted value, the largest scatter of any that noise could have put in its place."""
+    rivals = np.abs(value[:, None] - value) <= 2 * np.hypot(scatter[:, None], scatter)
+    return np.asarray((rivals * scatter).max(axis=1))
+
+
 def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
     """The bias is the mean over V ± noise, less the value. A quiet variance scatters as uᵀ noise u, being a minimum."""
     axes, *variances = supermodes(covariance)
@@ -116,7 +122,7 @@ def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
     unresolved = undo_push(levels, basis.T @ noise @ basis)[1]
     found = {}
     for name, value, above, below in zip(("squeezing_db", "antisqueezing_db"), variances, up, down, strict=True):
-        scatter = linear if name == "squeezing_db" else np.std([*above, *below], axis=0)
+        scatter = _among_rivals(value, linear) if name == "squeezing_db" else np.std([*above, *below], axis=0)
         bias = (above + below).mean(axis=0) / 2 - value
         nearest = np.abs(value[:, None] - levels).argmin(axis=1)
         variance = _corrected(name, value, scatter, bias, unresolved[nearest])
@@ -141,4 +147,11 @@ def _symplectic(covariance: Array, noise: Array, form: Array) -> Array:
     some = np.split(affordable(noise), 2)[0]
     bias, unresolved = undo_push(values, in_basis(some, w, w))
     coupling = np.mean(np.abs(in_basis(some, w.conj(), w)) ** 2, axis=0)
-    return np.array([values, scatter, bias - (coupling / np.add.outer(values, values)).sum(axis=0), unresolved])
+    return np.array(
+        [
+            values,
+            _among_rivals(values, scatter),
+            bias - (coupling / np.add.outer(values, values)).sum(axis=0),
+            unresolved,
+        ]
+    )

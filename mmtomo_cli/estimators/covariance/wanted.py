@@ -11,7 +11,8 @@ PROBES = 12
 """Random changes of V that `wanted_settings` needs. Two modes have ten entries, so these tell them all apart."""
 
 _DEGREES = (0, 90, 45)
-_NEW = 1e-4
+# Noise on the recorded angles lets a thousandth or so of the changes into settings that were measured.
+_NEW = 0.01
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 

@@ -70,9 +70,11 @@ def entanglement(covariance: Array, noise: Array, detector: Detector, withheld: 
     modes, physical = len(covariance) // 2, physical_witness(covariance, noise, detector)
     if not withheld and (sigmas := violation(physical)) > _DOUBTFUL:
         withheld = f"the covariance breaks the uncertainty relation by {sigmas:.1f} errors; check eta"
-    each = [lowest_witness(covariance, noise, symplectic_form(modes, [mode])) for mode in range(modes)]
+    shifts = detector.covariance_shifts(covariance)
+    each = [lowest_witness(covariance, noise, symplectic_form(modes, [mode]), shifts) for mode in range(modes)]
     value = np.array([witness.value for witness in each]) - min(float(physical.value), 0.0)
-    witnesses = Quantity(value, np.array([witness.stderr for witness in each]), dims=("mode",))
+    systematic = np.array([witness.systematic for witness in each]) if shifts else None
+    witnesses = Quantity(value, np.array([witness.stderr for witness in each]), dims=("mode",), systematic=systematic)
     # Two modes have a single cut.
     return verdict("entangled", witnesses, modes if modes > 2 else 1, withheld)
 

@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.result import or_nan
+from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, draw_squeezing
 from mmtomo_cli.report.figures import (
     BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
     ORANGE,
-    colour_bar,
-    draw_matrix,
     draw_measured,
-    label_ticks,
-    largest,
+    legend_above,
 )
-from mmtomo_cli.report.quantities import axis_labels
+from mmtomo_cli.report.layout import Panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,32 +26,14 @@ _LOOKS = ((BLUE, "o"), (ORANGE, "s"), ("#1b7837", "^"))
 _CLEAR = 3.0
 
 
-def draw_covariance(axes: Axes, result: GaussianResult) -> None:
-    """V less the vacuum's."""
-    modes, excess = result.modes, result.value - np.eye(2 * result.modes) / 2
-    colour_bar(axes, draw_matrix(axes, excess, largest(excess)))
-    step = -(-modes // 4)
-    within = range(0, modes - step // 2, step)
-    places, labels = [*within, *(modes + mode for mode in within)], axis_labels("quadrature", 2 * modes)
-    for axis, line in ((axes.xaxis, axes.axvline), (axes.yaxis, axes.axhline)):
-        label_ticks(axis, places, [labels[place] for place in places])
-        line(modes - 0.5, color=INK, linewidth=0.5)
-    axes.set_title("Covariance less the vacuum's")
-
-
-def draw_squeezing(axes: Axes, result: GaussianResult) -> None:
-    """The variances of each supermode's two quadratures, in dB."""
-    places, size = np.arange(1, result.modes + 1), 3.5 if result.modes <= 24 else 2
-    for name, label, (colour, mark) in zip(
-        ("squeezing_db", "antisqueezing_db"), ("quiet", "loud"), _LOOKS, strict=False
-    ):
-        level = result.derived[name]
-        error = np.hypot(or_nan(level.stderr, level.value), 0 if level.systematic is None else level.systematic)
-        draw_measured(axes, places, level.value, error, color=colour, fmt=mark, markersize=size, capsize=0, label=label)
-        if level.exact is not None:
-            axes.plot(places, level.exact, label="exact" if label == "loud" else None, ms=2 * size, **EXACT_MARK)
-    axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
-    _count_along(axes, "supermode", result.modes, "variance over the vacuum's (dB)", "Squeezing spectrum")
+def gaussian_panels(result: GaussianResult) -> dict[str, Panel]:
+    """`covariance`, `squeezing`, and the leading supermodes' `amplitude` and `phase`."""
+    return {
+        "covariance": Panel(partial(draw_covariance, covariance=result.value)),
+        "squeezing": Panel(partial(draw_squeezing, derived=result.derived)),
+        "amplitude": Panel(partial(draw_amplitude, result=result), aspect=0.75),
+        "phase": Panel(partial(draw_phase, result=result), aspect=0.75),
+    }
 
 
 def draw_amplitude(axes: Axes, result: GaussianResult) -> None:
@@ -64,7 +41,7 @@ def draw_amplitude(axes: Axes, result: GaussianResult) -> None:
     for number, (z, radial, _) in enumerate(_leading(result)):
         _draw_supermode(axes, number, np.abs(z), radial, line="-")
     axes.set_ylim(bottom=0)
-    _count_along(axes, "pixel", result.modes, "amplitude |z|", "Leading supermodes")
+    _label(axes, result.modes, "amplitude |z|", "Leading supermodes")
 
 
 def draw_phase(axes: Axes, result: GaussianResult) -> None:
@@ -76,10 +53,7 @@ def draw_phase(axes: Axes, result: GaussianResult) -> None:
         _draw_supermode(axes, number, phase + 0 * size, across / size / np.pi, line="")
     axes.set_yticks([-0.5, 0, 0.5, 1], ["−π/2", "0", "π/2", "π"])
     axes.set_ylim(-0.8, 1.3)
-    _count_along(axes, "pixel", result.modes, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
-
-
-PANELS = {"covariance": draw_covariance, "squeezing": draw_squeezing, "amplitude": draw_amplitude, "phase": draw_phase}
+    _label(axes, result.modes, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
 
 
 def _leading(result: GaussianResult) -> list[tuple[Array, Array, Array]]:
@@ -100,11 +74,7 @@ def _draw_supermode(axes: Axes, number: int, value: Array, error: Array, line: s
     draw_measured(axes, np.arange(1, len(value) + 1), value, error, label=f"no. {number + 1}", **look)
 
 
-def _count_along(axes: Axes, what: str, count: int, quantity: str, title: str) -> None:
-    """Label a panel whose horizontal axis counts from 1. The legend goes above the data, so that it hides none."""
-    from matplotlib.ticker import MaxNLocator
-
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-    axes.set(xlabel=what, ylabel=quantity, xlim=(0.3, count + 0.7))
-    axes.set_title(title, pad=17)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderaxespad=0, borderpad=0, handletextpad=0.3)
+def _label(axes: Axes, pixels: int, quantity: str, title: str) -> None:
+    count_along(axes, "pixel", pixels)
+    axes.set_ylabel(quantity)
+    legend_above(axes, title)

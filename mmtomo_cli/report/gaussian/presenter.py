@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.gaussian.entanglement import ALL_CUTS_UP_TO
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.verdicts import SHOWN_BELOW
-from mmtomo_cli.report.gaussian.plots import PANELS
+from mmtomo_cli.report.gaussian.plots import gaussian_panels
+from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.report.notation import modes_text, p_text
 from mmtomo_cli.report.presenter import Fact, Presenter, fact
 from mmtomo_cli.report.quantity_tables import print_quantities
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from rich.console import Console
 
 _TESTS = {
@@ -38,17 +38,15 @@ class GaussianPresenter(Presenter[GaussianResult]):
         found = [fact(name, derived[name]) for name in ("purity", "fidelity") if name in derived]
         for name in filter(derived.__contains__, _TESTS):
             p = float(derived[name].value)
-            outcome = f"{'rejected' if p < SHOWN_BELOW else 'not rejected'} ({_p_text(p)})"
+            outcome = f"{'rejected' if p < SHOWN_BELOW else 'not rejected'} ({p_text(p)})"
             found.append((_TESTS[name], derived[name].note if np.isnan(p) else outcome))
         return found + self._cuts()
 
     def print_numbers(self, console: Console) -> None:
         print_quantities(console, {name: q for name, q in self.result.derived.items() if "cut" not in q.dims})
 
-    def draw(self, canvas: Figure) -> None:
-        canvas.set_size_inches(8.4, 7)
-        for draw, axes in zip(PANELS.values(), canvas.subplots(2, 2).flat, strict=True):
-            draw(axes, self.result)
+    def panels(self) -> dict[str, Panel]:
+        return gaussian_panels(self.result)
 
     def _cuts(self) -> list[Fact]:
         """The verdict on all cuts together, and the weakest of them."""
@@ -66,15 +64,5 @@ class GaussianPresenter(Presenter[GaussianResult]):
         side = derived["cuts"].value[weakest] > 0
         return [
             ("Entangled across cuts", f"{share} {len(p):,} {kind}"),
-            ("Weakest cut", f"{_modes_text(side)} | {_modes_text(~side)} ({_p_text(p[weakest])})"),
+            ("Weakest cut", f"{modes_text(side)} | {modes_text(~side)} ({p_text(p[weakest])})"),
         ]
-
-
-def _p_text(p: float) -> str:
-    return f"p = {p:.2g}" if p > 1e-99 else "p < 1e-99"
-
-
-def _modes_text(side: Array) -> str:
-    """The modes on one side of a cut, such as `1–4,7`."""
-    edges = np.flatnonzero(np.diff(side, prepend=False, append=False)).reshape(-1, 2)
-    return ",".join(str(stop) if stop == start + 1 else f"{start + 1}–{stop}" for start, stop in edges)

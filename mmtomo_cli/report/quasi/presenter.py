@@ -64,13 +64,14 @@ class QuasiPresenter(Presenter[QuasiResult]):
     def _held_fixed(self) -> str:
         """What a plane through several modes' phase space leaves constant."""
         result = self.result
-        if result.re is None or result.modes == 1:
+        if result.re is None or result.im is None or result.modes == 1 or result.value.size == 1:
             return ""
         if result.labels == QuasiResult.labels:
-            cut, centre = (result.provenance.options.get(key) for key in ("cut", "center"))
-            along = f"α·({point_text(map(complex, cut or [1] * result.modes))})"
-            shifted = f"({point_text(map(complex, centre))}) + " if centre else ""
-            return f"the amplitudes are {shifted}{along}, with every other direction held fixed"
+            first, last = (complex(result.re[at], result.im[at]) for at in (0, -1))
+            cut = (result.alpha[-1, -1] - result.alpha[0, 0]) / ((last - first) or 1)
+            centre = (result.alpha[0, 0] - first * cut).round(9)
+            shifted = f"({point_text(centre)}) + " if centre.any() else ""
+            return f"the amplitudes are {shifted}α·({point_text(cut.round(9))}), with every other direction held fixed"
         held: dict[str, list[str]] = {}
         for mode, alpha in enumerate(result.alpha[0, 0].tolist(), 1):
             parts = {f"Re α{mode}": alpha.real, f"Im α{mode}": alpha.imag}
