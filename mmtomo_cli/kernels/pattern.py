@@ -94,10 +94,6 @@ class PatternFunctions:
         radial *= self._sign[:, None, None]
         return radial
 
-    def at_one(self, radial: Array, basis: Array) -> Array:
-        """F (rows, n), from the `radial` part (rows, M) of one setting and the `basis` of n records."""
-        return np.concatenate([radial[rows] @ part.T for rows, part in zip(self.parities, basis, strict=True)])
-
     def at_each(self, u: Array, basis: Array) -> Array:
         """F (rows, S), from the amplitudes u (S, N) and the `basis` of one record at each, or its mean."""
         half = (self.modes + 1) // 2

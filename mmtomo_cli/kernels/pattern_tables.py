@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided, sliding_window_view
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.kernels.pattern import PatternFunctions, row_products
@@ -72,31 +72,44 @@ class PatternSeries(_Table):
         p = np.arange(0, 2 * functions.modes * (cutoff - 1) + 1, stride)[:, None]
         radial = (-1j) ** p * weight * r**p * np.exp(-functions.decay * r * r)
         self._fill((radial @ np.exp(1j * math.sqrt(2) * np.outer(r, self._nodes))).real, p)
-        one_mode = [_laguerre_coefficients(step, cutoff - step) for step in range(cutoff)]
-        powers = [slice(step, (2 * cutoff - 2 - step) // stride + 1, 2 // stride) for step in range(cutoff)]
+        self._coefficients = [_laguerre_coefficients(step, cutoff - step) for step in range(cutoff)]
+        self._powers = [slice(step, (2 * cutoff - 2 - step) // stride + 1, 2 // stride) for step in range(cutoff)]
+        # For each class: the first mode's δ, and the other modes' powers and joint coefficients.
         self._classes = [
-            (reduce(np.kron, [one_mode[step] for step in delta]), tuple(powers[step] for step in delta))
-            for delta in functions.classes
+            (
+                first,
+                (slice(None), *(self._powers[step] for step in others)),
+                reduce(np.kron, [self._coefficients[step] for step in others], np.ones((1, 1))),
+            )
+            for first, *others in functions.classes
         ]
 
     def classes(self, u: Array, y: Array) -> Iterator[Array]:
-        """F (rows, S) of each class in turn, which keeps the work in the cache, at u (S, N) and y (S,)."""
+        """F (rows, S) of each class in turn, which keeps the arrays small, at u (S, N) and y (S,)."""
         functions, stretch = self._functions, self._functions.stretch(u)
         modes, count = functions.modes, 2 * (functions.cutoff - 1) // self._stride + 1
-        powers = np.ones((count, modes, len(y)))
         base = (u.T * np.sqrt(functions.relative)[:, None] * stretch) ** self._stride
+        powers = np.empty((count, modes, len(y)))
+        powers[0] = 1
+        powers[0, 0] = (stretch * stretch) ** modes
         for p in range(1, count):
             np.multiply(powers[p - 1], base, out=powers[p])
-        # The last mode's powers meet Ξ once, for each total power q of the others: (q, p_N, S).
-        last = sliding_window_view(self._read(stretch * y), count, axis=0).transpose(0, 2, 1) * powers[:, -1]
-        others = row_products([stretch[None] ** (2 * modes), *powers.transpose(1, 0, 2)[:-1]])
-        others = others.reshape(*[count] * (modes - 1), 1, len(y))
-        # A view (p_1 … p_N, S) of `last` with q = p_1 + … + p_(N−1).
-        strides = (last.strides[0],) * (modes - 1) + last.strides[1:]
-        last = np.lib.stride_tricks.as_strided(last, (*[count] * modes, len(y)), strides, writeable=False)
-        for coefficients, chosen in self._classes:
-            terms = np.multiply(others[chosen[:-1]], last[chosen], order="C")
-            yield coefficients @ terms.reshape(-1, len(y))
+        first, *rest = powers.transpose(1, 0, 2)
+        others = row_products(rest or [np.ones((1, len(y)))]).reshape(*[count] * (modes - 1), len(y))
+        # The first mode's sum comes first, for each total power q of the others: (p_1, q, S), then (ν_1, q, S).
+        xi = self._read(stretch * y)
+        terms = sliding_window_view(xi, len(xi) - count + 1, axis=0).transpose(0, 2, 1) * first[:, None]
+        summed = [self._summed(terms, step) for step in range(1 if self._stride == 2 else functions.cutoff)]
+        for step, chosen, coefficients in self._classes:
+            terms = np.multiply(summed[step][chosen], others[chosen[1:]], order="C")
+            yield (coefficients @ terms.reshape(len(terms), -1, len(y))).reshape(-1, len(y))
+
+    def _summed(self, terms: Array, step: int) -> Array:
+        """The first mode's sum for δ_1 = step, as a view (ν_1, p_2 … p_N, S) in which q = p_2 + … + p_N."""
+        (count, totals, records), others = terms.shape, self._functions.modes - 1
+        summed = (self._coefficients[step] @ terms.reshape(count, -1)[self._powers[step]]).reshape(-1, totals, records)
+        strides = (summed.strides[0], *[summed.strides[1]] * others, summed.strides[2])
+        return as_strided(summed, (len(summed), *[count] * others, records), strides, writeable=False)
 
 
 def _laguerre_coefficients(delta: int, count: int) -> Array:

@@ -38,8 +38,9 @@ def assert_routes_agree(functions, u, y):
     each = np.tile(u, (len(y), 1))
     values, radial, stretched = functions.at(each, y), functions.radial(each)[:, 0], functions.stretch(each) * y
     peak = np.abs(values).max(axis=1, keepdims=True)
-    assert (np.abs(functions.at_one(radial, functions.basis(stretched)) - values) < 1e-10 * peak).all()
-    assert (np.abs(functions.at_one(radial, BasisTable(functions, 8.0)(stretched)) - values) < 1e-5 * peak).all()
+    parity = functions.delta.sum(axis=1) % 2
+    for basis, tolerance in ((functions.basis, 1e-10), (BasisTable(functions, 8.0), 1e-5)):
+        assert (np.abs(np.einsum("fi,fni->fn", radial, basis(stretched)[parity]) - values) < tolerance * peak).all()
     assert (np.abs(np.vstack(list(PatternSeries(functions, 8.0).classes(each, y))) - values) < 1e-5 * peak).all()
 
 

@@ -63,11 +63,14 @@ class Terms:
 
     def variances(self, sums: Array | None, squares: Array | None) -> Array | None:
         """Each row's part of the variance, from Σf and Σf² (…, rows). `squares` is overwritten."""
+        return self.weigh_squares(None if sums is None or self.pair is None else sums * sums, squares)
+
+    def weigh_squares(self, paired: Array | None, squares: Array | None) -> Array | None:
+        """The same from (Σf)² and Σf², which are both overwritten."""
         if squares is not None and self.square is not None:
             squares *= self.square
-        if sums is None or self.pair is None:
+        if paired is None or self.pair is None:
             return squares
-        paired = sums * sums
         paired *= self.pair
         if squares is not None:
             paired += squares

@@ -50,10 +50,19 @@ class Layout:
         yield np.ones((1, count))
         if psi is None or len(self.classes) == 1:
             return
-        multiples = np.arange(1, self.steps.max() + 1)[:, None, None] * np.ascontiguousarray(psi.T)
-        pairs = np.stack(cos_sin(multiples), axis=2)  # (δ − 1, mode, cos and sin, S)
+        # cos and sin of δ ψ_j (δ, mode, 2, S), by Chebyshev's recurrence.
+        pairs = np.empty((self.steps.max() + 1, psi.shape[1], 2, count))
+        pairs[0] = [[1], [0]]
+        pairs[1, :, 0], pairs[1, :, 1] = cos_sin(np.ascontiguousarray(psi.T))
+        for step in range(2, len(pairs)):
+            np.multiply(pairs[step - 1], 2 * pairs[1, :, :1], out=pairs[step])
+            pairs[step] -= pairs[step - 2]
+        shared: dict[tuple[int, ...], list[Array]] = {}
         for delta, expansion in zip(self._deltas[1:], self._expansions[1:], strict=True):
-            yield expansion @ row_products([pairs[step - 1, mode] for mode, step in enumerate(delta) if step])
+            if (leading := delta[:-1]) not in shared:
+                factors = [pairs[step, mode] for mode, step in enumerate(leading) if step]
+                shared[leading] = [row_products(factors)] if factors else []
+            yield expansion @ row_products(shared[leading] + [pairs[delta[-1], -1]] * bool(delta[-1]))
 
 
 def _expansion(steps: Array, is_sine: Array) -> Array:

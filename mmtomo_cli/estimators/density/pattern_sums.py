@@ -69,19 +69,28 @@ class PatternSums:
         """The same from histograms (S, nodes) of k y: Σ_records F(y) = Σ_nodes histogram · F(node)."""
         basis = self._lattice(first - _REACH, histograms.shape[1] + 2 * _REACH)
         sharpen = splines.sharpening_matrix(histograms.shape[1], _REACH)
-        sums = histograms @ (sharpen.T @ basis)  # (parities, S, M)
+        sums = (sharpen.T @ basis).swapaxes(1, 2) @ histograms.T  # (parities, M, S)
+        # F² is linear in the products basis_i · basis_j. Where those are fewer than the nodes, they are the short way.
+        i, j = np.triu_indices(basis.shape[2])
+        by_products = len(basis) * len(i) <= histograms.shape[1]
+        if by_products:
+            squares = (sharpen.T @ (basis[..., i] * basis[..., j])).swapaxes(1, 2) @ histograms.T
+            sums_squared = None if terms.pair is None else sums[:, i] * sums[:, j]
+            products = terms.weigh_squares(sums_squared, squares if terms.square is not None else None)
         summary: Summary = {}
         for run, radial in self._same_angles(settings):
             part, (waves, squared) = terms.take(run), self._waves(settings.take(run))
-            found = {key: self._linear(radial, waves, sums[:, run], factor) for key, factor in part.linear.items()}
-            if part.square is not None:
+            found = {key: self._linear(radial, waves, sums[..., run] * factor) for key, factor in part.linear.items()}
+            if by_products and products is not None:
+                found["variance"] = self._linear(
+                    radial[:, i] * radial[:, j] * (2 - (i == j)), squared, products[..., run]
+                )
+            if not by_products and part.square is not None:
                 gathered = np.linalg.multi_dot([squared, histograms[run] * part.square[:, None], sharpen.T])
                 found["variance"] = self._matched(self._squares(radial, basis), gathered)
-            if part.pair is not None:
-                # The factors may be negative, so they go with the waves or, if all are equal, come last.
-                equal = part.pair.min() == part.pair.max()
-                paired = self._matched(self._squares(radial, sums[:, run]), squared if equal else squared * part.pair)
-                add_into(found, {"variance": paired * part.pair[0] if equal else paired})
+            if not by_products and part.pair is not None:
+                paired = self._squares(radial, sums[..., run].swapaxes(1, 2))
+                add_into(found, {"variance": self._matched(paired, squared * part.pair)})
             add_into(summary, found)
         return summary
 
@@ -97,14 +106,14 @@ class PatternSums:
         for whole in self._whole_angles(settings):
             for start in range(whole.start, whole.stop, self._most_rows):
                 part = slice(start, min(start + self._most_rows, whole.stop))
-                batch, share = settings.take(part), weight[part]
-                basis = self._model_basis(batch)
+                batch = settings.take(part)
+                basis = self._model_basis(batch) * weight[part]
                 if scattered:
-                    total += self._scattered.of_means(batch, share, basis)
+                    total += self._scattered.of_means(batch, basis.swapaxes(1, 2))
                     continue
                 for run, radial in self._same_angles(batch):
                     waves = self._waves(batch.take(run))[0]
-                    total += self._linear(radial, waves, basis[:, run], share[run])[: len(total)]
+                    total += self._linear(radial, waves, basis[..., run])[: len(total)]
         return total
 
     def model_exact(self) -> Array:
@@ -116,17 +125,17 @@ class PatternSums:
         return np.where(self.layout.imaginary, elements.imag, elements.real)
 
     def _model_basis(self, settings: Settings) -> Array:
-        """Over a Gaussian of mean μ and variance v, exp(i√2 r y) averages to exp(i√2 r μ − v r²).
+        """The mean basis (parities, M, S). Over a Gaussian, exp(i√2 r y) averages to exp(i√2 r mean − variance r²).
 
         Single precision is several times quicker here, and far finer than any standard error.
         """
         r, weights = self._model_rule
         mean, variance = self.facts.model.predict(settings)
         stretch = 1.0 if self.facts.detector.is_uniform else self.functions.stretch(amplitudes(settings.theta))
-        phase = np.outer(np.float32(stretch * mean), np.float32(math.sqrt(2) * r))
-        envelope = np.exp(np.outer(np.float32(stretch**2 * variance), np.float32(-r * r)).clip(-60))
+        phase = np.outer(np.float32(math.sqrt(2) * r), np.float32(stretch * mean))
+        envelope = np.exp(np.outer(np.float32(-r * r), np.float32(stretch**2 * variance)).clip(-60))
         pairs = zip((np.cos, np.sin), weights, strict=False)
-        return np.array([(wave(phase) * envelope).astype(float) @ weight for wave, weight in pairs])
+        return np.array([weight.T @ (wave(phase) * envelope).astype(float) for wave, weight in pairs])
 
     @cached_property
     def _model_rule(self) -> tuple[Array, Array]:
@@ -152,18 +161,17 @@ class PatternSums:
             self._last_waves = settings.psi, waves
         return waves
 
-    def _linear(self, radial: Array, waves: Array, basis: Array, factor: Array) -> Array:
-        """Σ factor · f (outputs,) at one θ. The sum over the phases comes first; it leaves M numbers for each wave."""
-        pairs = zip(np.split(waves, [self._even_waves]), basis * factor[:, None], strict=False)
-        return self._matched(self._with_extras(radial), np.concatenate([own @ part for own, part in pairs]))
+    def _linear(self, radial: Array, waves: Array, basis: Array) -> Array:
+        """Σ_settings wave · Σ_i radial_i basis_i (outputs,) at one θ, for a basis (parities, i, S). Settings go first."""
+        by_parity = zip((waves[: self._even_waves], waves[self._even_waves :]), basis, strict=False)
+        return self._matched(radial, np.concatenate([own @ part.T for own, part in by_parity]))
 
     def _squares(self, radial: Array, basis: Array) -> Array:
-        values = self._with_extras(self.functions.at_one(radial, basis))
-        values *= values
-        return values
-
-    def _with_extras(self, values: Array) -> Array:
-        return np.concatenate([values, self._extras @ values[: self._extras.shape[1]]])
+        """F² (rows and extras, n) at one θ, for a basis (parities, n, M)."""
+        values = np.empty((len(radial), basis.shape[1]))
+        for rows, parity in self._scattered.parities:
+            np.matmul(radial[rows], basis[parity].T, out=values[rows])
+        return np.square(values, out=values)
 
     @cached_property
     def _pairs(self) -> Array:
@@ -185,10 +193,10 @@ class PatternSums:
         return (slice(bounds[part.start], bounds[part.stop]) for part in batches(bounds, most_angles, self._most_rows))
 
     def _same_angles(self, settings: Settings) -> Iterator[tuple[slice, Array]]:
-        """Runs of rows with one θ, each with its radial part (rows of F, M)."""
+        """Runs of rows with one θ, each with its radial part (rows and extras, M)."""
         found = list(runs(_keys(settings)))
-        radial = self.functions.radial(amplitudes(settings.theta[[run.start for run in found]]))
-        return zip(found, radial.transpose(1, 0, 2), strict=True)
+        radial = self._scattered.radial(amplitudes(settings.theta[[run.start for run in found]]))
+        return zip(found, radial, strict=True)
 
 
 def _keys(settings: Settings) -> Array:
