@@ -19,15 +19,15 @@ _SERIES_PHOTONS = 14
 _SERIES_FUNCTIONS = 50_000
 
 
-def has_tables(functions: PatternFunctions, reach: float) -> bool:
-    """Whether tables for |y| ≤ reach are small enough."""
-    return reach * functions.bandwidth < _MOST_RADIANS
+def has_basis_table(functions: PatternFunctions, reach: float, records: int) -> bool:
+    """Whether a `BasisTable` for |y| ≤ reach is small enough, and has fewer entries than there are records."""
+    return reach * functions.bandwidth < min(_MOST_RADIANS, records / _STEPS_PER_RADIAN)
 
 
 def has_series(functions: PatternFunctions, reach: float) -> bool:
     """Whether the cutoff is low enough for `PatternSeries`."""
     few = functions.modes * (functions.cutoff - 1) <= _SERIES_PHOTONS and len(functions) <= _SERIES_FUNCTIONS
-    return few and has_tables(functions, reach)
+    return few and reach * functions.bandwidth < _MOST_RADIANS
 
 
 class _Table:
@@ -79,7 +79,7 @@ class PatternSeries(_Table):
             (
                 first,
                 (slice(None), *(self._powers[step] for step in others)),
-                reduce(np.kron, [self._coefficients[step] for step in others], np.ones((1, 1))),
+                reduce(np.kron, [np.ones((1, 1)), *(self._coefficients[step] for step in others)]),
             )
             for first, *others in functions.classes
         ]

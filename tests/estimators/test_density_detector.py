@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from mmtomo_cli import DataError, merge, reconstruct_rho, run_shard, simulate
+from mmtomo_cli.estimators.density import pattern_sums, scattered_sums
 from tests import optics
 from tests.estimators.test_quasi_detector import ETA, gauss
 from tests.references import Gaussian, Heard, assert_honest, quiet, raises, scores
@@ -54,3 +57,21 @@ def test_shards_give_the_same_systematic_errors(tmp_path):
     whole, merged = reconstruct_rho(records, **options, **quiet()), merge(parts, observer=Heard())
     assert whole.systematic_real[0, 0] > 1e-3
     np.testing.assert_allclose(merged.errors("systematic"), whole.errors("systematic"), atol=1e-10)
+
+
+@pytest.mark.parametrize(("cutoff", "diagonal"), [(3, False), (9, True)])
+def test_every_route_gives_the_same_sums(cutoff, diagonal, monkeypatch):
+    """Unlike modes and unequal shots, by a table for each θ, by each setting's radial part, and record by record."""
+    state, rng = Gaussian(2), np.random.default_rng(0)
+    full = optics.measure(gauss(2, 4, 5), 30, state.cov, rng, mean=state.mean, eta=np.array([0.95, 0.8]), jitter=0.1)
+    count = rng.integers(20, 31, len(full.x))
+    records = replace(full, x=full.x[np.arange(30) < count[:, None]], count=count)
+    results = []
+    for table, sharing in ((1, 1), (10**9, 1), (10**9, 10**9)):
+        monkeypatch.setattr(pattern_sums, "_SHOTS_FOR_A_TABLE", table)
+        monkeypatch.setattr(scattered_sums, "_SHOTS_FOR_SHARING", sharing)
+        results.append(reconstruct_rho(records, cutoff=cutoff, diagonal=diagonal, **quiet()))
+    for other in results[1:]:
+        assert (np.abs(other.value - results[0].value) < 0.01 * results[0].stderr_real).all()
+        np.testing.assert_allclose(other.errors(), results[0].errors(), rtol=0.01)
+        np.testing.assert_allclose(other.derived["trace"].stderr, results[0].derived["trace"].stderr, rtol=0.01)

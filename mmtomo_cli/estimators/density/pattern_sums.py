@@ -162,7 +162,7 @@ class PatternSums:
         return waves
 
     def _linear(self, radial: Array, waves: Array, basis: Array) -> Array:
-        """Σ_settings wave · Σ_i radial_i basis_i (outputs,) at one θ, for a basis (parities, i, S). Settings go first."""
+        """Σ_i radial_i · Σ_settings wave · basis_i (outputs,) at one θ, for a basis (parities, i, S)."""
         by_parity = zip((waves[: self._even_waves], waves[self._even_waves :]), basis, strict=False)
         return self._matched(radial, np.concatenate([own @ part.T for own, part in by_parity]))
 

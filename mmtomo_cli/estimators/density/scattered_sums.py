@@ -119,6 +119,6 @@ class ScatteredSums:
 
     @cached_property
     def _basis(self) -> Callable[[Array], Array]:
-        if pattern_tables.has_tables(self.functions, self.facts.reach):
+        if pattern_tables.has_basis_table(self.functions, self.facts.reach, self.facts.records):
             return pattern_tables.BasisTable(self.functions, self.facts.reach)
         return self.functions.basis
