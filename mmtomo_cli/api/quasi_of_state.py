@@ -16,11 +16,14 @@ from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Log
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import SMOOTH_COUNT, tight_ranges
 from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.importers.inputs import Data
 from mmtomo_cli.states.state import State
+
+StoredState = DensityResult | GaussianResult
 
 _DEFAULT_REPLICAS = 50
 
@@ -36,7 +39,7 @@ def of_most_likely(data: Data, analysis: QuasiAnalysis, shared: Shared) -> Quasi
         return _evaluated(rho, rho.provenance, analysis, run.log, run.state, run.local)
 
 
-def of_stored(rho: DensityResult, name: str, analysis: QuasiAnalysis, shared: Shared) -> QuasiResult:
+def of_stored(rho: StoredState, name: str, analysis: QuasiAnalysis, shared: Shared) -> QuasiResult:
     """W_s of a stored state, which messages call `name`."""
     _check_ordering(analysis)
     _refuse_what_cannot_apply(rho.provenance, name, analysis, shared)
@@ -44,7 +47,8 @@ def of_stored(rho: DensityResult, name: str, analysis: QuasiAnalysis, shared: Sh
     log.note(f"{_described(_detector(rho.provenance))}, already compensated in {name}")
     for message in rho.provenance.warnings:
         log.warn(f"{name}: {message}")
-    _remark_on(rho, name, log)
+    if isinstance(rho, DensityResult):
+        _remark_on(rho, name, log)
     state = choose_state(shared.compare, None, rho.modes, log, shared.modes)
     rho = reduced(rho, shared.modes)
     kept = {key: value for key, value in rho.provenance.options.items() if key == "modes"}
@@ -54,7 +58,7 @@ def of_stored(rho: DensityResult, name: str, analysis: QuasiAnalysis, shared: Sh
 
 
 def _evaluated(
-    rho: DensityResult,
+    rho: StoredState,
     provenance: Provenance,
     analysis: QuasiAnalysis,
     log: Log,
@@ -62,22 +66,27 @@ def _evaluated(
     executor: Executor,
 ) -> QuasiResult:
     from mmtomo_cli.estimators.quasi.of_density import gaussian_outline, quasi_of_result, values_alone
+    from mmtomo_cli.estimators.quasi.of_gaussian import quasi_of_gaussian
 
-    outline = gaussian_outline(rho)
-    if analysis.at is None and analysis.re is None and analysis.im is None:
+    outline = gaussian_outline(rho) if isinstance(rho, DensityResult) else (rho.mean, rho.value)
+    if isinstance(rho, DensityResult) and analysis.at is None and analysis.re is None and analysis.im is None:
         # A Gaussian outline frames a cat or a ring too widely.
         rough = analysis.window(*outline)
         across, up = tight_ranges(rough, values_alone(rho, rough.points, analysis.ordering))
         analysis = replace(analysis, re=across, im=up)
     window = analysis.window(*outline, count=SMOOTH_COUNT)
     options = {key: option for key, option in vars(analysis.fixed(window)).items() if option is not None}
-    provenance = replace(provenance, options=options | provenance.options, phase_averaged=rho.diagonal)
-    return conclude(quasi_of_result(rho, window, analysis.ordering, executor), provenance, log, state, None)
+    if isinstance(rho, DensityResult):
+        result, averaged = quasi_of_result(rho, window, analysis.ordering, executor), rho.diagonal
+    else:
+        result, averaged = quasi_of_gaussian(rho, window, analysis.ordering), False
+    provenance = replace(provenance, options=options | provenance.options, phase_averaged=averaged)
+    return conclude(result, provenance, log, state, None)
 
 
 def _check_ordering(analysis: QuasiAnalysis) -> None:
     if analysis.ordering > 0:
-        raise UsageError(f"--s must be 0 or less for a rho result, got {analysis.ordering:g}")
+        raise UsageError(f"--s must be 0 or less for a fitted state, got {analysis.ordering:g}")
 
 
 def _remark_on(rho: DensityResult, name: str, log: Log) -> None:

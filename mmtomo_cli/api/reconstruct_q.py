@@ -17,6 +17,7 @@ from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import Range
 from mmtomo_cli.importers.inputs import Data, Records, as_list
@@ -25,7 +26,7 @@ from mmtomo_cli.storage.streams import Input, as_input
 
 @documents_shared
 def reconstruct_q(
-    data: Data | DensityResult,
+    data: Data | DensityResult | GaussianResult,
     *,
     ordering: float | str = -1.0,
     method: str | None = None,
@@ -57,7 +58,7 @@ def reconstruct_q(
 ) -> QuasiResult:
     """The quasidistribution W_s(α), with its errors and whether it is shown to be negative.
 
-    data: records; or a ρ result or its file, for any s ≤ 0.
+    data: records; or a ρ or Gaussian result, or its file, for any s ≤ 0.
     ordering: s, or a name: "husimi" or "antinormal" is −1, the Q function; "wigner" or "symmetric" is 0.
     method: for records. "sampling", the default, is ∫ dΩ E[S_N(X/√η − X̃(α); s + (1 − η)/η)]: unbiased, for
         s < −(1 − η)/η. "ml" is W_s of the most likely state, for any s ≤ 0.
@@ -77,14 +78,15 @@ def reconstruct_q(
     shared = Shared.among(locals())
     fit = (cutoff, max_photons, bootstrap, seed, tolerance, max_iterations)
     analysis = QuasiAnalysis(ordering_value(ordering), cut, plane, center, re, im, at, method, *fit)
-    if isinstance(data, DensityResult):
-        return of_stored(data, "a rho result", analysis, shared)
+    if isinstance(data, DensityResult | GaussianResult):
+        name = "a rho result" if isinstance(data, DensityResult) else "a Gaussian result"
+        return of_stored(data, name, analysis, shared)
     first, *others = as_list(data)
     if others or isinstance(first, Records):
         return _of_records(data, analysis, shared)
     with ExitStack() as stack:
         file = as_input(first, stack)
-        if (rho := _stored_density(file)) is not None:
+        if (rho := _stored_state(file)) is not None:
             return of_stored(rho, file.name, analysis, shared)
         return _of_records(file, analysis, shared)
 
@@ -100,8 +102,9 @@ def _of_records(data: Data, analysis: QuasiAnalysis, shared: Shared) -> QuasiRes
     return result
 
 
-def _stored_density(file: Input) -> DensityResult | None:
+def _stored_state(file: Input) -> DensityResult | GaussianResult | None:
     from mmtomo_cli.storage.result_files import file_format, read_result
 
-    stored = read_result(os.fspath(file), file.name) if file_format(file, file.name) == "mmtomo-rho" else None
-    return stored if isinstance(stored, DensityResult) else None
+    holds_state = file_format(file, file.name) in (DensityResult.FORMAT, GaussianResult.FORMAT)
+    stored = read_result(os.fspath(file), file.name) if holds_state else None
+    return stored if isinstance(stored, DensityResult | GaussianResult) else None

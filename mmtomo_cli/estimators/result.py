@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.states.state import State
 from mmtomo_cli.version import VERSION
@@ -38,6 +39,11 @@ class Provenance:
     warnings: tuple[str, ...] = ()
     version: str = VERSION
     detector: dict[str, Any] = field(default_factory=dict)
+
+    def own_detector(self) -> Detector:
+        """The detector of the modes that the result holds, which may be only some of those measured."""
+        whole, kept = Detector.of({"eta": self.efficiency} | self.detector), self.options.get("modes")
+        return whole.of_modes([mode - 1 for mode in kept]) if kept else whole
 
 
 @dataclass(frozen=True)

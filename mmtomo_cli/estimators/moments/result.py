@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.covariance.spectra import DIMS
 from mmtomo_cli.estimators.moments.derived import core_moments, covariance_quantities, exact_values
 from mmtomo_cli.estimators.moments.targets import moment_name, parse_moment
@@ -113,7 +112,7 @@ class MomentsResult(Result):
         return replace(self, m=self.m[own][:, keep], n=self.n[own][:, keep], exact=None, derived=derived, **changes)
 
     def _of_covariance(self, covariance: Array, noise: Array | None, keep: list[int]) -> dict[str, Quantity]:
-        detector = Detector.of(self.provenance.detector or {"eta": self.provenance.efficiency}).of_modes(keep)
+        detector = self.provenance.own_detector().of_modes(keep)
         found = covariance_quantities(covariance, noise, detector, self.doubt)
         shifted = [
             (variation, covariance_quantities(covariance + shift / variation.to_error, noise, detector, self.doubt))
