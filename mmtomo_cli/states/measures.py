@@ -1,7 +1,7 @@
 """Numbers derived from a Hermitian matrix ρ in the Fock basis, first mode slowest.
 
 An estimate of ρ need not be positive, and a truncation has a trace below 1. Only `log_negativity`
-divides by the trace.
+divides by the trace. All but the fidelity and its helpers also take a stack (…, d, d).
 """
 
 import math
@@ -17,9 +17,9 @@ _NEGATIVE_ROUNDING = 1e-10
 _MIXED_ROUNDING = 1e-11
 
 
-def purity(rho: Array) -> float:
+def purity(rho: Array) -> Array:
     """tr ρ². It can exceed 1 if ρ is not positive."""
-    return float(np.vdot(rho, rho).real)
+    return np.asarray((rho.real**2 + rho.imag**2).sum(axis=(-2, -1)))
 
 
 def reduced_state(rho: Array, dims: Sequence[int], keep: Sequence[int]) -> Array:
@@ -27,27 +27,28 @@ def reduced_state(rho: Array, dims: Sequence[int], keep: Sequence[int]) -> Array
     order = _leading(keep, dims)
     kept = math.prod(dims[j] for j in keep)
     traced = math.prod(dims) // kept
-    tensor = rho.reshape(*dims, *dims).transpose(order + [len(dims) + j for j in order])
-    return np.trace(tensor.reshape(kept, traced, kept, traced), axis1=1, axis2=3)
+    tensor = rho.reshape(-1, *dims, *dims).transpose(0, *(1 + j for j in order), *(1 + len(dims) + j for j in order))
+    return np.trace(tensor.reshape(*rho.shape[:-2], kept, traced, kept, traced), axis1=-3, axis2=-1)
 
 
 def partial_transpose(rho: Array, dims: Sequence[int], part: Sequence[int]) -> Array:
     """ρ^Γ, where Γ transposes the modes in `part`, counted from 0."""
     _leading(part, dims)
-    tensor = rho.reshape(*dims, *dims)
+    tensor = rho.reshape(-1, *dims, *dims)
     for j in part:
-        tensor = tensor.swapaxes(j, len(dims) + j)
+        tensor = tensor.swapaxes(1 + j, 1 + len(dims) + j)
     return tensor.reshape(rho.shape)
 
 
-def log_negativity(rho: Array, dims: Sequence[int], part: Sequence[int]) -> float:
+def log_negativity(rho: Array, dims: Sequence[int], part: Sequence[int]) -> Array:
     """log₂(‖ρ^Γ‖₁ / tr ρ), for the `partial_transpose`.
 
     NaN if tr ρ ≤ 0. It measures entanglement only if ρ is positive, since ρ's own negative eigenvalues
     raise it too.
     """
     values = np.linalg.eigvalsh(partial_transpose(rho, dims, part))
-    return math.log2(np.abs(values).sum() / values.sum()) if values.sum() > 0 else math.nan
+    trace = values.sum(axis=-1)
+    return np.asarray(np.log2(np.abs(values).sum(axis=-1) / np.where(trace > 0, trace, np.nan)))
 
 
 def fidelity(rho: Array, target: Array) -> float:

@@ -28,7 +28,7 @@ def photon_functionals(fock: Array) -> Array:
 
 
 def photon_quantities(fock: Array, values: Array, stderr: Array | None = None) -> dict[str, Quantity]:
-    """The trace and the photon statistics, all of the part of the state inside the cutoff."""
+    """The trace and the photon statistics inside the cutoff, from the values (…, quantities) of their functionals."""
     modes, cutoff = fock.shape[1], int(fock.max()) + 1
     layout: list[tuple[str, tuple[int, ...], tuple[str, ...]]] = [
         ("trace", (), ()),
@@ -40,47 +40,52 @@ def photon_quantities(fock: Array, values: Array, stderr: Array | None = None) -
     for name, shape, dims in layout:
         part = slice(start, start + int(np.prod(shape)))
         error = None if stderr is None else stderr[part].reshape(shape)
-        quantities[name], start = Quantity(values[part].reshape(shape), error, dims=dims), part.stop
+        quantities[name], start = Quantity(values[..., part].reshape(values.shape[:-1] + shape), error, dims=dims), part.stop
     return quantities
 
 
 def state_quantities(rho: Array, fock: Array) -> dict[str, Quantity]:
-    """tr ρ², the reduced states, and log₂‖ρ^(T_j)‖₁ for each mode j, of a matrix (D^N, D^N), where they are defined."""
+    """tr ρ², the reduced states, and log₂‖ρ^(T_j)‖₁ for each mode j, of matrices (…, D^N, D^N), where defined."""
     modes = fock.shape[1]
     dims = [int(fock.max()) + 1] * modes
     quantities: dict[str, Quantity] = {}
-    reduced = np.array([measures.reduced_state(rho, dims, [mode]) for mode in range(modes)])
+    reduced = np.stack([measures.reduced_state(rho, dims, [mode]) for mode in range(modes)], axis=-3)
     if modes > 1:
         axes = ("mode", "photons", "other_photons")
         quantities["reduced_state_real"] = Quantity(reduced.real, dims=axes)
         quantities["reduced_state_imag"] = Quantity(reduced.imag, dims=axes)
-    if len(rho) > _LARGEST_SPECTRUM:
+    if len(fock) > _LARGEST_SPECTRUM:
         return quantities
-    smallest = np.linalg.eigvalsh(rho)[0].round(13) + 0.0
+    smallest = np.linalg.eigvalsh(rho)[..., 0].round(13) + 0.0
     quantities["smallest_eigenvalue"] = Quantity(np.asarray(smallest))
-    positive = smallest > -1e-9
+    positive = bool(np.all(smallest > -1e-9))
 
-    def of_each_mode(measure: Callable[[int], float]) -> Quantity:
-        values = [measure(mode) if positive else np.nan for mode in range(modes)]
-        return Quantity(np.array(values), dims=("mode",), note="" if positive else _NOT_POSITIVE)
+    def if_positive(measure: Callable[[], Array], axes: tuple[str, ...]) -> Quantity:
+        if positive:
+            return Quantity(measure(), dims=axes)
+        return Quantity(np.full(rho.shape[:-2] + (modes,) * len(axes), np.nan), dims=axes, note=_NOT_POSITIVE)
 
-    purity = measures.purity(rho) if positive else np.nan
-    quantities["purity"] = Quantity(np.asarray(purity), note="" if positive else _NOT_POSITIVE)
+    def negativities() -> Array:
+        return np.stack([measures.log_negativity(rho, dims, [mode]) for mode in range(modes)], axis=-1)
+
+    quantities["purity"] = if_positive(lambda: measures.purity(rho), ())
     if modes > 1:
-        quantities["reduced_purity"] = of_each_mode(lambda mode: measures.purity(reduced[mode]))
-        quantities["log_negativity"] = of_each_mode(lambda mode: measures.log_negativity(rho, dims, [mode]))
+        quantities["reduced_purity"] = if_positive(lambda: measures.purity(reduced), ("mode",))
+        quantities["log_negativity"] = if_positive(negativities, ("mode",))
     return quantities
 
 
-def all_quantities(value: Array, fock: Array) -> dict[str, Quantity]:
-    """Everything that a matrix, or its diagonal alone, determines."""
-    diagonal = value if value.ndim == 1 else np.diag(value).real
-    quantities = photon_quantities(fock, photon_functionals(fock) @ diagonal)
-    return quantities if value.ndim == 1 else quantities | state_quantities(value, fock)
+def all_quantities(value: Array, fock: Array, diagonal: bool) -> dict[str, Quantity]:
+    """Everything that matrices (…, D^N, D^N), or their diagonals alone, determine."""
+    probabilities = value if diagonal else np.einsum("...ii->...i", value).real
+    quantities = photon_quantities(fock, probabilities @ photon_functionals(fock).T)
+    return quantities if diagonal else quantities | state_quantities(value, fock)
 
 
 def fidelity(value: Array, target: Array) -> dict[str, Quantity]:
-    """The squared Uhlmann fidelity to the target, or the classical one between two diagonals."""
+    """The squared Uhlmann fidelity to the target, or the classical one between two diagonals; or a stack's."""
+    if value.ndim > target.ndim:
+        return {"fidelity": Quantity(np.array([fidelity(each, target)["fidelity"].value for each in value]))}
     if value.ndim == 1:
         overlap = np.sqrt(value.clip(0) * target.clip(0)).sum() ** 2
         if value.min() > -1e-9:
@@ -101,11 +106,14 @@ def without_error(quantity: Quantity, bound: float | None = None) -> Quantity:
 def assessed(
     quantities: Callable[[Array], dict[str, Quantity]], fits: spread.Values, records: int
 ) -> dict[str, Quantity]:
-    """The quantities of the fit `value`, with the errors, intervals and doubts that the other fits give them."""
-    others = {key: [quantities(fit) for fit in states] for key, states in fits.items() if key != "value"}
+    """The quantities of the fit `value`, with the errors, intervals and doubts that the other fits give them.
+
+    quantities: of one state, or of a stack of them along a first axis.
+    """
+    others = {key: quantities(states) for key, states in fits.items() if key != "value"}
     found = quantities(fits["value"])
     for name, quantity in found.items():
-        values = {key: np.array([each[name].value for each in group]) for key, group in others.items()}
+        values = {key: group[name].value for key, group in others.items()}
         values["value"] = quantity.value
         found[name] = spread.where_determined(spread.measured(values, quantity, _LIMITS.get(name)), values, records)
     return found

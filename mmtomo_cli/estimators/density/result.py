@@ -102,7 +102,7 @@ class DensityResult(Result):
         for part in ("real", "imag"):
             values = {name: getattr(states, part) for name, states in fits.items()}
             errors |= {f"stderr_{part}": spread.stderr(values), f"systematic_{part}": spread.systematic(values)}
-        derived = assessed(lambda rho: all_quantities(rho, self.fock), fits, self.provenance.records)
+        derived = assessed(lambda rho: all_quantities(rho, self.fock, self.diagonal), fits, self.provenance.records)
         if "log_negativity" in derived:
             derived |= witnesses.entanglement(self)
         return replace(self, derived=derived | figures, **errors)
@@ -152,7 +152,7 @@ class DensityResult(Result):
 
     def beside(self, state: State) -> tuple[Array, dict[str, Quantity]]:
         exact = state.probabilities(self.cutoff) if self.diagonal else state.density(self.cutoff)
-        values = {name: quantity.value for name, quantity in all_quantities(exact, self.fock).items()}
+        values = {name: quantity.value for name, quantity in all_quantities(exact, self.fock, self.diagonal).items()}
         overlap = assessed(lambda rho: fidelity(rho, exact), self.fits(), self.provenance.records)
         if self.method == "pattern":
             # For a pure state the fidelity is linear in the elements, whose correlations are not kept.

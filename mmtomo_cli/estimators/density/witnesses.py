@@ -100,8 +100,8 @@ def entanglement(rho: DensityResult) -> dict[str, Quantity]:
     dims, noise, found = [rho.cutoff] * rho.modes, max(rho.provenance.records, 1) ** -0.5, []
     # Two modes have only one cut.
     for mode in range(1 if rho.modes == 2 else rho.modes):
-        kets = np.array([np.linalg.eigh(partial_transpose(half, dims, [mode]))[1][:, 0] for half in halves])
-        operators = np.array([partial_transpose(np.outer(ket, ket.conj()), dims, [mode]).ravel() for ket in kets])
+        kets = np.linalg.eigh(partial_transpose(halves, dims, [mode]))[1][..., 0]
+        operators = partial_transpose(kets[:, :, None] * kets[:, None].conj(), dims, [mode]).reshape(len(kets), -1)
         values = {name: (fit.reshape(*fit.shape[:-2], -1) @ operators.conj().T).real for name, fit in fits.items()}
         # A bound on the total is not local: it sets probabilities to zero, and a witness may rest on those.
         outside = np.abs(kets) ** 2 @ unfitted

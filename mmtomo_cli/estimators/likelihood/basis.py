@@ -24,5 +24,5 @@ def basis_size(modes: int, cutoff: int, photons: int) -> int:
 
 def joined(basis: Array, other: Array) -> Array:
     """The states of either basis."""
-    both = np.unique(np.concatenate([basis, other]), axis=0)
+    both = np.array(sorted({*map(tuple, basis.tolist()), *map(tuple, other.tolist())}))
     return both[np.argsort(both.sum(axis=1), kind="stable")]

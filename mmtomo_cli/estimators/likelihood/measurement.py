@@ -36,7 +36,6 @@ class Measurement:
         self.shell = basis.sum(axis=1)
         self.photons = int(self.shell[-1])
         self.terms = 2 * self.photons + 1
-        self._ends = np.searchsorted(self.shell, np.arange(self.photons + 1), side="right")
         totals = np.arange(self.photons + 1)
         steady, dephasing = (
             _couplings(self.photons, detector, self.modes > 1),
@@ -60,7 +59,9 @@ class Measurement:
             self._by_order, scales = _split_by_order(steady)
             # The lower triangle of shells stands for the upper one too.
             self._scales = (scales * dephasing * (2 - np.eye(len(totals))))[np.ix_(self.shell, self.shell)]
-            self._in_shell = 1.0 * (self.shell == totals[:, None])
+            self._shells = np.repeat(self.shell, 2)
+            self._in_shell = 1.0 * (self._shells == totals[:, None])
+            self._spans = [slice(*np.searchsorted(self._shells, [a, a + 1]).tolist()) for a in totals]
 
     def functions(self, x: Array) -> Array:
         """φ_k(X), shape (k, …)."""
@@ -154,27 +155,28 @@ class Measurement:
     def _many_modes(self, matrix: Array, v: Array) -> tuple[Array, Adjoint]:
         """c_k = Σ_j G[k, j] μ_j, where μ_j sums the terms of order |m| + |n| = j.
 
-        The sum runs shell by shell over the lower triangle. Real views interleave Re and Im along the settings.
+        The sum runs shell by shell over the lower triangle, in real arithmetic with Re and Im interleaved.
         """
-        v = np.ascontiguousarray(v)
-        parts, scaled = v.view(float), matrix.conj() * self._scales
-        spans = list(enumerate(zip([0, *self._ends[:-1]], self._ends, strict=True)))
-        orders = np.zeros((self.terms, parts.shape[1]))
-        for a, (start, end) in spans:
-            product = (scaled[:end, start:end] @ v[start:end]).view(float)
-            product *= parts[:end]
-            orders[a : 2 * a + 1] += self._in_shell[: a + 1, :end] @ product
+        w = np.stack([v.real, v.imag], axis=1).reshape(2 * self.size, -1)
+        scaled, real = matrix * self._scales, np.empty((2 * self.size, 2 * self.size))
+        real[::2, ::2] = real[1::2, 1::2] = scaled.real
+        real[::2, 1::2], real[1::2, ::2] = scaled.imag, -scaled.imag
+        orders, scratch = np.zeros((self.terms, w.shape[1])), np.empty_like(w)
+        for a, shell in enumerate(self._spans):
+            product = np.matmul(real[: shell.stop, shell], w[shell], out=scratch[: shell.stop])
+            product *= w[: shell.stop]
+            orders[a : 2 * a + 1] += self._in_shell[: a + 1, : shell.stop] @ product
 
         def adjoint(slope: Array) -> Array:
-            by_order, half = np.repeat(self._by_order.T @ slope, 2, axis=1), np.zeros_like(matrix)
-            for a, (start, end) in spans:
-                product = by_order.take(a + self.shell[:end], axis=0)
-                product *= parts[:end]
-                half[:end, start:end] = product.view(complex) @ v[start:end].conj().T
-            half *= self._scales
-            return (half.conj() + half.T) / 2
+            by_order, pulled = self._by_order.T @ slope, np.zeros_like(real)
+            for a, shell in enumerate(self._spans):
+                product = by_order.take(a + self._shells[: shell.stop], 0, scratch[: shell.stop], "clip")
+                product *= w[: shell.stop]
+                pulled[: shell.stop, shell] = product @ w[shell].T
+            half = self._scales * (pulled[::2, ::2] + pulled[1::2, 1::2] + 1j * (pulled[::2, 1::2] - pulled[1::2, ::2]))
+            return np.asarray((half + half.conj().T) / 2)
 
-        return self._by_order @ (orders[:, ::2] + orders[:, 1::2]), adjoint
+        return self._by_order @ orders, adjoint
 
 
 def _split_by_order(gamma: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ Pairs = Callable[[range], tuple[Array, int]]
 _FEWEST_FOR_QUADRATIC = 3000
 # Nanoseconds: of the quadratic model for each P³, and of one step of a fit beside its pass. A fit takes about 30 steps.
 _MODEL_COST, _STEP_COST, _STEPS = 1.2, 3e5, 30
-_PAIRS_AT_ONCE = 25
+_PAIRS_AT_ONCE = 32
 
 
 def pair_maker(likelihood: Likelihood, rho: Array, seed: int, pairs: int) -> tuple[Pairs, list[range]]:
