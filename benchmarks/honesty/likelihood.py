@@ -1,4 +1,4 @@
-"""Maximum likelihood over many seeds: false verdicts, power, coverage and false alarms. Takes about ten minutes.
+"""Maximum likelihood over many seeds: false verdicts, power, coverage and false alarms. Takes about 15 minutes.
 
 The records come from tests/optics.py and tests/fock_optics.py, and the true values from QuTiP and The Walrus. An
 argument scales the number of seeds, such as 0.1 for a quick look.
@@ -141,7 +141,11 @@ def sampling_error(chance, runs):
 
 
 def verdicts(innocent, guilty, share):
-    table, total, warned = Table("innocent state", "design", "records", "runs", "p < 0.05", "withheld", "warned", "target"), 0, 0
+    table, total, warned = (
+        Table("innocent state", "design", "records", "runs", "p < 0.05", "withheld", "warned", "target"),
+        0,
+        0,
+    )
     for case in innocent:
         for records in (10_000, 100_000):
             p, alarms = case.run(records, share)
@@ -153,15 +157,25 @@ def verdicts(innocent, guilty, share):
     for case in guilty:
         p, alarms = case.run(50_000, share)
         total, warned, power = total + len(p), warned + alarms, np.mean(p < 0.001)
-        table.add(case.name, case.design, len(p), f"{power:.1%}", np.isnan(p).sum(), alarms, table.verdict("90%", power >= 0.9))
+        table.add(
+            case.name,
+            case.design,
+            len(p),
+            f"{power:.1%}",
+            np.isnan(p).sum(),
+            alarms,
+            table.verdict("90%", power >= 0.9),
+        )
     table.show()
     table = Table("clean states and designs", "runs", "with a warning", "target")
-    table.add(len(innocent + guilty), f"{total:,}", f"{warned / total:.2%}", table.verdict("1%", warned <= 0.01 * total))
+    table.add(
+        len(innocent + guilty), f"{total:,}", f"{warned / total:.2%}", table.verdict("1%", warned <= 0.01 * total)
+    )
     table.show()
 
 
 def intervals(cases):
-    """Each cell: the share of intervals that cover, and in brackets the share that the product flags."""
+    """Each cell: the share of intervals that cover. A star marks a quantity whose note flags it in most runs."""
     names = ("fidelity", "purity", "log_negativity", "mean_photons", "W(0)")
     table = Table("68% intervals that cover", "records", *names, "outside 63% to 80%", "target")
     for case in cases:
@@ -172,11 +186,13 @@ def intervals(cases):
                 found = [run[2][name] for run in runs]
                 covered = np.mean([q.low.flat[0] - 1e-9 <= exact <= q.high.flat[0] + 1e-9 for q in found])
                 flagged = np.mean(["interval" in q.note for q in found])
-                cells[name] = f"{covered:.0%}" + (f" ({flagged:.0%} flagged)" if flagged else "")
+                cells[name] = f"{covered:.0%}{'*' * bool(flagged >= 0.5)}"
                 if not COVERS[0] <= covered <= COVERS[1]:
                     slack = sampling_error(0.68, len(runs))
                     chance = COVERS[0] - slack <= covered <= COVERS[1] + slack
-                    outside.append(name + ("" if flagged >= 0.5 or not chance else " (by chance?)"))
+                    outside.append(
+                        name + (" (flagged)" if flagged >= 0.5 else " (within sampling error)" if chance else "")
+                    )
                     met &= flagged >= 0.5 or chance
             verdict = table.verdict("covers or is flagged", met)
             table.add(case.name, f"{records:,}", *(cells[name] for name in names), ", ".join(outside), verdict)
@@ -189,6 +205,13 @@ def gaussian_state(modes):
     decibels = np.array([0.4, 1.0, 0.6][:modes] + [1.2, 0.4, 0.8][:modes])
     mixer = np.kron(np.eye(2), turn)
     return np.array([0.3, -0.2, 0.1][:modes] + [0.1, 0.25, -0.2][:modes]), mixer @ optics.variances(*decibels) @ mixer.T
+
+
+def full_rank_state():
+    """A random state of three modes with at most one photon in all, far from the edge of the physical ones."""
+    state, places = np.zeros((8, 8), complex), [0, 1, 2, 4]
+    state[np.ix_(places, places)] = 0.7 * qutip.rand_dm(4, density=1, seed=1).full() + 0.3 * np.eye(4) / 4
+    return state.reshape([2] * 6)
 
 
 def within_error(rho, exact, levels):
@@ -216,7 +239,15 @@ def real_detector(share):
             z = optics.random_settings(modes, 50 * modes, rng)
             data = optics.measure(z, 1000, covariance, rng, mean=mean, eta=eta, clearance=12, jitter=0.15)
             hits.append(within_error(fit(data, seed, max_photons=photons), exact, 2))
-        add(f"η = {eta}, 12 dB, 0.15 rad", "ρ up to one photon", hits)
+        add(f"η = {eta}, 12 dB, 0.15 rad", "Gaussian ρ, up to one photon", hits)
+
+    state, hits = full_rank_state(), []
+    z = optics.random_settings(3, 100, np.random.default_rng(3))
+    bench = fock_optics.Table(state, z, eta=eta, clearance=12, jitter=0.15)
+    for seed in seeds(3, share):
+        rho = fit(bench.measure(1000, np.random.default_rng(seed)), seed, max_photons=1)
+        hits.append(within_error(rho, state.transpose(0, 3, 1, 4, 2, 5), 2))
+    add(f"η = {eta}, 12 dB, 0.15 rad", "mixed ρ of at most one photon", hits)
 
     mean, covariance = np.array([0.8, 0.5]), optics.variances(0, 3)
     exact, hits = density_matrix(mean, covariance, cutoff=3, hbar=1), defaultdict(list)

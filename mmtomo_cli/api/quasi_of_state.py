@@ -81,6 +81,8 @@ def _evaluated(
     else:
         result, averaged = quasi_of_gaussian(rho, window, analysis.ordering), False
     provenance = replace(provenance, options=options | provenance.options, phase_averaged=averaged)
+    for message in result.provenance.notes:
+        log.note(message)
     return conclude(result, provenance, log, state, None)
 
 

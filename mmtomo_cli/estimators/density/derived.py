@@ -40,7 +40,10 @@ def photon_quantities(fock: Array, values: Array, stderr: Array | None = None) -
     for name, shape, dims in layout:
         part = slice(start, start + int(np.prod(shape)))
         error = None if stderr is None else stderr[part].reshape(shape)
-        quantities[name], start = Quantity(values[..., part].reshape(values.shape[:-1] + shape), error, dims=dims), part.stop
+        quantities[name], start = (
+            Quantity(values[..., part].reshape(values.shape[:-1] + shape), error, dims=dims),
+            part.stop,
+        )
     return quantities
 
 

@@ -105,6 +105,7 @@ class DensityResult(Result):
         derived = assessed(lambda rho: all_quantities(rho, self.fock, self.diagonal), fits, self.provenance.records)
         if "log_negativity" in derived:
             derived |= witnesses.entanglement(self)
+            derived["log_negativity"] = witnesses.in_line_with(derived["log_negativity"], derived["entangled_p"])
         return replace(self, derived=derived | figures, **errors)
 
     def reduced(self, keep: Sequence[int]) -> DensityResult:

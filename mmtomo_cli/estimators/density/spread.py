@@ -5,7 +5,8 @@ have √2 times as much of it, and their mean tells its size:
 
     bias = (mean over the halves − value) / (√2 − 1)
 
-The interval is centred on value − bias. The correction has noise of its own, which widens it.
+The interval is centred on value − bias. That scatters more than the value, the more so the less the quantity is linear
+in the noise. A pair's mean cancels the linear part, so its scatter measures the rest, and is added to the error.
 """
 
 import math
@@ -22,10 +23,10 @@ Values = Mapping[str, Array]
 """A quantity in each fit, by the names of a `DensityResult`'s arrays: `value` (…), and the others (fits, …)."""
 
 UNDETERMINED = "not determined: the settings allow clearly different values"
-NEAR_EDGE = "near the edge of the physical states, its interval may not cover 68%"
+NEAR_BOUND = "where it is near a bound of the physical states, its interval may not cover 68%"
 
-# The error of the correction, as a share of its size. Set in benchmarks/honesty/likelihood.py's runs.
-_CORRECTION_ERROR = 0.5
+# Within this many errors of a bound, the bias falls faster than 1/√records. Intervals then covered 55% to 100%.
+_NEAR = 4
 
 
 def least_play(records: float) -> float:
@@ -51,11 +52,13 @@ def measured(values: Values, like: Quantity, limits: tuple[float, float] | None)
     quantity = replace(like, value=value, stderr=error, systematic=systematic(values))
     if limits is None or error is None or "complements" not in values:
         return quantity
-    halves = (values["replicas"].mean(axis=0) + values["complements"].mean(axis=0)) / 2
-    bias = (halves - value) / (math.sqrt(2) - 1)
-    width = np.hypot(error, _CORRECTION_ERROR * bias)
-    low, high = (np.asarray(np.clip(value - bias + side * width, *limits)) for side in (-1, 1))
-    return replace(quantity, low=low, high=high)
+    pairs = (values["replicas"] + values["complements"]) / 2
+    centre = value - (pairs.mean(axis=0) - value) / (math.sqrt(2) - 1)
+    width = error + pairs.std(axis=0, ddof=1)
+    low, high = (np.asarray(np.clip(centre + side * width, *limits)) for side in (-1, 1))
+    quantity = replace(quantity, low=low, high=high)
+    room = np.minimum(centre - limits[0], limits[1] - centre)
+    return with_note(quantity, NEAR_BOUND) if (room < _NEAR * width).any() else quantity
 
 
 def with_note(quantity: Quantity, note: str) -> Quantity:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # Only this many pairs choose witnesses. More would hardly steady their mean.
 _MOST_SPLITS = 50
 _CHANGED = "a larger cutoff changes it; raise --cutoff"
+_ROUGH_NEGATIVITY = "noise raises it and the cutoff lowers it, so its interval may not cover 68%"
 # Levels beyond the larger cutoff may move the witness as far again.
 _TRUNCATION_MARGIN = 2
 # Times 1/√records: about how large a probability the records cannot tell from zero.
@@ -107,3 +108,11 @@ def entanglement(rho: DensityResult) -> dict[str, Quantity]:
         outside = np.abs(kets) ** 2 @ unfitted
         found.append(split_witness(values, noise * (1 + _UNSEEN_PROBABILITY * outside)))
     return judged("entangled", np.resize(found, (rho.modes, 4)), len(found), ("mode",))
+
+
+def in_line_with(negativity: Quantity, p: Quantity) -> Quantity:
+    """The negativity, with an interval that reaches down to zero unless the entanglement is shown."""
+    if negativity.low is None:
+        return negativity
+    low = np.where(p.value < SHOWN_BELOW, negativity.low, 0 * negativity.low)
+    return replace(negativity, low=low, note=negativity.note if np.isnan(low).any() else _ROUGH_NEGATIVITY)

@@ -126,10 +126,10 @@ def _wider_basis(likelihood: Likelihood, rho: Array) -> Array:
 
 def _enough(likelihood: Likelihood, rho: Array, states: int) -> float:
     """The gain that noise all but never reaches in a basis of this many states."""
-    # An eigenvalue counts in full once it stands out from the noise. Positivity holds back all but a few of them.
+    # An eigenvalue counts in full once it stands out from the noise. The half is for the new levels' own block.
     values = np.linalg.eigvalsh(rho).clip(0)
     rank = float((values / (values + 1 / math.sqrt(likelihood.records))).sum())
-    return _gain_of_noise((states - likelihood.model.size) * math.sqrt(rank + 1), _TOO_SMALL)
+    return _gain_of_noise((states - likelihood.model.size) * (rank + 0.5), _TOO_SMALL)
 
 
 def _gain_of_noise(mean: float, deviations: float) -> float:

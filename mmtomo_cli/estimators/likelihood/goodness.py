@@ -16,6 +16,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.likelihood.chunks import Chunk, bin_functions
 from mmtomo_cli.estimators.likelihood.data import Gathered
 from mmtomo_cli.estimators.likelihood.search import Likelihood
+from mmtomo_cli.kernels.noise import chi_square_tail
 from mmtomo_cli.sphere.rows import Settings
 
 _CLASSES = 24
@@ -49,9 +50,7 @@ def goodness_of_fit(
     if not (freedom := len(scores)):
         return math.nan, 0, math.nan
     chi_square = float(scores @ scores)
-    # Wilson and Hilferty: the cube root of χ² is very nearly normal.
-    score = ((chi_square / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) / math.sqrt(2 / (9 * freedom))
-    return chi_square, freedom, 0.5 * math.erfc(score / math.sqrt(2))
+    return chi_square, freedom, chi_square_tail(chi_square, freedom)
 
 
 def _scores(seen: Array, expected: Array, most: int) -> Array:

@@ -13,7 +13,7 @@ from mmtomo_cli.estimators.likelihood.search import Mapper
 from mmtomo_cli.estimators.quasi.estimator import quasi_result
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import Window
-from mmtomo_cli.estimators.result import Quantity, or_nan
+from mmtomo_cli.estimators.result import Provenance, Quantity, or_nan
 from mmtomo_cli.states.measures import reduced_state
 from mmtomo_cli.states.phase_space import quasi_of_densities, quasi_of_sparse
 
@@ -45,10 +45,13 @@ def quasi_of_result(rho: DensityResult, window: Window, ordering: float, mapper:
     }
     whole = replace(parts[0], **arrays)  # type: ignore[arg-type]
     result = quasi_result(window, ordering, whole.value, or_nan(whole.stderr, whole.value))
+    # The interval of a point says nothing of the lowest or highest of many.
+    alone = whole if len(points) == 1 else replace(whole, low=None, high=None, note="")
     derived = {
-        "minimum": whole.take((np.argmin(whole.value), ...)),
-        "maximum": whole.take((np.argmax(whole.value), ...)),
+        "minimum": alone.take((np.argmin(whole.value), ...)),
+        "maximum": alone.take((np.argmax(whole.value), ...)),
     }
+    notes = tuple({f"each value has an interval, low to high; {part.note}" for part in parts if part.note})
     if withheld:
         derived |= witnesses.no_verdict("negative", withheld)
     else:
@@ -58,7 +61,7 @@ def quasi_of_result(rho: DensityResult, window: Window, ordering: float, mapper:
         found = witnesses.split_witness(values, height / math.sqrt(max(rho.provenance.records, 1)))
         derived |= witnesses.judged("negative", found)
     more = {key: array.reshape(result.value.shape) for key, array in arrays.items() if key not in ("value", "stderr")}
-    return replace(result, derived=derived, **more)  # type: ignore[arg-type]
+    return replace(result, derived=derived, provenance=Provenance(notes=notes), **more)  # type: ignore[arg-type]
 
 
 def _evaluator(rho: DensityResult, ordering: float) -> Callable[[Array], dict[str, Array]]:
