@@ -12,10 +12,11 @@ from numpy.polynomial import legendre
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
+from mmtomo_cli.importers.scanned.breaks import slow_crest, split, step, with_jumps_named
 from mmtomo_cli.importers.scanned.fringe import Fringe
 from mmtomo_cli.importers.scanned.orientation import oriented
 from mmtomo_cli.importers.scanned.rhythm import Rhythm
-from mmtomo_cli.importers.scanned.sweeps import Break, Sweep, held_out, improved, sound_part, split_at_steps
+from mmtomo_cli.importers.scanned.sweeps import Break, Sweep, held_out, improved, sound_part
 from mmtomo_cli.importers.scanned.tracking import BINS_PER_CYCLE, track
 
 AVERAGE_INSTEAD = "if the state does not depend on the phase, give --phase-averaged in place of --scanned"
@@ -29,10 +30,10 @@ _LEARNING_BINS = 400
 # Beside a break, at least this many of the rough path's bins are left out, and at least as many records as
 # fix a phase to 0.15 rad.
 _MARGIN_BINS, _MARGIN_INFORMATION = 2, 1 / 0.15**2
-_FIT_STEPS = 3
-# A path that allows for 0.1 rad of jitter is tried if the first shows 0.02 rad or keeps under 75% of the records.
-# It is taken if it finds jitter and keeps 8% more of them.
-_SUPPLE, _SOME_JITTER, _MOST_KEPT, _WORTHWHILE = 0.1, 0.02, 0.75, 0.08
+_FIT_STEPS = 2
+# A path that allows for 0.1 rad of jitter is tried if the first shows 0.02 rad or keeps under 55% of the records.
+# It is taken if it finds twice that jitter and keeps 8% more of them.
+_SUPPLE, _SOME_JITTER, _MOST_KEPT, _WORTHWHILE = 0.1, 0.02, 0.55, 0.08
 # A true fringe exceeds this χ² over its sectors less than once in 10⁵ runs.
 _SECTORS, _MISFIT_CHI_SQUARE = 12, 45.0
 
@@ -57,6 +58,7 @@ class Stretch:
 class Recovered:
     """The phase, and how far to trust it.
 
+    travels: the phase that each sweep, or part of a long one, covers.
     error: the rms scatter of the fit, in radians. jitter: the rms of what moves too fast for it; 0 if none shows.
     misfit: the rms departure of the leading moment from any state's fringe, relative; 0 if none shows.
     """
@@ -64,7 +66,7 @@ class Recovered:
     stretches: list[Stretch]
     breaks: list[Break]
     harmonic: int
-    travel: float
+    travels: Array
     error: float
     jitter: float
     misfit: float
@@ -92,17 +94,23 @@ def recover(folds: Bins, seams: Array, records: int, name: str) -> Recovered:
     # Files shorter than a cycle can only be pieces of one run.
     seams = seams[np.diff(seams, prepend=0) > rhythm.cycle]
     folds = folds.merged(math.ceil(shortest / _SUBDIVISIONS))
+
     # A stiff path finds the breaks best. But jitter makes it lose its way, and then leave out or hide the worst.
+    def supple(kept: float) -> Recovered | None:
+        with suppress(DataError):
+            found = _follow(folds, rhythm, seams, records, name, _SUPPLE)
+            if found.jitter > 2 * _SOME_JITTER and found.kept > kept + _WORTHWHILE * records:
+                return found
+        return None
+
     try:
         stiff = _follow(folds, rhythm, seams, records, name, jitter=0.0)
     except DataError:
-        return _follow(folds, rhythm, seams, records, name, _SUPPLE)
-    if stiff.jitter > _SOME_JITTER or stiff.kept < _MOST_KEPT * records:
-        with suppress(DataError):
-            supple = _follow(folds, rhythm, seams, records, name, _SUPPLE)
-            if supple.jitter and supple.kept > stiff.kept + _WORTHWHILE * records:
-                return supple
-    return stiff
+        if found := supple(0):
+            return found
+        raise
+    doubtful = stiff.jitter > _SOME_JITTER or stiff.kept < _MOST_KEPT * records
+    return (supple(stiff.kept) if doubtful else None) or stiff
 
 
 def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, jitter: float) -> Recovered:
@@ -114,9 +122,12 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
 
     sweeps, fringe = _fitted(sweeps, bins.blurred(_BLUR), rhythm)
     sweeps, fringe = _fitted(sweeps, bins, rhythm)
-    if not jitter:
-        sweeps = [part for it in sweeps for part in split_at_steps(it, bins, fringe, rhythm.period, margin * factor)]
-    _require_a_cycle(sweeps, rhythm, name)
+    # Slow turns distort the fringe, so they go first.
+    for find in () if jitter else (slow_crest, step):
+        sweeps = [part for sweep in sweeps for part in split(sweep, find, bins, fringe, rhythm, margin * factor)]
+        _require_a_cycle(sweeps, rhythm, name)
+        sweeps, fringe = _fitted(sweeps, bins, rhythm)
+    sweeps = with_jumps_named(sweeps, bins, fringe, rhythm)
     sweeps, fringe = _fitted(oriented(sweeps, bins, fringe, rhythm.harmonic), bins, rhythm)
 
     # By convention the first sweep rises, and starts within the first cycle.
@@ -141,7 +152,7 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
         stretches,
         [sweep.after for sweep in sweeps[1:] if sweep.after is not Break.NONE],
         rhythm.harmonic,
-        sum(abs(sweep.travel) for sweep in sweeps),
+        np.abs([sweep.travel for sweep in sweeps]),
         math.sqrt(np.concatenate(variances).mean()),
         _jitter(folds[index], psi, fringe),
         _misfit(bins[index], psi, fringe, rhythm.harmonic),

@@ -24,7 +24,10 @@ Batch = tuple[str, Rows, bool]
 _FEWEST_RECORDS = 1000
 # Radians, rms. An error σ multiplies the variance's swing by exp(−2σ²): 0.5% at the first, 4% at the second.
 _DOUBTFUL_ERROR, _WORST_ERROR = 0.05, 0.15
-_DOUBTFUL_MISFIT, _SHORT_SWEEP = 0.01, 1.75
+# A sine over little more than a cycle loses half of its records.
+_MOST_DROPPED = 0.65
+# A relative misfit worth a warning, and the cycles in a sweep below which a false crest can hide.
+_DOUBTFUL_MISFIT, _SHORT_SWEEP = 0.01, 1.3
 # A glitch counts in the fit as if it lay this many standard deviations out. It is stored as it is.
 _FARTHEST = 7.0
 
@@ -61,7 +64,7 @@ class Scan:
                 f"{name}: X depends too little on the phase, which it fixes only to {found.error:.2f} rad; "
                 f"sweep more slowly, or {AVERAGE_INSTEAD}"
             )
-        if dropped > records / 2:
+        if dropped > _MOST_DROPPED * records:
             raise DataError(
                 f"{name}: only {1 - dropped / records:.0%} of the records lie in steady sweeps; keep only the "
                 f"part that was swept, sweep over more turns, or {AVERAGE_INSTEAD}"
@@ -69,7 +72,7 @@ class Scan:
         moment, zero = ("mean", "largest") if found.harmonic == 1 else ("variance", "least")
         self.understood = [
             f"phase recovered from the running {moment}: {len(found.breaks) + 1} sweep(s) over "
-            f"{found.travel / (2 * math.pi):.1f} turns in all, good to {error:.2g} rad rms",
+            f"{found.travels.sum() / (2 * math.pi):.1f} turns in all, good to {error:.2g} rad rms",
             f"left out {dropped:,} record(s) ({dropped / records:.1%}) at {found.breaks.count(Break.TURN)} "
             f"turning point(s), {found.breaks.count(Break.JUMP)} fly-back(s) and the ends",
             f"the phase's zero and its direction are conventions: the {moment} is {zero} at 0, "
@@ -81,12 +84,21 @@ class Scan:
                 f"{name}: the phase is known only to {error:.2g} rad rms, as {cause}; that blurs the state, "
                 "and no error bar includes it"
             )
-        # A drive that turns short of a crest makes a false one, and the fit can then only nearly follow.
-        cycles = found.travel * found.harmonic / (2 * math.pi) / (len(found.breaks) + 1)
-        if found.misfit > _DOUBTFUL_MISFIT or (found.jitter and found.breaks and cycles < _SHORT_SWEEP):
+        # A drive that turns short of a crest makes a false one. Only a misfit, or a longer sweep, can show that.
+        cycles = found.travels @ found.travels / found.travels.sum() * found.harmonic / (2 * math.pi)
+        if found.misfit > _DOUBTFUL_MISFIT:
             self.warnings.append(
                 f"{name}: the {moment} of X does not quite follow that of any state, so the recovered phase may be "
                 "wrong; check that each sweep covers more than 2π, and that the detector is linear"
+            )
+        elif cycles < _SHORT_SWEEP and Break.TURN in found.breaks:
+            self.warnings.append(
+                f"{name}: a sweep covers only {cycles:.1f} cycles of the {moment}, so a turning point may pass for "
+                "a crest and the phase be stretched; sweep over more turns"
+            )
+        if dropped > records / 2:
+            self.warnings.append(
+                f"{name}: {dropped / records:.0%} of the records lie in no steady sweep; check the drive"
             )
         self.attributes = {"phase_error": error, "dropped_turning": dropped}
 

@@ -18,9 +18,8 @@ from mmtomo_cli.importers.scanned.fringe import Fringe
 _MOST_CYCLES = 10
 # A polynomial with more freedom than this could bend the fringe's own shape.
 _BASE_DEGREE, _DEGREE_PER_CYCLE = 5, 2
-# The χ² that one more coefficient must gain, and that a step in the phase must.
-_COEFFICIENT_PRICE, _STEP_PRICE = 4.0, 28.0
-_STEP_SHARE = 0.4
+# The χ² that one more coefficient must gain.
+_COEFFICIENT_PRICE = 4.0
 # At a fringe's crest the data say nothing, so this share of the mean information holds the phase where it is.
 _DAMPING = 0.01
 # The ends of a sweep are left out where it is this much slower, or less certain, than is usual for it.
@@ -79,7 +78,7 @@ class Sweep:
         return [self.part(first, stop, Break.NONE if first else self.after) for first, stop in pairwise(edges)]
 
 
-class _Linearised:
+class Linearised:
     """The fit near a sweep's present phase: least squares of ψ + score/information, weighted by the information.
 
     `directions` (bins, degrees) are the polynomials made orthonormal under that weight, in rising degree, and
@@ -97,67 +96,16 @@ class _Linearised:
         gains = np.concatenate([[-np.inf, 0], self.amounts[2:] ** 2 - _COEFFICIENT_PRICE])
         self.merit = np.concatenate([gains[:1], np.cumsum(gains[1:])])
 
-    def best_step(self) -> tuple[Array, float]:
-        """For a step after each bin, the χ² that it gains over the best smooth fit; and that fit's excess of χ²."""
-        merit = self.merit + self._steps() - self.merit.max()
-        residual = self.pull / self.weight - self.best_fit()[0]
-        return merit.max(axis=1), float(self.weight @ residual**2) - len(residual)
-
     def best_fit(self) -> tuple[Array, int]:
         """The phase at the degree that pays best, and that degree."""
         degree = int(self.merit.argmax())
         return self.directions[:, : degree + 1] @ self.amounts[: degree + 1], degree
 
-    def _steps(self) -> Array:
-        """(bins, degrees): the χ² gained at each degree by letting the phase and its speed step after each bin."""
-        time = np.linspace(-1, 1, len(self.weight))[:, None]
-
-        def until(values: Array) -> tuple[Array, Array]:
-            """For each bin τ, the sums over t ≤ τ of the values times 1 (the step) and times t − τ (the kink)."""
-            total = np.cumsum(values, axis=0)
-            return total, np.cumsum(time * values, axis=0) - time * total
-
-        def less_fitted(whole: Array, one: Array, other: Array) -> Array:
-            return whole - np.cumsum(one * other, axis=1)
-
-        weight = self.weight[:, None]
-        (step, kink), (step_step, step_kink) = until(weight * self.directions), until(weight)
-        kink_kink = until(time * weight)[1] - time * step_kink
-        step_pull, kink_pull = until(self.pull[:, None])
-        a, b = less_fitted(step_step, step, step), less_fitted(step_kink, step, kink)
-        c = less_fitted(kink_kink, kink, kink)
-        p, q = less_fitted(step_pull, step, self.amounts), less_fitted(kink_pull, kink, self.amounts)
-        # (p, q) [[a, b], [b, c]]⁻¹ (p, q)ᵀ, kept finite at the ends, where there is nothing to gain.
-        a, c = a + 1e-7 * weight.sum(), c + 1e-9 * weight.sum()
-        return (c * p**2 - 2 * b * p * q + a * q**2) / (a * c - b**2)
-
 
 def improved(sweep: Sweep, bins: Bins, fringe: Fringe, period: float) -> Sweep:
     """One step of the fit, at the degree that pays best."""
-    psi, degree = _Linearised(sweep, bins, fringe, period).best_fit()
+    psi, degree = Linearised(sweep, bins, fringe, period).best_fit()
     return replace(sweep, psi=psi, degree=degree)
-
-
-def split_at_steps(sweep: Sweep, bins: Bins, fringe: Fringe, period: float, margin: int) -> list[Sweep]:
-    """The sweep, cut where its phase or speed steps. A turn near a crest of the fringe looks like that."""
-    gain, _ = _Linearised(sweep, bins, fringe, period).best_step()
-    if gain.max() < _STEP_PRICE:
-        return [sweep]
-    # Jitter makes steps pay too, but only a true one explains most of the misfit around it.
-    cycle = round(len(sweep.psi) * period / abs(sweep.travel))
-    start = max(int(gain.argmax()) - cycle, 0)
-    near = sweep.part(start, start + 2 * cycle, sweep.after)
-    near_gain, excess = _Linearised(near, bins, fringe, period).best_step()
-    if near_gain.max() < _STEP_SHARE * excess:
-        return [sweep]
-    likely = start + np.flatnonzero(gain[start : start + 2 * cycle] > gain.max() - _STEP_PRICE / 2)
-    stop, first = max(int(likely[0]) - margin, 0), int(likely[-1]) + margin
-    parts = sweep.part(0, stop, sweep.after), sweep.part(first, len(sweep.psi), Break.UNKNOWN)
-    kept = [part for part in parts if len(part.psi) > 3 and abs(part.travel) >= period / 2]
-    if len(kept) == 1:
-        kept = [replace(kept[0], after=sweep.after)]
-    kept = [improved(part, bins, fringe, period) for part in kept]
-    return [piece for part in kept for piece in split_at_steps(part, bins, fringe, period, margin)]
 
 
 def held_out(sweep: Sweep, folds: Bins, fringe: Fringe) -> Array:

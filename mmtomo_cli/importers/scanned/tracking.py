@@ -27,7 +27,8 @@ _SLIP, _ACCELERATE, _REVERSE, _LOSE, _LOST_BIN, _WORST_BIN = 0.8, 2.0, 7.0, 9.0,
 _FINEST, _JITTERS = 1.2, 2.0
 # Below a quarter of the median speed the drive is turning, or at rest.
 _SLOW = _USUAL_SPEED / 4
-_FLY_BACK_REACH = 4
+# Bins left out beside a fly-back, over and above the margin.
+_FLY_BACK_REACH = 3
 # The path is settled in windows, each with a look ahead, which bounds the memory.
 _WINDOW, _LOOK_AHEAD = 1024, 128
 _LOST = -1

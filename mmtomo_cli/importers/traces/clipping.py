@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,12 @@ from mmtomo_cli.arrays import Array
 # Noise thins out towards its extreme, so this many samples there, and more than at the next value, are a pile-up.
 _PILE = 8
 _ENOUGH = 2000
+
+
+def _extreme(codes: Array, sign: int) -> Any:
+    """The highest or lowest value that is not NaN."""
+    higher, lower = (np.fmax, np.fmin) if codes.dtype.kind == "f" else (np.maximum, np.minimum)
+    return (higher if sign > 0 else lower).reduce(codes, axis=None)
 
 
 class _Edge:
@@ -22,14 +29,7 @@ class _Edge:
         self._at_limit = False
 
     def add(self, codes: Array) -> None:
-        extreme = np.fmax if self._sign > 0 else np.fmin
-        value = (
-            extreme.reduce(codes, axis=None)
-            if codes.dtype.kind == "f"
-            else codes.max()
-            if self._sign > 0
-            else codes.min()
-        )
+        value = _extreme(codes, self._sign)
         if not self._sign * float(value) >= self._value:
             return
         if self._sign * float(value) > self._value:
@@ -37,11 +37,13 @@ class _Edge:
             limits = np.iinfo(codes.dtype) if codes.dtype.kind != "f" else None
             self._at_limit = limits is not None and value == (limits.max if self._sign > 0 else limits.min)
         there = codes == value
-        self._count += int(np.count_nonzero(there))
-        if self._compared < _ENOUGH and not self._at_limit and not there.all():
+        count = int(np.count_nonzero(there))
+        self._count += count
+        if self._compared < _ENOUGH and not self._at_limit and count < codes.size:
             self._compared = self._count
-            rest = codes[~there]
-            self._beside += int(np.count_nonzero(rest == extreme.reduce(rest)))
+            rest = codes.copy()
+            rest[there] = _extreme(codes, -self._sign)
+            self._beside += int(np.count_nonzero(codes == _extreme(rest, self._sign)))
 
     @property
     def clipped(self) -> int:

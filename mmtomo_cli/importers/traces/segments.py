@@ -9,7 +9,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.binary.matrix import Matrix
 
-_BLOCK_SAMPLES = 1 << 21
+_BLOCK_SAMPLES = 1 << 20
 # Instruments store the step in single precision.
 _SAME_STEP = 1e-5
 

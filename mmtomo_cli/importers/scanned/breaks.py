@@ -1,0 +1,127 @@
+"""The breaks that the rough path misses or mistakes, found with the precision of the fit.
+
+At a crest of the fringe, turning back looks much like going on. A sharp turn near one shows only as a small step
+in the phase, and a slow turn as a slow passage.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.importers.scanned.bins import Bins
+from mmtomo_cli.importers.scanned.fringe import Fringe
+from mmtomo_cli.importers.scanned.rhythm import Rhythm
+from mmtomo_cli.importers.scanned.sweeps import Break, Linearised, Sweep, improved
+
+# The χ² that a step must gain, and its least share of the misfit around it. Jitter makes steps pay too, but less.
+_STEP_PRICE, _STEP_SHARE = 28.0, 0.4
+# A passage is slow below this share of the top speed on either side. Then so much of a cycle goes, on each side.
+_SLOW_PASSAGE, _AROUND_CREST = 0.62, 0.1
+# At a turn the two sweeps meet within this share of a cycle, and fit within these nats of the best jump.
+_MEETING, _JUMP_PRICE = 0.015, 10.0
+
+
+Finder = Callable[[Sweep, Bins, Fringe, Rhythm], tuple[int, int] | None]
+
+
+def split(sweep: Sweep, find: Finder, bins: Bins, fringe: Fringe, rhythm: Rhythm, margin: int) -> list[Sweep]:
+    """The sweep, cut at every break that `find` sees, with `margin` bins left out on each side."""
+    doubtful = find(sweep, bins, fringe, rhythm)
+    if doubtful is None:
+        return [sweep]
+    before = sweep.part(0, max(doubtful[0] - margin, 0), sweep.after)
+    after = sweep.part(doubtful[1] + margin, len(sweep.psi), Break.UNKNOWN)
+    kept = [part for part in (before, after) if len(part.psi) > 3 and abs(part.travel) >= rhythm.period / 3]
+    if len(kept) == 1:
+        kept = [replace(kept[0], after=sweep.after)]
+    kept = [improved(part, bins, fringe, rhythm.period) for part in kept]
+    return [piece for part in kept for piece in split(part, find, bins, fringe, rhythm, margin)]
+
+
+def slow_crest(sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[int, int] | None:
+    """The first and last bin around a crest that the sweep passes slowly, if there is one."""
+    cycles = (sweep.psi - fringe.zero(rhythm.harmonic)) / rhythm.period
+    speed = np.abs(np.gradient(cycles))
+    for crest in np.flatnonzero(np.diff(np.floor(2 * cycles))).tolist():
+        distance = np.abs(cycles - cycles[crest])
+        beside = np.where(distance < 0.75, speed, 0)
+        if speed[crest] < _SLOW_PASSAGE * min(beside[: crest + 1].max(), beside[crest:].max()):
+            around = np.flatnonzero(distance < _AROUND_CREST)
+            return int(around[0]), int(around[-1])
+    return None
+
+
+def step(sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[int, int] | None:
+    """The first and last bin at which the phase or its speed may step, if it does."""
+    period = rhythm.period
+    gain = _gains(Linearised(sweep, bins, fringe, period))
+    if gain.max() < _STEP_PRICE:
+        return None
+    cycle = round(len(sweep.psi) * period / abs(sweep.travel))
+    start = max(int(gain.argmax()) - cycle, 0)
+    near = Linearised(sweep.part(start, start + 2 * cycle, sweep.after), bins, fringe, period)
+    residual = near.pull / near.weight - near.best_fit()[0]
+    if _gains(near).max() < _STEP_SHARE * (near.weight @ residual**2 - len(residual)):
+        return None
+    likely = start + np.flatnonzero(gain[start : start + 2 * cycle] > gain.max() - _STEP_PRICE / 2)
+    return int(likely[0]), int(likely[-1])
+
+
+def _gains(fit: Linearised) -> Array:
+    """For a step after each bin, the χ² that it gains over the best smooth fit."""
+    return (fit.merit + _steps(fit)).max(axis=1) - fit.merit.max()
+
+
+def _steps(fit: Linearised) -> Array:
+    """(bins, degrees): the χ² gained at each degree by letting the phase and its speed step after each bin."""
+    time = np.linspace(-1, 1, len(fit.weight))[:, None]
+
+    def until(values: Array) -> tuple[Array, Array]:
+        """For each bin τ, the sums over t ≤ τ of the values times 1 (the step) and times t − τ (the kink)."""
+        total = np.cumsum(values, axis=0)
+        return total, np.cumsum(time * values, axis=0) - time * total
+
+    def less_fitted(whole: Array, one: Array, other: Array) -> Array:
+        return whole - np.cumsum(one * other, axis=1)
+
+    weight = fit.weight[:, None]
+    (step, kink), (step_step, step_kink) = until(weight * fit.directions), until(weight)
+    kink_kink = until(time * weight)[1] - time * step_kink
+    step_pull, kink_pull = until(fit.pull[:, None])
+    a, b = less_fitted(step_step, step, step), less_fitted(step_kink, step, kink)
+    c = less_fitted(kink_kink, kink, kink)
+    p, q = less_fitted(step_pull, step, fit.amounts), less_fitted(kink_pull, kink, fit.amounts)
+    # (p, q) [[a, b], [b, c]]⁻¹ (p, q)ᵀ, kept finite at the ends, where there is nothing to gain.
+    a, c = a + 1e-7 * weight.sum(), c + 1e-9 * weight.sum()
+    return (c * p**2 - 2 * b * p * q + a * q**2) / (a * c - b**2)
+
+
+def with_jumps_named(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> list[Sweep]:
+    """The sweeps, with a break called a jump where no turn fits the bins that were left out."""
+    named = sweeps[:1]
+    for last, sweep in pairwise(sweeps):
+        jumps = sweep.after in (Break.TURN, Break.UNKNOWN) and _is_jump(last, sweep, bins, fringe, rhythm)
+        named.append(replace(sweep, after=Break.JUMP) if jumps else sweep)
+    return named
+
+
+def _is_jump(last: Sweep, sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhythm) -> bool:
+    """Both go on into the gap at their last speed, and one hands over to the other at the bin that fits best."""
+    gap = np.arange(last.stop, sweep.first)
+    speeds = last.psi[-1] - last.psi[-2], sweep.psi[1] - sweep.psi[0]
+    usual = [abs(it.travel) / len(it.psi) for it in (last, sweep)]
+    # A drive that slows down before the gap is turning, and a long gap cannot be bridged.
+    if min(np.abs(speeds) / usual) < _SLOW_PASSAGE or not 0 < len(gap) * max(usual) < rhythm.period / 2:
+        return False
+    onward = last.psi[-1] + speeds[0] * (gap - last.stop + 1)
+    backward = sweep.psi[0] + speeds[1] * (gap - sweep.first)
+    cost = np.cumsum(fringe.cost(bins[gap], onward) - fringe.cost(bins[gap], backward))
+    zero = fringe.zero(rhythm.harmonic)
+    one, other = (np.arccos(np.cos(rhythm.harmonic * (psi - zero))) / (2 * np.pi) for psi in (onward, backward))
+    meeting = np.abs(one - other) < _MEETING + max(usual) / rhythm.period
+    return bool(cost[meeting].min(initial=np.inf) > cost.min() + _JUMP_PRICE)
