@@ -79,11 +79,11 @@ def test_jitter_enters_the_error_and_is_told():
     assert report.phase_error == pytest.approx(0.1, abs=0.03) and "jitters" in report.warnings[0]
 
 
-@pytest.mark.parametrize("turns, start, doubt", [(0.2, 0.15, "does not quite follow"), (0.4, 0.3, "pass for a crest")])
-def test_a_sweep_that_turns_short_of_the_crests_is_doubted(turns, start, doubt):
-    psi = drive("triangle", 100_000, sweeps=8, turns=turns, start=start)
-    report, _, _ = scan(gaussian(psi, np.random.default_rng(7), **SQUEEZED))
-    assert any(doubt in warning for warning in report.warnings)
+def test_sweeps_that_may_turn_short_of_the_crests_are_doubted():
+    psi = drive("triangle", 100_000, sweeps=8, turns=0.4, start=0.3)
+    assert "does not quite follow" in scan(gaussian(psi, np.random.default_rng(7), **SQUEEZED))[0].warnings[0]
+    psi = drive("triangle", 20_000, sweeps=2, turns=0.7, start=1.0)
+    assert "pass for a crest" in scan(gaussian(psi, np.random.default_rng(7), **SQUEEZED))[0].warnings[0]
 
 
 @pytest.mark.parametrize("kind, turns, start", [("sine", 1.668, 1.796), ("ramp", 1.819, 0.297)])

@@ -13,6 +13,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
 from mmtomo_cli.importers.scanned.breaks import slow_crest, split, step, with_jumps_named
+from mmtomo_cli.importers.scanned.checks import fast_jitter, misfit, wobble
 from mmtomo_cli.importers.scanned.fringe import Fringe
 from mmtomo_cli.importers.scanned.orientation import oriented
 from mmtomo_cli.importers.scanned.rhythm import Rhythm
@@ -34,8 +35,6 @@ _FIT_STEPS = 2
 # A path that allows for 0.1 rad of jitter is tried if the first shows 0.02 rad or keeps under 55% of the records.
 # It is taken if it finds twice that jitter and keeps 8% more of them.
 _SUPPLE, _SOME_JITTER, _MOST_KEPT, _WORTHWHILE = 0.1, 0.02, 0.55, 0.08
-# A true fringe exceeds this χ² over its sectors less than once in 10⁵ runs.
-_SECTORS, _MISFIT_CHI_SQUARE = 12, 45.0
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,7 @@ class Recovered:
     travels: the phase that each sweep, or part of a long one, covers.
     error: the rms scatter of the fit, in radians. jitter: the rms of what moves too fast for it; 0 if none shows.
     misfit: the rms departure of the leading moment from any state's fringe, relative; 0 if none shows.
+    wobble: what the phase does in step with the fringe, in radians, and its error.
     """
 
     stretches: list[Stretch]
@@ -70,6 +70,7 @@ class Recovered:
     error: float
     jitter: float
     misfit: float
+    wobble: tuple[float, float]
 
     @property
     def kept(self) -> int:
@@ -154,8 +155,9 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
         rhythm.harmonic,
         np.abs([sweep.travel for sweep in sweeps]),
         math.sqrt(np.concatenate(variances).mean()),
-        _jitter(folds[index], psi, fringe),
-        _misfit(bins[index], psi, fringe, rhythm.harmonic),
+        fast_jitter(folds[index], psi, fringe),
+        misfit(bins[index], psi, fringe, rhythm.harmonic),
+        wobble(sweeps, bins, fringe, rhythm),
     )
 
 
@@ -208,29 +210,3 @@ def _fitted(sweeps: list[Sweep], bins: Bins, rhythm: Rhythm) -> tuple[list[Sweep
         fringe = _fringe_of(sweeps, bins)
         sweeps = [improved(sweep, bins, fringe, rhythm.period) for sweep in sweeps]
     return sweeps, _fringe_of(sweeps, bins)
-
-
-def _jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
-    """Two folds share no noise, so the product of their scores has the mean (information · error of phase)².
-
-    Short spans see fast jitter, and long ones see faint jitter. The largest that is 5σ clear of zero counts.
-    """
-    score, information = fringe.score(folds, psi[:, None]), folds.size * fringe.information(psi)
-    found = 0.0
-    for span in (1, 4, 16):
-        starts = np.arange(0, len(psi), span)
-        summed = np.add.reduceat(score, starts)
-        products = float(np.sum(summed.sum(axis=1) ** 2 - (summed**2).sum(axis=1)))
-        per_square_radian = FOLDS * (FOLDS - 1) * float(np.sum(np.add.reduceat(information, starts) ** 2))
-        if products > 5 * math.sqrt(2 * per_square_radian):
-            found = max(found, math.sqrt(products / per_square_radian))
-    return found
-
-
-def _misfit(bins: Bins, psi: Array, fringe: Fringe, harmonic: int) -> float:
-    """From the leading moment's residuals, in sectors of the way from one crest to the other."""
-    residual = fringe.residuals(bins, psi)[harmonic - 1]
-    way = np.arccos(np.cos(harmonic * (psi - fringe.zero(harmonic)))) / np.pi
-    sector = np.minimum(way * _SECTORS, _SECTORS - 1).astype(int)
-    squares = float(np.sum(np.bincount(sector, residual) ** 2 / np.maximum(np.bincount(sector), 1)))
-    return math.sqrt(squares / len(bins)) if squares > _MISFIT_CHI_SQUARE * residual.var() else 0.0

@@ -26,8 +26,9 @@ _FEWEST_RECORDS = 1000
 _DOUBTFUL_ERROR, _WORST_ERROR = 0.05, 0.15
 # A sine over little more than a cycle loses half of its records.
 _MOST_DROPPED = 0.65
-# A relative misfit worth a warning, and the cycles in a sweep below which a false crest can hide.
-_DOUBTFUL_MISFIT, _SHORT_SWEEP = 0.01, 1.3
+_DOUBTFUL_MISFIT, _DOUBTFUL_WOBBLE = 0.01, 0.02
+# The cycles in a sweep below which a false crest is likely, for the mean and for the variance.
+_SHORT_SWEEP = {1: 1.2, 2: 1.75}
 # A glitch counts in the fit as if it lay this many standard deviations out. It is stored as it is.
 _FARTHEST = 7.0
 
@@ -84,14 +85,15 @@ class Scan:
                 f"{name}: the phase is known only to {error:.2g} rad rms, as {cause}; that blurs the state, "
                 "and no error bar includes it"
             )
-        # A drive that turns short of a crest makes a false one. Only a misfit, or a longer sweep, can show that.
+        # A drive that turns short of a crest makes a false one. Over a single cycle nothing can show that.
         cycles = found.travels @ found.travels / found.travels.sum() * found.harmonic / (2 * math.pi)
-        if found.misfit > _DOUBTFUL_MISFIT:
+        wobble, wobble_error = found.wobble
+        if found.misfit > _DOUBTFUL_MISFIT or abs(wobble) > max(_DOUBTFUL_WOBBLE, 5 * wobble_error):
             self.warnings.append(
                 f"{name}: the {moment} of X does not quite follow that of any state, so the recovered phase may be "
                 "wrong; check that each sweep covers more than 2π, and that the detector is linear"
             )
-        elif cycles < _SHORT_SWEEP and Break.TURN in found.breaks:
+        elif cycles < _SHORT_SWEEP[found.harmonic] and Break.TURN in found.breaks:
             self.warnings.append(
                 f"{name}: a sweep covers only {cycles:.1f} cycles of the {moment}, so a turning point may pass for "
                 "a crest and the phase be stretched; sweep over more turns"

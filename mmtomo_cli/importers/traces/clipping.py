@@ -39,8 +39,8 @@ class _Edge:
         there = codes == value
         count = int(np.count_nonzero(there))
         self._count += count
-        if self._compared < _ENOUGH and not self._at_limit and count < codes.size:
-            self._compared = self._count
+        if self._count >= _PILE and self._compared < _ENOUGH and not self._at_limit and count < codes.size:
+            self._compared += count
             rest = codes.copy()
             rest[there] = _extreme(codes, -self._sign)
             self._beside += int(np.count_nonzero(codes == _extreme(rest, self._sign)))
