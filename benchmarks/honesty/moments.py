@@ -157,22 +157,26 @@ def hard_cases():
 
 
 def strong_squeezing():
-    table = Table("moments: scatter over the Cramér–Rao bound", "pure", "6 dB more antisqueezing", "target")
+    """The bound is of first order. It leaves out the turn of the axis, which a few steps of phase fix only roughly."""
+    table = Table("moments: scatter over the bound (within one error)", "pure", "6 dB more antisqueezing", "target")
     designs = {
-        "12 phases": (steps(12), 2000),
-        "random phases": (optics.random_settings(1, 5000, np.random.default_rng(0)), 4),
+        "200 phases": (steps(200), 600, 0.27, (3, 10, 15, 20)),
+        "12 phases, one on the axis": (steps(12), 10_000, 0.0, (6, 15, 20)),
     }
-    for design, (z, shots) in designs.items():
-        for level in (3, 6, 10, 15, 20) if design == "12 phases" else (10, 20):
-            ratios = []
+    for design, (z, shots, angle, levels) in designs.items():
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        for level in levels:
+            cells, ratios = [], []
             for excess in (0, 6):
-                turn = np.array([[np.cos(0.27), -np.sin(0.27)], [np.sin(0.27), np.cos(0.27)]])
                 covariance = turn @ variances(-level, level + excess) @ turn.T
                 results = runs(gaussian(z, shots * len(z), covariance, eta=1.0))
-                found = [10 ** (result.derived["squeezing_db"].value[0] / 10) / 2 for result in results]
-                miss = np.sqrt(np.mean((np.array(found) - 10 ** (-level / 10) / 2) ** 2))
-                ratios.append(miss / optics.squeezing_bound(z, shots, covariance))
-            table.add(f"−{level} dB, {design}", *(f"{r:.2f}" for r in ratios), table.verdict("1.2", max(ratios) <= 1.2))
+                miss, error = np.transpose(
+                    [(q.value[0] + level, q.stderr[0]) for q in (r.derived["squeezing_db"] for r in results)]
+                )
+                bound = 10 / np.log(10) * optics.squeezing_bound(z, shots, covariance) / (10 ** (-level / 10) / 2)
+                ratios.append(np.sqrt(np.mean(miss**2)) / bound)
+                cells.append(f"{ratios[-1]:.2f} ({np.mean(np.abs(miss) < error):.0%})")
+            table.add(f"−{level} dB, {design}", *cells, table.verdict("1.2", max(ratios) <= 1.2))
     return table
 
 

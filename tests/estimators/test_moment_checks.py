@@ -92,13 +92,19 @@ def test_inspect_and_moments_see_what_the_sample_cannot(monkeypatch):
 
 @pytest.mark.parametrize(("quiet_db", "loud_db"), [(-15, 21), (-20, 20)])
 def test_strong_squeezing_reaches_the_cramer_rao_bound(quiet_db, loud_db):
-    covariance, z = variances(quiet_db, loud_db), steps(12)
-    runs = [analysed(z, 1000, covariance, seed) for seed in range(40)]
+    covariance, z = variances(quiet_db, loud_db), steps(300)
+    runs = [analysed(z, 200, covariance, seed) for seed in range(30)]
     assert not any(result.provenance.warnings for result in runs)
     value, error = np.transpose([(q.value[0], q.stderr[0]) for q in (r.derived["squeezing_db"] for r in runs)])
-    bound = 10 / np.log(10) * optics.squeezing_bound(z, 1000, covariance) / covariance[0, 0]
+    bound = 10 / np.log(10) * optics.squeezing_bound(z, 200, covariance) / covariance[0, 0]
     assert 0.7 < np.sqrt(np.mean((value - quiet_db) ** 2)) / bound < 1.3
     assert np.median(error) == pytest.approx(bound, rel=0.1)
+
+
+def test_errors_cover_the_turn_of_the_axis_that_few_phases_leave_open():
+    runs = [analysed(steps(12), 1000, variances(-15, 21), seed).derived["squeezing_db"] for seed in range(40)]
+    miss, error = np.transpose([(quantity.value[0] + 15, quantity.stderr[0]) for quantity in runs])
+    assert 0.7 < np.sqrt(np.mean(miss**2)) / np.median(error) < 1.4
 
 
 def test_a_mixed_squeezed_state_gets_no_advice_to_rescale_and_a_thermal_one_is_named_as_innocent():
@@ -110,7 +116,9 @@ def test_sixteen_modes_have_their_squeezing_without_the_bias_of_noise():
     runs = [analysed(pixels_and_pairs(16), 1500, optics.comb(16), seed, 0.85) for seed in range(3)]
     for result in runs:
         squeezing = result.derived["squeezing_db"]
-        assert abs(squeezing.value[0] + 4) < 2.5 * squeezing.stderr[0] < 3.5 and result.provenance.warnings == ()
+        # The error is normal in the variance, of which it is 23% for each decibel.
+        assert abs(10 ** ((-4 - squeezing.value[0]) / 10) - 1) < 3 * 0.23 * squeezing.stderr[0] < 1
+        assert result.provenance.warnings == ()
     plain = [10 * np.log10(2 * np.linalg.eigvalsh(result.derived["covariance"].value)[0]) for result in runs]
     assert np.mean(plain) < np.mean([result.derived["squeezing_db"].value[0] for result in runs]) - 1
 

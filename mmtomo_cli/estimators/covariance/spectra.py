@@ -122,7 +122,10 @@ def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
     unresolved = undo_push(levels, basis.T @ noise @ basis)[1]
     found = {}
     for name, value, above, below in zip(("squeezing_db", "antisqueezing_db"), variances, up, down, strict=True):
-        scatter = _among_rivals(value, linear) if name == "squeezing_db" else np.std([*above, *below], axis=0)
+        scatter = np.std([*above, *below], axis=0)
+        if name == "squeezing_db":
+            # The even part matters at strong squeezing, where a slight turn of the axis lets the loud variance in.
+            scatter = np.maximum(_among_rivals(value, linear), np.hypot(linear, np.std((above + below) / 2, axis=0)))
         bias = (above + below).mean(axis=0) / 2 - value
         nearest = np.abs(value[:, None] - levels).argmin(axis=1)
         variance = _corrected(name, value, scatter, bias, unresolved[nearest])
@@ -133,7 +136,9 @@ def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
     moved = np.concatenate([axes_up, axes_down])
     moved *= np.sign((moved * axes).sum(axis=-1, keepdims=True))
     error = np.sqrt(np.mean((moved - axes) ** 2, axis=0))
-    return found | {"supermodes": Quantity(axes, error, dims=DIMS["supermodes"], note="the sign of each is arbitrary")}
+    found["supermodes"] = Quantity(axes, error, dims=DIMS["supermodes"], note="the sign of each is arbitrary")
+    order = np.argsort(np.nan_to_num(found["squeezing_db"].value, nan=-np.inf), kind="stable")
+    return {name: quantity.take(order) for name, quantity in found.items()}
 
 
 def _symplectic(covariance: Array, noise: Array, form: Array) -> Array:
