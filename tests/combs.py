@@ -20,10 +20,3 @@ def product(modes, seed=0):
         [[np.diag(np.cos(angle)), -np.diag(np.sin(angle))], [np.diag(np.sin(angle)), np.diag(np.cos(angle))]]
     )
     return (turn * 10 ** (np.append(-levels, levels) / 10) / 2) @ turn.T
-
-
-def quadratures(z, shots, covariance, rng, eta=0.8):
-    """X (S, shots) from each setting's normal distribution, for more modes than `optics.measure` can afford."""
-    r = np.hstack([z.real, -z.imag])
-    variance = eta * ((r @ covariance) * r).sum(axis=1) + (1 - eta) / 2
-    return rng.normal(0, np.sqrt(variance)[:, None], (len(z), shots))

@@ -39,17 +39,7 @@ def to_state(given: StateLike, modes: int | None = None) -> State:
     label = "a Gaussian result" if isinstance(given, GaussianResult) else "a rho result"
     if isinstance(given, str | os.PathLike):
         label = os.fspath(given)
-        if label.endswith((".h5", ".hdf5")) or (os.path.isfile(label) and hdf5.is_hdf5(label)):
-            from mmtomo_cli.storage.result_files import read_result
-
-            stored = read_result(label)
-            if not isinstance(stored, DensityResult | GaussianResult):
-                raise DataError(
-                    f"{label}: is no result of reconstruct-rho or reconstruct-gaussian, so it holds no state"
-                )
-            given = stored
-        else:
-            given = parse_state(label, modes)
+        given = stored_state(given) or parse_state(label, modes)
     if isinstance(given, DensityResult):
         matrix = np.diag(given.value) if given.diagonal else given.value
         given = state_from_density(matrix, [given.cutoff] * given.modes, label)
@@ -65,6 +55,21 @@ def to_state(given: StateLike, modes: int | None = None) -> State:
     if modes is not None and given.modes != modes:
         raise UsageError(f"--compare {given.label} has {given.modes} mode(s), but the data have {modes}")
     return given
+
+
+def stored_state(given: StateLike) -> DensityResult | GaussianResult | None:
+    """The result that is given as a state, or whose file is; None for any other state."""
+    if not isinstance(given, str | os.PathLike):
+        return given if isinstance(given, DensityResult | GaussianResult) else None
+    name = os.fspath(given)
+    if not (name.endswith((".h5", ".hdf5")) or (os.path.isfile(name) and hdf5.is_hdf5(name))):
+        return None
+    from mmtomo_cli.storage.result_files import read_result
+
+    stored = read_result(name)
+    if not isinstance(stored, DensityResult | GaussianResult):
+        raise DataError(f"{name}: is no result of reconstruct-rho or reconstruct-gaussian, so it holds no state")
+    return stored
 
 
 def recorded_state(dataset: Dataset) -> State | None:

@@ -11,8 +11,8 @@ from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
 from mmtomo_cli.estimators.gaussian import packing, sums
 from mmtomo_cli.estimators.gaussian.entanglement import cuts_of
 from mmtomo_cli.states.gaussian import GaussianState
-from tests.combs import comb, product, quadratures
-from tests.optics import measure, pixels_and_pairs, random_settings, records_at, steps, variances
+from tests.combs import comb, product
+from tests.optics import marginals, measure, pixels_and_pairs, random_settings, records_at, steps, variances
 from tests.references import assert_same, one_row_each, quiet, raises, write
 
 DETECTOR = {"eta": (0.9, 0.6), "clearance": 12, "jitter": 0.15}
@@ -21,7 +21,7 @@ MEAN = np.array([1.0, -0.5, 0.3, 2.0])
 
 def data(covariance, shots, seed=0, z=None):
     z = pixels_and_pairs(len(covariance) // 2) if z is None else z
-    return records_at(z, quadratures(z, shots, covariance, np.random.default_rng(seed)), efficiency=0.8)
+    return records_at(z, marginals(z, shots, covariance, np.random.default_rng(seed), eta=0.8), efficiency=0.8)
 
 
 def fitted(records, **options):
@@ -129,8 +129,8 @@ def test_products_are_not_called_entangled_and_the_right_cut_is_weakest():
 def test_open_entries_are_refused_unless_assumed():
     truth, z = to_state("comb:modes=3").covariance, pixels_and_pairs(3, (0, 90), (1,))
     noisy = z * np.exp(1e-3j * np.random.default_rng(0).normal(size=z.shape))
-    for settings, wanted in ((z, "e₁ at 45°"), (noisy, "")):
-        with raises(DataError, f"do not determine 9 of the 21 entries.*{wanted}.*--assume no-xp"):
+    for settings in (z, noisy):
+        with raises(DataError, "do not determine 9 of the 21 entries.* e₁ at 45°.*--assume no-xp"):
             fitted(data(truth, 2000, z=settings))
     with raises(DataError, r"6 of the 21 entries.*\(e₁ \+ i e₂\)/√2"):
         fitted(data(truth, 2000, z=pixels_and_pairs(3, (0, 45, 90), (1,))))
@@ -155,7 +155,7 @@ def flawed(kind):
         )
     covariance = comb(2, excess=0.3 * (kind == "phases"))
     turned = np.abs(z) * np.exp(1.2j * np.angle(z)) if kind == "phases" else z
-    return records_at(z, quadratures(turned, 5000, covariance, rng), efficiency=0.6 if kind == "eta" else 0.8)
+    return records_at(z, marginals(turned, 5000, covariance, rng, eta=0.8), efficiency=0.6 if kind == "eta" else 0.8)
 
 
 @pytest.mark.parametrize(

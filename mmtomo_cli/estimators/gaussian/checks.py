@@ -64,8 +64,7 @@ def judge(fit: Fit, table: Table, measurement: Measurement, findings: list[Findi
     found.add("gaussian_p_value", p, "the records are not Gaussian", advice)
     for finding in findings:
         found.warnings.append(finding.message)
-        slow = finding.check == "slow-noise"
-        found.withheld = found.withheld or ("the errors miss the slow noise" if slow else "no one state fits the data")
+        found.withheld = found.withheld or finding.doubt
     if size < len(fit.unassumed.free):
         advice = "the result is biased; leave out --assume, or turn each pixel's phase until x and p are uncorrelated"
         untested = "these settings do not see the x–p block, so the assumption is untested"

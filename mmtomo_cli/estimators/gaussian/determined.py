@@ -30,20 +30,25 @@ def check_determined(r: Array, count: Array, assume: str | None) -> None:
     evenly = 2 * weight.sum() / (size * (size + 2))
     information, least = packing.gram(r, weight / evenly), LARGEST_INFLATION**-2
 
-    def open_entries(free: Array) -> tuple[int, packing.Solver]:
+    def open_entries(free: Array) -> tuple[int, Array]:
+        """How many are open, and random changes (PROBES, free) that the settings hardly see."""
         solve = packing.solver(
             packing.plus(information[free][:, free], packing.diagonal(np.full(len(free), least / 1e3)))
         )
-        return int((packing.inverse_diagonal(solve, len(free), np.arange(len(free))) * least > 1).sum()), solve
+        # If no combination of entries is open, which inverse iteration shows cheaply, then no single one is.
+        probes = np.random.default_rng(0).standard_normal((PROBES, len(free)))
+        for _ in range(4):
+            probes = least * solve(probes / np.linalg.norm(probes))
+        if np.linalg.norm(probes) < 0.5:
+            return 0, probes
+        return int((packing.inverse_diagonal(solve, len(free), np.arange(len(free))) * least > 1).sum()), probes
 
     free = free_entries(size // 2, assume)
-    lacking, solve = open_entries(free)
+    lacking, probes = open_entries(free)
     if not lacking:
         return
-    # Each solve shrinks what the settings see by a factor of a thousand or more, and keeps what they do not.
-    probes = np.random.default_rng(0).standard_normal((PROBES, len(free)))
     unseen = np.zeros((PROBES, size * (size + 1) // 2))
-    unseen[:, free] = solve(solve(probes))
+    unseen[:, free] = probes
     remedy = f"also measure {wanted_text(wanted_settings(packing.unpack(unseen)))}"
     if assume is None and not open_entries(free_entries(size // 2, NO_XP))[0]:
         remedy += "; or, if x and p are uncorrelated, add --assume no-xp"

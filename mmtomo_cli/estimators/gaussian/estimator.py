@@ -31,7 +31,7 @@ FOLLOWED_UP_TO = 16
 
 def usual_replicas(modes: int) -> int:
     """As many replicas as take a few seconds at most. With B of them, an error is itself uncertain by 1/√(2B)."""
-    return 200 if modes <= 8 else 100 if modes <= 16 else 50
+    return 200 if modes <= 8 else 100 if modes <= 16 else 40
 
 
 class GaussianEstimator:
@@ -84,4 +84,6 @@ class GaussianEstimator:
         tests = judge(fit, table, measurement, self._findings(summary))
         verdicts = entanglement(halves, detector, tests.withheld)
         result = GaussianResult.of(ensemble, estimates, noise, verdicts | tests.derived)
-        return replace(result, assumption=self.assume or "", provenance=Provenance(warnings=tuple(tests.warnings)))
+        doubt = verdicts["entangled_p"].note if verdicts else tests.withheld
+        provenance = Provenance(warnings=tuple(tests.warnings))
+        return replace(result, assumption=self.assume or "", doubt=doubt, provenance=provenance)

@@ -10,7 +10,6 @@ from typing import ClassVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.gaussian.derived import Ensemble, state_values
 from mmtomo_cli.estimators.gaussian.entanglement import Half, entanglement
 from mmtomo_cli.estimators.result import Attribute, Provenance, Quantity, Result, Stored, with_exact_values
@@ -30,11 +29,11 @@ class GaussianResult(Result):
     assumption: "no-xp", or empty. source: the covariance whose fits look like this one; it is purer.
     replicas, replica_means: the fits to B data sets drawn from the source.
     halves: the linear estimates (2, 2N, 2N) of V from the two halves of the records. half_noise: draws of their
-    noise. These two let a reduced state have verdicts of its own.
+    noise. These two let a reduced state have verdicts of its own. doubt: why no verdict can rest on the data.
     """
 
     FORMAT = "mmtomo-gaussian"
-    ATTRIBUTES: ClassVar = {"assumption": Attribute("assumption", str, "")}
+    ATTRIBUTES: ClassVar = {name: Attribute(name, str, "") for name in ("assumption", "doubt")}
 
     value: Array
     stderr: Array
@@ -49,6 +48,7 @@ class GaussianResult(Result):
     derived: dict[str, Quantity] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
     systematic: Array | None = None
+    doubt: str = ""
 
     @staticmethod
     def of(ensemble: Ensemble, halves: Array, half_noise: Array, tests: dict[str, Quantity]) -> GaussianResult:
@@ -67,13 +67,14 @@ class GaussianResult(Result):
     @classmethod
     def layout(cls, ndim: int) -> dict[str, Stored]:
         return {
-            **dict.fromkeys(("value", "stderr", "source"), Stored(float, _MATRIX)),
+            **dict.fromkeys(("value", "stderr"), Stored(float, _MATRIX)),
             **dict.fromkeys(("systematic", "exact"), Stored(float, _MATRIX, optional=True)),
             "mean": Stored(float, ("quadrature",)),
-            "replicas": Stored(float, ("replica", *_MATRIX)),
-            "replica_means": Stored(float, ("replica", "quadrature")),
-            "halves": Stored(float, ("half", *_MATRIX)),
-            "half_noise": Stored(float, ("draw", *_MATRIX)),
+            "source": Stored(float, _MATRIX, in_text=False),
+            "replicas": Stored(float, ("replica", *_MATRIX), in_text=False),
+            "replica_means": Stored(float, ("replica", "quadrature"), in_text=False),
+            "halves": Stored(float, ("half", *_MATRIX), in_text=False),
+            "half_noise": Stored(float, ("draw", *_MATRIX), in_text=False),
         }
 
     def independent(self) -> tuple[Array, Array]:
@@ -104,9 +105,7 @@ class GaussianResult(Result):
 
     def reduced(self, keep: Sequence[int]) -> GaussianResult:
         rows = np.array([*keep, *(mode + self.modes for mode in keep)])
-        block, whole = (..., rows[:, None], rows), self._ensemble()
-        eta = whole.detector.eta
-        detector = replace(whole.detector, eta=tuple(eta[mode] for mode in keep) if isinstance(eta, tuple) else eta)
+        block, detector = (..., rows[:, None], rows), self.provenance.own_detector().of_modes(keep)
         ensemble = Ensemble(
             self.mean[rows],
             self.value[block],
@@ -122,11 +121,9 @@ class GaussianResult(Result):
             draws = np.tensordot(functionals, noise, ([1, 2], [1, 2]))
             return np.sqrt(np.mean(draws**2, axis=1)) * (1 + 5 / len(noise))
 
-        before = self.derived.get("entangled_p")
-        withheld = before.note if before is not None and np.isnan(before.value).all() else ""
         tests = {name: q for name, q in self.derived.items() if name.endswith("_p_value") or name in _OF_THE_FIT}
-        tests = entanglement([Half(half, half, stderr) for half in halves], detector, withheld) | tests
-        return replace(GaussianResult.of(ensemble, halves, noise, tests), assumption=self.assumption)
+        tests = entanglement([Half(half, half, stderr) for half in halves], detector, self.doubt) | tests
+        return replace(GaussianResult.of(ensemble, halves, noise, tests), assumption=self.assumption, doubt=self.doubt)
 
     def beside(self, state: State) -> tuple[Array, dict[str, Quantity]]:
         twin = gaussian_twin(state)
@@ -139,7 +136,5 @@ class GaussianResult(Result):
         return twin.covariance, with_exact_values(self.derived, values) | {"fidelity": replace(fidelity, note=note)}
 
     def _ensemble(self) -> Ensemble:
-        detector = Detector.of(self.provenance.detector or {"eta": self.provenance.efficiency})
-        if isinstance(detector.eta, tuple) and (kept := self.provenance.options.get("modes")):
-            detector = replace(detector, eta=tuple(detector.eta[mode - 1] for mode in kept))
+        detector = self.provenance.own_detector()
         return Ensemble(self.mean, self.value, self.source, self.replica_means, self.replicas, detector)

@@ -1,0 +1,130 @@
+"""`plan`."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any
+
+from mmtomo_cli.api.planners.bench import Bench, Planner
+from mmtomo_cli.api.planners.on_grids import GridPlanner
+from mmtomo_cli.api.planners.optimised import moments_planner, second_order_planner
+from mmtomo_cli.api.reference import StateLike, stored_state, to_state
+from mmtomo_cli.detector import Detector, Efficiency
+from mmtomo_cli.engine.executors import blas_threads, job_count
+from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.estimators.gaussian.packing import along
+from mmtomo_cli.estimators.planning.result import Plan
+from mmtomo_cli.estimators.planning.shares import as_directions
+from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.limits import MAX_CUTOFF, MAX_SHOTS, check_range
+from mmtomo_cli.states.gaussian import gaussian_twin
+from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
+from mmtomo_cli.storage.settings_files import write_settings
+
+# The search for the records starts here, and ends when the error lies within these shares of the one wanted.
+_FIRST_RECORDS = 10**6
+_CLOSE = (0.95, 1.0)
+_MOST_TRIES = 8
+
+
+def plan(
+    state: StateLike,
+    *,
+    target: str,
+    records: int | None = None,
+    error: float | None = None,
+    cutoff: int | None = None,
+    efficiency: Efficiency | None = None,
+    clearance: float | None = None,
+    phase_jitter: float | None = None,
+    output: PathName | None = None,
+    force: bool = False,
+    jobs: int | None = None,
+    observer: Observer | None = None,
+) -> Plan:
+    """The settings and shots that measure a target best, if the state is as guessed, and the errors to expect.
+
+    state: the guess, as for `simulate`. The result of a pilot run also supplies the detector.
+    target: "covariance", "squeezing", "order=M", a moment such as "1,0:0,1", "q", or "rho" with its `cutoff`.
+    records: how many to share out. error: in place of that, the largest error wanted; in dB for squeezing.
+    efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
+    phase_jitter: the standard deviation of the overall phase, in radians.
+    output: a CSV file for the settings. force: replace it. jobs: threads. observer: receives notes and warnings.
+
+    >>> found = plan("comb:modes=3", target="squeezing", records=100_000, efficiency=0.8)
+    >>> found.records, round(found.error, 1)
+    (100000, 0.1)
+    """
+    observer, inputs = observer or Observer(), [state] if isinstance(state, str | os.PathLike) else []
+    if (records is None) == (error is None):
+        raise UsageError("give either --records or --error")
+    if records is not None:
+        records = check_range("--records", records, 1, MAX_SHOTS)
+    elif not 0 < float(error or 0) < math.inf:
+        raise UsageError(f"--error must be a positive number, got {error:g}")
+    if output is not None:
+        check_output(output, force=force, inputs=inputs)
+    guess = to_state(state)
+    for message in guess.warnings:
+        observer.warn(message)
+    given = {"eta": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}
+    bench = Bench(guess, _detector(given, stored_state(state), observer), job_count(jobs))
+    bench.detector.check_modes(guess.modes)
+    with blas_threads(bench.jobs):
+        planner = _planner(bench, str(target).strip().lower(), cutoff)
+        found = _for_error(planner, float(error or 0), observer) if records is None else planner(records)
+    if records is not None and found.records > records:
+        raise UsageError(f"the {len(found.shots):,} settings for this target need --records {found.records} or more")
+    if output is not None:
+        with atomic_output(output, force=force, inputs=inputs) as path:
+            write_settings(path, found.settings, found.shots, _readings(bench, found))
+    return found
+
+
+def _detector(given: dict[str, Any], pilot: object, observer: Observer) -> Detector:
+    """Each field from the caller, else from the pilot's result."""
+    known = pilot.provenance.own_detector().stated() if isinstance(pilot, Result) else {}
+    taken = {key: known[key] for key, value in given.items() if value is None and key in known}
+    if taken:
+        observer.note(", ".join(f"{key} = {value}" for key, value in taken.items()) + ", from the pilot run")
+    elif given["eta"] is None:
+        observer.note("eta = 1, since --eta gives none: the errors are those of a detector without loss")
+    return Detector.of(given | taken)
+
+
+def _planner(bench: Bench, target: str, cutoff: int | None) -> Planner:
+    if (cutoff is None) == (target == "rho"):
+        raise UsageError("--cutoff goes with the target rho, and rho needs it")
+    if target in ("q", "rho"):
+        return GridPlanner(bench, None if cutoff is None else check_range("--cutoff", cutoff, 1, MAX_CUTOFF))
+    return (second_order_planner if target in ("covariance", "squeezing") else moments_planner)(bench, target)
+
+
+def _for_error(planner: Planner, wanted: float, observer: Observer) -> Plan:
+    """Errors fall as about 1/√records, but the best design changes with them, so the estimate is refined."""
+    records, enough = _FIRST_RECORDS, []
+    for _ in range(_MOST_TRIES):
+        found = planner(records)
+        ratio = found.error / wanted
+        enough += [found] * (ratio <= _CLOSE[1])
+        if found.records > records and ratio <= _CLOSE[1]:
+            observer.note("fewer records would give this error, but the settings need so many")
+            break
+        if _CLOSE[0] <= ratio <= _CLOSE[1]:
+            break
+        needed = found.records * (ratio * 2 / sum(_CLOSE)) ** 2 if ratio < 1e9 else math.inf
+        if needed > MAX_SHOTS:
+            raise UsageError(f"--error {wanted:g} would take more than {MAX_SHOTS:.0e} records")
+        records = max(int(float(f"{needed:.3g}")), 1)
+    return min(enough or [found], key=lambda candidate: candidate.records)
+
+
+def _readings(bench: Bench, found: Plan) -> dict[str, list[str]]:
+    """What X should show at each setting, so that a wrong guess is seen while measuring."""
+    twin, r, gain = gaussian_twin(bench.state), as_directions(found.settings), bench.detector.gain
+    mean = gain * r @ (twin.mean * bench.measurement.mean_gain)
+    variance = gain**2 * along(r, bench.measurement.seen_covariance(twin.mean, twin.covariance))
+    columns = {"expected_mean": mean.round(12) + 0.0, "expected_variance": variance}
+    return {name: [f"{value:.6g}" for value in values] for name, values in columns.items()}

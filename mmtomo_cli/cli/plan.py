@@ -1,0 +1,58 @@
+"""`mmtomo plan`."""
+
+import sys
+from typing import Any
+
+import click
+
+from mmtomo_cli.cli import options
+from mmtomo_cli.cli.console import Reporter
+from mmtomo_cli.errors import UsageError
+
+
+@click.command("plan", short_help="Choose the settings and shots for a guessed state.")
+@click.argument("state")
+@click.option("--target", required=True, metavar="T", help="What is to be measured; see above.")
+@click.option("--records", type=options.COUNT, metavar="N", help="The records to share out.")
+@click.option("--error", type=float, metavar="E", help="In place of --records: the largest error wanted.")
+@click.option("--cutoff", type=int, metavar="D", help="rho: the levels in each mode.")
+@options.detector
+@click.option(
+    "-o", "--output", type=options.FILE, metavar="FILE", help="Write the settings as CSV; - is standard output."
+)
+@click.option(
+    "--format", "text_format", type=click.Choice(["table", "json"]), help="Of the errors to expect.  [default: table]"
+)
+@options.jobs
+@options.strict_quiet_force
+def command(state: str, text_format: str | None, strict: bool, quiet: bool, **given: Any) -> None:
+    """Write the settings and shots for a pulse shaper, and print the errors to expect.
+
+    STATE is a guess, named as for simulate, or the result of reconstruct-gaussian or reconstruct-rho on a
+    pilot run, which also supplies the detector.
+
+    \b
+    Targets:
+      covariance  all its entries
+      squeezing   that of the best supermode, in dB
+      order=M     all moments up to order M
+      M:N         one moment; 1,0:0,1 is <a1+ a2>
+      q           the Q function, on the smallest grid that hardly aliases
+      rho         the density matrix up to --cutoff, likewise
+
+    \b
+    Example:
+      mmtomo plan comb:modes=4 --target squeezing --records 2e5 --eta 0.8 -o settings.csv
+      mmtomo simulate comb:modes=4 --settings-file settings.csv --eta 0.8 -o planned.h5
+      mmtomo plan fock:n=1 --target rho --cutoff 3 --error 0.01 --eta 0.7
+    """
+    from mmtomo_cli.api.plan import plan
+    from mmtomo_cli.report.planning import print_plan, write_plan_json
+
+    piped = given["output"] == "-"
+    if piped and text_format:
+        raise UsageError("-o - takes standard output, so --format cannot; name a file")
+    with Reporter(quiet=quiet, strict=strict) as reporter:
+        found = plan(state, observer=reporter, **given)
+    if not (piped and quiet):
+        (write_plan_json if text_format == "json" else print_plan)(found, sys.stderr if piped else sys.stdout)

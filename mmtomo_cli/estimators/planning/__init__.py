@@ -1,0 +1,1 @@
+"""Which settings to measure, and how often, for a guessed state."""

@@ -1,0 +1,50 @@
+"""A plan in words, and as JSON."""
+
+import json
+from typing import TextIO
+
+import numpy as np
+
+from mmtomo_cli.estimators.planning.result import Plan
+from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.report.formats import plain
+from mmtomo_cli.report.notation import counted, measured
+from mmtomo_cli.report.terminal import make_console, print_facts, print_line
+
+
+def print_plan(plan: Plan, stream: TextIO) -> None:
+    """Its size, and the errors to expect."""
+    fewest, most = int(plan.shots.min()), int(plan.shots.max())
+    shots = f"{fewest:,} to {most:,}" if fewest < most else f"{most:,}"
+    facts = [
+        ("Records", f"{plan.records:,}"),
+        ("Settings", f"{len(plan.shots):,}, with {shots} shots each; {plan.design}"),
+        ("Analyse with", f"mmtomo {plan.command} DATA"),
+        ("Expect", _errors(plan.expected)),
+    ]
+    if plan.linear is not None:
+        facts.append(("From moments", _errors(plan.linear)))
+    console = make_console(stream)
+    print_line(console, (f"Plan for {plan.target}, {counted(plan.settings.shape[1], 'mode')}", "bold"))
+    print_facts(console, {"": facts})
+
+
+def write_plan_json(plan: Plan, stream: TextIO) -> None:
+    """All but the settings themselves, as one line."""
+    document = {key: getattr(plan, key) for key in ("target", "records", "error", "command", "design")}
+    document |= {"modes": plan.settings.shape[1], "settings": len(plan.shots)}
+    document |= {"value": plan.expected.value, "stderr": plan.expected.stderr}
+    if plan.linear is not None:
+        document["stderr_linear"] = plan.linear.stderr
+    stream.write(json.dumps(plain(document), allow_nan=False, separators=(",", ":")) + "\n")
+
+
+def _errors(expected: Quantity) -> str:
+    stderr = np.asarray(expected.stderr)
+    if not stderr.ndim:
+        return f"{measured(float(expected.value), float(stderr))} dB"
+    # The imaginary part of a real number has no error.
+    stderr = stderr[stderr > 0]
+    if len(stderr) == 1:
+        return f"an error of {stderr[0]:.2g}"
+    return f"errors of {np.sqrt(np.mean(stderr**2)):.2g} rms, and {stderr.max():.2g} at most"
