@@ -77,8 +77,8 @@ class QuasiAnalysis:
         return choose_window(mean, smoothed, **places, **more)
 
     def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
-        check_ordering(self.ordering, detector)
         check_jitter(detector, phase_averaged)
+        check_ordering(self.ordering, detector)
         self.window(np.zeros(2 * modes), np.eye(2 * modes))
 
     def weighting(self, view: SettingsView) -> Weighting:
