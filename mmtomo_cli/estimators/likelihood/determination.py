@@ -26,6 +26,7 @@ _LEAST_SHARE, _LEAST_RECORDS = 0.01, 100
 # Log-likelihood for each unit of ρ. It moves what is known to 0.01 by a third of that, and what is open to its bound.
 _PULL = 30.0
 _PULLS = 2
+_PRODUCTS_AT_ONCE = 200_000
 
 
 def open_directions(model: Measurement, settings: Settings, records: float) -> dict[int, Array]:
@@ -66,8 +67,9 @@ def _is_definite(matrix: Array) -> bool:
 def _mean_products(v: Array, count: Array, m: Array, n: Array) -> Array:
     """The mean over the records of t tᵀ, where t = Re + Im of v_m conj(v_n)."""
     gram = np.zeros((len(m), len(m)))
-    for part in np.array_split(np.arange(len(count)), len(count) * len(m) // 2_000_000 + 1):
-        products = v[np.ix_(m, part)] * v[np.ix_(n, part)].conj()
+    step = _PRODUCTS_AT_ONCE // len(m) + 1
+    for part in (slice(first, first + step) for first in range(0, len(count), step)):
+        products = v[m, part] * v[n, part].conj()
         terms = (products.real + products.imag) * np.sqrt(count[part] / count.sum())
         gram += terms @ terms.T
     return gram
@@ -80,6 +82,8 @@ def _even_products(model: Measurement) -> Callable[[Array, Array], Array]:
     sizes = np.abs(model.amplitudes(np.repeat([[1.0], [0.0]], modes, axis=0))[:, 0])
 
     def even(m: Array, n: Array) -> Array:
+        if modes == 1:
+            return np.eye(len(m))
         step = basis[m] - basis[n]
         left, right = np.nonzero((step[:, None] == step).all(axis=2))
         k = basis[m[left]] + basis[n[right]]

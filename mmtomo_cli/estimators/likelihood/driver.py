@@ -79,16 +79,7 @@ def check_likelihood_size(modes: int, cutoff: int, photons: int, *, diagonal: bo
 def most_likely(engine: Engine, request: Request) -> DensityResult:
     """The ρ ≥ 0 that maximises Σ log p(X | z). Its provenance holds the notes, the warnings and any chosen bounds."""
     facts = engine.facts
-    bounds = [request.bounds] if request.bounds else cutoffs.candidates(facts)
-    check_likelihood_size(facts.modes, *bounds[0], diagonal=request.diagonal, replicas=request.replicas)
-    gathered = _gather(engine, bounds)
-    model = Measurement(truncated_basis(facts.modes, *bounds[0]), facts.detector, facts.phase_averaged)
-    likelihood, wider = Likelihood(model, gathered.chunks, engine.local), None
-    if request.bounds:
-        likelihood = likelihood.under(model)
-        start = likelihood.start()
-    else:
-        likelihood, start, wider = cutoffs.choose(likelihood, bounds, engine.progress)
+    gathered, likelihood, start, wider = _begin(engine, request)
     model = likelihood.model
     cutoff = request.bounds[0] if request.bounds else int(model.basis.max()) + 1
     check_likelihood_size(facts.modes, cutoff, model.photons, diagonal=request.diagonal, replicas=request.replicas)
@@ -102,15 +93,14 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     if wider is None and converged:
         wider = cutoffs.check(likelihood, optimum, engine.progress, thorough=request.replicas > 0)
     directions = determination.open_directions(model, engine.settings, likelihood.records)
-    alternatives = (
-        determination.alternatives(likelihood, optimum.rho, directions, request.diagonal) if converged else None
-    )
-    pairs, unfinished = _pairs(engine, likelihood, optimum.rho, request)
     fit = goodness_of_fit(likelihood, optimum.rho, engine.settings, gathered)
-    missing = sum(map(len, directions.values()))
-    findings = Findings(
-        model, optimum, converged, not request.bounds, wider, missing, alternatives is not None, unfinished, fit
-    )
+    pairs, unfinished = _pairs(engine, likelihood, optimum.rho, request)
+    missing, alternatives = sum(map(len, directions.values())), None
+    findings = Findings(model, optimum, converged, not request.bounds, wider, missing, unfinished, fit)
+    # A misfit presses the state against the edge of the physical ones, which pins it for the wrong reason.
+    if converged and not findings.poor:
+        alternatives = determination.alternatives(likelihood, optimum.rho, directions, request.diagonal)
+        findings = replace(findings, pinned=alternatives is None)
 
     fock = fock_basis(facts.modes, cutoff)
     states = {"value": optimum.rho, "alternatives": alternatives, "varied": _varied(likelihood, optimum.rho, passes)}
@@ -125,6 +115,19 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     made = Provenance(records=facts.records, options=chosen, notes=findings.notes(), warnings=findings.warnings())
     result = DensityResult(stderr_real=None, stderr_imag=None, fock=fock, method="ml", provenance=made, **arrays)
     return replace(result, doubt=findings.doubt()).assessed(_figures(likelihood, optimum, findings))
+
+
+def _begin(engine: Engine, request: Request) -> tuple[Gathered, Likelihood, Array, cutoffs.Wider | None]:
+    """The records; their likelihood in the basis given or chosen; a start; and any wider fit made on the way."""
+    facts = engine.facts
+    bounds = [request.bounds] if request.bounds else cutoffs.candidates(facts)
+    check_likelihood_size(facts.modes, *bounds[0], diagonal=request.diagonal, replicas=request.replicas)
+    gathered = _gather(engine, bounds)
+    model = Measurement(truncated_basis(facts.modes, *bounds[0]), facts.detector, facts.phase_averaged)
+    likelihood = Likelihood(model, gathered.chunks, engine.local).under(model)
+    if request.bounds:
+        return gathered, likelihood, likelihood.start(), None
+    return gathered, *cutoffs.choose(likelihood, bounds, engine.progress)
 
 
 def _gather(engine: Engine, bounds: list[tuple[int, int]]) -> Gathered:

@@ -13,7 +13,7 @@ _UNFINISHED_ALLOWED = 2
 
 @dataclass(frozen=True)
 class Findings:
-    """missing: parameters that the settings leave open. loose: whether positivity leaves them room.
+    """missing: parameters that the settings leave open. pinned: whether positivity was found to fix them.
 
     unfinished: replicas that did not converge. fit: χ², its degrees of freedom and its p-value.
     """
@@ -24,9 +24,9 @@ class Findings:
     automatic: bool
     wider: Wider | None
     missing: int
-    loose: bool
     unfinished: int
     fit: tuple[float, int, float]
+    pinned: bool = False
 
     def notes(self) -> tuple[str, ...]:
         found, total = [], f" and at most {self.model.photons} photons in all" if self._bounded_in_all else ""
@@ -34,7 +34,7 @@ class Findings:
             found.append(f"cutoff {self._cutoff}{total}, chosen from the likelihood; set another with --cutoff")
         if self.wider is None and self.converged:
             found.append("the basis is too large to be checked against a larger one")
-        if self.missing and not self.loose and self.converged:
+        if self.missing and self.pinned:
             found.append(f"{self._left_open} open, but for this state positivity fixes them")
         return tuple(found)
 
@@ -56,12 +56,11 @@ class Findings:
             found.append(
                 f"{self.unfinished} bootstrap fits did not converge, so the errors may be too small; lower --cutoff"
             )
-        if self.loose:
+        if self._loose:
             found.append(
-                f"{self._left_open} undetermined, and clearly different states fit as well as this one; "
-                "measure more settings"
+                f"{self._left_open} undetermined, so other states may fit as well as this one; measure more settings"
             )
-        if self._poor:
+        if self.poor:
             found.append(
                 f"the best state fits the data poorly (chi-square {self.fit[0]:.0f} for {self.fit[1]} degrees of "
                 "freedom); check eta, the cutoff, the phases, and the unit and offset of X"
@@ -72,15 +71,20 @@ class Findings:
         """Why no verdict can rest on this fit, if there is a reason."""
         reasons = {
             "the fit did not converge": not self.converged or self.unfinished > _UNFINISHED_ALLOWED,
-            "the best state fits the data poorly": self._poor,
-            "the settings do not determine the state": self.loose,
+            "the best state fits the data poorly": self.poor,
+            "the settings do not determine the state": self._loose,
             "the cutoff could not be checked against a larger one": self.wider is None,
         }
         return next((reason for reason, holds in reasons.items() if holds), "")
 
     @property
-    def _poor(self) -> bool:
+    def poor(self) -> bool:
+        """Whether the best state does not explain the records."""
         return self.fit[2] < _POOR_FIT
+
+    @property
+    def _loose(self) -> bool:
+        return bool(self.missing) and not self.pinned
 
     @property
     def _cutoff(self) -> int:
