@@ -11,7 +11,6 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 WORK = ROOT / "build" / "bench"
 MMTOMO = [str(Path(sys.executable).with_name("mmtomo"))]
-GKP = ROOT.parent / "shared" / "data" / "gkp"
 
 _FLOOR = """
 import sys, h5py

@@ -4,7 +4,8 @@ import json
 import subprocess
 import sys
 
-from benchmarks.harness import GKP, MMTOMO, ROOT, WORK, Table, best, floor, mmtomo, once, simulated
+from benchmarks.harness import MMTOMO, ROOT, WORK, Table, best, floor, mmtomo, once, simulated
+from tests.real_data import GKP
 
 PAPER = "split-squeezed --eta 0.8 --design"
 FILES = {

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.api.inspect import inspect
     from mmtomo_cli.api.moments import moments
     from mmtomo_cli.api.outputs import load, save
+    from mmtomo_cli.api.plan import plan
     from mmtomo_cli.api.plot import plot
     from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
     from mmtomo_cli.api.reconstruct_q import reconstruct_q
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.estimators.finding import Finding
     from mmtomo_cli.estimators.kinds import DensityResult, GaussianResult, MomentsResult, QuasiResult, Result
     from mmtomo_cli.estimators.moments.targets import MomentName
+    from mmtomo_cli.estimators.planning.result import Plan
     from mmtomo_cli.estimators.quasi.window import Range
     from mmtomo_cli.estimators.result import Provenance, Quantity
     from mmtomo_cli.importers.inputs import Data, Records
@@ -45,6 +47,7 @@ _HOMES = {
     "api.inspect": ["inspect"],
     "api.moments": ["moments"],
     "api.outputs": ["load", "save"],
+    "api.plan": ["plan"],
     "api.plot": ["plot"],
     "api.reconstruct_gaussian": ["reconstruct_gaussian"],
     "api.reconstruct_q": ["reconstruct_q"],
@@ -59,6 +62,7 @@ _HOMES = {
     "estimators.finding": ["Finding"],
     "estimators.kinds": ["DensityResult", "GaussianResult", "MomentsResult", "QuasiResult", "Result"],
     "estimators.moments.targets": ["MomentName"],
+    "estimators.planning.result": ["Plan"],
     "estimators.quasi.window": ["Range"],
     "estimators.result": ["Provenance", "Quantity"],
     "importers.inputs": ["Data", "Records"],
@@ -71,11 +75,11 @@ _HOMES = {
 
 __all__ = [
     "Data", "DataError", "DensityResult", "Efficiency", "ExtractReport", "Finding", "GaussianResult", "ImportReport",
-    "MmtomoError", "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Provenance",
-    "Quantity", "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State", "StateLike", "StorageError",
-    "UsageError", "__version__", "biorthogonal_functions", "extract", "import_records", "inspect", "load", "merge",
-    "moments", "plot", "reconstruct_gaussian", "reconstruct_q", "reconstruct_rho", "run_shard", "sampling_function",
-    "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
+    "MmtomoError", "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Plan",
+    "Provenance", "Quantity", "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State", "StateLike",
+    "StorageError", "UsageError", "__version__", "biorthogonal_functions", "extract", "import_records", "inspect",
+    "load", "merge", "moments", "plan", "plot", "reconstruct_gaussian", "reconstruct_q", "reconstruct_rho",
+    "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
 ]  # fmt: skip
 
 

@@ -1,13 +1,12 @@
 import os
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from tests.real_data import GKP
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
-
-GKP = Path(__file__).resolve().parents[2] / "shared" / "data" / "gkp"
 
 # Subprocesses would otherwise compile the package again each time.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -24,7 +23,7 @@ def gkp(tmp_path_factory):
     from tests.shell import mmtomo
 
     if not GKP.is_dir():
-        pytest.skip("the measured GKP data are not beside the checkout")
+        pytest.skip("the measured GKP data are absent; MMTOMO_DATA names their folder")
     path = tmp_path_factory.mktemp("gkp") / "gkp.h5"
     mmtomo("import", *sorted(GKP.glob("*.npy")), "--phase-from-name", "-o", path)
     return path

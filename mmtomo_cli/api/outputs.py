@@ -20,6 +20,8 @@ def save(result: Result, path: PathName, *, force: bool = False, derived: bool =
 
     derived: write the derived quantities as CSV, in place of the values. The other formats always hold them.
     """
+    if not isinstance(result, Result):
+        raise UsageError(f"save takes a result, not {type(result).__name__}; simulate_to_file writes records")
     if derived and text_kind(path) != "csv":
         raise UsageError(f"{path}: --derived gives CSV, so the name must end in .csv")
     with atomic_output(path, force=force) as target:

@@ -1,6 +1,7 @@
 """The commands, in the order of the help page, each with the module that holds it."""
 
 MODULES = {
+    "plan": "plan",
     "simulate": "simulate",
     "import": "import_",
     "extract": "extract",

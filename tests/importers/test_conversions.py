@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,9 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mmtomo_cli.errors import DataError, StorageError, UsageError
 from mmtomo_cli.importers.phases import parse_phases, phases_from_names
 from mmtomo_cli.sphere import coordinates
+from tests.real_data import GKP
 from tests.references import raises
-
-GKP = Path(__file__).resolve().parents[4] / "shared" / "data" / "gkp"
 
 
 def coherent(psi, seed=0):
