@@ -5,7 +5,6 @@ import sys
 import numpy as np
 
 from benchmarks.harness import WORK, Table, best, mmtomo, once
-from tests.traces.captures import Scope, photon, two_sided
 
 SAMPLES, BATCH, VACUUM = 200, 50_000, 100_000
 FLOOR = "import sys, numpy\nfor name in sys.argv[1:]: numpy.load(name).sum()"
@@ -13,6 +12,8 @@ FLOOR = "import sys, numpy\nfor name in sys.argv[1:]: numpy.load(name).sum()"
 
 def capture(name, segments, lit):
     """A .npy file of int8 segments. One batch is repeated in new orders, which costs no less to work on."""
+    from tests.traces.captures import Scope, photon, two_sided
+
     rng = np.random.default_rng(int(lit))
     batch = Scope(rng).capture(BATCH, *[(two_sided(SAMPLES, 100, 12), photon(BATCH, rng))] * lit)
     with open(WORK / name, "wb") as file:

@@ -157,7 +157,12 @@ def _is_file(path: PathName) -> bool:
 
 
 def _described(mode: PathName | ArrayLike) -> Shape | np.ndarray:
-    return Shape.parse(os.fspath(mode)) if isinstance(mode, str | os.PathLike) else np.asarray(mode)
+    if isinstance(mode, str | os.PathLike):
+        return Shape.parse(os.fspath(mode))
+    try:
+        return np.asarray(mode)
+    except ValueError:
+        raise UsageError("--mode must be find, a shape, a file or one list of samples") from None
 
 
 def _datasets(given: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:

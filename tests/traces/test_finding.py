@@ -41,7 +41,7 @@ def test_vacuum_gives_no_photons_and_is_flagged():
         (warning,) = find([scope.capture(2000)], scope.capture(2000)).warnings
         assert "no mode stands out" in warning
         scores.append((2 * stored().var() - 1) / np.sqrt(4 / 2000))
-    # A mode fitted to the same segments scores about ±6 every time.
+    # A mode fitted to the same segments is several standard errors off every time.
     assert abs(np.mean(scores)) < 1.0 and 0.6 < np.std(scores) < 1.7
 
 

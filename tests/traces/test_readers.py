@@ -83,6 +83,9 @@ def test_tdms_keeps_its_waveforms_apart_and_scales_them(here):
     assert np.array_equal(values, 0.25 * CODES + 3) and found.step == 2e-9
     assert np.array_equal(values_of("a.tdms", continuous=True)[0], values.reshape(1, -1))
     assert_refused_when_cut("a.tdms", here)
+    write_tdms("b.tdms", {"ai0": CODES}, **scaling | {"NI_Scale[0]_Scale_Type": "Unheard of"})
+    with raises(DataError, "scaling"):
+        values_of("b.tdms")
 
 
 def test_tdms_channels_are_chosen_or_are_segments(here):

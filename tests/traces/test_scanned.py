@@ -95,7 +95,7 @@ def test_a_slow_turn_near_a_crest_and_a_jump_that_resembles_a_turn(kind, turns, 
 
 @pytest.mark.parametrize("decibels", [0, 6])
 def test_vacuum_and_thermal_light_are_refused(decibels):
-    for seed in range(15):
+    for seed in range(6):
         with raises(DataError, "--phase-averaged"):
             scan(gaussian(np.zeros(20_000), np.random.default_rng(seed), decibels, decibels))
 

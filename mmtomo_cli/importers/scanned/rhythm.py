@@ -29,7 +29,8 @@ class Rhythm:
         """From the lines that stand out of the two moments' spectra. None if there are none."""
         best, most = None, 0.0
         for harmonic, series in ((1, bins.mean), (2, bins.variance)):
-            noise = float(np.mean(np.diff(series) ** 2)) / 2
+            # Second differences leave out the slow signal, and hold six times the noise.
+            noise = float(np.mean(np.diff(series, 2) ** 2)) / 6
             if not noise > 0:
                 continue
             # White noise gives this spectrum a mean of 1.

@@ -154,6 +154,8 @@ class _Profile:
         time = np.arange(math.ceil(train.period))
         cut = train.trace.gain * train.cut(len(time)).codes.rows(0, count)
         cut = cut[np.isfinite(cut).all(axis=1)]
+        if len(cut) < 2:
+            return cls(None, None, 0.0)
         # The last sample stands for the fraction of a step that is left of the period.
         weight = np.minimum(train.period - time, 1) / train.period
         wave = np.exp(2j * np.pi * time / train.period)
@@ -161,7 +163,7 @@ class _Profile:
 
         def peak(values: Array) -> float | None:
             each = values @ wave
-            seen = len(each) > 1 and abs(each.mean()) ** 2 * len(each) > _SEEN * each.var()
+            seen = abs(each.mean()) ** 2 * len(each) > _SEEN * each.var()
             return float(np.angle(each.mean())) / (2 * np.pi) if seen else None
 
         squares = (cut - cut.mean(axis=0)) ** 2

@@ -71,7 +71,8 @@ class Shape:
         listed = ", ".join(f"{key} {value:.6g}" for key, value in zip(parameters, values, strict=True))
         if not mode @ mode > 0.1 * (wide @ wide) > 0:
             raise DataError(
-                f"--mode {self.name} with {listed} (in samples) lies outside the segments of {samples:,} samples; "
+                f"--mode {self.name} with {listed} (in samples) lies outside the segments of {samples:,} samples, "
+                "or between two; "
                 "times count from a segment's first sample"
             )
         return mode / math.sqrt(mode @ mode), 1 - (mode @ mode) / (wide @ wide), f"{self.name}, {listed} (in samples)"

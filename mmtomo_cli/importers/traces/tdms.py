@@ -1,5 +1,6 @@
 """National Instruments' .tdms files, through npTDMS, which applies their scaling."""
 
+import logging
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -38,7 +39,8 @@ def read_tdms(path: Path, name: str, wanted: str | None, continuous: bool, stack
     if len({(len(it), it.dtype, it.properties.get("wf_increment")) for it in channels}) > 1:
         raise DataError(f"{name}: its channels differ in length, type or sampling step; choose some with --dataset")
     stated, length = channels[0].properties, len(channels[0])
-    samples = length if continuous else int(stated.get("wf_samples", 0))
+    with _reading(name):
+        step, samples = float(stated.get("wf_increment", 0)), length if continuous else int(stated.get("wf_samples", 0))
     samples = samples if samples > 1 else length
     if length % samples:
         raise DataError(
@@ -62,7 +64,6 @@ def read_tdms(path: Path, name: str, wanted: str | None, continuous: bool, stack
             parts.append(part)
         return np.concatenate(parts)
 
-    step = float(stated.get("wf_increment", 0))
     return Segments(
         name,
         ("TDMS", f"'{keys[0]}'" + f" to '{keys[-1]}'" * (len(keys) > 1)),
@@ -102,8 +103,24 @@ def _require_whole(file: BinaryIO, size: int, name: str) -> None:
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
-    # Damage surfaces as almost any exception.
+    """Damage surfaces as almost any exception, or as a line in the library's log, after which it would read on."""
+    damaged = False
+
+    def hear(record: logging.LogRecord) -> bool:
+        nonlocal damaged
+        # Text that is not UTF-8 is usual from LabVIEW, and harmless.
+        damaged |= record.levelno >= logging.WARNING and record.name != "nptdms.types"
+        return False
+
+    loggers = [logging.getLogger(f"nptdms.{part}") for part in ("types", "reader", "tdms_segment", "scaling")]
+    for logger in loggers:
+        logger.addFilter(hear)
     try:
         yield
     except Exception as error:
         raise cut_short(name, "TDMS") from error
+    finally:
+        for logger in loggers:
+            logger.removeFilter(hear)
+    if damaged:
+        raise DataError(f"{name}: a TDMS file that is damaged, or has a scaling that npTDMS lacks; export its values")

@@ -42,8 +42,10 @@ class Time:
         if step is None:
             raise UsageError(f"{self.given} is in seconds, but the files state no sampling step; add --step, as 1ns")
         # Rounded, so that 20ns at 1ns is a whole number even if the file holds the step in single precision.
-        whole = round(self.value / step)
-        return float(whole) if math.isclose(self.value / step, whole, rel_tol=1e-7) else self.value / step
+        samples = self.value / step
+        if not math.isfinite(samples):
+            raise UsageError(f"{self.given} is far too long for a step of {step:g} s")
+        return float(round(samples)) if math.isclose(samples, round(samples), rel_tol=1e-7) else samples
 
 
 def parse_step(text: str | float | None) -> float | None:
