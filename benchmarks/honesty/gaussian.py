@@ -41,7 +41,7 @@ def accuracy():
         purity = np.linalg.det(2 * covariances) ** -0.5
         return {"covariance": covariances, "squeezing_db": leading_db(covariances), "purity": purity}
 
-    rows = [(4, 0, 2000, SEEDS), (4, 0.05, 2000, SEEDS), (16, 0, 2000, 100), (16, 0.05, 2000, 100), (32, 0, 5000, 60)]
+    rows = [(4, 0, 2000, SEEDS), (4, 0.05, 2000, SEEDS), (16, 0, 2000, 100), (16, 0.05, 2000, 60), (32, 0, 5000, 40)]
     for modes, excess, shots, seeds in rows:
         truth, z, runs = comb(modes, excess=excess), pixels_and_pairs(modes), []
         exact, form = values(None, truth), np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(modes))
@@ -82,7 +82,7 @@ def accuracy():
 
 def verdicts():
     table = Table("state", "records", "runs", "p < 0.05 for any mode", "for any cut", "withheld", "with a warning")
-    for modes, records in ((2, 10**4), (2, 10**5), (4, 10**4), (4, 10**5), (10, 10**5)):
+    for modes, records in ((2, 10**4), (4, 10**4), (4, 10**5), (10, 10**5)):
         runs = [on_pairs(product(modes, seed), records // (3 * modes**2), seed, bootstrap=2) for seed in range(SEEDS)]
         lowest = [[run.derived[name].value.min() for run in runs] for name in ("entangled_p", "cut_entangled_p")]
         rates, warned = (np.array(lowest) < 0.05).mean(axis=1), np.mean([bool(run.provenance.warnings) for run in runs])

@@ -27,7 +27,7 @@ def gaussian(covariance, mean=0.0):
 
 
 def misses(z, shots, truth, seeds):
-    """The errors of the covariance (seeds, 2N, 2N) and of the best squeezing, from each setting's sums drawn directly."""
+    """The errors of the covariance (seeds, 2N, 2N) and of the best squeezing, from sums drawn directly."""
     fits = np.array([drawn_fit(z, shots, truth, np.random.default_rng(seed)).covariance for seed in seeds])
     return fits - truth, leading_db(fits) - leading_db(truth)
 
