@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slurm lint bench bench-accuracy bench-scaling paper sample-data clean
+.PHONY: demo test test-slurm lint bench bench-accuracy bench-honesty bench-scaling figures paper sample-data clean
 
 demo: $(VENV)/.core
-	$(BIN)/mmtomo reconstruct-q sample_data/two_mode.h5 --plot demo.png --format table --force
+	$(BIN)/mmtomo reconstruct-q sample_data/cat.h5 --method ml --s wigner --plot demo.png --format table --force
 	@echo "Saved demo.png"
 
 test: $(VENV)/.test
@@ -19,14 +19,24 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Every table is printed, and any missed target fails the whole.
 bench: $(VENV)/.core
-	$(BIN)/python -m benchmarks.speed
+	status=0; for part in speed likelihood_speed sampling_speed gaussian_speed traces; do \
+		$(BIN)/python -m benchmarks.$$part || status=1; \
+	done; exit $$status
 
-bench-accuracy: $(VENV)/.core
+bench-accuracy: $(VENV)/.test
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.traces_accuracy
+
+bench-honesty: $(VENV)/.test
+	$(BIN)/python -m benchmarks.honesty
 
 bench-scaling: $(VENV)/.core
 	$(BIN)/python -m benchmarks.scaling
+
+figures: $(VENV)/.core
+	$(BIN)/python -m benchmarks.figures
 
 paper: $(VENV)/.core
 	$(BIN)/python -m benchmarks.paper

@@ -73,7 +73,7 @@ def main():
     curves("paper4.png", theta, functions, "θ", "$F_m^2(θ)$")
 
     q = mmtomo.reconstruct_q(mmtomo.simulate(STATE, design="paper-q", efficiency=0.8, seed=2), compare=STATE)
-    mmtomo.plot(q, FIGURES / "paper6.png", force=True)
+    mmtomo.plot(q, FIGURES / "paper6.png", force=True, dpi=150)
     rows = [f"| Q(0, 0, 0) | {q.exact[20, 20]:.6f} | {measured(q.value[20, 20], q.stderr[20, 20])} | |"]
 
     records = mmtomo.simulate(STATE, design="paper-moments", efficiency=0.8, seed=2)

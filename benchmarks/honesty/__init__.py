@@ -1,0 +1,1 @@
+"""Verdicts, error bars and warnings over many seeds."""

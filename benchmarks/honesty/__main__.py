@@ -1,0 +1,7 @@
+"""Every table of `make bench-honesty`, or those of the parts named."""
+
+import importlib
+import sys
+
+for part in sys.argv[1:] or ("moments", "sampling", "likelihood", "gaussian", "plan"):
+    importlib.import_module(f"benchmarks.honesty.{part}").main()
