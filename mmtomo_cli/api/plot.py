@@ -15,10 +15,8 @@ from mmtomo_cli.report.layout import KINDS, Look, Panel, draw_into, make_figure
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
     from mmtomo_cli.importers.traces.extraction import ExtractReport
+    from mmtomo_cli.report.layout import Axes, Figure
 
 
 def plot(

@@ -92,7 +92,8 @@ def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[s
 def interval(quantity: Quantity, index: tuple[int, ...] = ()) -> str:
     """One element's 68% interval, or nothing if it has none."""
     low, high = (float(or_nan(part, quantity.value)[index]) for part in (quantity.low, quantity.high))
-    return "" if math.isnan(low + high) else " to ".join(rounded(end, (high - low) / 2) for end in (low, high))
+    unit = np.fmax((high - low) / 2, or_nan(quantity.stderr, quantity.value)[index] / 3)
+    return "" if math.isnan(low + high) else " to ".join(rounded(end, unit) for end in (low, high))
 
 
 def photon_statistics(derived: dict[str, Quantity]) -> dict[str, Quantity]:

@@ -1,6 +1,5 @@
 """Every format gives its segments, whole and in volts, or one line of error."""
 
-import os
 import sys
 from pathlib import Path
 
@@ -10,11 +9,11 @@ import pytest
 from scipy.io import savemat
 
 from mmtomo_cli import DataError, extract
+from tests.real_data import SCOPES
 from tests.references import raises
-from tests.shell import ROOT, refusal
+from tests.shell import refusal
 from tests.traces.instruments import values_of, write_lecroy, write_tdms, write_tektronix
 
-SCOPES = Path(os.environ.get("MMTOMO_DATA", ROOT.parent / "shared" / "data")) / "scopes"
 CODES = np.random.default_rng(0).integers(-100, 100, (7, 12)).astype(np.int8)
 # Shape, step, first values and sum, as lecroyscope and tm_data_types give them.
 REAL = {
