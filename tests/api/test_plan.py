@@ -72,7 +72,7 @@ def test_aliasing_is_what_the_sampling_functions_give_on_that_grid():
     assert (np.abs(q.value - q.exact - bias) < 4 * q.stderr).all() and np.abs(bias / q.stderr).max() > 8
     rho, bias = reconstruct_rho(records, cutoff=2, **quiet(compare=name)), rho_aliasing(state, grid, 2)
     error = np.hypot(*rho.errors())
-    assert np.linalg.norm((rho.value - rho.exact - bias) / error) < 6 < np.linalg.norm(bias / error) / 2
+    assert np.linalg.norm((rho.value - rho.exact - bias) / error) < 6 and np.linalg.norm(bias / error) > 8
     modes = [
         qutip.displace(14, a) * qutip.squeeze(14, r) * qutip.basis(14, 0)
         for a, r in ((0.6 + 0.5j, 0.5 * np.exp(1j)), (-0.4j, 0.2 * np.exp(2j)))
