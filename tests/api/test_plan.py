@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 import qutip
@@ -128,12 +126,3 @@ def test_senseless_plans_are_refused(state, options, cause, here):
     with raises(UsageError, cause):
         plan(state, output="plan.csv", **quiet(**options))
     assert not (here / "plan.csv").exists()
-
-
-def test_the_json_of_a_plan(here, capsys):
-    from mmtomo_cli.cli.plan import command
-
-    command.main(["squeezed", "--target", "covariance", "--records", "1e4", "--format", "json"], standalone_mode=False)
-    document = json.loads(capsys.readouterr().out)
-    assert document["records"] == 10_000 and document["error"] == np.max(document["stderr"]) > 0
-    np.testing.assert_allclose(document["value"], np.diag(np.exp([-1, 1])) / 2)

@@ -80,7 +80,7 @@ def judge(fit: Fit, table: Table, measurement: Measurement, findings: list[Findi
         "losses unlike, or the vacuum level wrong; if they are only uncertain, give --eta-error and --vacuum-error"
     )
     found.add("physical_p_value", _physical(fit, measurement), "the variances break the uncertainty relation", advice)
-    if not (fit.settled and fit.projection.converged):
+    if not fit.settled:
         found.withheld = found.withheld or "the fit did not converge"
         found.warnings.append(
             "the fit did not converge, so the state may not be the most likely one; take more records"

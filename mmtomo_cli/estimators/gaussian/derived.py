@@ -83,7 +83,10 @@ class Ensemble:
 def _interval(centre: Array, scatter: Array, lowest: float, highest: float) -> dict[str, Any]:
     """`low` and `high` within the range. A centre beyond it is moved to its end first, so that some width is left."""
     centre = np.clip(centre, lowest, highest)
-    return {"low": np.asarray(np.maximum(centre - scatter, lowest)), "high": np.asarray(np.minimum(centre + scatter, highest))}
+    return {
+        "low": np.asarray(np.maximum(centre - scatter, lowest)),
+        "high": np.asarray(np.minimum(centre + scatter, highest)),
+    }
 
 
 def _covering_error(bias: Array, scatter: Array) -> Array:

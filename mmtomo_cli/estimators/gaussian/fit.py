@@ -23,7 +23,7 @@ from mmtomo_cli.estimators.summary import Summary
 
 # Weights that are off by this share move the result by about this share of its error.
 _SETTLED = 0.01
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 30
 # The first weights come from each setting's own variance, with this many shots of the overall one mixed in.
 _PRIOR_SHOTS = 10
 

@@ -16,6 +16,7 @@ from __future__ import annotations
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.covariance.spectra import symplectic_form
 from mmtomo_cli.estimators.gaussian import packing
 from mmtomo_cli.estimators.gaussian.regression import Regression
@@ -26,15 +27,17 @@ ROUGH, FINE = 2e-3, 1e-6
 # Tuned on combs of 1 to 64 modes: ρ over the typical information in an entry, and the steps that are mixed.
 _STIFFNESS = 2.0
 _MEMORY = 8
-_MOST_STEPS = 3000
+# Where rounding stalls the search, it is accepted at this tolerance, and fails beyond it.
+_STALLED = 1e-2
+_MOST_STEPS = 500
 _NUMBERS_AT_ONCE = 1 << 16
 
 
 class Projection:
-    """Finds nearest physical states in the metric of one regression. `converged` says whether all were found."""
+    """Finds nearest physical states in the metric of one regression."""
 
     def __init__(self, regression: Regression) -> None:
-        self.regression, self.converged = regression, True
+        self.regression = regression
         metric = _metric(regression)
         self._whitening = np.linalg.cholesky(metric).T
         penalty = packing.congruence(metric)[regression.free][:, regression.free]
@@ -81,7 +84,11 @@ class Projection:
             if not len(active):
                 return found
             y = _hermitian(mixer.mixed(_real(y), _real(change)).reshape(y.shape))
-        self.converged = False
+        if np.linalg.norm(change, axis=(1, 2)).max() > max(tolerance, _STALLED) * self._noise:
+            raise DataError(
+                "the physical fit does not converge, as when the variances differ by over 60 dB or the shots are very "
+                "few; mmtomo moments --order 2 gives the linear fit"
+            )
         return found
 
 
