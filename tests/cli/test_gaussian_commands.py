@@ -9,7 +9,9 @@ from tests.shell import mmtomo, refusal
 
 @pytest.fixture
 def comb(here):
-    mmtomo("simulate", "comb:modes=3", "--design", "pairs", "--shots", 20_000, "--eta", 0.8, "--seed", 1, "-o", "comb.h5")
+    mmtomo(
+        "simulate", "comb:modes=3", "--design", "pairs", "--shots", 20_000, "--eta", 0.8, "--seed", 1, "-o", "comb.h5"
+    )
     return ["reconstruct-gaussian", "comb.h5", "--bootstrap", 10, "--jobs", 1, "--strict"]
 
 

@@ -111,6 +111,11 @@ def test_scattered_settings_over_the_ranges_of_the_papers_moment_run():
     assert bias(rng.uniform(0, PI, (60_000, 2)), rng.uniform(0, PI, (60_000, 3))) < 0.006
 
 
+def test_more_shots_in_one_region_give_scattered_settings_no_more_weight():
+    theta, psi = uniform_settings(2, 40_000, np.random.default_rng(0))
+    assert bias(theta, psi, np.where(theta[:, 0] < 0.6, 500, 5)) < 0.006
+
+
 def test_uniform_settings_are_never_refused():
     for seed in range(60):
         theta, psi = uniform_settings(2 + seed % 3, [150, 3000][seed % 2], np.random.default_rng(seed))

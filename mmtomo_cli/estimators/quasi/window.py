@@ -50,7 +50,7 @@ class Window:
         """Indices of up to side² points spread over the window, its corners among them."""
         shape = self.alpha.shape[:-1]
         most = side if len(shape) == 2 else side * side
-        picks = [np.unique(np.linspace(0, size - 1, most).round().astype(int)) for size in shape]
+        picks = [np.linspace(0, size - 1, min(most, size)).round().astype(int) for size in shape]
         return np.arange(np.prod(shape)).reshape(shape)[np.ix_(*picks)].ravel()
 
 

@@ -1,0 +1,76 @@
+"""Error bars against the scatter over experiments, where a shortcut that suits Gaussian data or many shots fails."""
+
+import re
+
+import numpy as np
+import pytest
+
+from mmtomo_cli import Records, moments, reconstruct_q, reconstruct_rho
+from tests.references import Gaussian, assert_honest, product_grid, quiet, scores, uniform_settings
+
+PHASES = np.arange(7)[:, None] * np.pi / 7
+
+
+def photon(shots, rng):
+    """|1⟩, whose X² has a gamma distribution of shape 3/2."""
+    shape = (len(PHASES), shots)
+    return Records(x=rng.choice([-1, 1], shape) * np.sqrt(rng.gamma(1.5, size=shape)), psi=PHASES, efficiency=1.0)
+
+
+def test_a_photons_moments_need_the_covariance_between_orders():
+    runs = []
+    for seed in range(60):
+        result = moments(photon(1000, np.random.default_rng(seed)), order=6, **quiet())
+        runs.append(scores(result, (result.m[:, 0] == 1) & (result.n[:, 0] == 1)))
+    assert_honest(runs)
+
+
+@pytest.mark.parametrize("shots", [1, 2])
+@pytest.mark.parametrize("method", ["fit", "analytic"])
+def test_moments_with_one_or_two_shots_a_setting(method, shots):
+    state, runs, derived = Gaussian(1, 0.5, 2.0), [], []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        settings = product_grid([], [np.arange(400) * np.pi / 400])
+        result = moments(state.draw(*settings, shots, 1.0, rng), order=2, method=method, **quiet())
+        runs.append(scores(result, state.moments(result.m, result.n)))
+        derived.append((result.derived["mean"].value - state.mean) / result.derived["mean"].stderr)
+    assert np.sqrt(np.mean(np.square(runs))) == pytest.approx(1, abs=0.15)
+    assert np.sqrt(np.mean(np.square(derived))) == pytest.approx(1, abs=0.2)
+
+
+def test_few_random_settings_add_their_own_scatter_to_the_error():
+    state, runs, points = Gaussian(2, 0.6, 0.8), [], np.array([[0, 0], [0.6 + 0.5j, -0.4], [0.3j, 0.5]])
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        result = reconstruct_q(state.draw(*uniform_settings(2, 200, rng), 200, 1.0, rng), at=points, **quiet())
+        runs.append(scores(result, state.quasi(points)))
+    assert np.sqrt(np.mean(np.square(runs), axis=0)) == pytest.approx(1, abs=0.25)
+
+
+def test_the_bound_on_the_error_of_a_pattern_functions_fidelity_is_neither_broken_nor_idle():
+    found = [
+        reconstruct_rho(photon(200, np.random.default_rng(seed)), cutoff=3, compare="fock:n=1", **quiet())
+        for seed in range(40)
+    ]
+    bound = float(re.search(r"at most ([\d.]+)", found[0].derived["fidelity"].note)[1])
+    # For a Fock state the fidelity is one element, so the bound is reached.
+    assert bound == pytest.approx(np.std([result.derived["fidelity"].value for result in found]), rel=0.3)
+
+
+def fit(shots, draw, **options):
+    """A mixed state, so that no element's error is cut short by positivity."""
+    state = Gaussian(1, 0.1, 0.3)
+    state.cov = state.cov + 0.2 * np.eye(2)
+    records = state.draw(np.empty((len(PHASES), 0)), PHASES, shots, 1.0, np.random.default_rng(draw))
+    return reconstruct_rho(records, method="ml", cutoff=3, **quiet(**options))
+
+
+@pytest.mark.parametrize("shots", [100, 1000], ids=["refits", "quadratic model"])
+def test_the_bootstrap_gives_real_and_imaginary_errors_and_follows_its_seed(shots):
+    values = np.array([fit(shots, draw).value for draw in range(40)])
+    result, upper = fit(shots, 40, bootstrap=40, seed=1), np.triu_indices(3, 1)
+    assert np.mean(result.stderr_real / values.real.std(axis=0)) == pytest.approx(1, abs=0.25)
+    assert np.mean(result.stderr_imag[upper] / values.imag.std(axis=0)[upper]) == pytest.approx(1, abs=0.25)
+    first, same, other = (fit(shots, 40, bootstrap=4, seed=seed).stderr_real for seed in (1, 1, 2))
+    assert np.array_equal(first, same) and not np.allclose(first, other)
