@@ -9,7 +9,7 @@ from tests.references import quiet
 
 ALPHA = 0.6 + 0.3j
 COHERENT = "coherent:alpha=0.6+0.3j"
-WINDOW = {"re": np.linspace(-1.5, 1.5, 7), "im": np.linspace(-1, 1, 5)}
+WINDOW = {"re": (-1.5, 1.5, 7), "im": (-1, 1, 5)}
 
 
 @pytest.fixture(scope="module")
