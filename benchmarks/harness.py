@@ -70,17 +70,19 @@ def simulated(name, arguments):
 
 
 class Table:
-    """Rows of a Markdown table. A missed target makes `finish` fail."""
+    """Rows of a Markdown table. A target missed in any table of the process makes `finish` fail."""
+
+    missed = False
 
     def __init__(self, *header):
-        self._rows, self._missed = [header], False
+        self._rows = [header]
 
     def add(self, *cells):
         self._rows.append([str(cell) for cell in cells])
         print(f"done: {cells[0]}", file=sys.stderr)
 
     def verdict(self, target, met):
-        self._missed |= not met
+        Table.missed |= not met
         return f"{target}: {'met' if met else 'MISSED'}"
 
     def show(self):
@@ -92,4 +94,4 @@ class Table:
 
     def finish(self):
         self.show()
-        raise SystemExit(self._missed)
+        raise SystemExit(Table.missed)

@@ -3,5 +3,8 @@
 import importlib
 import sys
 
+from benchmarks.harness import Table
+
 for part in sys.argv[1:] or ("moments", "sampling", "likelihood", "gaussian", "plan"):
     importlib.import_module(f"benchmarks.honesty.{part}").main()
+sys.exit(Table.missed)

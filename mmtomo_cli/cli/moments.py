@@ -15,7 +15,13 @@ from mmtomo_cli.errors import UsageError
 @click.option(
     "--s", "ordering", default="1", metavar="S", help="A number, normal, symmetric or antinormal.  [default: 1]"
 )
-@click.option("--method", type=click.Choice(["fit", "analytic"]), default="fit", show_default=True)
+@click.option(
+    "--method",
+    type=click.Choice(["fit", "analytic"]),
+    default="fit",
+    show_default=True,
+    help="fit: a weighted regression, for any settings. analytic: the paper's noisier functions, for a full grid.",
+)
 @click.option("--moment", multiple=True, metavar="M:N", help="One moment; 1,0:0,1 is <a1+ a2>. Repeatable.")
 @click.option("--every", type=options.COUNT, help="Print a line of running estimates after every N records.")
 @click.option("--per-batch", is_flag=True, help="With --every: forget earlier batches.")
