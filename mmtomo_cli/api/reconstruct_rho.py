@@ -14,7 +14,6 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import estimator as density
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.likelihood import driver
 from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
@@ -78,6 +77,8 @@ def reconstruct_rho(
 
 def most_likely(run: Run[DensityAnalysis]) -> tuple[DensityResult, Provenance]:
     """The maximum-likelihood state of a prepared run, and its provenance with any bounds that were chosen."""
+    from mmtomo_cli.estimators.likelihood import driver
+
     options = run.analysis
     given = options.cutoff is not None or options.max_photons is not None
     request = driver.Request(
@@ -136,7 +137,9 @@ class DensityAnalysis:
             density.check_pattern_efficiency(detector)
             density.check_pattern_size(modes, self.cutoff or 2, diagonal, jobs)
         elif self.cutoff is not None or self.max_photons is not None:
-            driver.check_likelihood_size(modes, *self.bounds(modes), diagonal=diagonal, replicas=self.bootstrap or 0)
+            from mmtomo_cli.estimators.likelihood.driver import check_likelihood_size
+
+            check_likelihood_size(modes, *self.bounds(modes), diagonal=diagonal, replicas=self.bootstrap or 0)
 
     def bounds(self, modes: int) -> tuple[int, int]:
         """The cutoff and the most photons in all, each implied by the other if left out."""

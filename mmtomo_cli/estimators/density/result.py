@@ -120,9 +120,12 @@ class DensityResult(Result):
             **dict.fromkeys(("systematic_real", "systematic_imag"), Stored(float, axes, optional=True)),
             "exact": Stored(number, axes, optional=True),
             "fock": Stored(int, ("row", "mode")),
-            **{name: Stored(number, (axis, *axes), optional=True) for name, axis in _OTHER_FITS.items()},
-            "wider": Stored(number, tuple(f"wider_{axis}" for axis in axes), optional=True),
-            "wider_fock": Stored(int, ("wider_row", "mode"), optional=True),
+            **{
+                name: Stored(number, (axis, *axes), optional=True, in_text=name == "replicas")
+                for name, axis in _OTHER_FITS.items()
+            },
+            "wider": Stored(number, tuple(f"wider_{axis}" for axis in axes), optional=True, in_text=False),
+            "wider_fock": Stored(int, ("wider_row", "mode"), optional=True, in_text=False),
         }
 
     def independent(self) -> tuple[Array, Array]:
