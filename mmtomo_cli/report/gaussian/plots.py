@@ -50,7 +50,8 @@ def draw_phase(axes: Axes, result: GaussianResult) -> None:
         size = np.where(np.abs(z) > _CLEAR * across, np.abs(z), np.nan)
         # The cut lies at −3π/4, so that phases of 0, ±π/2 and π, the usual ones, do not jump.
         phase = (0.75 - np.angle(z) / np.pi) % 2 - 0.75
-        _draw_supermode(axes, number, phase + 0 * size, across / size / np.pi, line="")
+        if number == 0 or np.isfinite(size).any():
+            _draw_supermode(axes, number, phase + 0 * size, across / size / np.pi, line="")
     axes.set_yticks([-0.5, 0, 0.5, 1], ["−π/2", "0", "π/2", "π"])
     axes.set_ylim(-0.8, 1.3)
     _label(axes, result.modes, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
