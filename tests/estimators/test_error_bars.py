@@ -11,10 +11,10 @@ from tests.references import Gaussian, assert_honest, product_grid, quiet, score
 PHASES = np.arange(7)[:, None] * np.pi / 7
 
 
-def photon(shots, rng):
+def photon(shots, rng, phases=PHASES):
     """|1⟩, whose X² has a gamma distribution of shape 3/2."""
-    shape = (len(PHASES), shots)
-    return Records(x=rng.choice([-1, 1], shape) * np.sqrt(rng.gamma(1.5, size=shape)), psi=PHASES, efficiency=1.0)
+    shape = (len(phases), shots)
+    return Records(x=rng.choice([-1, 1], shape) * np.sqrt(rng.gamma(1.5, size=shape)), psi=phases, efficiency=1.0)
 
 
 def test_a_photons_moments_need_the_covariance_between_orders():
@@ -23,6 +23,14 @@ def test_a_photons_moments_need_the_covariance_between_orders():
         result = moments(photon(1000, np.random.default_rng(seed)), order=6, **quiet())
         runs.append(scores(result, (result.m[:, 0] == 1) & (result.n[:, 0] == 1)))
     assert_honest(runs)
+
+
+def test_lone_shots_scatter_about_the_fit_and_not_about_the_gaussian_model():
+    rng = np.random.default_rng(0)
+    alone, stepped = photon(1, rng, rng.uniform(0, np.pi, (35_000, 1))), photon(5000, rng)
+    errors = [moments(records, moment=["2:2"], **quiet()).stderr_real for records in (alone, stepped)]
+    # Each error rests on an eighth moment, and so is itself noisy. About the model it would be a third larger.
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)
 
 
 @pytest.mark.parametrize("shots", [1, 2])
