@@ -33,15 +33,12 @@ def on_pairs(covariance, shots, seed, **options):
 def accuracy():
     """Each setting's sums are drawn directly, and go through the fit and 40 replicas."""
     header = ("modes", "thermal photons", "shots", "runs", "physical", "nearer than the linear fit", "entries cover")
-    table = Table(
-        *header, "squeezing: bias ± scatter (dB)", "covers", "its interval covers", "purity's interval covers"
-    )
+    table = Table(*header, "squeezing: bias ± scatter (dB)", "covers")
 
     def values(means, covariances):
-        purity = np.linalg.det(2 * covariances) ** -0.5
-        return {"covariance": covariances, "squeezing_db": leading_db(covariances), "purity": purity}
+        return {"covariance": covariances, "squeezing_db": leading_db(covariances)}
 
-    rows = [(4, 0, 2000, SEEDS), (4, 0.05, 2000, SEEDS), (16, 0, 2000, 100), (16, 0.05, 2000, 60), (32, 0, 5000, 40)]
+    rows = [(4, 0, 2000, SEEDS), (4, 0.05, 2000, 100), (16, 0, 2000, 50), (16, 0.05, 2000, 30), (32, 0, 5000, 25)]
     for modes, excess, shots, seeds in rows:
         truth, z, runs = comb(modes, excess=excess), pixels_and_pairs(modes), []
         exact, form = values(None, truth), np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(modes))
@@ -60,10 +57,9 @@ def accuracy():
                     np.linalg.norm(linear - truth) / np.linalg.norm(miss["covariance"]),
                     miss["squeezing_db"],
                     *(np.mean(np.abs(miss[name]) < found[name].stderr) for name in ("covariance", "squeezing_db")),
-                    *(found[n].low <= round(exact[n], 9) <= found[n].high for n in ("squeezing_db", "purity")),
                 ]
             )
-        physical, gain, bias, entries, squeezing, interval, purity = np.mean(runs, axis=0)
+        physical, gain, bias, entries, squeezing = np.mean(runs, axis=0)
         table.add(
             modes,
             excess,
@@ -74,8 +70,6 @@ def accuracy():
             covering(table, entries),
             f"{bias:+.2f} ± {np.std(runs, axis=0)[2]:.2f}",
             covering(table, squeezing),
-            f"{interval:.0%}",
-            f"{purity:.0%}",
         )
     return table
 

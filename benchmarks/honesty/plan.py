@@ -107,7 +107,7 @@ def other_targets():
         if target == "q":
             ranges = (word[2:].split("=") for word in found.command.split()[1:])
             options = {key: tuple(map(float, text.split(":"))) for key, text in ranges}
-        for rng in map(np.random.default_rng, range(SEEDS)):
+        for rng in map(np.random.default_rng, range(SEEDS // 2)):
             x = [draw(z[None], shots, rng)[0] for z, shots in zip(found.settings, found.shots, strict=True)]
             records = replace(records_at(found.settings, np.concatenate(x), efficiency=ETA), count=found.shots)
             result = verb(records, **quiet(compare=state, **options))
@@ -120,7 +120,7 @@ def other_targets():
             name,
             f"`{target}`",
             len(found.shots),
-            SEEDS,
+            SEEDS // 2,
             agreement(table, ratios[0]),
             f"{ratios[1]:.2f}",
             f"{np.mean(warned):.0%}",

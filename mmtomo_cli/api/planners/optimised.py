@@ -35,9 +35,8 @@ def second_order_planner(bench: Bench, target: str) -> Planner:
         records = max(records, FEWEST_SHOTS * len(shares.z))
         shots = shares.shots(records, FEWEST_SHOTS)
         if twin is bench.state:
-            errors = covariance.expected_errors(shares.z, shots, twin, measurement)
-            linear = errors[f"{target}_linear"]
-            return Plan(target, shares.z, shots, errors[target], "reconstruct-gaussian", _DESIGN, linear)
+            expected, linear = covariance.expected_errors(target, shares.z, shots, twin, measurement)
+            return Plan(target, shares.z, shots, expected, "reconstruct-gaussian", _DESIGN, linear)
         trial = bench.small_trial(shares, records, _TRIAL, moments, order=2)
         found = trial.derived["covariance"] if fixed else trial.derived["squeezing_db"].take(0)
         stderr = np.asarray(found.stderr * math.sqrt(trial.provenance.records / records))

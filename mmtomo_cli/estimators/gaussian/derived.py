@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -22,12 +21,6 @@ _DIMS = DIMS | {"mean_photons": ("mode",), "mean": ("quadrature",), "covariance"
 _BOUNDED = "noise makes pure modes look mixed, so the error is only a guide"
 # The bias found by the replicas is uncertain by this share of itself, as measured on combs of 16 modes.
 _BIAS_UNCERTAINTY = 1 / 3
-# The quantities that get an interval with the bias taken out, and the ranges that they cannot leave.
-_RANGES = {
-    **dict.fromkeys(("purity", "fidelity"), (0, 1)),
-    **dict.fromkeys(("squeezing_db", "antisqueezing_db"), (-np.inf, np.inf)),
-    "mean_photons": (0, np.inf),
-}
 
 
 @dataclass(frozen=True)
@@ -55,14 +48,12 @@ class Ensemble:
             changes = [v.to_error * (other - value) for v, other in zip(variations, shifted, strict=True)]
             bias = replicas.mean(axis=0) - true
             scatter = np.hypot(replicas.std(axis=0, ddof=1), _BIAS_UNCERTAINTY * bias)
-            ends = _interval(value - bias, scatter, *_RANGES[name]) if name in _RANGES else {}
             found[name] = Quantity(
                 np.asarray(value),
                 _covering_error(bias, scatter),
                 dims=_DIMS.get(name, ()),
                 note="the sign of each is arbitrary" if name == "supermodes" else "",
                 systematic=np.asarray(np.linalg.norm(changes, axis=0)) if changes else None,
-                **ends,
             )
         return found
 
@@ -78,15 +69,6 @@ class Ensemble:
         if (symplectic.value - 0.5 < 3 * resolution).any():
             found |= {name: replace(found[name], note=_BOUNDED) for name in ("symplectic_eigenvalues", "purity")}
         return found
-
-
-def _interval(centre: Array, scatter: Array, lowest: float, highest: float) -> dict[str, Any]:
-    """`low` and `high` within the range. A centre beyond it is moved to its end first, so that some width is left."""
-    centre = np.clip(centre, lowest, highest)
-    return {
-        "low": np.asarray(np.maximum(centre - scatter, lowest)),
-        "high": np.asarray(np.minimum(centre + scatter, highest)),
-    }
 
 
 def _covering_error(bias: Array, scatter: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -94,31 +95,27 @@ def for_squeezing(guess: GaussianState, measurement: Measurement, records: float
     return Allocation.of(candidates, best_shares([problem], np.ones(len(candidates)), weigh), checks)
 
 
-def expected_errors(z: Array, shots: Array, guess: GaussianState, measurement: Measurement) -> dict[str, Quantity]:
-    """The guess's covariance and best squeezing, with the rms errors of physical fits to data drawn from it.
+def expected_errors(
+    target: str, z: Array, shots: Array, guess: GaussianState, measurement: Measurement
+) -> tuple[Quantity, Quantity]:
+    """The guess's `covariance` or best `squeezing`, twice.
 
-    Under NAME_linear are the errors of the linear fit, which is that of `moments`.
+    The first has the rms errors of physical fits to data drawn from the guess, and the second those of the linear fit.
     """
-    regression, truth, dims = (
-        _regression(z, shots, guess, measurement),
-        guess.covariance,
-        ("quadrature", "other_quadrature"),
-    )
+    regression, truth = _regression(z, shots, guess, measurement), guess.covariance
     count = 400 if guess.modes <= 8 else 200 if guess.modes <= 16 else 80
     fits = Projection(regression).replicas(truth, count, np.random.default_rng(0))
+    if target == "covariance":
+        variances = packing.inverse_diagonal(regression.solve, len(regression.free), regression.free)
+        physical = Quantity(
+            truth, np.sqrt(np.mean((fits - truth) ** 2, axis=0)), dims=("quadrature", "other_quadrature")
+        )
+        return physical, replace(physical, stderr=packing.unpack(np.sqrt(variances)))
     levels, axes = np.linalg.eigh(truth)
-    decibels, misses = (
-        np.asarray(10 * np.log10(2 * levels[0])),
-        10 * np.log10(np.linalg.eigvalsh(fits)[:, 0] / levels[0]),
-    )
-    variances = packing.inverse_diagonal(regression.solve, len(regression.free), regression.free)
+    misses = 10 * np.log10(np.linalg.eigvalsh(fits)[:, 0] / levels[0])
     (quiet,) = regression.stderr(np.outer(axes[:, 0], axes[:, 0])[None])
-    return {
-        "covariance": Quantity(truth, np.sqrt(np.mean((fits - truth) ** 2, axis=0)), dims=dims),
-        "covariance_linear": Quantity(truth, packing.unpack(np.sqrt(variances)), dims=dims),
-        "squeezing": Quantity(decibels, np.asarray(np.sqrt(np.mean(misses**2)))),
-        "squeezing_linear": Quantity(decibels, np.asarray(10 / math.log(10) * quiet / levels[0])),
-    }
+    physical = Quantity(np.asarray(10 * np.log10(2 * levels[0])), np.asarray(np.sqrt(np.mean(misses**2))))
+    return physical, replace(physical, stderr=np.asarray(10 / math.log(10) * quiet / levels[0]))
 
 
 def _regression(z: Array, shots: Array, guess: GaussianState, measurement: Measurement) -> Regression:
