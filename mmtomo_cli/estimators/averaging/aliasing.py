@@ -107,7 +107,8 @@ def _advice(facts: Facts, models: Sequence[Checkable], exact: list[Array], allow
     while True:
         angles = (phases + 1) // 2 if modes > 1 else 1
         size = angles ** (modes - 1) * (1 if facts.phase_averaged else phases**modes)
-        spent += size * sum(model.model_cost for model in models) + 1e5
+        # Finding the Gauss nodes is an eigenvalue problem, which costs the most when there are no phases.
+        spent += size * sum(model.model_cost for model in models) + 10 * angles**3 + 1e5
         parts = [f"{angles} Gauss angles"] * (modes > 1) + [f"{phases} phases"] * (not facts.phase_averaged)
         if spent > _SEARCH_NANOSECONDS:
             return f"it takes at least {' and '.join(parts)} on each axis, or random settings"
