@@ -150,3 +150,10 @@ def test_results_without_the_fits_that_test_them_give_no_verdict():
     }
     for reason, rho in reasons.items():
         assert np.isnan((p := negative_p(rho)).value) and reason in p.note
+
+
+def test_the_interval_of_w_is_flagged_where_the_state_fades_into_the_cutoff():
+    thermal = optics.measure(optics.steps(10), 2000, 0.8 * np.eye(2), np.random.default_rng(0), eta=0.8)
+    options = quiet(method="ml", ordering=0, bootstrap=8, at=[0])
+    assert "may not cover" in reconstruct_q(thermal, **options).derived["minimum"].note
+    assert reconstruct_q(photon(0.6, 2000, 0), cutoff=3, **options).derived["minimum"].note == ""

@@ -19,6 +19,9 @@ from mmtomo_cli.states.phase_space import quasi_of_densities, quasi_of_sparse
 
 # Values, over all fits and some of the points, that are held at once.
 _VALUES_AT_ONCE = 1 << 20
+# If a mode's two top levels hold less than this, the state may go on unseen, and W weighs every level alike.
+_FAINT_TOP = 0.1
+_FADING = "faint levels near the cutoff enter it, so its interval may not cover 68%"
 
 
 def quasi_of_result(rho: DensityResult, window: Window, ordering: float, mapper: Mapper) -> QuasiResult:
@@ -29,10 +32,15 @@ def quasi_of_result(rho: DensityResult, window: Window, ordering: float, mapper:
     height = (2 / (math.pi * (1 - ordering))) ** rho.modes
     limits = -height if ordering > -1 else 0.0, height
 
+    probabilities = rho.value if rho.diagonal else np.diag(rho.value).real
+    fading = (probabilities @ (rho.fock >= rho.cutoff - 2)).min() < _FAINT_TOP
+
     def summarise(part: Array) -> tuple[Quantity, Array, Array]:
         """The points' values with their errors; and for each half that chooses, its lowest value and point."""
         values = evaluate(points[part])
         quantity = spread.measured(values, Quantity(values["value"]), limits)
+        if quantity.low is not None and fading:
+            quantity = replace(quantity, note=_FADING)
         halves = values["value"][None] if withheld else witnesses.choosers(values)
         return quantity, halves.min(axis=1), part[halves.argmin(axis=1)]
 
