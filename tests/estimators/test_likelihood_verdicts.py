@@ -72,7 +72,9 @@ def test_half_a_photon_is_seldom_negative_and_its_intervals_cover():
 def test_a_product_is_not_entangled_and_a_split_photon_is():
     mean = np.array([0.5, 0.5, 0, 0])
     product = optics.measure(SETTINGS, 500, np.eye(4) / 2, np.random.default_rng(1), mean=mean, eta=0.8)
-    innocent = ml(product, cutoff=4, bootstrap=20).derived
+    rho = ml(product, cutoff=4, bootstrap=20)
+    innocent = rho.derived
+    assert any("positivity biases" in note for note in rho.provenance.notes)
     assert (innocent["log_negativity"].value > 3 * innocent["log_negativity"].stderr).all()
     assert (innocent["entangled_p"].value > 0.05).all() and (innocent["log_negativity"].low == 0).all()
     state = mixture((0.7, np.outer(ONE, EMPTY) + np.outer(EMPTY, ONE)), (0.3, np.outer(EMPTY, EMPTY)))

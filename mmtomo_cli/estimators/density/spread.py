@@ -27,6 +27,8 @@ NEAR_BOUND = "where it is near a bound of the physical states, its interval may 
 
 # Within this many errors of a bound, the bias falls faster than 1/√records. Intervals then covered 55% to 100%.
 _NEAR = 4
+# A bias of this many errors lowers their coverage from 68% to about 65%.
+_NOTABLE_BIAS = 0.35
 
 
 def least_play(records: float) -> float:
@@ -46,6 +48,22 @@ def systematic(values: Values) -> Array | None:
     return np.asarray(Variation.to_error * np.linalg.norm(values["varied"] - values["value"], axis=0))
 
 
+def bias(values: Values) -> Array:
+    """How far positivity pushes the value, from the mean of the halves."""
+    halves = (values["replicas"].mean(axis=0) + values["complements"].mean(axis=0)) / 2
+    return np.asarray((halves - values["value"]) / (math.sqrt(2) - 1))
+
+
+def bias_notes(fits: Values) -> tuple[str, ...]:
+    """A note if the elements of ρ, which have no intervals, are biased enough for their errors to cover too little."""
+    if "complements" not in fits:
+        return ()
+    size, error = np.linalg.norm(bias(fits)), np.linalg.norm(np.asarray(stderr(fits)))
+    if size <= _NOTABLE_BIAS * error:
+        return ()
+    return (f"positivity biases the elements of rho by about {size / error:.1f} of their errors, which leave that out",)
+
+
 def measured(values: Values, like: Quantity, limits: tuple[float, float] | None) -> Quantity:
     """The quantity with its errors, and with an interval if it has `limits`, the least and most it can be."""
     value, error = values["value"], stderr(values)
@@ -53,7 +71,7 @@ def measured(values: Values, like: Quantity, limits: tuple[float, float] | None)
     if limits is None or error is None or "complements" not in values:
         return quantity
     pairs = (values["replicas"] + values["complements"]) / 2
-    centre = value - (pairs.mean(axis=0) - value) / (math.sqrt(2) - 1)
+    centre = value - bias(values)
     width = error + pairs.std(axis=0, ddof=1)
     low, high = (np.asarray(np.clip(centre + side * width, *limits)) for side in (-1, 1))
     quantity = replace(quantity, low=low, high=high)
