@@ -8,6 +8,8 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 
 _CACHED = 1 << 19
+# A list of monomials longer than this leaves the cache, and forming it costs more than summing it.
+_LONG_LIST = 1 << 13
 
 
 @lru_cache(maxsize=1024)
@@ -78,15 +80,21 @@ def monomial_sums(values: Array, weights: Array, degrees: list[int]) -> list[Arr
     """Σ_s weights[k, s] · (every monomial of degree degrees[k]) in `values` (V, S). The degrees must not fall.
 
     Each monomial is one in the first half of the variables times one in the second half, so the sums
-    are matrix products between two short lists, and the monomials themselves are never formed.
+    are matrix products between two short lists, and the monomials themselves are never formed. Where one half's
+    list of the top degree is still long, its sums are found in the same way.
     """
     variables, half, top = len(values), len(values) // 2, degrees[-1]
     first = np.searchsorted(degrees, np.arange(top + 2)).tolist()
     blocks: dict[tuple[int, int], Array] = {}
-    step = max(_CACHED // term_count(variables - half + 1, top), 256)
+    formed = top
+    if top > 1 and term_count(half, top) > _LONG_LIST:
+        formed = top - 1
+        for power, own in ((top, values[:half]), (0, values[half:])):
+            blocks[top, power] = np.array(monomial_sums(own, weights[first[top] :], degrees[first[top] :]))
+    step = max(_CACHED // term_count(variables - half + 1, formed), 256)
     for start in range(0, values.shape[1], step):
         part = slice(start, start + step)
-        sides = monomials(values[:half, part], top), monomials(values[half:, part], top)
+        sides = monomials(values[:half, part], formed), monomials(values[half:, part], formed)
         for low in range(top // 2 + 1):
             for side in (0, 1):
                 # The weights go on the side of lower degree, which has fewer monomials.
@@ -94,7 +102,7 @@ def monomial_sums(values: Array, weights: Array, degrees: list[int]) -> list[Arr
                 if least > top:
                     continue
                 scaled = weights[first[least] :, None, part] * few
-                for degree in filter(lambda d: first[d] < first[d + 1], range(least, top + 1)):
+                for degree in filter(lambda d: first[d] < first[d + 1], range(least, min(formed + low, top) + 1)):
                     rows = scaled[first[degree] - first[least] : first[degree + 1] - first[least]]
                     block = rows.reshape(-1, rows.shape[2]) @ sides[1 - side][degree - low].T
                     key = degree, degree - low if side else low

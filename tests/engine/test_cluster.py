@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from mmtomo_cli import moments, reconstruct_q, reconstruct_rho, simulate_to_file
+from mmtomo_cli import moments, reconstruct_gaussian, reconstruct_q, reconstruct_rho, simulate_to_file
 from mmtomo_cli.engine import blocks
 from tests.engine.dask_processes import running_cluster
 from tests.references import assert_same, quiet
@@ -31,6 +31,14 @@ def test_dask_and_threads_agree(cluster, data, verb, options, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_RECORDS", 20_000)
     assert_same(verb(data, **quiet(**options, jobs=2)), reference)
     assert_same(verb(data, **quiet(**options, scheduler=cluster.address)), reference)
+
+
+def test_a_gaussian_state_with_systematic_errors_on_dask(cluster, tmp_path, monkeypatch):
+    path = tmp_path / "comb.h5"
+    simulate_to_file("comb:modes=3", path, design="pairs", shots=2000, efficiency=0.8, seed=1)
+    reference = reconstruct_gaussian(path, **quiet(eta_error=0.01))
+    monkeypatch.setattr(blocks, "BLOCK_RECORDS", 20_000)
+    assert_same(reconstruct_gaussian(path, **quiet(eta_error=0.01, scheduler=cluster.address)), reference, 1e-6)
 
 
 def test_the_bootstrap_runs_on_the_workers(cluster, data):

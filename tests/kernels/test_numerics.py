@@ -29,7 +29,9 @@ def test_a_sharpened_histogram_sums_a_wave_without_bias():
 
 
 @pytest.mark.parametrize(("variables", "degree"), [(1, 3), (2, 5), (3, 4), (6, 6)])
-def test_monomial_sums_equal_the_plain_sums(variables, degree):
+@pytest.mark.parametrize("long_list", [2, 10**6])
+def test_monomial_sums_equal_the_plain_sums(variables, degree, long_list, monkeypatch):
+    monkeypatch.setattr(polynomials, "_LONG_LIST", long_list)
     rng = np.random.default_rng(0)
     values, weights = rng.normal(size=(variables, 30)), rng.normal(size=(2, 30))
     powers = polynomials.exponents(variables, degree)
