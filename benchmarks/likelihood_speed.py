@@ -21,8 +21,9 @@ def agreement(before, after):
         largest = np.abs(old["value"][()] - new["value"][()]).max()
         text, same = f"ρ within {largest:.0e}, log-likelihood within {abs(lost):.0e}", lost <= 0.1
         if "stderr_real" in old:
-            ratio = np.median(new["stderr_real"][()] / old["stderr_real"][()])
-            text, same = f"{text}, errors × {ratio:.2f}", same and abs(ratio - 1) < 0.15
+            # The release's errors are the replicas' scatter alone, without the bias.
+            ratio = np.median(new["replicas"][()].real.std(axis=0, ddof=1) / old["stderr_real"][()])
+            text, same = f"{text}, scatter × {ratio:.2f}", same and abs(ratio - 1) < 0.15
     return text, same
 
 

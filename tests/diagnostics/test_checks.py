@@ -112,6 +112,14 @@ def test_aliasing_is_measured_and_the_advice_cures_it():
     assert aliasing(reconstruct_q, simulate(state, phases=phases, shots=100_000 // phases, seed=1)) == []
 
 
+@pytest.mark.parametrize(("errors", "warned"), [(0.6, False), (1.7, True)])
+def test_aliasing_gets_a_warning_from_one_standard_error_on(errors, warned):
+    state, point = "squeezed-coherent:alpha=1+1j,r=0.7", [-1 + 1j]
+    many = reconstruct_q(simulate(state, phases=5, shots=200_000, seed=1), at=point, compare=state, **quiet())
+    shots = 200_000 * (errors * many.stderr[0] / (many.value[0] - many.exact[0])) ** 2
+    assert bool(aliasing(reconstruct_q, simulate(state, phases=5, shots=round(shots), seed=2), at=point)) == warned
+
+
 def test_aliasing_of_rho_names_angles_and_phases():
     coarse = simulate("two-mode-squeezed:r=0.8", angles=2, phases=5, shots=20_000, seed=1)
     assert "Gauss angles and" in aliasing(reconstruct_rho, coarse, cutoff=3)[0]

@@ -101,7 +101,7 @@ class DensityResult(Result):
         fits, errors = self.fits(), dict[str, Any]()
         for part in ("real", "imag"):
             values = {name: getattr(states, part) for name, states in fits.items()}
-            errors |= {f"stderr_{part}": spread.stderr(values), f"systematic_{part}": spread.systematic(values)}
+            errors |= {f"stderr_{part}": spread.total_error(values), f"systematic_{part}": spread.systematic(values)}
         derived = assessed(lambda rho: all_quantities(rho, self.fock, self.diagonal), fits, self.provenance.records)
         if "log_negativity" in derived:
             derived |= witnesses.entanglement(self)

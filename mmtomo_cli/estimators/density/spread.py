@@ -27,8 +27,6 @@ NEAR_BOUND = "where it is near a bound of the physical states, its interval may 
 
 # Within this many errors of a bound, the bias falls faster than 1/√records. Intervals then covered 55% to 100%.
 _NEAR = 4
-# A bias of this many errors lowers their coverage from 68% to about 65%.
-_NOTABLE_BIAS = 0.35
 
 
 def least_play(records: float) -> float:
@@ -54,19 +52,15 @@ def bias(values: Values) -> Array:
     return np.asarray((halves - values["value"]) / (math.sqrt(2) - 1))
 
 
-def bias_notes(fits: Values) -> tuple[str, ...]:
-    """A note if the elements of ρ, which have no intervals, are biased enough for their errors to cover too little."""
-    if "complements" not in fits:
-        return ()
-    size, error = np.linalg.norm(bias(fits)), np.linalg.norm(np.asarray(stderr(fits)))
-    if size <= _NOTABLE_BIAS * error:
-        return ()
-    return (f"positivity biases the elements of rho by about {size / error:.1f} of their errors, which leave that out",)
+def total_error(values: Values) -> Array | None:
+    """The scatter and the bias in quadrature: the error of whatever has no interval to show its bias."""
+    scatter = stderr(values)
+    return np.hypot(scatter, bias(values)) if scatter is not None and "complements" in values else scatter
 
 
 def measured(values: Values, like: Quantity, limits: tuple[float, float] | None) -> Quantity:
     """The quantity with its errors, and with an interval if it has `limits`, the least and most it can be."""
-    value, error = values["value"], stderr(values)
+    value, error = values["value"], total_error(values) if limits is None else stderr(values)
     quantity = replace(like, value=value, stderr=error, systematic=systematic(values))
     if limits is None or error is None or "complements" not in values:
         return quantity

@@ -11,7 +11,6 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.density.spread import bias_notes
 from mmtomo_cli.estimators.likelihood import cutoff as cutoffs
 from mmtomo_cli.estimators.likelihood import determination
 from mmtomo_cli.estimators.likelihood.basis import basis_size, truncated_basis
@@ -113,8 +112,7 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     if pairs is not None and wider is not None:
         arrays |= {"wider": np.diag(wider.rho).real if request.diagonal else wider.rho, "wider_fock": wider.basis}
     chosen = {} if request.bounds else {"cutoff": cutoff} | ({"max_photons": model.photons} if facts.modes > 2 else {})
-    notes = findings.notes() + bias_notes(arrays)
-    made = Provenance(records=facts.records, options=chosen, notes=notes, warnings=findings.warnings())
+    made = Provenance(records=facts.records, options=chosen, notes=findings.notes(), warnings=findings.warnings())
     result = DensityResult(stderr_real=None, stderr_imag=None, fock=fock, method="ml", provenance=made, **arrays)
     return replace(result, doubt=findings.doubt()).assessed(_figures(likelihood, optimum, findings))
 
