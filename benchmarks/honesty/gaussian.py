@@ -38,7 +38,7 @@ def accuracy():
     def values(means, covariances):
         return {"covariance": covariances, "squeezing_db": leading_db(covariances)}
 
-    rows = [(4, 0, 2000, SEEDS), (4, 0.05, 2000, 100), (16, 0, 2000, 50), (16, 0.05, 2000, 30), (32, 0, 5000, 25)]
+    rows = [(4, 0, 2000, SEEDS), (4, 0.05, 2000, 100), (16, 0, 2000, 50), (16, 0.05, 2000, 120), (32, 0, 5000, 60)]
     for modes, excess, shots, seeds in rows:
         truth, z, runs = comb(modes, excess=excess), pixels_and_pairs(modes), []
         exact, form = values(None, truth), np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(modes))
