@@ -62,6 +62,7 @@ def lab_files():
     np.savetxt("run.csv", np.column_stack([np.arange(12) * 15, volts[:, 0]]), delimiter=",")
     np.savetxt("shot_noise.csv", volts.ravel())
     savemat("scan.mat", {"volts": volts})
+    shutil.copy(ROOT / "sample_data" / "cat.h5", "cat.h5")
     for kind in ("signal", "vacuum"):
         np.save(f"{kind}.npy", np.load(ROOT / "sample_data" / f"photon_{kind}.npz")["traces"])
 

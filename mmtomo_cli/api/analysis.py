@@ -25,6 +25,7 @@ from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Estimator, Facts, Outcome, Summary
 from mmtomo_cli.estimators.systematic import with_variations
 from mmtomo_cli.importers.inputs import Data, open_data
+from mmtomo_cli.resources import release_freed_memory
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.states.state import State
@@ -91,6 +92,7 @@ class Run(Generic[Options]):
         """What the estimator makes of all records."""
         summary = self.reduce(estimator)
         check_pass(summary, self.facts, self.log)
+        release_freed_memory()
         with blas_threads(self.jobs):
             return estimator.finish(summary)
 

@@ -25,16 +25,14 @@ from mmtomo_cli.storage.streams import Input, as_input, check_distinct
 
 __all__ = ["ExtractReport", "extract"]
 
-Paths = PathName | Sequence[PathName]
-
 
 def extract(
-    traces: Paths,
+    traces: PathName | Sequence[PathName],
     output: PathName,
     *,
     mode: PathName | ArrayLike,
-    vacuum: Paths | None = None,
-    dark: Paths | None = None,
+    vacuum: PathName | Sequence[PathName] | None = None,
+    dark: PathName | Sequence[PathName] | None = None,
     period: str | float | None = None,
     start: str | float | None = None,
     window: str | None = None,
@@ -140,7 +138,7 @@ def extract(
         return extraction.report(imported)
 
 
-def _listed(given: Paths | None) -> list[PathName]:
+def _listed(given: PathName | Sequence[PathName] | None) -> list[PathName]:
     """The files, with each pattern that is not itself a file replaced by its matches, numbers in rising order."""
 
     def by_number(name: str) -> list[str]:

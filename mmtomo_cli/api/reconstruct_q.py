@@ -72,7 +72,7 @@ def reconstruct_q(
 
     >>> from mmtomo_cli import simulate
     >>> result = reconstruct_q(simulate("vacuum", seed=1), at=[0])
-    >>> bool(abs(result.value[0] - 1 / math.pi) < 4 * result.stderr[0])
+    >>> bool(abs(result.value[0] - 0.3183) < 4 * result.stderr[0])
     True
     """
     shared = Shared.among(locals())

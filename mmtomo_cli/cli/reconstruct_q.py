@@ -43,7 +43,7 @@ def command(at: tuple[list[complex], ...], **given: Any) -> None:
     Example:
       mmtomo reconstruct-q data.h5 --eta 0.8 --plot q.png
       mmtomo reconstruct-q data.h5 --at 0,0,0 --at 0.5+0.2j,0,-1 --format json
-      mmtomo reconstruct-q sample_data/cat.h5 --method ml --s wigner --plot wigner.png
+      mmtomo reconstruct-q cat.h5 --method ml --s wigner --plot wigner.png
     """
     from mmtomo_cli.api.reconstruct_q import reconstruct_q
 

@@ -123,7 +123,7 @@ def test_bad_usage_is_one_line_and_code_2(arguments, data):
 def test_strict_and_quiet(data, here):
     assert mmtomo("moments", data, "--quiet", "--strict").err == ""
     warned = mmtomo("moments", data, "--order", 9, "--quiet")
-    assert warned.err.startswith("warning: ") and len(warned.err.splitlines()) == 1
+    assert "left out" in warned.err and all(line.startswith("warning: ") for line in warned.err.splitlines())
     assert "--strict" in refusal("moments", data, "--order", 9, "--strict", "-o", "out.h5")
     assert not (here / "out.h5").exists()
 

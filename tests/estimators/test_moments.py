@@ -147,7 +147,7 @@ def test_the_fit_beats_the_analytic_functions_on_the_papers_grid():
 
 @pytest.mark.parametrize("method", ["fit", "analytic"])
 def test_moments_that_would_alias_are_never_numbers(method):
-    records, heard = simulate("squeezed", phases=5, shots=300, seed=1), quiet(method=method)
+    records, heard = simulate("squeezed", phases=5, shots=20_000, seed=1), quiet(method=method)
     result = moments(records, order=6, **heard)
     assert set(result.undetermined) == {"5:0", "0:5", "6:0", "0:6", "5:1", "1:5"}
     assert len(result.value) == 21 and np.maximum(result.m, result.n).max() == 4

@@ -98,12 +98,12 @@ def _decibels(variance: Array) -> Array:
     return np.asarray(10 * np.log10(2 * np.where(variance > 0, variance, np.nan)))
 
 
-def _corrected(name: str, value: Array, scatter: Array, bias: Array, unresolved: Array) -> Quantity:
-    """value − bias − unresolved, where that matters; the error includes `unresolved`."""
+def _corrected(name: str, value: Array, scatter: Array, bias: Array, unresolved: Array, doubt: Array) -> Quantity:
+    """value − bias − unresolved, where that matters; the error includes the `doubt` about that."""
     correction = bias + unresolved
     share = np.clip(np.abs(correction) / np.maximum(_NEGLIGIBLE_BIAS * scatter, 1e-300) - 1, 0, 1)
     note = "corrected for the splitting of eigenvalues by noise" if (np.abs(correction) > scatter / 2).any() else ""
-    return Quantity(value - share * correction, np.hypot(scatter, unresolved), dims=DIMS[name], note=note)
+    return Quantity(value - share * correction, np.hypot(scatter, doubt), dims=DIMS[name], note=note)
 
 
 def _among_rivals(value: Array, scatter: Array) -> Array:
@@ -119,7 +119,7 @@ def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
     noise = noise[: max(_SUPERMODE_BUDGET // (covariance.size * len(axes)), 24)]
     (axes_up, *up), (axes_down, *down) = supermodes(covariance + noise), supermodes(covariance - noise)
     levels, basis = np.linalg.eigh(covariance)
-    unresolved = undo_push(levels, basis.T @ noise @ basis)[1]
+    _, unresolved, doubt = undo_push(levels, basis.T @ noise @ basis)
     found = {}
     for name, value, above, below in zip(("squeezing_db", "antisqueezing_db"), variances, up, down, strict=True):
         scatter = np.std([*above, *below], axis=0)
@@ -128,7 +128,7 @@ def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
             scatter = np.maximum(_among_rivals(value, linear), np.hypot(linear, np.std((above + below) / 2, axis=0)))
         bias = (above + below).mean(axis=0) / 2 - value
         nearest = np.abs(value[:, None] - levels).argmin(axis=1)
-        variance = _corrected(name, value, scatter, bias, unresolved[nearest])
+        variance = _corrected(name, value, scatter, bias, unresolved[nearest], doubt[nearest])
         decibels = _decibels(variance.value)
         error = 10 / np.log(10) * np.asarray(variance.stderr) / variance.value + 0 * decibels
         note = _NOT_POSITIVE if np.isnan(decibels).any() else variance.note
@@ -142,7 +142,7 @@ def _squeezing(covariance: Array, noise: Array) -> dict[str, Quantity]:
 
 
 def _symplectic(covariance: Array, noise: Array, form: Array) -> Array:
-    """(4, N): each ν_j, its scatter w_j† noise w_j, its bias, and the unresolved part of that.
+    """(5, N): each ν_j, its scatter w_j† noise w_j, its bias, the unresolved part of that, and the doubt about it.
 
     The ν push each other as any eigenvalues do. The −ν_k lower each by Σ_k |w_kᵀ noise w_j|² / (ν_j + ν_k).
     """
@@ -150,7 +150,7 @@ def _symplectic(covariance: Array, noise: Array, form: Array) -> Array:
     outer = (w.conj()[:, None] * w).real.reshape(covariance.size, -1)
     scatter = np.sqrt(np.mean((noise.reshape(len(noise), -1) @ outer) ** 2, axis=0))
     some = np.split(affordable(noise), 2)[0]
-    bias, unresolved = undo_push(values, in_basis(some, w, w))
+    bias, unresolved, doubt = undo_push(values, in_basis(some, w, w))
     coupling = np.mean(np.abs(in_basis(some, w.conj(), w)) ** 2, axis=0)
     return np.array(
         [
@@ -158,5 +158,6 @@ def _symplectic(covariance: Array, noise: Array, form: Array) -> Array:
             _among_rivals(values, scatter),
             bias - (coupling / np.add.outer(values, values)).sum(axis=0),
             unresolved,
+            doubt,
         ]
     )

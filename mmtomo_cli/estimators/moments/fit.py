@@ -120,6 +120,8 @@ class MomentFit:
                 determined[own] = outside.max(axis=1) <= _NULL_OVERLAP * np.hypot(*size.T)
                 probes = np.random.default_rng(0).standard_normal((PROBES, len(null))) @ null
                 unseen[:, rows] += probes @ hidden.T / size.max(initial=1.0)
+        # At tens of modes each of these is as large as the covariance.
+        del unwhiten, readout, inverse
         variance, covariance = self._sandwich(influence, summary)
         core = np.concatenate([2 * self.targets.core, 2 * self.targets.core + 1])
         variance += (slow**2).sum(axis=0)
@@ -147,11 +149,11 @@ class MomentFit:
             for low in range(1, high + 1):
                 lower = influence[low]
                 # The pair (low, high) stands for (high, low) too; the sum is made symmetric at the end.
-                scatter = self._matrix(summary[f"scatter/{low}/{high}"], high, low) * (1 if low == high else 2)
-                left = upper @ scatter
+                left = upper @ self._matrix(summary[f"scatter/{low}/{high}"] * (1 if low == high else 2), high, low)
                 variance[-len(upper) :] += np.einsum("ij,ij->i", left, lower[-len(upper) :])
                 in_upper, in_lower = core >= -len(upper), core >= -len(lower)
-                covariance[np.ix_(in_upper, in_lower)] += left[core[in_upper]] @ lower[core[in_lower]].T
+                left = left[core[in_upper]] @ lower[core[in_lower]].T
+                covariance[np.ix_(in_upper, in_lower)] += left
         return variance, (covariance + covariance.T) / 2
 
     def missing(self, powers: Array) -> str:
