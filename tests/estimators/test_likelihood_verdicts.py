@@ -74,8 +74,9 @@ def test_a_product_is_not_entangled_and_a_split_photon_is():
     product = optics.measure(SETTINGS, 500, np.eye(4) / 2, np.random.default_rng(1), mean=mean, eta=0.8)
     rho = ml(product, cutoff=4, bootstrap=20)
     innocent = rho.derived
-    # The state is pure, so positivity biases its elements, and their errors must hold that too.
-    assert np.linalg.norm(rho.stderr_real) > 1.1 * np.linalg.norm(rho.replicas.real.std(axis=0, ddof=1))
+    # The state is pure, so positivity lowers its largest element by more than the scatter. The error holds that too.
+    assert 1.5 < rho.stderr_real[0, 0] / rho.replicas[:, 0, 0].real.std(ddof=1) < 3
+    assert abs(rho.value[0, 0] - np.exp(-0.25)) < 2 * rho.stderr_real[0, 0]
     assert (innocent["log_negativity"].value > 3 * innocent["log_negativity"].stderr).all()
     assert (innocent["entangled_p"].value > 0.05).all() and (innocent["log_negativity"].low == 0).all()
     state = mixture((0.7, np.outer(ONE, EMPTY) + np.outer(EMPTY, ONE)), (0.3, np.outer(EMPTY, EMPTY)))

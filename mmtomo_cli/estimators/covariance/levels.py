@@ -7,7 +7,6 @@ Both are undone by one rule: find the levels that, with such noise added, would 
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from mmtomo_cli.arrays import Array
 
@@ -39,31 +38,29 @@ def undo_push(observed: Array, noise: Array) -> tuple[Array, Array, Array]:
 
     The first is the push between levels as far apart as those observed. The second comes from levels that are
     closer than they look, and vanishes for well-separated ones. It is as uncertain as it is large. But one of many
-    equal levels may stand apart by chance, so no level is put more than two errors from a group that it may belong to.
+    equal levels may stand apart by chance, so if all may be equal, none is put more than two errors from their mean.
     """
     plain = push(observed, noise)
     levels = _rising(observed - _SPLIT_PER_WIDENING * plain)
     for _ in range(_ROUNDS):
         levels = _rising(observed - push(levels, noise))
     unresolved = observed - levels - plain
-    return plain, unresolved, np.maximum(np.abs(unresolved), np.abs(levels - _group_means(observed, noise)) / 2)
+    from_equal = np.abs(levels - observed.mean()) * _may_all_be_equal(observed, noise)
+    return plain, unresolved, np.maximum(np.abs(unresolved), from_equal / 2)
 
 
-def _group_means(observed: Array, noise: Array) -> Array:
-    """For each level, the mean of the widest run of neighbours that noise alone could have split so far.
+def _may_all_be_equal(observed: Array, noise: Array) -> bool:
+    """Whether noise alone could have split k equal levels this far, as it does the vacuum's.
 
-    For k equal levels, Σ (λ − mean)² is the squared norm of their block of the noise, less (its trace)²/k. Over its
-    expectation, that is a χ²/f with f = k(k + 1)/2 − 1, or narrower for complex noise.
+    Σ (λ − mean)² is then the squared norm of the noise, less (its trace)²/k. Over its expectation, that is a χ²/f with
+    f = k(k + 1)/2 − 1. It hardly notices one level far out, so each must also be within the edge of Wigner's
+    semicircle, 2 √(Σ_l |noise_jl|²), which scatters by about k^(−2/3) of that root.
     """
-    coupling, diagonal = np.mean(np.abs(noise) ** 2, axis=0), np.einsum("bkk->bk", noise).real
-    means = observed.copy()
-    for size in range(2, len(observed) + 1):
-        runs, traces = sliding_window_view(observed, size), sliding_window_view(diagonal, size, axis=1).sum(axis=2)
-        blocks = np.einsum("jjab->j", sliding_window_view(coupling, (size, size)))
-        expected, freedom = blocks - np.mean(traces**2, axis=0) / size, size * (size + 1) / 2 - 1
-        for first in np.flatnonzero(size * runs.var(axis=1) < expected * (1 + 3 * math.sqrt(2 / freedom))):
-            means[first : first + size] = runs[first].mean()
-    return means
+    size, away = len(observed), observed - observed.mean()
+    rows, freedom = np.mean(np.abs(noise) ** 2, axis=0).sum(axis=1), max(size * (size + 1) / 2 - 1, 1)
+    expected = rows.sum() - np.mean(np.einsum("bkk->b", noise).real ** 2) / size
+    narrow = away @ away < expected * (1 + 3 * math.sqrt(2 / freedom))
+    return bool(narrow and (np.abs(away) < np.sqrt(rows) * (2 + 2 * size ** (-2 / 3))).all())
 
 
 def _rising(levels: Array) -> Array:
