@@ -23,6 +23,12 @@ def blocks(page, *kinds):
     return re.findall(rf"(?ms)^```({'|'.join(kinds)})\n(.*?)^```", page.read_text("utf-8"))
 
 
+def sections(page):
+    """The anchors that a page's headings get when it is rendered."""
+    headings = re.findall(r"(?m)^#+ (.*)$", page.read_text("utf-8"))
+    return [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name)
 def test_examples_of_a_page(page, here):
     shutil.copytree(ROOT / "sample_data", "sample_data")
@@ -40,7 +46,10 @@ def test_examples_of_a_page(page, here):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     text = page.read_text("utf-8")
-    assert all((page.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)", text))
+    for target, section in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not section or section in sections(linked), f"{target}#{section}"
     assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
 
 
