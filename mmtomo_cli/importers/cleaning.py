@@ -12,6 +12,7 @@ from mmtomo_cli.importers.angle_survey import AngleKey, AngleSurvey, is_among
 from mmtomo_cli.importers.axes import AxisWatch
 from mmtomo_cli.importers.columns import Layout
 from mmtomo_cli.importers.reading import BadValue, Block, Opened, Phases
+from mmtomo_cli.importers.trailing_statistics import StatisticsWatch
 from mmtomo_cli.importers.transposition import SquareWatch, doubt
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Rows, Settings
@@ -94,14 +95,16 @@ class Cleaner:
 
     def _watched(self, blocks: Iterable[Block]) -> Iterator[Block]:
         """The blocks, while their values are checked for being shots, and at the right settings."""
-        opened, axes = self._opened, AxisWatch(self._name, self._phases)
+        opened, axes, statistics = self._opened, AxisWatch(self._name, self._phases), StatisticsWatch(self._name)
         square = SquareWatch(opened.square[0]) if opened.square else None
         for block in blocks:
             axes.add(block)
+            statistics.add(block)
             if square:
                 square.add(block)
             yield block
         axes.finish()
+        statistics.finish()
         opened.warnings += axes.warnings
         if square and opened.square and square.transpose_fits(self._directions):
             opened.warnings.append(doubt(opened.square[0], f"give {opened.square[1]}"))

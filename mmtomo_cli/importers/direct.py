@@ -8,6 +8,7 @@ from mmtomo_cli.importers.angle_survey import AngleSurvey
 from mmtomo_cli.importers.axes import AxisWatch
 from mmtomo_cli.importers.import_flags import pointing_to_import
 from mmtomo_cli.importers.reading import BLOCK, Block
+from mmtomo_cli.importers.trailing_statistics import StatisticsWatch
 from mmtomo_cli.importers.transposition import doubt, picks, transpose_fits
 from mmtomo_cli.storage.records import Source
 from mmtomo_cli.storage.units import RADIANS_PER, SIGNAL_UNITS, UNIT_NAMES, uncalibrated
@@ -42,9 +43,12 @@ def _matrix_doubts(source: Source) -> Iterator[str]:
         return
     size, shots = source.shape
     if "program_version" not in source.attributes:
-        head, axes = source.read([(0, min(source.records, BLOCK // shots * shots or BLOCK))]), AxisWatch(source.name)
-        axes.add(Block({}, head.x, lambda row, index: source.place(index), head.settings.count))
-        axes.finish()
+        head = source.read([(0, min(source.records, BLOCK // shots * shots or BLOCK))])
+        block = Block({}, head.x, lambda row, index: source.place(index), head.settings.count)
+        axes = AxisWatch(source.name)
+        for watch in (axes, StatisticsWatch(source.name)):
+            watch.add(block)
+            watch.finish()
         yield from axes.warnings
     if size == shots:
         picked, x, directions = picks(size), [], []

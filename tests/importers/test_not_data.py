@@ -11,6 +11,7 @@ from mmtomo_cli import moments
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.axes import AxisWatch
 from mmtomo_cli.importers.reading import Block
+from mmtomo_cli.importers.trailing_statistics import StatisticsWatch
 from mmtomo_cli.importers.transposition import transpose_fits
 from mmtomo_cli.sphere import coordinates
 from tests.references import quiet, raises
@@ -34,6 +35,48 @@ def test_summary_rows_are_left_out(lab, random, labels, form):
     found = lab.run(lab.text(text), columns="-,psi,x" if form == "no header" else None)
     assert_array_equal(found.x, x)
     assert f"{len(labels)} summary row" in found.report.understood[0] and not found.warnings
+
+
+@pytest.mark.parametrize("statistics", [["mean"], ["sum"], ["std"], ["max", "mean", "var"], ["min", "max", "std"]])
+@pytest.mark.parametrize("form", ["table", "column", "columns", "lines", "array", "long array"])
+def test_statistics_without_a_label_are_refused(lab, random, statistics, form):
+    phases = [0, 1, 2] if form in ("columns", "lines", "array") else [0]
+    x = random.normal(0.3, 0.8, (len(phases), 300_000 if form == "long array" else 500))
+    summary = np.transpose([getattr(np, name)(x, axis=1) for name in statistics])
+
+    def imported(values):
+        if "array" in form:
+            return lab.run(lab.npy(values.squeeze()), phases=phases)
+        if form == "table":
+            return lab.run(lab.text(csv([["psi", "x"], *([i % 5, v] for i, v in enumerate(values[0].round(8)))])))
+        return lab.run(lab.text(csv((values if form == "lines" else values.T).round(8))), phases=phases)
+
+    assert not imported(x).warnings
+    with raises(DataError, match=r"is the (mean|sum|standard deviation|variance) of the shots before it"):
+        imported(np.hstack([x, summary]))
+
+
+def test_two_rounded_statistics_are_noticed_together_and_placed(lab, random):
+    x = random.normal(size=2000)
+    text = csv([f"{value:.5f}"] for value in [*x, x.mean(), x.std(ddof=1)])
+    with raises(DataError, match=r"line 200[12]: .* is the (mean|standard deviation)"):
+        lab.run(lab.text(text), phases=[0])
+
+
+@pytest.mark.parametrize("step", [1e-12, 1e-4, 0.01, 0.7])
+@pytest.mark.parametrize("shape", [(1, 15), (1, 5000), (2, 60), (12, 60)])
+def test_last_shots_are_not_taken_for_statistics(random, step, shape):
+    refused = []
+    for run in range(50):
+        x = random.standard_t(3 + run, shape) + run % 3
+        x = step * np.rint((x - x.mean() * (run % 2)) / step)
+        watch = StatisticsWatch("clean")
+        watch.add(Block({}, x.ravel(), lambda row, index: "", np.full(*shape)))
+        try:
+            watch.finish()
+        except DataError:
+            refused.append(run)
+    assert not refused
 
 
 def test_an_unknown_label_is_left_out_with_a_warning_and_remarks_stay(lab):
