@@ -3,5 +3,5 @@
 import os
 from pathlib import Path
 
-DATA = Path(os.environ.get("MMTOMO_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+DATA = Path(os.environ.get("MMTOMO_DATA") or Path(__file__).resolve().parents[1] / "data")
 GKP, SCOPES = DATA / "gkp", DATA / "scopes"
