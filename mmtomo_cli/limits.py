@@ -11,6 +11,7 @@ MAX_POINTS = 1_100_000
 MAX_ML_STATES = 600
 MAX_ML_PHOTONS = 22
 MAX_REPLICAS = 10_000
+MAX_SEED = 2**63 - 1
 MAX_SHOTS = 10**11
 MAX_JOBS = 1024
 MAX_SHARDS = 100_000
@@ -25,6 +26,13 @@ def check_range(name: str, value: object, lowest: int, highest: int) -> int:
     if not lowest <= number <= highest:
         raise UsageError(f"{name} must be from {lowest:,} to {highest:,}, got {number:,}")
     return number
+
+
+def check_counts(options: object, **ranges: tuple[int, int]) -> None:
+    """`check_range` for those fields of a frozen dataclass that are not None. They become plain ints."""
+    for key, (lowest, highest) in ranges.items():
+        if (value := getattr(options, key)) is not None:
+            object.__setattr__(options, key, check_range(f"--{key.replace('_', '-')}", value, lowest, highest))
 
 
 def check_shard(shard: tuple[int, int]) -> None:

@@ -3,11 +3,9 @@
 Dask reads at most one cgroup, and psutil none. A job's limit sits on an ancestor of its own, so they are read here.
 """
 
-import ctypes
 import math
 import os
 import re
-import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -114,9 +112,3 @@ def _read(path: Path) -> str:
         return os.fsdecode(path.read_bytes())
     except OSError:
         return ""
-
-
-def release_freed_memory() -> None:
-    """glibc keeps what worker threads have freed, where the large arrays of a final fit cannot use it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from mmtomo_cli.allocator import release_freed_memory
 from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared
@@ -22,10 +23,9 @@ from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.result import Provenance
-from mmtomo_cli.estimators.summary import Estimator, Facts, Outcome, Summary
+from mmtomo_cli.estimators.summary import Calibrated, Estimator, Facts, ListsSettings, Outcome, Summary
 from mmtomo_cli.estimators.systematic import with_variations
 from mmtomo_cli.importers.inputs import Data, open_data
-from mmtomo_cli.resources import release_freed_memory
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.states.state import State
@@ -41,7 +41,7 @@ class Analysis(Protocol):
     __dataclass_fields__: ClassVar[dict[str, Any]]
     command: ClassVar[str]
     uses_gaussian_model: ClassVar[bool]
-    """Whether the Gaussian model enters the result; if so, the estimator has `calibrate(sample)`."""
+    """Whether the Gaussian model enters the result, and so must not depend on the order of the records."""
 
     def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         """Refuse, before any record is read, what cannot work."""
@@ -53,6 +53,13 @@ class Analysis(Protocol):
         """A copy with every default that depends on the data filled in."""
 
     def estimator(self, facts: Facts) -> Estimator[Any]: ...
+
+
+@runtime_checkable
+class MakesOwnChecks(Protocol):
+    """An analysis that makes some of the survey's checks itself, on all the records."""
+
+    def own_checks(self, dataset: Dataset) -> tuple[str, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -72,10 +79,10 @@ class Run(Generic[Options]):
 
     def estimator(self) -> Estimator[Any]:
         """The analysis's estimator, with its systematic errors, calibrated on the survey's sample if it needs that."""
-        estimator: Any = with_variations(self.analysis.estimator, self.facts)
-        if self.analysis.uses_gaussian_model and (self.survey.repeats or self.settings.count.min() == 1):
+        estimator = with_variations(self.analysis.estimator, self.facts)
+        if isinstance(estimator, Calibrated) and (self.survey.repeats or self.settings.count.min() == 1):
             estimator.calibrate(self.survey.sample)
-        if hasattr(estimator, "list_settings"):
+        if isinstance(estimator, ListsSettings):
             estimator.list_settings(self.survey.view)
         return estimator
 
@@ -144,7 +151,7 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)
         state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes)
-        skipped = analysis.own_checks(dataset) if hasattr(analysis, "own_checks") else ()
+        skipped = analysis.own_checks(dataset) if isinstance(analysis, MakesOwnChecks) else ()
         found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=skipped)
         if analysis.uses_gaussian_model:
             found = with_grouped_sample(found, dataset)

@@ -23,7 +23,7 @@ from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
-from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
 from mmtomo_cli.sphere.grid_weights import cell_totals, find_levels
 from mmtomo_cli.sphere.resolution import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
@@ -88,8 +88,7 @@ class MomentsAnalysis:
     def __post_init__(self) -> None:
         if self.method not in ("fit", "analytic"):
             raise UsageError(f"--method must be fit or analytic, got {self.method!r}")
-        if self.order is not None:
-            object.__setattr__(self, "order", check_range("--order", self.order, 1, MAX_ORDER))
+        check_counts(self, order=(1, MAX_ORDER))
         if not abs(self.s) <= 1e6:
             raise UsageError(
                 f"--s must be a number within ±1e6, or {', '.join(_NAMED_ORDERINGS)}; got {self.ordering!r}"
@@ -146,7 +145,6 @@ class MomentsAnalysis:
         return replace(self, order=self.listed_order(facts.modes) or None, ordering=self.s, moment=names)
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
-        """The survey's checks that this analysis makes itself, on all the records."""
         has_covariance = self.listed_order(dataset.modes) >= 2 and not dataset.phase_averaged
         return (*causes.CHECKS, *("uncertainty",) * has_covariance)
 

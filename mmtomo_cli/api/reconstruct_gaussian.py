@@ -18,7 +18,7 @@ from mmtomo_cli.estimators.gaussian.estimator import FOLLOWED_UP_TO, GaussianEst
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
-from mmtomo_cli.limits import MAX_REPLICAS, check_range
+from mmtomo_cli.limits import MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.weighting import SettingsView
 from mmtomo_cli.storage.dataset import Dataset
@@ -76,9 +76,7 @@ class GaussianAnalysis:
     def __post_init__(self) -> None:
         if self.assume not in (None, NO_XP):
             raise UsageError(f"--assume takes only {NO_XP}, got {self.assume!r}")
-        for key, lowest, highest in (("bootstrap", 2, MAX_REPLICAS), ("seed", 0, 2**63 - 1)):
-            if (value := getattr(self, key)) is not None:
-                object.__setattr__(self, key, check_range(f"--{key}", value, lowest, highest))
+        check_counts(self, bootstrap=(2, MAX_REPLICAS), seed=(0, MAX_SEED))
 
     def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         if phase_averaged:
@@ -88,7 +86,6 @@ class GaussianAnalysis:
         check_memory(400.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
-        """The survey's checks that the estimator makes itself."""
         return causes.CHECKS if dataset.modes <= FOLLOWED_UP_TO else ()
 
     def weighting(self, view: SettingsView) -> None:
@@ -100,4 +97,5 @@ class GaussianAnalysis:
         return replace(self, bootstrap=self.bootstrap or usual_replicas(facts.modes), seed=self.seed or 0)
 
     def estimator(self, facts: Facts) -> GaussianEstimator:
-        return GaussianEstimator(facts, self.assume, self.bootstrap or usual_replicas(facts.modes), self.seed or 0)
+        assert self.bootstrap is not None and self.seed is not None, "`resolved` fills them in"
+        return GaussianEstimator(facts, self.assume, self.bootstrap, self.seed)

@@ -17,7 +17,7 @@ from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
-from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, check_range
+from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import find_weights
 
@@ -116,16 +116,8 @@ class DensityAnalysis:
         for key in ML_OPTIONS:
             if self.method == "pattern" and getattr(self, key) is not None:
                 raise UsageError(f"--{key.replace('_', '-')} belongs to --method ml")
-        ranges = {
-            "cutoff": (1, MAX_CUTOFF),
-            "max_photons": (0, MAX_CUTOFF - 1),
-            "bootstrap": (2, MAX_REPLICAS),
-            "seed": (0, 2**63 - 1),
-            "max_iterations": (1, 10**8),
-        }
-        for key, (lowest, highest) in ranges.items():
-            if (value := getattr(self, key)) is not None:
-                object.__setattr__(self, key, check_range(f"--{key.replace('_', '-')}", value, lowest, highest))
+        check_counts(self, cutoff=(1, MAX_CUTOFF), max_photons=(0, MAX_CUTOFF - 1))
+        check_counts(self, bootstrap=(2, MAX_REPLICAS), seed=(0, MAX_SEED), max_iterations=(1, 10**8))
         object.__setattr__(self, "diagonal", bool(self.diagonal))
         object.__setattr__(self, "tolerance", self.tolerance and float(self.tolerance))
         if self.tolerance is not None and not 0 < self.tolerance < float("inf"):

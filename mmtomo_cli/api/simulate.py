@@ -18,7 +18,7 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import StorageError, UsageError
 from mmtomo_cli.importers.inputs import Records
-from mmtomo_cli.limits import check_range, check_shard
+from mmtomo_cli.limits import MAX_SEED, check_range, check_shard
 from mmtomo_cli.resources import check_memory, size_text
 from mmtomo_cli.sphere.designs import Design, listed_design, make_design
 from mmtomo_cli.states.state import State
@@ -157,7 +157,7 @@ def _plan(
         if shard is not None and design == "sobol":
             raise UsageError("the shards of a sobol design must share one sequence; give them all the same --seed")
         seed = int.from_bytes(os.urandom(4), "big")
-    seed = check_range("--seed", seed, 0, 2**63 - 1)
+    seed = check_range("--seed", seed, 0, MAX_SEED)
     state = to_state(state)
     detector.check_modes(state.modes)
     if settings_file is None:

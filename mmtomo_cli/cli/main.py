@@ -8,6 +8,7 @@ from types import FrameType
 
 import click
 
+from mmtomo_cli.allocator import keep_freed_memory
 from mmtomo_cli.cli.commands import MODULES
 from mmtomo_cli.cli.console import say
 from mmtomo_cli.cli.streams import guard_streams
@@ -75,17 +76,6 @@ def _clean_up_on_signals() -> None:
             signal.signal(number, _interrupt)
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning each block's temporaries to the system, only to fault them in again."""
-    if sys.platform == "linux":
-        import ctypes
-
-        trim_threshold, mmap_threshold = -1, -3
-        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-            mallopt(mmap_threshold, 32 << 20)
-            mallopt(trim_threshold, 48 << 20)
-
-
 def main() -> None:
     """Run the command line."""
     _clean_up_on_signals()
@@ -93,5 +83,5 @@ def main() -> None:
     # BLAS starts its threads on import; the engine spends --jobs on its own.
     for library in ("OPENBLAS", "MKL", "OMP", "BLIS"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
-    _keep_freed_memory()
+    keep_freed_memory()
     mmtomo(prog_name="mmtomo")

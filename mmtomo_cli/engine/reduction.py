@@ -11,7 +11,7 @@ from mmtomo_cli.engine.blocks import BlockReader, Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import drop_wild
-from mmtomo_cli.estimators.summary import Block, Estimator, Facts, Summary, add_into
+from mmtomo_cli.estimators.summary import Block, Estimator, Facts, FollowsOrder, Summary, add_into
 from mmtomo_cli.sphere import coverage
 from mmtomo_cli.sphere.weighting import Weighting
 
@@ -28,13 +28,14 @@ class Reduction:
 
     def __call__(self, tasks: list[Span]) -> Summary:
         summary: Summary = {}
-        in_order = getattr(self.estimator, "summarise_in_order", None)
+        follower = self.estimator if isinstance(self.estimator, FollowsOrder) else None
         for task in tasks:
-            for raw, start in self.reader.read_in_order(task) if in_order and self.reader.regroup else ():
-                add_into(summary, in_order(raw, start))  # type: ignore[misc]
+            if follower and self.reader.regroup:
+                for raw, start in self.reader.read_in_order(task):
+                    add_into(summary, follower.summarise_in_order(raw, start))
             for raw, total, start in self.reader.read(task):
-                if in_order and not self.reader.regroup:
-                    add_into(summary, in_order(raw, start))
+                if follower and not self.reader.regroup:
+                    add_into(summary, follower.summarise_in_order(raw, start))
                 rows = drop_wild(raw, self.facts.detector, self.facts.reach)
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
                 weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)

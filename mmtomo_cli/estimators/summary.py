@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.gaussian_model import GaussianModel
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.sphere.weighting import SettingsView
 from mmtomo_cli.states.gaussian import GaussianState
 
 Summary = dict[str, Array]
@@ -107,10 +108,7 @@ def runs(keys: Array) -> Iterator[slice]:
 
 
 class Estimator(Protocol[Outcome]):
-    """Turns blocks into summaries, and their sum into a result.
-
-    One that has `summarise_in_order(rows, start)` is also given every record in the order measured.
-    """
+    """Turns blocks into summaries, and their sum into a result. The protocols after this one are optional."""
 
     @property
     def needs_groups(self) -> bool:
@@ -120,3 +118,26 @@ class Estimator(Protocol[Outcome]):
         """Called from many threads at once."""
 
     def finish(self, summary: Summary) -> Outcome: ...
+
+
+@runtime_checkable
+class FollowsOrder(Protocol):
+    """An estimator that is also given every record in the order measured."""
+
+    def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
+        """`start` is the number of the first record, or None if the run's length is not known."""
+
+
+@runtime_checkable
+class Calibrated(Protocol):
+    """An estimator that learns from a sample, before the main pass, what to expect of lone shots."""
+
+    def calibrate(self, sample: Rows) -> None:
+        """The sample has one row for each setting."""
+
+
+@runtime_checkable
+class ListsSettings(Protocol):
+    """An estimator that is shown the settings before the main pass."""
+
+    def list_settings(self, view: SettingsView) -> None: ...

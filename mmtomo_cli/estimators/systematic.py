@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Generic
+from typing import Any, Generic, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Variation
 from mmtomo_cli.estimators.gaussian_model import GaussianModel
 from mmtomo_cli.estimators.result import Kind, Quantity
-from mmtomo_cli.estimators.summary import Block, Estimator, Facts, Summary, add_into
+from mmtomo_cli.estimators.summary import Block, Calibrated, Estimator, Facts, FollowsOrder, Summary, add_into
 from mmtomo_cli.estimators.verdicts import judged_again
 from mmtomo_cli.sphere.rows import Rows
 
@@ -25,12 +25,23 @@ FIGURES_OF_A_FIT = ("log_likelihood", "likelihood_gap", "iterations", "converged
 """Derived quantities that describe the fit and not the state. So do p-values and counts of trials."""
 
 
+class OwnSystematics:
+    """Marks an estimator that works out its systematic errors itself."""
+
+
+@runtime_checkable
+class SearchesValues(Protocol[Kind]):
+    """An estimator whose search for a witness must know the systematic errors of the values that it picks from."""
+
+    def finish_with(self, summary: Summary, add_systematics: Callable[[Kind], Kind]) -> Kind: ...
+
+
 def with_variations(make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> Estimator[Kind]:
     """The estimator for these facts, with systematic errors if the detector states an uncertainty."""
     estimator = make(facts)
-    if getattr(estimator, "own_systematics", False) or not facts.detector.variations():
+    if isinstance(estimator, OwnSystematics) or not facts.detector.variations():
         return estimator
-    return _Varied(estimator, make, facts)
+    return (_VariedInOrder if isinstance(estimator, FollowsOrder) else _Varied)(estimator, make, facts)
 
 
 def varied_facts(facts: Facts, variation: Variation) -> Facts:
@@ -85,7 +96,6 @@ class _Varied(Generic[Kind]):
 
     def __init__(self, stated: Estimator[Kind], make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> None:
         self.facts, self._stated = facts, stated
-        self.summarise_in_order = getattr(stated, "summarise_in_order", None)
         self._varied = [(variation, make(varied_facts(facts, variation))) for variation in facts.detector.variations()]
 
     @property
@@ -94,7 +104,8 @@ class _Varied(Generic[Kind]):
 
     def calibrate(self, sample: Rows) -> None:
         for scale, estimator in [(1.0, self._stated), *((v.scale, estimator) for v, estimator in self._varied)]:
-            estimator.calibrate(_scaled(sample, scale))  # type: ignore[attr-defined]
+            if isinstance(estimator, Calibrated):
+                estimator.calibrate(_scaled(sample, scale))
 
     def summarise(self, block: Block) -> Summary:
         summary = self._stated.summarise(block)
@@ -109,10 +120,17 @@ class _Varied(Generic[Kind]):
             prefix = f"varied/{variation.name}/"
             own = {key.removeprefix(prefix): sums for key, sums in summary.items() if key.startswith(prefix)}
             shifted.append((variation, estimator.finish(own)))
-        # A search for a witness must know the systematic errors of the values that it picks from.
-        if (finish_with := getattr(self._stated, "finish_with", None)) is not None:
-            return finish_with(summary, lambda result: with_systematics(result, shifted))
+        if isinstance(self._stated, SearchesValues):
+            return self._stated.finish_with(summary, lambda result: with_systematics(result, shifted))
         return with_systematics(self._stated.finish(summary), shifted)
+
+
+class _VariedInOrder(_Varied[Kind]):
+    """The records' order is followed for the stated calibration alone."""
+
+    def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
+        assert isinstance(self._stated, FollowsOrder)
+        return self._stated.summarise_in_order(rows, start)
 
 
 def _scaled(rows: Rows, scale: float) -> Rows:

@@ -98,6 +98,13 @@ def gaussian_twin(state: State) -> GaussianState:
     return GaussianState((from_ladder @ first).real, covariance.real, state.label)
 
 
+def symplectic_form(modes: int, transposed: Sequence[int] = ()) -> Array:
+    """Ω (2N, 2N). Transposing a mode, counted from 0, flips the sign of its p."""
+    signs = np.ones(modes)
+    signs[list(transposed)] = -1
+    return np.kron([[0, 1], [-1, 0]], np.diag(signs))
+
+
 def symplectic_eigenvalues(covariance: Array) -> Array:
     """The positive eigenvalues of iΩV, ascending, (…, N), for V positive definite. The vacuum has 1/2."""
     modes = covariance.shape[-1] // 2

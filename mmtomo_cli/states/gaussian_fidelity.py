@@ -4,7 +4,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.states.fock import FockState
-from mmtomo_cli.states.gaussian import GaussianState
+from mmtomo_cli.states.gaussian import GaussianState, symplectic_form
 from mmtomo_cli.states.measures import fidelity
 from mmtomo_cli.states.state import State
 
@@ -30,7 +30,7 @@ def _between_gaussians(apart: Array, first: Array, second: Array) -> Array:
 
     where ±i w_k/2 are the eigenvalues of (V₁ + V₂)⁻¹ (Ω/4 + V₂ Ω V₁). If either state is pure, every w_k is 1.
     """
-    form, total = np.kron([[0, 1], [-1, 0]], np.eye(len(second) // 2)), first + second
+    form, total = symplectic_form(len(second) // 2), first + second
     w = 2 * np.abs(np.linalg.eigvals(np.linalg.solve(total, form / 4 + second @ form @ first)))
     distance = (apart * np.linalg.solve(total, apart[..., None])[..., 0]).sum(axis=1)
     return np.exp((np.arccosh(np.maximum(w, 1)).sum(axis=1) - distance - np.linalg.slogdet(total)[1]) / 2)

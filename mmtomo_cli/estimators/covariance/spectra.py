@@ -1,12 +1,11 @@
 """Supermodes, squeezing and symplectic eigenvalues, with the bias of noise taken out and honest errors."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.covariance.levels import affordable, in_basis, undo_push
 from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.states.gaussian import symplectic_form
 
 DIMS = {
     "squeezing_db": ("supermode",),
@@ -20,13 +19,6 @@ _NEGLIGIBLE_BIAS = 0.15
 # Entries of V times supermodes that the draws may take in all, which bounds the time at tens of modes.
 _SUPERMODE_BUDGET = 400_000
 _NOT_POSITIVE = "not defined where the estimated covariance is not positive; check eta, or take more records"
-
-
-def symplectic_form(modes: int, transposed: Sequence[int] = ()) -> Array:
-    """Ω (2N, 2N). Transposing a mode, counted from 0, flips the sign of its p."""
-    signs = np.ones(modes)
-    signs[list(transposed)] = -1
-    return np.kron([[0, 1], [-1, 0]], np.diag(signs))
 
 
 def supermodes(covariance: Array) -> tuple[Array, Array, Array]:

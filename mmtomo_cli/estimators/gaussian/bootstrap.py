@@ -9,9 +9,9 @@ eigenvalues.
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.covariance.spectra import normal_modes, symplectic_form
+from mmtomo_cli.estimators.covariance.spectra import normal_modes
 from mmtomo_cli.estimators.gaussian.physical import Projection
-from mmtomo_cli.states.gaussian import symplectic_eigenvalues
+from mmtomo_cli.states.gaussian import symplectic_eigenvalues, symplectic_form
 
 _ROUNDS = 3
 # Modes times replicas in one round. The spectrum of many modes hardly varies from draw to draw.

@@ -10,9 +10,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.covariance.spectra import DIMS, normal_modes, supermodes, symplectic_form
+from mmtomo_cli.estimators.covariance.spectra import DIMS, normal_modes, supermodes
 from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.states.gaussian import symplectic_eigenvalues
+from mmtomo_cli.states.gaussian import symplectic_eigenvalues, symplectic_form
 
 Function = Callable[[Array, Array], dict[str, Array]]
 """Named values (B, …) of B states, from their means (B, 2N) and covariances (B, 2N, 2N)."""

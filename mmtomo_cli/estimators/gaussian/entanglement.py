@@ -15,9 +15,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.covariance.spectra import symplectic_form
 from mmtomo_cli.estimators.result import Quantity
 from mmtomo_cli.estimators.verdicts import verdict
+from mmtomo_cli.states.gaussian import symplectic_form
 
 ALL_CUTS_UP_TO = 12
 # Standard errors by which the same witness, with no mode transposed, may fall below zero.

@@ -22,6 +22,7 @@ from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.gaussian.sums import Table, Tally
 from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
+from mmtomo_cli.estimators.systematic import OwnSystematics
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weighting import SettingsView
 
@@ -34,12 +35,13 @@ def usual_replicas(modes: int) -> int:
     return 200 if modes <= 8 else 100 if modes <= 16 else 40
 
 
-class GaussianEstimator:
-    """Errors come from `replicas` refits, each to the fit's source plus a draw of the linear estimate's noise."""
+class GaussianEstimator(OwnSystematics):
+    """Errors come from `replicas` refits, each to the fit's source plus a draw of the linear estimate's noise.
+
+    The fit absorbs a shift towards the unphysical side, so a second fit would understate a systematic error.
+    """
 
     needs_groups = True
-    # The fit absorbs a shift towards the unphysical side, so a second fit would understate a systematic error.
-    own_systematics = True
 
     def __init__(self, facts: Facts, assume: str | None, replicas: int, seed: int) -> None:
         self.facts, self.assume, self.replicas, self.seed = facts, assume, replicas, seed

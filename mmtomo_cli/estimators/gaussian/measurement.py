@@ -18,8 +18,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.covariance.spectra import symplectic_form
 from mmtomo_cli.estimators.gaussian.packing import Map, along, congruence
+from mmtomo_cli.states.gaussian import symplectic_form
 
 HIGHEST_MOMENT = 12
 _JITTER_NODES = 24

@@ -17,9 +17,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.covariance.spectra import symplectic_form
 from mmtomo_cli.estimators.gaussian import packing
 from mmtomo_cli.estimators.gaussian.regression import Regression
+from mmtomo_cli.states.gaussian import symplectic_form
 
 ROUGH, FINE = 2e-3, 1e-6
 """Tolerances on G(x) − Y₊, in units of the noise in x̂: for a replica, and for the result."""

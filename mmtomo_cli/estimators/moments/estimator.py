@@ -70,7 +70,6 @@ class MomentsEstimator:
         self.method: Method = (MomentFit if method == "fit" else AnalyticMoments)(facts, self._targets)
 
     def calibrate(self, sample: Rows) -> None:
-        """Learn from a sample, one row for each setting, what to expect of lone shots."""
         if isinstance(self.method, MomentFit):
             self.method.calibrate(sample)
 
