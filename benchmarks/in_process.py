@@ -27,11 +27,11 @@ def direct_sum(path):
 def likelihood_race(path):
     """Seconds for the whole library call, checks included, and what plain RρR needs to match it."""
     times = []
-    for _ in range(3):
+    for _ in range(7):
         start = time.perf_counter()
         result = reconstruct_rho(path, method="ml", cutoff=25)
         times.append(time.perf_counter() - start)
-    return min(times), *seconds_to_match(path, result.value)
+    return min(times), *min(seconds_to_match(path, result.value) for _ in range(3))
 
 
 def write_table(path, rows, style):

@@ -104,7 +104,8 @@ def monomial_sums(values: Array, weights: Array, degrees: list[int]) -> list[Arr
                 scaled = weights[first[least] :, None, part] * few
                 for degree in filter(lambda d: first[d] < first[d + 1], range(least, min(formed + low, top) + 1)):
                     rows = scaled[first[degree] - first[least] : first[degree + 1] - first[least]]
-                    block = rows.reshape(-1, rows.shape[2]) @ sides[1 - side][degree - low].T
+                    # Unlike matmul, dot releases the GIL even when its output is small.
+                    block = np.dot(rows.reshape(-1, rows.shape[2]), sides[1 - side][degree - low].T)
                     key = degree, degree - low if side else low
                     blocks[key] = blocks[key] + block if key in blocks else block
     sums: list[Array] = []

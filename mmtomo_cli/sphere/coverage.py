@@ -119,11 +119,12 @@ def probe_sums(settings: Settings, weight: Array, *, fine: bool = False) -> Arra
     scale = np.abs(weight).max(initial=0.0) or 1.0
     for start in range(0, len(r), step):
         share = (weight[start : start + step] / scale).astype(np.float32)
-        values = np.cos(waves @ r[start : start + step].T.astype(np.float32))
+        values = waves @ r[start : start + step].T.astype(np.float32)
+        np.cos(values, out=values)
         values -= means
-        sums[0] += values @ share
+        sums[0] += np.dot(values, share)
         values *= values
-        sums[1] += values @ (share * share)
+        sums[1] += np.dot(values, share * share)
     return sums * [[scale], [scale**2]]
 
 

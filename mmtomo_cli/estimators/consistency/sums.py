@@ -19,6 +19,7 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.power_sums import power_sums
 from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.sphere.rows import Rows, Settings
@@ -32,7 +33,6 @@ FAR_OUT = 6.0
 FAR_BINS = 64
 
 _BATCH_ELEMENTS = 1 << 20
-_BATCH_RECORDS = 1 << 16
 
 
 class ConsistencySums:
@@ -128,20 +128,16 @@ class ConsistencySums:
 
     def _powers(self, rows: Rows, mean: Array, deviation: Array) -> tuple[Array, Array]:
         """Σ e₁^k (4, S) for k = 1 … 4, and the histogram (FAR_BINS,) of the records that are far out."""
-        gain, sums, far = self.facts.detector.gain, np.empty((4, len(rows))), np.zeros(FAR_BINS)
-        for part in batches(rows.offsets, len(rows), _BATCH_RECORDS):
-            batch = rows.take(part)
-            away = batch.x - batch.each_shot(gain * mean[part])
-            square = away * away
-            sums[0, part], sums[1, part] = batch.row_sums(away), batch.row_sums(square)
-            limit = (FAR_OUT * gain * deviation[part]) ** 2
-            if ((square if batch.shots == 1 else np.maximum.reduceat(square, batch.offsets[:-1])) > limit).any():
-                ratio = square / batch.each_shot(limit)
-                far += np.bincount((2 * np.log2(ratio[ratio > 1])).astype(int).clip(max=FAR_BINS - 1), None, FAR_BINS)
-            away *= square
-            square *= square
-            sums[2, part], sums[3, part] = batch.row_sums(away), batch.row_sums(square)
-        return sums * np.cumprod(np.broadcast_to(1 / (gain * deviation), sums.shape), axis=0), far
+        detector, far = self.facts.detector, np.zeros(FAR_BINS)
+        sums = power_sums(rows, detector, mean, deviation, 2)[1:]
+        centre, limit = detector.gain * mean, FAR_OUT * detector.gain * deviation
+        if (sums[3] > FAR_OUT**4).any():
+            ends = np.array([extreme.reduceat(rows.x, rows.offsets[:-1]) for extreme in (np.minimum, np.maximum)])
+            reaching = np.flatnonzero(np.abs(ends - centre).max(axis=0) > limit)
+            chosen = rows.take(reaching)
+            ratio = np.abs(chosen.x - chosen.each_shot(centre[reaching])) / chosen.each_shot(limit[reaching])
+            far += np.bincount((4 * np.log2(ratio[ratio > 1])).astype(int).clip(max=FAR_BINS - 1), None, FAR_BINS)
+        return sums, far
 
     def _terms(self, r: Array, variance: Array) -> tuple[Array, Array]:
         """φ₁ and φ₂, each (terms, S)."""

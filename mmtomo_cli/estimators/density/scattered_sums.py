@@ -96,14 +96,16 @@ class ScatteredSums:
     def _contract(self, settings: Settings, terms: Terms, classes: Iterable[Sums]) -> Summary:
         """The summary of rows whose ΣF and ΣF² are known: each class's rows meet that class's waves."""
         weight = terms.common_weight
+        # Unlike matmul, dot releases the GIL even when its output is small.
         found: dict[str, list[Array]] = {key: [] for key in ("value", "variance", *([] if weight else terms.linear))}
         waves = chain(self.layout.waves(settings.psi, len(settings)), [np.ones((1, len(settings)))])
         for (sums, squares), own in zip(classes, waves, strict=True):
             for key in found.keys() - {"variance"}:
-                found[key].append(sums @ (own if weight else own * terms.linear[key]).T)
+                found[key].append(np.dot(sums, (own if weight else own * terms.linear[key]).T))
             squares = np.square(sums, out=sums) if squares is None else squares
             own *= own
-            found["variance"].append((squares if weight else terms.variances(sums, squares)) @ own.T)
+            variances = squares if weight else np.asarray(terms.variances(sums, squares))
+            found["variance"].append(np.dot(variances, own.T))
         summary = {key: np.concatenate(parts, axis=None) for key, parts in found.items()}
         if not weight:
             return summary

@@ -35,7 +35,8 @@ def thin_orders(records: int, far: Array, highest: int) -> list[Finding]:
         ):
             cause = f"{far.sum():.0f} records more than {FAR_OUT:.0f} standard deviations out dominate them"
         elif records < needed:
-            cause = f"they rest on the rarest records, and need about {needed:.1g} of them in all"
+            roughly = round(needed, -int(math.log10(needed)))
+            cause = f"they rest on the rarest records, and need about {roughly:,.0f} of them in all"
         else:
             continue
         message = f"moments of order {order} and above may be off by more than their errors: {cause}"
