@@ -3,13 +3,17 @@
 import numpy as np
 
 
-def comb(modes, decibels=(-6, -4, -2), excess=0.0, seed=0):
-    """Squeezed supermodes with random complex shapes, and vacuum in the rest. All get `excess` thermal photons."""
+def comb(modes, decibels=(-6, -4, -2), excess=0.0, seed=0, loss=0.0):
+    """Squeezed supermodes with random complex shapes, and vacuum in the rest.
+
+    All get `excess` thermal photons, and then `loss`.
+    """
     rng = np.random.default_rng(seed)
     shapes = np.linalg.qr(rng.normal(size=(modes, modes)) + 1j * rng.normal(size=(modes, modes)))[0]
     levels = np.append(decibels, np.zeros(modes))[:modes]
     mixing = np.block([[shapes.real, -shapes.imag], [shapes.imag, shapes.real]])
-    return (mixing * (0.5 + excess) * 10 ** (np.append(levels, -levels) / 10)) @ mixing.T
+    variances = (0.5 + excess) * 10 ** (np.append(levels, -levels) / 10)
+    return (mixing * ((1 - loss) * variances + loss / 2)) @ mixing.T
 
 
 def product(modes, seed=0):

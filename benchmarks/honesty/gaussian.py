@@ -1,5 +1,6 @@
 """Errors, verdicts and warnings of `reconstruct-gaussian` over many seeds, on data that `simulate` did not make."""
 
+import itertools
 import sys
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from benchmarks.harness import Table
 from benchmarks.honesty.combs import ETA, drawn_fit, leading_db
 from mmtomo_cli import reconstruct_gaussian, to_state
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.gaussian.bootstrap import source_of
+from mmtomo_cli.estimators.gaussian.bootstrap import sources_of
 from mmtomo_cli.estimators.gaussian.derived import Ensemble
 from mmtomo_cli.states.gaussian import GaussianState
 from tests.combs import comb, product
@@ -17,6 +18,7 @@ from tests.optics import marginals, measure, pixels_and_pairs, random_settings, 
 from tests.references import quiet
 
 SEEDS = 200
+STATES = {"pure": {}, "0.05 thermal photons": {"excess": 0.05}, "30% loss": {"loss": 0.3}}
 DETECTOR = {"eta": (0.9, 0.6, 0.75), "clearance": 12, "jitter": 0.15}
 
 
@@ -32,21 +34,20 @@ def on_pairs(covariance, shots, seed, **options):
 
 def accuracy():
     """Each setting's sums are drawn directly, and go through the fit and 40 replicas."""
-    header = ("modes", "thermal photons", "shots", "runs", "physical", "nearer than the linear fit", "entries cover")
+    header = ("modes", "state", "shots", "runs", "physical", "nearer than the linear fit", "entries cover")
     table = Table(*header, "squeezing: bias ± scatter (dB)", "covers")
 
     def values(means, covariances):
-        return {"covariance": covariances, "squeezing_db": leading_db(covariances)}
+        return {"covariance": covariances, "squeezing_db": leading_db(covariances)[..., None]}
 
-    rows = [(4, 0, 2000, SEEDS), (4, 0.05, 2000, 100), (16, 0, 2000, 50), (16, 0.05, 2000, 120), (32, 0, 5000, 60)]
-    for modes, excess, shots, seeds in rows:
-        truth, z, runs = comb(modes, excess=excess), pixels_and_pairs(modes), []
+    for (modes, shots), (name, state) in itertools.product(((4, 2000), (16, 2000), (32, 5000)), STATES.items()):
+        truth, z, runs, seeds = comb(modes, **state), pixels_and_pairs(modes), [], SEEDS // (2 if modes > 16 else 1)
         exact, form = values(None, truth), np.kron([[0, 0.5j], [-0.5j, 0]], np.eye(modes))
         for rng in map(np.random.default_rng, range(1000, 1000 + seeds)):
             fit = drawn_fit(z, shots, truth, rng)
-            source = source_of(fit.covariance, fit.projection, rng)
-            replicas = fit.projection.replicas(source, 40, rng)
-            found = Ensemble(fit.mean, fit.covariance, source, [fit.mean] * 40, replicas, Detector(ETA)).quantities(
+            sources = sources_of(fit.covariance, fit.projection, rng)
+            replicas = fit.projection.replicas(sources, 40, rng)
+            found = Ensemble(fit.mean, fit.covariance, sources, [fit.mean] * 40, replicas, Detector(ETA)).quantities(
                 values
             )
             miss = {name: quantity.value - exact[name] for name, quantity in found.items()}
@@ -55,14 +56,14 @@ def accuracy():
                 [
                     np.linalg.eigvalsh(fit.covariance + form)[0] > -1e-12,
                     np.linalg.norm(linear - truth) / np.linalg.norm(miss["covariance"]),
-                    miss["squeezing_db"],
+                    miss["squeezing_db"][0],
                     *(np.mean(np.abs(miss[name]) < found[name].stderr) for name in ("covariance", "squeezing_db")),
                 ]
             )
         physical, gain, bias, entries, squeezing = np.mean(runs, axis=0)
         table.add(
             modes,
-            excess,
+            name,
             f"{shots:,}",
             seeds,
             table.verdict(f"{physical:.0%}", physical == 1),

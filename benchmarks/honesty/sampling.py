@@ -104,8 +104,7 @@ def false_verdicts():
         ("the same, split; 200 random settings", photon(scattered(2, 200), BORDER, mode=SPLIT), {"at": [[0, 0]]}),
         ("squeezed × thermal; 200 random settings", gaussian(scattered(2, 200), -4, 3, 4, 3), PLANE),
     ]:
-        # Only states at or near the border can gain anything from more records.
-        for records in (10_000,) if window is PLANE and name != "coherent" else (10_000, 100_000):
+        for records in (10_000, 100_000):
             p, warned = verdicts(draw, records, ordering=NEAR, **window)
             shares = (f"{np.mean(found):.1%}" for found in (p < 0.05, np.isnan(p), warned))
             table.add(name, 81 if window is PLANE else 1, f"{records:,}", *shares, at_most(table, p < 0.05, 0.05))

@@ -83,7 +83,7 @@ class GaussianAnalysis:
             raise DataError(
                 "phase-averaged data determine no Gaussian state; moments and reconstruct-rho give their photon numbers"
             )
-        check_memory(400.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
+        check_memory(800.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
         return causes.CHECKS if dataset.modes <= FOLLOWED_UP_TO else ()

@@ -91,6 +91,27 @@ def test_errors_cover_with_the_whole_detector(listed, monkeypatch):
     assert 0.6 < (np.abs(scores) < 1).mean() < 0.77 and np.abs(np.mean(scores, axis=0)).max() < 0.85
 
 
+@pytest.mark.parametrize(("loss", "sign"), [(0, 1), (0.3, -1)], ids=["pure", "lossy"])
+def test_the_error_of_squeezing_holds_the_bias_of_either_sign(loss, sign):
+    truth = comb(16, loss=loss)
+    found = [fitted(data(truth, 2000, seed)).derived["squeezing_db"] for seed in range(8)]
+    miss = np.array([each.value[0] for each in found]) - 10 * np.log10(2 * np.linalg.eigvalsh(truth)[0])
+    assert sign * miss.mean() > miss.std() and any("bias" in each.note for each in found)
+    assert 0.8 < np.median([each.stderr[0] for each in found]) / np.sqrt(np.mean(miss**2)) < 1.4
+
+
+def test_the_partial_transpose_of_a_product_is_not_put_far_below_a_half():
+    found = [fitted(data(product(5, seed), 1000, seed)).derived["ppt_eigenvalue"] for seed in range(4)]
+    below = np.array([(0.5 - each.value) / each.stderr for each in found])
+    assert 0.5 < below.mean() < 1.2 and below.max() < 3
+
+
+def test_a_hot_mode_beside_a_vacuum():
+    truth = np.diag([500, 3, 0.5] * 2)
+    results = [fitted(data(truth, 2000, seed)) for seed in range(8)]
+    assert 0.6 < np.mean([np.abs(result.value - truth) < result.stderr for result in results]) < 0.85
+
+
 def test_many_modes_by_sparse_and_by_dense_algebra(monkeypatch):
     truth = comb(13)
     records = data(truth, 400)

@@ -12,31 +12,36 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.covariance.spectra import DIMS, normal_modes, supermodes
 from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.estimators.verdicts import SHOWN_BELOW
 from mmtomo_cli.states.gaussian import symplectic_eigenvalues, symplectic_form
 
 Function = Callable[[Array, Array], dict[str, Array]]
 """Named values (B, …) of B states, from their means (B, 2N) and covariances (B, 2N, 2N)."""
 
 _DIMS = DIMS | {"mean_photons": ("mode",), "mean": ("quadrature",), "covariance": ("quadrature", "other_quadrature")}
+_BIASED = "the error is mostly a bias from noise, which settings planned for squeezing would shrink"
 _BOUNDED = "noise makes pure modes look mixed, so the error is only a guide"
-# The bias found by the replicas is uncertain by this share of itself, as measured on combs of 16 modes.
-_BIAS_UNCERTAINTY = 1 / 3
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A fitted state, the fits to B data sets drawn from its `source`, and a detector whose calibration may be off."""
+    """A fitted state, its `sources` (K, 2N, 2N), and a detector whose calibration may be off.
+
+    replicas: (K, B, 2N, 2N) the fits to B data sets from each source. replica_means: (B, 2N) for every source.
+    """
 
     mean: Array
     covariance: Array
-    source: Array
+    sources: Array
     replica_means: Array
     replicas: Array
     detector: Detector
 
     def quantities(self, function: Function) -> dict[str, Quantity]:
-        """Each of the function's values for the fitted state, with its errors."""
-        means, covariances = [self.mean, self.mean, *self.replica_means], [self.covariance, self.source, *self.replicas]
+        """Each of the function's values for the fitted state, with the larger of the errors that the sources give."""
+        sources, draws = self.replicas.shape[:2]
+        means = [self.mean] * (1 + sources) + [*self.replica_means] * sources
+        covariances = [self.covariance, *self.sources, *np.concatenate(self.replicas)]
         variations, modes = self.detector.variations(), len(self.mean) // 2
         for variation, shift in zip(variations, self.detector.covariance_shifts(self.covariance), strict=True):
             gain = variation.scale * self.detector.quadrature_gains(modes) / variation.detector.quadrature_gains(modes)
@@ -44,15 +49,18 @@ class Ensemble:
             covariances.append(self.covariance + shift / variation.to_error)
         found = {}
         for name, values in function(np.array(means), np.array(covariances)).items():
-            (value, true), replicas, shifted = np.split(values, [2, 2 + len(self.replicas)])
+            (value,), true, replicas, shifted = np.split(values, np.cumsum([1, sources, sources * draws]))
             changes = [v.to_error * (other - value) for v, other in zip(variations, shifted, strict=True)]
-            bias = replicas.mean(axis=0) - true
-            scatter = np.hypot(replicas.std(axis=0, ddof=1), _BIAS_UNCERTAINTY * bias)
+            replicas = replicas.reshape(sources, draws, *np.shape(value))
+            bias, scatter = replicas.mean(axis=1) - true, replicas.std(axis=1, ddof=1)
+            note = "the sign of each is arbitrary" if name == "supermodes" else ""
+            if name == "squeezing_db" and (np.abs(bias) > scatter)[:, 0].any():
+                note = _BIASED
             found[name] = Quantity(
                 np.asarray(value),
-                _covering_error(bias, scatter),
+                np.asarray(_covering_error(bias, scatter).max(axis=0)),
                 dims=_DIMS.get(name, ()),
-                note="the sign of each is arbitrary" if name == "supermodes" else "",
+                note=note,
                 systematic=np.asarray(np.linalg.norm(changes, axis=0)) if changes else None,
             )
         return found
@@ -69,6 +77,17 @@ class Ensemble:
         if (symplectic.value - 0.5 < 3 * resolution).any():
             found |= {name: replace(found[name], note=_BOUNDED) for name in ("symplectic_eigenvalues", "purity")}
         return found
+
+
+def no_surer_than(ppt: Quantity, p_values: Array) -> Quantity:
+    """Where entanglement is not shown, the lowest ν is given no more errors below 1/2 than the verdict's p allows.
+
+    A product of pure modes has many ν = 1/2, which noise splits. A source is split already, and hides that bias.
+    """
+    from scipy.special import ndtri
+
+    least = (0.5 - ppt.value) / np.fmax(-ndtri(p_values), 1)
+    return replace(ppt, stderr=np.maximum(np.asarray(ppt.stderr), np.where(p_values >= SHOWN_BELOW, least, 0)))
 
 
 def _covering_error(bias: Array, scatter: Array) -> Array:

@@ -10,7 +10,7 @@ from mmtomo_cli.estimators.consistency import causes
 from mmtomo_cli.estimators.consistency.fit import Consistency
 from mmtomo_cli.estimators.consistency.sums import ConsistencySums
 from mmtomo_cli.estimators.finding import Finding
-from mmtomo_cli.estimators.gaussian.bootstrap import source_of
+from mmtomo_cli.estimators.gaussian.bootstrap import sources_of
 from mmtomo_cli.estimators.gaussian.checks import judge
 from mmtomo_cli.estimators.gaussian.derived import Ensemble
 from mmtomo_cli.estimators.gaussian.determined import check_determined, free_entries
@@ -36,7 +36,7 @@ def usual_replicas(modes: int) -> int:
 
 
 class GaussianEstimator(OwnSystematics):
-    """Errors come from `replicas` refits, each to the fit's source plus a draw of the linear estimate's noise.
+    """Errors come from `replicas` refits to each of the fit's sources plus a draw of the linear estimate's noise.
 
     The fit absorbs a shift towards the unphysical side, so a second fit would understate a systematic error.
     """
@@ -73,10 +73,10 @@ class GaussianEstimator(OwnSystematics):
             fit = fit_table(table, measurement, free)
 
         rng, regression = np.random.default_rng(self.seed), fit.regression
-        source = source_of(fit.covariance, fit.projection, rng)
-        replicas = fit.projection.replicas(source, self.replicas, rng)
+        sources = sources_of(fit.covariance, fit.projection, rng)
+        replicas = fit.projection.replicas(sources, self.replicas, rng)
         means = rng.multivariate_normal(fit.mean, fit.mean_spread, self.replicas, method="cholesky")
-        ensemble = Ensemble(fit.mean, fit.covariance, source, means, replicas, detector)
+        ensemble = Ensemble(fit.mean, fit.covariance, sources, means, replicas, detector)
 
         linear = np.array([half.linear for half in fit.halves])
         best, estimates = fit.projection.nearest(linear, ROUGH), regression.covariance(linear)

@@ -57,8 +57,13 @@ class Projection:
         return found - np.minimum(lowest, 0)[:, None, None] * np.linalg.inv(self._whitening.T @ self._whitening)
 
     def replicas(self, covariance: Array, count: int, rng: np.random.Generator) -> Array:
-        """The physical fits (count, 2N, 2N) to data sets like the regression's, drawn from this state."""
-        return self.nearest(self.regression.unknowns(covariance) + self.regression.errors(count, rng), ROUGH)
+        """The physical fits (…, count, 2N, 2N) to data sets like the regression's, from each state (…, 2N, 2N).
+
+        All the states get the same noise.
+        """
+        linear = self.regression.unknowns(covariance)[..., None, :] + self.regression.errors(count, rng)
+        fits = self.nearest(linear.reshape(-1, linear.shape[-1]), ROUGH)
+        return fits.reshape(*linear.shape[:-1], *fits.shape[1:])
 
     def _constraint(self, x: Array) -> Array:
         return self._vacuum + self._whitening @ self.regression.matrix(x) @ self._whitening.T

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian.derived import Ensemble, state_values
+from mmtomo_cli.estimators.gaussian.derived import Ensemble, no_surer_than, state_values
 from mmtomo_cli.estimators.gaussian.entanglement import Half, entanglement
 from mmtomo_cli.estimators.result import Attribute, Provenance, Quantity, Result, Stored, with_exact_values
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin, symplectic_eigenvalues
@@ -26,8 +26,8 @@ _NUMBERS_AT_ONCE = 1 << 22
 class GaussianResult(Result):
     """A physical Gaussian state before the loss: its covariance `value` (2N, 2N) and its `mean` (2N,), xxpp.
 
-    assumption: "no-xp", or empty. source: the covariance whose fits look like this one; it is purer.
-    replicas, replica_means: the fits to B data sets drawn from the source.
+    assumption: "no-xp", or empty. sources: (2, 2N, 2N) covariances whose fits look like this one.
+    replicas, replica_means: the fits (2, B, 2N, 2N) and (B, 2N) to B data sets drawn from each source.
     halves: the linear estimates (2, 2N, 2N) of V from the two halves of the records. half_noise: draws of their
     noise. These two let a reduced state have verdicts of its own. doubt: why no verdict can rest on the data.
     """
@@ -38,7 +38,7 @@ class GaussianResult(Result):
     value: Array
     stderr: Array
     mean: Array
-    source: Array
+    sources: Array
     replicas: Array
     replica_means: Array
     halves: Array
@@ -54,8 +54,10 @@ class GaussianResult(Result):
     def of(ensemble: Ensemble, halves: Array, half_noise: Array, tests: dict[str, Quantity]) -> GaussianResult:
         """The result for a fitted state. `tests` are its verdicts and the figures of its fit."""
         derived = ensemble.derived(half_noise / math.sqrt(2))
+        if "ppt_eigenvalue" in derived and "entangled_p" in tests:
+            derived["ppt_eigenvalue"] = no_surer_than(derived["ppt_eigenvalue"], tests["entangled_p"].value)
         errors = derived["covariance"]
-        arrays = (ensemble.mean, ensemble.source, ensemble.replicas, ensemble.replica_means, halves, half_noise)
+        arrays = (ensemble.mean, ensemble.sources, ensemble.replicas, ensemble.replica_means, halves, half_noise)
         return GaussianResult(
             errors.value, np.asarray(errors.stderr), *arrays, derived=derived | tests, systematic=errors.systematic
         )
@@ -70,8 +72,8 @@ class GaussianResult(Result):
             **dict.fromkeys(("value", "stderr"), Stored(float, _MATRIX)),
             **dict.fromkeys(("systematic", "exact"), Stored(float, _MATRIX, optional=True)),
             "mean": Stored(float, ("quadrature",)),
-            "source": Stored(float, _MATRIX, in_text=False),
-            "replicas": Stored(float, ("replica", *_MATRIX), in_text=False),
+            "sources": Stored(float, ("source", *_MATRIX), in_text=False),
+            "replicas": Stored(float, ("source", "replica", *_MATRIX), in_text=False),
             "replica_means": Stored(float, ("replica", "quadrature"), in_text=False),
             "halves": Stored(float, ("half", *_MATRIX), in_text=False),
             "half_noise": Stored(float, ("draw", *_MATRIX), in_text=False),
@@ -83,8 +85,8 @@ class GaussianResult(Result):
     def flaw(self) -> str:
         if len(self.mean) % 2 or self.value.shape[0] != self.value.shape[1]:
             return "the covariance must have the shape (2N, 2N)"
-        if len(self.halves) != 2 or len(self.replicas) < 2:
-            return "it must hold two halves and at least two replicas"
+        if len(self.halves) != 2 or len(self.replica_means) < 2 or not len(self.sources):
+            return "it must hold two halves, a source and at least two replicas"
         if not all(np.isfinite(array).all() for array in (self.value, self.mean, self.replicas, self.halves)):
             return "the state holds NaN or infinity"
         return "" if symplectic_eigenvalues(self.value)[0] > 0.5 - 1e-5 else "the covariance is unphysical"
@@ -92,7 +94,7 @@ class GaussianResult(Result):
     def quasi(self, points: Array, ordering: float) -> tuple[Array, Array, Array | None]:
         """W_s (P,) at the points α (P, N), its standard error, and its systematic error if there is one."""
         ensemble, parts = self._ensemble(), []
-        for some in np.array_split(points, -(-len(points) * len(self.replicas) // _NUMBERS_AT_ONCE)):
+        for some in np.array_split(points, -(-len(points) * self.replicas[..., 0, 0].size // _NUMBERS_AT_ONCE)):
 
             def values(means: Array, covariances: Array, alpha: Array = some) -> dict[str, Array]:
                 states = map(GaussianState, means, covariances)
@@ -109,7 +111,7 @@ class GaussianResult(Result):
         ensemble = Ensemble(
             self.mean[rows],
             self.value[block],
-            self.source[block],
+            self.sources[block],
             self.replica_means[:, rows],
             self.replicas[block],
             detector,
@@ -137,4 +139,4 @@ class GaussianResult(Result):
 
     def _ensemble(self) -> Ensemble:
         detector = self.provenance.own_detector()
-        return Ensemble(self.mean, self.value, self.source, self.replica_means, self.replicas, detector)
+        return Ensemble(self.mean, self.value, self.sources, self.replica_means, self.replicas, detector)
