@@ -53,12 +53,15 @@ class Ensemble:
             changes = [v.to_error * (other - value) for v, other in zip(variations, shifted, strict=True)]
             replicas = replicas.reshape(sources, draws, *np.shape(value))
             bias, scatter = replicas.mean(axis=1) - true, replicas.std(axis=1, ddof=1)
-            note = "the sign of each is arbitrary" if name == "supermodes" else ""
-            if name == "squeezing_db" and (np.abs(bias) > scatter)[:, 0].any():
+            error, note = _covering_error(bias, scatter).max(axis=0), ""
+            if name == "supermodes":
+                # A direction has no bias to guard against, and the more mixed source alone overstates its scatter.
+                error, note = scatter.mean(axis=0), "the sign of each is arbitrary"
+            elif name == "squeezing_db" and (np.abs(bias) > scatter)[:, 0].any():
                 note = _BIASED
             found[name] = Quantity(
                 np.asarray(value),
-                np.asarray(_covering_error(bias, scatter).max(axis=0)),
+                np.asarray(error),
                 dims=_DIMS.get(name, ()),
                 note=note,
                 systematic=np.asarray(np.linalg.norm(changes, axis=0)) if changes else None,
