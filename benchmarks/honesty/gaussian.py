@@ -129,7 +129,7 @@ def whole_detector():
         ("70,000 random ones", 0.2, plain(lambda rng: random_settings(3, 70_000, rng), 1), {}),
         ("pairs, η ± 0.02 and vacuum ± 2%", 0.2, miscalibrated, {"eta_error": 0.02, "vacuum_error": 0.02}),
     ):
-        truth, runs, seeds = comb(3, excess=excess), [], SEEDS // (4 if "random" in name else 2)
+        truth, runs, seeds = comb(3, excess=excess), [], SEEDS // (2 if "random" in name else 1)
         for rng in map(np.random.default_rng, range(seeds)):
             given = quiet(compare=GaussianState(mean, truth), bootstrap=50, **options)
             result = reconstruct_gaussian(draw(truth, rng), **given)

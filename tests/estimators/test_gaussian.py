@@ -106,6 +106,13 @@ def test_the_partial_transpose_of_a_product_is_not_put_far_below_a_half():
     assert 0.5 < below.mean() < 1.2 and below.max() < 3
 
 
+@pytest.mark.parametrize("replicas", [2, 20])
+def test_the_error_of_the_mean_does_not_depend_on_the_replicas(replicas):
+    # Each quadrature has half of the 3 × 2000 records' information, at a variance of 1/2η.
+    found = fitted(data(np.eye(2) / 2, 2000), bootstrap=replicas).derived["mean"]
+    np.testing.assert_allclose(found.stderr, np.sqrt(1 / 1.6 / 3000), rtol=0.03)
+
+
 def test_a_hot_mode_beside_a_vacuum():
     truth = np.diag([500, 3, 0.5] * 2)
     results = [fitted(data(truth, 2000, seed)) for seed in range(8)]

@@ -75,7 +75,9 @@ class GaussianEstimator(OwnSystematics):
         rng, regression = np.random.default_rng(self.seed), fit.regression
         sources = sources_of(fit.covariance, fit.projection, rng)
         replicas = fit.projection.replicas(sources, self.replicas, rng)
-        means = rng.multivariate_normal(fit.mean, fit.mean_spread, self.replicas, method="cholesky")
+        # The mean's errors are known exactly, so its draws are scaled to them.
+        shifts = rng.multivariate_normal(0 * fit.mean, fit.mean_spread, self.replicas, method="cholesky")
+        means = fit.mean + (shifts - shifts.mean(axis=0)) * np.sqrt(np.diag(fit.mean_spread)) / shifts.std(0, ddof=1)
         ensemble = Ensemble(fit.mean, fit.covariance, sources, means, replicas, detector)
 
         linear = np.array([half.linear for half in fit.halves])
