@@ -5,6 +5,7 @@ that to a statistic of the values before it is that statistic.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -44,14 +45,21 @@ class _Series:
         mean, variances = total / count, variance * np.array([1, count / (count - 1)])
         statistics = np.array([mean, total, *np.sqrt(variances), *variances])
         # Shots in steps have a sum in those steps, and the other statistics in far finer ones.
-        step = np.fmin.reduce(np.diff(np.unique(np.concatenate([self.first, self.last]))), initial=np.inf)
-        width = 2 * np.abs(values[:, None] - statistics) + step / np.array([count, 1, *[count] * 4])
+        width = 2 * np.abs(values[:, None] - statistics) + self._step / np.array([count, 1, *[count] * 4])
         # At the likeliest point within that width. It is above a normal density everywhere, for heavier tails.
         from_mean = np.maximum(np.abs(statistics - mean) - width / 2, 0)
         density = 0.5 / math.sqrt(variance) / (1 + from_mean**2 / variance)
-        # Zeros and values that repeat are a digitiser's levels or a fill, and no coincidence.
-        repeats = (values[:, None] == np.concatenate([[0], self.first, self.last])).sum(axis=1) > 1
-        return np.where(repeats[:, None], 1, np.fmin(width * density, 1))
+        return np.where(self._repeats[-rows:, None], 1, np.fmin(width * density, 1))
+
+    @cached_property
+    def _step(self) -> float:
+        """The least difference between the values kept, once all have been added."""
+        return float(np.fmin.reduce(np.diff(np.unique(np.concatenate([self.first, self.last]))), initial=np.inf))
+
+    @cached_property
+    def _repeats(self) -> Array:
+        """Which of the last values are zero or occur twice. Those are a digitiser's levels or a fill."""
+        return np.asarray((self.last[:, None] == np.concatenate([[0], self.first, self.last])).sum(axis=1) > 1)
 
 
 def _sums(x: Array) -> Array:
@@ -72,7 +80,8 @@ class StatisticsWatch:
         for row, (start, stop) in enumerate(zip([0, *stops], stops, strict=False)):
             if row or not self._series or not (lone or block.continues):
                 self._following = len(self._series) < _SETTINGS
-                self._series += [_Series()] * self._following
+                if self._following:
+                    self._series.append(_Series())
             if self._following:
                 with np.errstate(all="ignore"):
                     self._series[-1].add(block, start, stop)

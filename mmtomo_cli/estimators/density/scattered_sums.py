@@ -96,10 +96,10 @@ class ScatteredSums:
     def _contract(self, settings: Settings, terms: Terms, classes: Iterable[Sums]) -> Summary:
         """The summary of rows whose ΣF and ΣF² are known: each class's rows meet that class's waves."""
         weight = terms.common_weight
-        # Unlike matmul, dot releases the GIL even when its output is small.
         found: dict[str, list[Array]] = {key: [] for key in ("value", "variance", *([] if weight else terms.linear))}
         waves = chain(self.layout.waves(settings.psi, len(settings)), [np.ones((1, len(settings)))])
         for (sums, squares), own in zip(classes, waves, strict=True):
+            # Unlike matmul, dot releases the GIL even when its output is small.
             for key in found.keys() - {"variance"}:
                 found[key].append(np.dot(sums, (own if weight else own * terms.linear[key]).T))
             squares = np.square(sums, out=sums) if squares is None else squares
