@@ -28,15 +28,15 @@ if TYPE_CHECKING:
     from mmtomo_cli.detector import Efficiency
     from mmtomo_cli.diagnostics.records_report import RecordsReport
     from mmtomo_cli.engine.log import Observer
-    from mmtomo_cli.estimators.finding import Finding
     from mmtomo_cli.estimators.kinds import DensityResult, GaussianResult, MomentsResult, QuasiResult, Result
     from mmtomo_cli.estimators.moments.targets import MomentName
-    from mmtomo_cli.estimators.planning.result import Plan
     from mmtomo_cli.estimators.quasi.window import Range
-    from mmtomo_cli.estimators.result import Provenance, Quantity
     from mmtomo_cli.importers.inputs import Data, Records
+    from mmtomo_cli.inference.finding import Finding
+    from mmtomo_cli.inference.result import Provenance, Quantity
     from mmtomo_cli.kernels.moments import biorthogonal_functions
     from mmtomo_cli.kernels.quasi import sampling_function
+    from mmtomo_cli.planning.result import Plan
     from mmtomo_cli.states.state import State
     from mmtomo_cli.storage.atomic import PathName
     from mmtomo_cli.storage.part_files import Part
@@ -59,12 +59,12 @@ _HOMES = {
     "detector": ["Efficiency"],
     "diagnostics.records_report": ["RecordsReport"],
     "engine.log": ["Observer"],
-    "estimators.finding": ["Finding"],
+    "inference.finding": ["Finding"],
     "estimators.kinds": ["DensityResult", "GaussianResult", "MomentsResult", "QuasiResult", "Result"],
     "estimators.moments.targets": ["MomentName"],
-    "estimators.planning.result": ["Plan"],
+    "planning.result": ["Plan"],
     "estimators.quasi.window": ["Range"],
-    "estimators.result": ["Provenance", "Quantity"],
+    "inference.result": ["Provenance", "Quantity"],
     "importers.inputs": ["Data", "Records"],
     "kernels.moments": ["biorthogonal_functions"],
     "kernels.quasi": ["sampling_function"],

@@ -21,11 +21,11 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
 from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.finding import Finding
-from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Calibrated, Estimator, Facts, ListsSettings, Outcome, Summary
 from mmtomo_cli.estimators.systematic import with_variations
 from mmtomo_cli.importers.inputs import Data, open_data
+from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.states.state import State

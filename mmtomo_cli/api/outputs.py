@@ -10,7 +10,7 @@ from pathlib import Path
 from mmtomo_cli.api.reference import StateLike, choose_state, reduced, with_exact
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 from mmtomo_cli.storage.streams import as_input
 

@@ -15,10 +15,10 @@ from mmtomo_cli.engine.executors import blas_threads, job_count
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.gaussian.packing import along
-from mmtomo_cli.estimators.planning.result import Plan
-from mmtomo_cli.estimators.planning.shares import as_directions
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_SHOTS, check_range
+from mmtomo_cli.planning.result import Plan
+from mmtomo_cli.planning.shares import as_directions
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
 from mmtomo_cli.storage.settings_files import write_settings

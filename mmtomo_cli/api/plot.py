@@ -10,7 +10,7 @@ import numpy as np
 
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.layout import KINDS, Look, Panel, draw_into, make_figure
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 

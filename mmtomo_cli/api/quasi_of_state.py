@@ -19,8 +19,8 @@ from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import SMOOTH_COUNT, tight_ranges
-from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.importers.inputs import Data
+from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.states.state import State
 
 StoredState = DensityResult | GaussianResult

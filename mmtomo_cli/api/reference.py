@@ -13,9 +13,9 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import Survey
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage import hdf5

@@ -15,7 +15,7 @@ from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
 from mmtomo_cli.storage.atomic import STREAM, atomic_output, check_output, reason
 
 if TYPE_CHECKING:
-    from mmtomo_cli.estimators.result import Result
+    from mmtomo_cli.inference.result import Result
 
 
 @dataclass(frozen=True)

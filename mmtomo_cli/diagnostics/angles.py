@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmtomo_cli.estimators.finding import Finding
+from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.coverage import axis_name
 from mmtomo_cli.sphere.placeholders import PlaceholderCount
 from mmtomo_cli.sphere.rows import Rows, Settings

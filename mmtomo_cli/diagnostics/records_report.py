@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from mmtomo_cli.estimators.finding import Finding
+from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 

@@ -14,10 +14,10 @@ from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.log import Log
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import affordable_rows, sample_facts
-from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian_model import fit_model
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into
+from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 _PIECE = 1 << 18

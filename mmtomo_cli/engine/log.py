@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 
 from mmtomo_cli.errors import MmtomoWarning, with_keywords
-from mmtomo_cli.estimators.finding import Finding
+from mmtomo_cli.inference.finding import Finding
 
 
 class Observer:

@@ -14,9 +14,9 @@ from mmtomo_cli.diagnostics.angles import AngleChecks
 from mmtomo_cli.diagnostics.checks import check_records
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian_model import fit_model, plausible_reach
 from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.sphere.weighting import SettingsView

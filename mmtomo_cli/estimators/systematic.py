@@ -16,9 +16,9 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Variation
 from mmtomo_cli.estimators.gaussian_model import GaussianModel
-from mmtomo_cli.estimators.result import Kind, Quantity
 from mmtomo_cli.estimators.summary import Block, Calibrated, Estimator, Facts, FollowsOrder, Summary, add_into
-from mmtomo_cli.estimators.verdicts import judged_again
+from mmtomo_cli.inference.result import Kind, Quantity
+from mmtomo_cli.inference.verdicts import judged_again
 from mmtomo_cli.sphere.rows import Rows
 
 FIGURES_OF_A_FIT = ("log_likelihood", "likelihood_gap", "iterations", "converged", "chi_square", "chi_square_dof")

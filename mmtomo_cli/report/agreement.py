@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.notation import counted
 
 # Loss amplifies noise, and among hundreds of elements some huge ones pass two standard errors by chance.

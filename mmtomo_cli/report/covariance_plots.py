@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import Quantity, or_nan
+from mmtomo_cli.inference.result import Quantity, or_nan
 from mmtomo_cli.report.agreement import combined
 from mmtomo_cli.report.figures import (
     BLUE,

@@ -11,10 +11,12 @@ from typing import Any, TextIO
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import COMPANIONS, Result, axis_coordinates, or_nan
+from mmtomo_cli.inference.result import Result, axis_coordinates, or_nan
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
 
 _ROWS_AT_ONCE = 20_000
+# Scripts count these columns, so a new one goes last.
+_DERIVED_COLUMNS = ("value", "stderr", "exact", "systematic", "low", "high", "note", "fitted")
 
 
 def plain(value: object) -> Any:
@@ -98,13 +100,16 @@ def _cells(column: Array) -> list[str]:
 def write_derived_csv(result: Result, stream: TextIO) -> None:
     """The derived quantities as one table, with a row for each of their entries."""
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(["name", "index", "value", *COMPANIONS, "note"])
+    writer.writerow(["name", "index", *_DERIVED_COLUMNS])
     for name, quantity in result.derived.items():
         places = product(*map(axis_coordinates, quantity.dims, np.shape(quantity.value)))
-        columns = [_cells(or_nan(vars(quantity)[key], quantity.value).ravel()) for key in ("value", *COMPANIONS)]
+        columns = [
+            [part] * np.size(quantity.value) if isinstance(part, str) else _cells(or_nan(part, quantity.value).ravel())
+            for part in map(vars(quantity).get, _DERIVED_COLUMNS)
+        ]
         for place, *cells in zip(places, *columns, strict=True):
             index = " ".join(f"{axis}={at}" for axis, at in zip(quantity.dims, place, strict=True))
-            writer.writerow([name, index, *cells, quantity.note])
+            writer.writerow([name, index, *cells])
 
 
 WRITERS = {"csv": write_csv, "json": write_json, "derived": write_derived_csv}

@@ -6,7 +6,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from mmtomo_cli.diagnostics.records_report import RecordsReport
-from mmtomo_cli.estimators.result import Provenance, Result
+from mmtomo_cli.inference.result import Provenance, Result
 from mmtomo_cli.report.formats import derived_fields
 from mmtomo_cli.report.presenter import detector_parts
 from mmtomo_cli.report.presenters import presenter

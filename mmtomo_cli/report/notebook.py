@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.layout import Look, make_figure
 from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.tables import print_result

@@ -5,8 +5,8 @@ from typing import TextIO
 
 import numpy as np
 
-from mmtomo_cli.estimators.planning.result import Plan
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.report.formats import plain
 from mmtomo_cli.report.notation import counted, measured
 from mmtomo_cli.report.terminal import make_console, print_facts, print_line

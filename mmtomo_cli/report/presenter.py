@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Generic
 import numpy as np
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.result import Kind, Provenance, Quantity
+from mmtomo_cli.inference.result import Kind, Provenance, Quantity
 from mmtomo_cli.report.agreement import agreement
 from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import counted

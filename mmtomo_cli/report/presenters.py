@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.presenter import Presenter
 
 _PRESENTERS = {

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import Quantity, or_nan
+from mmtomo_cli.inference.result import Quantity, or_nan
 from mmtomo_cli.report.agreement import combined, deviations, sigmas
 from mmtomo_cli.report.notation import concise
 from mmtomo_cli.report.quantities import axis_labels, entry, interval, is_listed, photon_statistics, remark, title

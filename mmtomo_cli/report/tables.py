@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
-from mmtomo_cli.estimators.result import Result
+from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.agreement import combined, deviations, sigmas
 from mmtomo_cli.report.notation import complex_text, measured
 from mmtomo_cli.report.presenter import Presenter

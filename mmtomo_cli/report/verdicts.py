@@ -3,8 +3,8 @@
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import Quantity, Result, or_nan
-from mmtomo_cli.estimators.verdicts import SHOWN_BELOW
+from mmtomo_cli.inference.result import Quantity, Result, or_nan
+from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report.notation import modes_text, p_text
 from mmtomo_cli.report.quantities import title
 

@@ -14,7 +14,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.kinds import Result
-from mmtomo_cli.estimators.result import COMPANIONS, Provenance, Quantity, axis_coordinates
+from mmtomo_cli.inference.result import COMPANIONS, Provenance, Quantity, axis_coordinates
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5

@@ -17,9 +17,9 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.gaussian.measurement import Measurement
-from mmtomo_cli.estimators.planning.result import Plan
-from mmtomo_cli.estimators.planning.shares import FEWEST_SHOTS, Allocation
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.planning.result import Plan
+from mmtomo_cli.planning.shares import FEWEST_SHOTS, Allocation
 from mmtomo_cli.sphere.designs import Design, listed_design
 from mmtomo_cli.states.state import State
 

@@ -12,9 +12,9 @@ from mmtomo_cli.api.planners.bench import Bench, expected_from, parts
 from mmtomo_cli.api.reconstruct_q import reconstruct_q
 from mmtomo_cli.api.reconstruct_rho import reconstruct_rho
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.planning import grids
-from mmtomo_cli.estimators.planning.result import Plan
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.planning import grids
+from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.sphere.designs import make_design
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.states.state import State

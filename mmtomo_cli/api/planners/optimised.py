@@ -12,12 +12,12 @@ from mmtomo_cli.api.planners.bench import Bench, Planner, expected_from
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.moments.fit import check_fit_size
 from mmtomo_cli.estimators.moments.targets import all_moments, moment_name, parse_moment
-from mmtomo_cli.estimators.planning import covariance
-from mmtomo_cli.estimators.planning.moments import for_moments
-from mmtomo_cli.estimators.planning.result import Plan
-from mmtomo_cli.estimators.planning.shares import CHECK_SHARE, FEWEST_SHOTS
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.planning import covariance
+from mmtomo_cli.planning.moments import for_moments
+from mmtomo_cli.planning.result import Plan
+from mmtomo_cli.planning.shares import CHECK_SHARE, FEWEST_SHOTS
 from mmtomo_cli.states.gaussian import gaussian_twin
 
 # Records in a trial. They tell the error of a moment of order 4 to a few per cent.

@@ -4,7 +4,7 @@ import math
 
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.consistency.fit import Consistency, Test
-from mmtomo_cli.estimators.finding import Finding
+from mmtomo_cli.inference.finding import Finding
 
 CHECKS = ("offset", "phase-scale", "drift", "fit", "slow-noise")
 _POOR_FIT = "no one state fits the data; see the warning"

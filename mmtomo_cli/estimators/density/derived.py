@@ -6,7 +6,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density import spread
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.states import measures
 
 _LARGEST_SPECTRUM = 2500

@@ -12,7 +12,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import reduction, spread, witnesses
 from mmtomo_cli.estimators.density.derived import all_quantities, assessed, fidelity, without_error
-from mmtomo_cli.estimators.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
+from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.limits import MAX_CUTOFF
 from mmtomo_cli.states.measures import is_pure

@@ -17,7 +17,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Variation
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
 
 Values = Mapping[str, Array]
 """A quantity in each fit, by the names of a `DensityResult`'s arrays: `value` (…), and the others (fits, …)."""

@@ -15,8 +15,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density import spread
-from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.estimators.verdicts import SHOWN_BELOW, verdict
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.thresholds import SHOWN_BELOW
+from mmtomo_cli.inference.verdicts import verdict
 from mmtomo_cli.kernels.oscillator import moved
 from mmtomo_cli.states.measures import partial_transpose
 

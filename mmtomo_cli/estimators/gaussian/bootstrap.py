@@ -10,7 +10,7 @@ therefore lie on either side of it, with quiet variances a little lower and a li
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.covariance.spectra import supermodes
+from mmtomo_cli.covariance.spectra import supermodes
 from mmtomo_cli.estimators.gaussian.physical import ROUGH, Projection
 from mmtomo_cli.states.gaussian import symplectic_form
 

@@ -15,7 +15,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian import packing
 from mmtomo_cli.estimators.gaussian.determined import LARGEST_INFLATION
 from mmtomo_cli.estimators.gaussian.fit import Fit
@@ -23,7 +22,8 @@ from mmtomo_cli.estimators.gaussian.measurement import Measurement
 from mmtomo_cli.estimators.gaussian.normality import normality, unskewed
 from mmtomo_cli.estimators.gaussian.physical import ROUGH
 from mmtomo_cli.estimators.gaussian.sums import Table
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.kernels.noise import chi_square_tail
 
 # Below the first p-value verdicts are withheld, and below the second the user is warned.

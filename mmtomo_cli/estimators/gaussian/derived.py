@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.spectra import DIMS, normal_modes, supermodes
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.covariance.spectra import DIMS, normal_modes, supermodes
-from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.estimators.verdicts import SHOWN_BELOW
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.states.gaussian import symplectic_eigenvalues, symplectic_form
 
 Function = Callable[[Array, Array], dict[str, Array]]

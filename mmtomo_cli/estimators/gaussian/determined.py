@@ -3,8 +3,8 @@
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.wanted import PROBES, wanted_settings, wanted_text
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.covariance.wanted import PROBES, wanted_settings, wanted_text
 from mmtomo_cli.estimators.gaussian import packing
 
 NO_XP = "no-xp"

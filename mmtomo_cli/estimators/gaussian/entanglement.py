@@ -15,8 +15,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.estimators.verdicts import verdict
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.verdicts import verdict
 from mmtomo_cli.states.gaussian import symplectic_form
 
 ALL_CUTS_UP_TO = 12

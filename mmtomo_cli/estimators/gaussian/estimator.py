@@ -9,7 +9,6 @@ import numpy as np
 from mmtomo_cli.estimators.consistency import causes
 from mmtomo_cli.estimators.consistency.fit import Consistency
 from mmtomo_cli.estimators.consistency.sums import ConsistencySums
-from mmtomo_cli.estimators.finding import Finding
 from mmtomo_cli.estimators.gaussian.bootstrap import sources_of
 from mmtomo_cli.estimators.gaussian.checks import judge
 from mmtomo_cli.estimators.gaussian.derived import Ensemble
@@ -20,9 +19,10 @@ from mmtomo_cli.estimators.gaussian.measurement import Measurement
 from mmtomo_cli.estimators.gaussian.physical import ROUGH
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.gaussian.sums import Table, Tally
-from mmtomo_cli.estimators.result import Provenance
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.estimators.systematic import OwnSystematics
+from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weighting import SettingsView
 

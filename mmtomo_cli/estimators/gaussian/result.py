@@ -12,7 +12,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.gaussian.derived import Ensemble, no_surer_than, state_values
 from mmtomo_cli.estimators.gaussian.entanglement import Half, entanglement
-from mmtomo_cli.estimators.result import Attribute, Provenance, Quantity, Result, Stored, with_exact_values
+from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, with_exact_values
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin, symplectic_eigenvalues
 from mmtomo_cli.states.gaussian_fidelity import fidelities
 from mmtomo_cli.states.state import State

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.spectra import DIMS, spectral_quantities, spectral_values
+from mmtomo_cli.covariance.wanted import wanted_settings
+from mmtomo_cli.covariance.witnesses import entanglement
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.covariance.spectra import DIMS, spectral_quantities, spectral_values
-from mmtomo_cli.estimators.covariance.wanted import wanted_settings
-from mmtomo_cli.estimators.covariance.witnesses import entanglement
 from mmtomo_cli.estimators.moments.targets import all_moments
-from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.estimators.verdicts import verdict
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.verdicts import verdict
 from mmtomo_cli.kernels.noise import draws
 
 _DIMS = {

@@ -21,7 +21,7 @@ from contextlib import suppress
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.covariance.wanted import PROBES
+from mmtomo_cli.covariance.wanted import PROBES
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
 from mmtomo_cli.estimators.power_sums import polynomial_sums, power_sums
 from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches

@@ -10,7 +10,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.consistency.sums import FAR_BINS, FAR_OUT
-from mmtomo_cli.estimators.finding import Finding
+from mmtomo_cli.inference.finding import Finding
 
 _FEWEST_EFFECTIVE = 30
 _LOWEST_ORDER = 3

@@ -13,7 +13,7 @@ from mmtomo_cli.estimators.likelihood.search import Mapper
 from mmtomo_cli.estimators.quasi.estimator import quasi_result
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import Window
-from mmtomo_cli.estimators.result import Provenance, Quantity, or_nan
+from mmtomo_cli.inference.result import Provenance, Quantity, or_nan
 from mmtomo_cli.states.measures import reduced_state
 from mmtomo_cli.states.phase_space import quasi_of_densities, quasi_of_sparse
 

@@ -8,8 +8,8 @@ from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.quasi.estimator import quasi_result
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import Window
-from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.estimators.verdicts import verdict
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.verdicts import verdict
 
 
 def quasi_of_gaussian(state: GaussianResult, window: Window, ordering: float) -> QuasiResult:

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import Attribute, Provenance, Quantity, Result, Stored, by_mode
+from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode
 from mmtomo_cli.limits import MAX_CUTOFF
 from mmtomo_cli.states.state import State
 

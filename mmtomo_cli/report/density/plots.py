@@ -9,7 +9,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.result import Quantity, or_nan
+from mmtomo_cli.inference.result import Quantity, or_nan
 from mmtomo_cli.report.agreement import CLEAR_SIGMAS, combined
 from mmtomo_cli.report.density.selection import clear_sizes
 from mmtomo_cli.report.figures import (

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report.agreement import CLEAR_SIGMAS
 from mmtomo_cli.report.density.plots import density_panels
 from mmtomo_cli.report.density.selection import largest_elements

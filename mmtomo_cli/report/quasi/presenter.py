@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import (
     complex_text,

@@ -18,8 +18,9 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.gaussian import packing
 from mmtomo_cli.estimators.gaussian.measurement import Measurement
-from mmtomo_cli.estimators.planning.covariance import check_settings, for_covariance
-from mmtomo_cli.estimators.planning.shares import (
+from mmtomo_cli.kernels.polynomials import exponents, monomials, multinomials, position, term_count
+from mmtomo_cli.planning.covariance import check_settings, for_covariance
+from mmtomo_cli.planning.shares import (
     CHECK_SHARE,
     Allocation,
     Problem,
@@ -28,7 +29,6 @@ from mmtomo_cli.estimators.planning.shares import (
     as_settings,
     best_shares,
 )
-from mmtomo_cli.kernels.polynomials import exponents, monomials, multinomials, position, term_count
 from mmtomo_cli.sphere.designs import at_phases, pixels_and_pairs
 from mmtomo_cli.states.gaussian import GaussianState
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.covariance.levels import affordable, in_basis, undo_push
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.covariance.levels import affordable, in_basis, undo_push
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.states.gaussian import symplectic_form
 
 DIMS = {

@@ -14,10 +14,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.estimators.result import Quantity
-
-SHOWN_BELOW = 1e-3
-"""A claim counts as shown when its p-value is below this, about three standard errors."""
+from mmtomo_cli.inference.result import Quantity
 
 CLAIMS = ("negative", "entangled", "cut_entangled")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.result import Quantity
+from mmtomo_cli.inference.result import Quantity
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.levels import affordable, in_basis
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.covariance.levels import affordable, in_basis
-from mmtomo_cli.estimators.finding import Finding
-from mmtomo_cli.estimators.result import Quantity
-from mmtomo_cli.estimators.verdicts import verdict
+from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.verdicts import verdict
 from mmtomo_cli.states.gaussian import symplectic_eigenvalues, symplectic_form
 
 # Standard errors below zero at which a verdict is withheld, and at which the data get a warning.

@@ -13,7 +13,8 @@ from mmtomo_cli.estimators.gaussian import packing
 from mmtomo_cli.estimators.gaussian.measurement import Measurement
 from mmtomo_cli.estimators.gaussian.physical import Projection
 from mmtomo_cli.estimators.gaussian.regression import Regression
-from mmtomo_cli.estimators.planning.shares import (
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.planning.shares import (
     CHECK_SHARE,
     Allocation,
     Problem,
@@ -22,7 +23,6 @@ from mmtomo_cli.estimators.planning.shares import (
     as_settings,
     best_shares,
 )
-from mmtomo_cli.estimators.result import Quantity
 from mmtomo_cli.sphere.designs import at_phases, pixels_and_pairs
 from mmtomo_cli.states.gaussian import GaussianState
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
@@ -17,7 +18,7 @@ from mmtomo_cli.version import VERSION
 
 Kind = TypeVar("Kind", bound="Result")
 
-COMPANIONS = ("stderr", "exact", "systematic", "low", "high")
+COMPANIONS = ("stderr", "exact", "systematic", "low", "high", "fitted")
 """The arrays that a `Quantity` may have beside its value."""
 
 
@@ -52,8 +53,11 @@ class Quantity:
 
     `dims` names the axes of `value`: mode, other_mode, photons, total_photons, quadrature,
     other_quadrature, supermode or symplectic. The other arrays have the shape of `value`.
-    `stderr` is statistical, and `systematic` comes from the calibration. `low` and `high` bound a 68% interval
-    that allows for bias.
+
+    value: the best estimate for the true state, with the fit's bias removed, within the physical range.
+    stderr: the truth is within this of `value` in 68% of runs. systematic: the error from the calibration.
+    low, high: the 68% interval, within the physical range.
+    fitted: the same quantity for the stored ρ or V itself, where that differs.
     """
 
     value: Array
@@ -64,6 +68,16 @@ class Quantity:
     systematic: Array | None = None
     low: Array | None = None
     high: Array | None = None
+    fitted: Array | None = None
+
+    def within(self, lowest: ArrayLike = -np.inf, highest: ArrayLike = np.inf) -> Quantity:
+        """An unbiased estimate brought into its physical range, with its 68% interval.
+
+        The interval is taken about the value after that, so it never has zero width.
+        """
+        value, error = np.clip(self.value, lowest, highest), or_nan(self.stderr, self.value)
+        low, high = np.maximum(value - error, lowest), np.minimum(value + error, highest)
+        return replace(self, value=np.asarray(value), low=np.asarray(low), high=np.asarray(high))
 
     def take(self, index: Any) -> Quantity:
         """The same with `index` applied to every array."""
@@ -161,7 +175,7 @@ class Result:
 
     def doubted(self: Kind, reason: str) -> Kind:
         """The result with its verdicts withheld, and any that could be drawn from it later."""
-        from mmtomo_cli.estimators.verdicts import withhold
+        from mmtomo_cli.inference.verdicts import withhold
 
         changes: dict[str, Any] = {"derived": withhold(self.derived, reason)}
         if "doubt" in vars(self):

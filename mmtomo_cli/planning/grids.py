@@ -19,8 +19,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.planning.shares import Allocation
 from mmtomo_cli.kernels.quadrature import gauss_legendre
+from mmtomo_cli.planning.shares import Allocation
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.designs import grid_axes, grid_design

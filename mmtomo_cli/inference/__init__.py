@@ -1,0 +1,1 @@
+"""Quantities, findings, verdicts, systematic errors, and the few thresholds that all of them use."""
