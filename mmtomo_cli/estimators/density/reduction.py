@@ -11,8 +11,8 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density import derived
 from mmtomo_cli.estimators.density.spread import with_note
-from mmtomo_cli.estimators.systematic import FIGURES_OF_A_FIT
 from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.systematic import FIGURES_OF_A_FIT
 from mmtomo_cli.kernels.oscillator import fock_basis
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from mmtomo_cli.estimators.gaussian.physical import ROUGH
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.gaussian.sums import Table, Tally
 from mmtomo_cli.estimators.summary import Block, Facts, Summary
-from mmtomo_cli.estimators.systematic import OwnSystematics
+from mmtomo_cli.estimators.variations import OwnSystematics
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.rows import Rows

@@ -13,8 +13,8 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.spectra import DIMS
 from mmtomo_cli.estimators.moments.derived import core_moments, covariance_quantities, exact_values
 from mmtomo_cli.estimators.moments.targets import moment_name, parse_moment
-from mmtomo_cli.estimators.systematic import derived_systematics
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
+from mmtomo_cli.inference.systematic import derived_systematics
 from mmtomo_cli.states.state import State
 
 
