@@ -21,7 +21,6 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
 from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.summary import Calibrated, Estimator, Facts, ListsSettings, Outcome, Summary
 from mmtomo_cli.estimators.variations import with_variations
 from mmtomo_cli.importers.inputs import Data, open_data
 from mmtomo_cli.inference.finding import Finding
@@ -30,6 +29,7 @@ from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.summaries.contract import Calibrated, Estimator, Facts, ListsSettings, Outcome, Summary
 
 _WRONG_UNITS = ("degrees", "placeholders", "convention")
 Options = TypeVar("Options", bound="Analysis")

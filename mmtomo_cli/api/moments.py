@@ -14,20 +14,20 @@ from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector, Efficiency
+from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.consistency import causes
 from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
 from mmtomo_cli.estimators.moments.fit import check_fit_size
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
 from mmtomo_cli.sphere.grid_weights import cell_totals, find_levels
 from mmtomo_cli.sphere.resolution import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.summaries.contract import Facts
 
 _NAMED_ORDERINGS = {"normal": 1.0, "symmetric": 0.0, "antinormal": -1.0}
 

@@ -18,9 +18,9 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.quasi.estimator import QuasiEstimator, check_jitter, check_ordering
 from mmtomo_cli.estimators.quasi.outlook import expected_noise, framing_state
 from mmtomo_cli.estimators.quasi.window import Range, Window, choose_window
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import find_weights
+from mmtomo_cli.summaries.contract import Facts
 
 _ORDERINGS = {"wigner": 0.0, "symmetric": 0.0, "husimi": -1.0, "antinormal": -1.0}
 _FIT_OPTIONS = ("cutoff", *ML_OPTIONS)

@@ -10,18 +10,18 @@ from mmtomo_cli.api.analysis import analyse
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
+from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.consistency import causes
 from mmtomo_cli.estimators.gaussian.determined import NO_XP
 from mmtomo_cli.estimators.gaussian.estimator import FOLLOWED_UP_TO, GaussianEstimator, usual_replicas
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
 from mmtomo_cli.limits import MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.weighting import SettingsView
 from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.summaries.contract import Facts
 
 
 @documents_shared

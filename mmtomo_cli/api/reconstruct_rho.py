@@ -14,12 +14,12 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import estimator as density
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.importers.inputs import Data
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import find_weights
+from mmtomo_cli.summaries.contract import Facts
 
 ML_OPTIONS = ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations")
 

@@ -16,7 +16,6 @@ from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import check_pass
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.summary import Summary, add_into
 from mmtomo_cli.estimators.variations import with_variations
 from mmtomo_cli.importers.inputs import Data, paths_in
 from mmtomo_cli.inference.result import Result
@@ -25,6 +24,7 @@ from mmtomo_cli.states.stored import from_arrays, to_arrays
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
 from mmtomo_cli.storage.part_files import Part
+from mmtomo_cli.summaries.contract import Summary, add_into
 
 _ANALYSES = {
     "reconstruct-q": ("reconstruct_q", "QuasiAnalysis"),

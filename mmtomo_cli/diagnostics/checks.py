@@ -9,15 +9,15 @@ from collections.abc import Collection
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.gaussian_model import DENSE_TERMS, ModelFit, has_few_terms, quadratic_terms
 from mmtomo_cli.covariance.witnesses import uncertainty_findings, unit_finding, vacuum_level
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.consistency import causes
-from mmtomo_cli.estimators.consistency.fit import Consistency
-from mmtomo_cli.estimators.consistency.sums import ConsistencySums
-from mmtomo_cli.estimators.gaussian_model import DENSE_TERMS, ModelFit, has_few_terms, quadratic_terms
-from mmtomo_cli.estimators.summary import Facts
+from mmtomo_cli.diagnostics.consistency import causes
+from mmtomo_cli.diagnostics.consistency.fit import Consistency
+from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Facts
 
 _SIGMAS = 5.0
 _FEWEST_RECORDS = 500

@@ -7,8 +7,8 @@ import numpy as np
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import Survey
 from mmtomo_cli.estimators.averaging import shape_model
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.weighting import Weighting
+from mmtomo_cli.summaries.contract import Facts
 
 _FEWEST_DEGREES_OF_FREEDOM = 20
 

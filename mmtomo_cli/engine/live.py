@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from mmtomo_cli.covariance.gaussian_model import fit_model
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.log import Log
 from mmtomo_cli.engine.reduction import wild_warning
 from mmtomo_cli.engine.survey import affordable_rows, sample_facts
-from mmtomo_cli.estimators.gaussian_model import fit_model
 from mmtomo_cli.estimators.moments.result import MomentsResult
-from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Block, Facts, Summary, add_into
 
 _PIECE = 1 << 18
 _HELD_RECORDS = 1 << 21

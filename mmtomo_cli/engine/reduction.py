@@ -11,9 +11,9 @@ from mmtomo_cli.engine.blocks import BlockReader, Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import drop_wild
-from mmtomo_cli.estimators.summary import Block, Estimator, Facts, FollowsOrder, Summary, add_into
 from mmtomo_cli.sphere import coverage
 from mmtomo_cli.sphere.weighting import Weighting
+from mmtomo_cli.summaries.contract import Block, Estimator, Facts, FollowsOrder, Summary, add_into
 
 
 @dataclass(frozen=True)

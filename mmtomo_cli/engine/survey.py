@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mmtomo_cli.covariance.gaussian_model import fit_model, plausible_reach
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.angles import AngleChecks
 from mmtomo_cli.diagnostics.checks import check_records
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.gaussian_model import fit_model, plausible_reach
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.sphere.weighting import SettingsView
 from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.summaries.contract import Facts
 
 MOST_SETTINGS = 1 << 19
 _WHOLE_UP_TO = 1 << 20

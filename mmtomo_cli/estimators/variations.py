@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Generic, Protocol, runtime_checkable
 
+from mmtomo_cli.covariance.gaussian_model import GaussianModel
 from mmtomo_cli.detector import Variation
-from mmtomo_cli.estimators.gaussian_model import GaussianModel
-from mmtomo_cli.estimators.summary import Block, Calibrated, Estimator, Facts, FollowsOrder, Summary, add_into
 from mmtomo_cli.inference.result import Kind
 from mmtomo_cli.inference.systematic import with_systematics
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.summaries.contract import Block, Calibrated, Estimator, Facts, FollowsOrder, Summary, add_into
 
 
 class OwnSystematics:

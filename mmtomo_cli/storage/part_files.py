@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.gaussian_model import GaussianModel
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.gaussian_model import GaussianModel
-from mmtomo_cli.estimators.summary import Facts, Summary
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.result_files import hdf5_image
+from mmtomo_cli.summaries.contract import Facts, Summary
 
 FORMAT = "mmtomo-part"
 FORMAT_VERSION = 2

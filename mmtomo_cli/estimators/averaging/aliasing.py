@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.designs import grid_axes, grid_design
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import sphere_area
+from mmtomo_cli.summaries.contract import Facts
 
 _SEARCH_NANOSECONDS = 6e8
 # The share of one record's variance that its setting explains; up to this much for states of a few photons.

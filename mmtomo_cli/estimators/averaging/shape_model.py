@@ -8,9 +8,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.sweep import fold_phases
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.sphere.coordinates import cos_sin
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.summaries.contract import Facts
 
 RADII = 0.05 * np.arange(1, 281)
 _SIGMAS = 5.0

@@ -6,9 +6,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.terms import Terms
-from mmtomo_cli.estimators.summary import Block, Summary, batches
 from mmtomo_cli.kernels import splines
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Block, Summary, batches
 
 _SLAB = 32
 

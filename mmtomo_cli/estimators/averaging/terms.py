@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.summary import Block
+from mmtomo_cli.summaries.contract import Block
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.states.gaussian import GaussianState
+from mmtomo_cli.summaries.contract import Facts
 
 
 def true_state(facts: Facts) -> GaussianState:

@@ -15,11 +15,11 @@ from mmtomo_cli.estimators.density.derived import photon_functionals, photon_qua
 from mmtomo_cli.estimators.density.pattern_sums import PatternSums
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.density.useful_cutoff import pattern_functions, useful_cutoff
-from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.resources import check_memory
+from mmtomo_cli.summaries.contract import Block, Facts, Summary
 
 # No element of a state exceeds 1, and none off the diagonal exceeds this.
 _HOPELESS_ERROR = 0.5

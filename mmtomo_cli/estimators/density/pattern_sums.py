@@ -12,12 +12,12 @@ from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.density.layout import Layout
 from mmtomo_cli.estimators.density.scattered_sums import ScatteredSums
-from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches, runs
 from mmtomo_cli.kernels import splines
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.sphere.coordinates import amplitudes
 from mmtomo_cli.sphere.distinct import angle_keys, count_distinct
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches, runs
 
 _ELEMENTS = 1 << 19
 # Below this, one product of everything is quicker than a product for each class.

@@ -9,11 +9,11 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.density.layout import Layout
-from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches, runs
 from mmtomo_cli.kernels import pattern_tables
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.sphere.coordinates import amplitudes
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches, runs
 
 # Elements in the arrays of one step, and in those of all functions.
 _OF_A_STEP, _OF_ALL = 1 << 18, 1 << 19

@@ -14,9 +14,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.true_model import true_state
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.sphere.weighting import sphere_area
+from mmtomo_cli.summaries.contract import Facts
 
 _TRIAL_RECORDS = 256
 # No number of records makes up for noise that has grown by e to this power.

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmtomo_cli.estimators.consistency import causes
-from mmtomo_cli.estimators.consistency.fit import Consistency
-from mmtomo_cli.estimators.consistency.sums import ConsistencySums
+from mmtomo_cli.diagnostics.consistency import causes
+from mmtomo_cli.diagnostics.consistency.fit import Consistency
+from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.estimators.gaussian.bootstrap import sources_of
 from mmtomo_cli.estimators.gaussian.checks import judge
 from mmtomo_cli.estimators.gaussian.derived import Ensemble
@@ -19,12 +19,12 @@ from mmtomo_cli.estimators.gaussian.measurement import Measurement
 from mmtomo_cli.estimators.gaussian.physical import ROUGH
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.gaussian.sums import Table, Tally
-from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.estimators.variations import OwnSystematics
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.summaries.contract import Block, Facts, Summary
 
 FOLLOWED_UP_TO = 16
 """Up to so many modes, all the records are checked for drift and its like. Beyond, the survey's sample is."""

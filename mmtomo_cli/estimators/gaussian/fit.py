@@ -19,7 +19,7 @@ from mmtomo_cli.estimators.gaussian.measurement import Measurement
 from mmtomo_cli.estimators.gaussian.physical import FINE, ROUGH, Projection
 from mmtomo_cli.estimators.gaussian.regression import Regression
 from mmtomo_cli.estimators.gaussian.sums import Table
-from mmtomo_cli.estimators.summary import Summary
+from mmtomo_cli.summaries.contract import Summary
 
 # Weights that are off by this share move the result by about this share of its error.
 _SETTLED = 0.01

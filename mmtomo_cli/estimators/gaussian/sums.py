@@ -16,11 +16,11 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.gaussian import packing
-from mmtomo_cli.estimators.summary import Block, Facts, Summary, batches
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.distinct import angle_keys
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.summaries.contract import Block, Facts, Summary, batches
 
 MOST_SETTINGS = 1 << 16
 _POWERS = 5

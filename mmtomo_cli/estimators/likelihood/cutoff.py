@@ -15,8 +15,8 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.likelihood.basis import basis_size, joined, truncated_basis
 from mmtomo_cli.estimators.likelihood.search import ROUGH_PASSES, Likelihood, Optimum
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_ML_STATES
+from mmtomo_cli.summaries.contract import Facts
 
 Progress = Callable[[str, int, int], None]
 

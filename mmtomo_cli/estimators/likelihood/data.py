@@ -12,8 +12,8 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging import sweep
 from mmtomo_cli.estimators.likelihood.chunks import Bins, Chunk, Shots, shared_counts
-from mmtomo_cli.estimators.summary import Block, Facts, Summary, batches
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.summaries.contract import Block, Facts, Summary, batches
 
 # A record is shared between its two nearest bins, and the model is averaged in the same way. That is free
 # of bias, and moves an estimate by about (h k)²/27 of its error at frequency k. This is h·k at the highest.

@@ -21,12 +21,12 @@ from mmtomo_cli.estimators.likelihood.goodness import goodness_of_fit
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.estimators.likelihood.replicas import pair_maker
 from mmtomo_cli.estimators.likelihood.search import Likelihood, Mapper, Optimum
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.oscillator import fock_basis, moved
 from mmtomo_cli.limits import MAX_ML_PHOTONS, MAX_ML_STATES
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Settings
+from mmtomo_cli.summaries.contract import Facts
 
 _DEFAULT_PASSES = 20_000
 # A fit under a shifted calibration may leave this gap for each root of a record: a thousandth of the gradient's noise.

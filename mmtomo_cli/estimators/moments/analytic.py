@@ -14,12 +14,12 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.wanted import PROBES
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
-from mmtomo_cli.estimators.power_sums import polynomial_sums, power_sums
-from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches
 from mmtomo_cli.kernels.moments import angle_terms, biorthogonal_functions, hermite_coefficients
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.coordinates import amplitudes
 from mmtomo_cli.sphere.coverage import axis_name
+from mmtomo_cli.summaries.contract import Block, Facts, Summary, add_into, batches
+from mmtomo_cli.summaries.power_sums import polynomial_sums, power_sums
 
 _OFF_GRID = 0.01
 _EXACT_STEPS = 1e-5

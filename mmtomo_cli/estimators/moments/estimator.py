@@ -8,21 +8,21 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.wanted import wanted_text
 from mmtomo_cli.covariance.witnesses import uncertainty_findings
+from mmtomo_cli.diagnostics.consistency import causes
+from mmtomo_cli.diagnostics.consistency.fit import Consistency
+from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.consistency import causes
-from mmtomo_cli.estimators.consistency.fit import Consistency
-from mmtomo_cli.estimators.consistency.sums import ConsistencySums
 from mmtomo_cli.estimators.moments.analytic import AnalyticMoments
 from mmtomo_cli.estimators.moments.derived import Derived, core_moments, covariance_quantities, derived_quantities
 from mmtomo_cli.estimators.moments.fit import MomentFit
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.tails import thin_orders
 from mmtomo_cli.estimators.moments.targets import Estimates, Method, Targets, all_moments, moment_name
-from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.noise import square_root
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.summaries.contract import Block, Facts, Summary
 
 # The entries of 32 modes' covariance. Beyond that, the goodness of fit is that of the means alone.
 _CHECKED_TERMS = 2080

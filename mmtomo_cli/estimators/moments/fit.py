@@ -23,13 +23,13 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.wanted import PROBES
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
-from mmtomo_cli.estimators.power_sums import polynomial_sums, power_sums
-from mmtomo_cli.estimators.summary import Block, Facts, Summary, add_into, batches
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.kernels.moments import hermite_coefficients
 from mmtomo_cli.kernels.polynomials import exponents, multinomials, position, term_count
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.summaries.contract import Block, Facts, Summary, add_into, batches
+from mmtomo_cli.summaries.power_sums import polynomial_sums, power_sums
 
 # Weights 1/v^M over a wider range than this would cost the normal equations their precision. Means and variances
 # have few terms, and can take variances 50 dB apart.

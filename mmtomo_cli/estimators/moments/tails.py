@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.consistency.sums import FAR_BINS, FAR_OUT
+from mmtomo_cli.diagnostics.consistency.sums import FAR_BINS, FAR_OUT
 from mmtomo_cli.inference.finding import Finding
 
 _FEWEST_EFFECTIVE = 30

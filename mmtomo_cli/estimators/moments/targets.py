@@ -10,8 +10,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.summary import Estimator
 from mmtomo_cli.kernels import polynomials
+from mmtomo_cli.summaries.contract import Estimator
 
 MomentName = str | tuple[Sequence[int], Sequence[int]]
 

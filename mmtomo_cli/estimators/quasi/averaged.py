@@ -11,9 +11,9 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.sphere_average import by_histograms
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.quasi.integrand import QuasiIntegrand
-from mmtomo_cli.estimators.summary import Summary
 from mmtomo_cli.kernels import quasi, splines
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Summary
 
 
 class AveragedQuasi(QuasiIntegrand):

@@ -19,8 +19,8 @@ from mmtomo_cli.estimators.quasi.points import QuasiAtPoints
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.shape import ShapeCheck
 from mmtomo_cli.estimators.quasi.window import Window
-from mmtomo_cli.estimators.summary import Block, Facts, Summary
 from mmtomo_cli.inference.result import Provenance, Quantity
+from mmtomo_cli.summaries.contract import Block, Facts, Summary
 
 _FEW_SETTINGS = 3000
 _LARGEST_LATTICE = 3_000_000

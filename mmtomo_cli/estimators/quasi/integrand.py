@@ -14,10 +14,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.averaging.true_model import true_state
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.kernels import quasi, splines
 from mmtomo_cli.sphere.coordinates import amplitudes, phase_space
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Facts
 
 # The nodes on each side that the filter against the splines' blur reaches.
 _REACH = 8

@@ -8,10 +8,10 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.shape_model import edge_of
 from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.quasi.integrand import kernel_orderings
-from mmtomo_cli.estimators.summary import Facts
 from mmtomo_cli.kernels import quasi
 from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.states.gaussian import GaussianState
+from mmtomo_cli.summaries.contract import Facts
 
 # The standard deviations that a default window reaches.
 _FRAME = 3.2

@@ -13,10 +13,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.quasi.points import QuasiAtPoints, project
-from mmtomo_cli.estimators.summary import Facts, Summary, batches, runs
 from mmtomo_cli.kernels import splines
 from mmtomo_cli.kernels.pattern import row_products
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Facts, Summary, batches, runs
 
 _ROWS, _LONE_ROWS = 1024, 4096
 _SHARPEN = 4

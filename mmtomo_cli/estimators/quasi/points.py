@@ -7,10 +7,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.quasi.integrand import QuasiIntegrand
-from mmtomo_cli.estimators.summary import Summary, add_into, batches
 from mmtomo_cli.kernels import splines
 from mmtomo_cli.sphere.distinct import stand_in_phases
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Summary, add_into, batches
 
 # Profiles in X̃ are tabulated this many times more finely than y, so that a cubic interpolates them.
 _FINE = 8

@@ -4,9 +4,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.summary import batches, runs
 from mmtomo_cli.kernels.splines import BATCH
 from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.summaries.contract import batches, runs
 
 # Beyond the cache on purpose: with calls this short, threads would spend their time passing the GIL.
 _ELEMENTS = 32 * BATCH

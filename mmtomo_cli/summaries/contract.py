@@ -9,8 +9,8 @@ from typing import Protocol, TypeVar, runtime_checkable
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.gaussian_model import GaussianModel
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.gaussian_model import GaussianModel
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weighting import SettingsView
 from mmtomo_cli.states.gaussian import GaussianState

@@ -3,7 +3,7 @@
 import math
 
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.consistency.fit import Consistency, Test
+from mmtomo_cli.diagnostics.consistency.fit import Consistency, Test
 from mmtomo_cli.inference.finding import Finding
 
 CHECKS = ("offset", "phase-scale", "drift", "fit", "slow-noise")

@@ -19,10 +19,10 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.power_sums import power_sums
-from mmtomo_cli.estimators.summary import Facts, Summary, add_into, batches
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches
+from mmtomo_cli.summaries.power_sums import power_sums
 
 STRETCHES = 256
 CLASSES = 64

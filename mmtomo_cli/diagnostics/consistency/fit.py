@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.consistency.sums import PHASE_READINGS, WANDERERS, ConsistencySums
-from mmtomo_cli.estimators.summary import Summary
+from mmtomo_cli.diagnostics.consistency.sums import PHASE_READINGS, WANDERERS, ConsistencySums
 from mmtomo_cli.kernels.noise import chi_square_tail
+from mmtomo_cli.summaries.contract import Summary
 
 # Fewer records than this do not make a sum of squares normal enough to be tested.
 _FEWEST_RECORDS = 40
