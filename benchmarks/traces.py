@@ -12,7 +12,7 @@ FLOOR = "import sys, numpy\nfor name in sys.argv[1:]: numpy.load(name).sum()"
 
 def capture(name, segments, lit):
     """A .npy file of int8 segments. One batch is repeated in new orders, which costs no less to work on."""
-    from tests.traces.captures import Scope, photon, two_sided
+    from tests.importers.traces.captures import Scope, photon, two_sided
 
     rng = np.random.default_rng(int(lit))
     batch = Scope(rng).capture(BATCH, *[(two_sided(SAMPLES, 100, 12), photon(BATCH, rng))] * lit)

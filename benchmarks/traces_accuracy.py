@@ -10,9 +10,9 @@ import numpy as np
 
 import mmtomo_cli as mmtomo
 from benchmarks.harness import Table
+from tests.importers.scanned.scans import SQUEEZED, drive, gaussian, odd_cat, phase_error, places
+from tests.importers.traces.captures import Scope, photon, two_sided, unit
 from tests.references import quiet
-from tests.traces.captures import Scope, photon, two_sided, unit
-from tests.traces.scans import SQUEEZED, drive, gaussian, odd_cat, phase_error, places
 
 SEGMENTS, RECORDS = 50_000, 300_000
 MODE = two_sided(200, 100, 12)

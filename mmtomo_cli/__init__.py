@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.estimators.kinds import DensityResult, GaussianResult, MomentsResult, QuasiResult, Result
     from mmtomo_cli.estimators.moments.targets import MomentName
     from mmtomo_cli.estimators.quasi.window import Range
-    from mmtomo_cli.importers.inputs import Data, Records
+    from mmtomo_cli.importers.pipeline.inputs import Data, Records
     from mmtomo_cli.inference.finding import Finding
     from mmtomo_cli.inference.result import Provenance, Quantity
     from mmtomo_cli.kernels.moments import biorthogonal_functions
@@ -65,7 +65,7 @@ _HOMES = {
     "planning.result": ["Plan"],
     "estimators.quasi.window": ["Range"],
     "inference.result": ["Provenance", "Quantity"],
-    "importers.inputs": ["Data", "Records"],
+    "importers.pipeline.inputs": ["Data", "Records"],
     "kernels.moments": ["biorthogonal_functions"],
     "kernels.quasi": ["sampling_function"],
     "states.state": ["State"],

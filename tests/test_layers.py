@@ -50,3 +50,11 @@ def test_a_layer_imports_only_what_lies_below(layer):
         for top, *rest in imports(path):
             assert layer in HOMES.get(top, {layer}), (path, top)
             assert top != "mmtomo_cli" or rest[0] not in LAYERS[: LAYERS.index(layer)], (path, rest)
+
+
+def test_the_importers_folders_meet_only_in_the_pipeline():
+    top = ROOT / "mmtomo_cli" / "importers"
+    assert [path.name for path in top.glob("*.py")] == ["__init__.py"]
+    for path in top.glob("*/*.py"):
+        used = {name[2] for name in imports(path) if name[:2] == ["mmtomo_cli", "importers"]}
+        assert path.parent.name == "pipeline" or used <= {path.parent.name, "common"}, (path, used)

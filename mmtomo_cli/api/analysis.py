@@ -22,7 +22,7 @@ from mmtomo_cli.engine.reduction import Reduction, check_pass
 from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.variations import with_variations
-from mmtomo_cli.importers.inputs import Data, open_data
+from mmtomo_cli.importers.pipeline.inputs import Data, open_data
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.rows import Settings

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from mmtomo_cli.api.import_records import import_records
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.importers import options
-from mmtomo_cli.importers.columns import recognise
-from mmtomo_cli.importers.traces.extraction import Extraction, ExtractReport, Plan
-from mmtomo_cli.importers.traces.files import Choices
+from mmtomo_cli.importers.common.columns import recognise
+from mmtomo_cli.importers.pipeline import options
+from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
+from mmtomo_cli.importers.pipeline.trace_files import Choices
 from mmtomo_cli.importers.traces.shapes import Shape
 from mmtomo_cli.importers.traces.times import Time, parse_step, parse_window
 from mmtomo_cli.storage.atomic import STREAM, PathName, check_output

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers import options
-from mmtomo_cli.importers.cleaning import Conversion
-from mmtomo_cli.importers.detectors import given_fields
-from mmtomo_cli.importers.file_order import check_not_counted, check_order
-from mmtomo_cli.importers.job import ImportReport, Job
-from mmtomo_cli.importers.phases import parse_phases, phases_from_names
-from mmtomo_cli.importers.reading import Phases, Reading
-from mmtomo_cli.importers.vacuum import read_vacuum
+from mmtomo_cli.importers.calibration.detectors import given_fields
+from mmtomo_cli.importers.common.phases import parse_phases, phases_from_names
+from mmtomo_cli.importers.common.reading import Phases, Reading
+from mmtomo_cli.importers.guards.file_order import check_not_counted, check_order
+from mmtomo_cli.importers.pipeline import options
+from mmtomo_cli.importers.pipeline.cleaning import Conversion
+from mmtomo_cli.importers.pipeline.job import ImportReport, Job
+from mmtomo_cli.importers.pipeline.vacuum import read_vacuum
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
 from mmtomo_cli.storage.streams import as_input, check_distinct
 

@@ -23,7 +23,7 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, wild_warning
 from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers.inputs import Data, Records, as_list, open_data
+from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Result
 from mmtomo_cli.sphere.resolution import complete_order

@@ -21,7 +21,7 @@ from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
 from mmtomo_cli.estimators.moments.fit import check_fit_size
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
-from mmtomo_cli.importers.inputs import Data
+from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
 from mmtomo_cli.sphere.grid_weights import cell_totals, find_levels
 from mmtomo_cli.sphere.resolution import distinct_phases

@@ -15,7 +15,7 @@ from mmtomo_cli.report.layout import KINDS, Look, Panel, draw_into, make_figure
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
-    from mmtomo_cli.importers.traces.extraction import ExtractReport
+    from mmtomo_cli.importers.pipeline.extraction import ExtractReport
     from mmtomo_cli.report.layout import Axes, Figure
 
 

@@ -19,7 +19,7 @@ from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import SMOOTH_COUNT, tight_ranges
-from mmtomo_cli.importers.inputs import Data
+from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.states.state import State
 

@@ -16,7 +16,7 @@ from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.gaussian.determined import NO_XP
 from mmtomo_cli.estimators.gaussian.estimator import FOLLOWED_UP_TO, GaussianEstimator, usual_replicas
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.importers.inputs import Data
+from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.weighting import SettingsView

@@ -20,7 +20,7 @@ from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import Range
-from mmtomo_cli.importers.inputs import Data, Records, as_list
+from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list
 from mmtomo_cli.storage.streams import Input, as_input
 
 

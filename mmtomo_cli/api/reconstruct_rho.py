@@ -14,7 +14,7 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import estimator as density
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.importers.inputs import Data
+from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting

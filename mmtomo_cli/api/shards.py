@@ -17,7 +17,7 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import check_pass
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.variations import with_variations
-from mmtomo_cli.importers.inputs import Data, paths_in
+from mmtomo_cli.importers.pipeline.inputs import Data, paths_in
 from mmtomo_cli.inference.result import Result
 from mmtomo_cli.limits import check_shard
 from mmtomo_cli.states.stored import from_arrays, to_arrays

@@ -17,7 +17,7 @@ from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import StorageError, UsageError
-from mmtomo_cli.importers.inputs import Records
+from mmtomo_cli.importers.pipeline.inputs import Records
 from mmtomo_cli.limits import MAX_SEED, check_range, check_shard
 from mmtomo_cli.resources import check_memory, size_text
 from mmtomo_cli.sphere.designs import Design, listed_design, make_design

@@ -21,7 +21,7 @@ from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName
 from mmtomo_cli.estimators.variations import with_variations
-from mmtomo_cli.importers.inputs import Data, open_live
+from mmtomo_cli.importers.pipeline.inputs import Data, open_live
 from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
 from mmtomo_cli.summaries.contract import Estimator, Facts

@@ -8,7 +8,7 @@ from mmtomo_cli.cli.console import say
 from mmtomo_cli.cli.options import detector, together, uncertainties
 
 if TYPE_CHECKING:
-    from mmtomo_cli.importers.job import ImportReport
+    from mmtomo_cli.importers.pipeline.job import ImportReport
 
 phase_options = together(
     click.option("--phase-from-name", is_flag=True, help="Each file is one phase, as in quad_-30deg.npy."),

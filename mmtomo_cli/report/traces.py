@@ -15,7 +15,7 @@ from mmtomo_cli.report.text import printable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mmtomo_cli.importers.traces.extraction import ExtractReport, Picture
+    from mmtomo_cli.importers.pipeline.extraction import ExtractReport, Picture
 
 _LOOKS = {"x": ("signal", BLUE), "vacuum": ("vacuum", ORANGE), "dark": ("dark", GREY)}
 _EIGENVALUES = 20

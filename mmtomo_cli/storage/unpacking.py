@@ -11,6 +11,7 @@ from mmtomo_cli.errors import DataError
 MOST_RATIO = 200
 FREE_TEXT = 8 << 20
 FREE_ARRAYS = 1 << 30
+GZIP = b"\x1f\x8b"
 
 
 def check_unpacked(what: str, unpacked: int, packed: int, *, text: bool = False) -> None:

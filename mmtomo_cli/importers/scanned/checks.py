@@ -11,9 +11,10 @@ from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
 from mmtomo_cli.importers.scanned.fringe import Fringe
 from mmtomo_cli.importers.scanned.rhythm import Rhythm
 from mmtomo_cli.importers.scanned.sweeps import Sweep
+from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW, FAULT_SIGMAS
+from mmtomo_cli.kernels.noise import chi_square_tail
 
-# A true fringe exceeds this χ² over its sectors less than once in 10⁵ runs.
-_SECTORS, _MISFIT_CHI_SQUARE = 12, 45.0
+_SECTORS = 12
 # Over fewer cycles than this, a drive's own bend resembles a wobble.
 _LONG_SWEEP = 1.5
 
@@ -21,7 +22,7 @@ _LONG_SWEEP = 1.5
 def fast_jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
     """Two folds share no noise, so the product of their scores has the mean (information · error of phase)².
 
-    Short spans see fast jitter, and long ones see faint jitter. The largest that is 5σ clear of zero counts.
+    Short spans see fast jitter, and long ones see faint jitter. The largest that is clear of zero counts.
     """
     score, information = fringe.score(folds, psi[:, None]), folds.size * fringe.information(psi)
     found = 0.0
@@ -30,7 +31,7 @@ def fast_jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
         summed = np.add.reduceat(score, starts)
         products = float(np.sum(summed.sum(axis=1) ** 2 - (summed**2).sum(axis=1)))
         per_square_radian = FOLDS * (FOLDS - 1) * float(np.sum(np.add.reduceat(information, starts) ** 2))
-        if products > 5 * math.sqrt(2 * per_square_radian):
+        if products > FAULT_SIGMAS * math.sqrt(2 * per_square_radian):
             found = max(found, math.sqrt(products / per_square_radian))
     return found
 
@@ -41,7 +42,8 @@ def misfit(bins: Bins, psi: Array, fringe: Fringe, harmonic: int) -> float:
     way = np.arccos(np.cos(harmonic * (psi - fringe.zero(harmonic)))) / np.pi
     sector = np.minimum(way * _SECTORS, _SECTORS - 1).astype(int)
     squares = float(np.sum(np.bincount(sector, residual) ** 2 / np.maximum(np.bincount(sector), 1)))
-    return math.sqrt(squares / len(bins)) if squares > _MISFIT_CHI_SQUARE * residual.var() else 0.0
+    p_value = chi_square_tail(squares / residual.var(), _SECTORS)
+    return math.sqrt(squares / len(bins)) if p_value < FAULT_AMONG_MANY_BELOW else 0.0
 
 
 def wobble(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[float, float]:

@@ -9,9 +9,10 @@ import numpy as np
 
 from mmtomo_cli.importers.scanned.bins import Bins
 from mmtomo_cli.importers.scanned.fringe import Fringe
+from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW
 
-# Noise alone puts a line this far above ln(bins) in one spectrum of about e¹² ≈ 160,000.
-_LINE_MARGIN = 12.0
+# Noise alone puts a line this far above ln(bins) with the chance e^−margin, in each of the two spectra.
+_LINE_MARGIN = math.log(2 / FAULT_AMONG_MANY_BELOW)
 
 
 @dataclass(frozen=True)

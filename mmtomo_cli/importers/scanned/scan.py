@@ -12,10 +12,11 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.reading import BLOCK
+from mmtomo_cli.importers.common.reading import BLOCK
 from mmtomo_cli.importers.scanned.bins import Bins
 from mmtomo_cli.importers.scanned.recovery import AVERAGE_INSTEAD, Recovered, recover
 from mmtomo_cli.importers.scanned.sweeps import Break
+from mmtomo_cli.inference.thresholds import FAULT_SIGMAS, OUTLIER_SIGMAS
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 # A source's name, its rows, and whether they go on from the last row before.
@@ -29,8 +30,6 @@ _MOST_DROPPED = 0.65
 _DOUBTFUL_MISFIT, _DOUBTFUL_WOBBLE = 0.01, 0.02
 # The cycles in a sweep below which a false crest is likely, for the mean and for the variance.
 _SHORT_SWEEP = {1: 1.2, 2: 1.75}
-# A glitch counts in the fit as if it lay this many standard deviations out. It is stored as it is.
-_FARTHEST = 7.0
 
 
 class Scan:
@@ -88,7 +87,7 @@ class Scan:
         # A drive that turns short of a crest makes a false one. Over a single cycle nothing can show that.
         cycles = found.travels @ found.travels / found.travels.sum() * found.harmonic / (2 * math.pi)
         wobble, wobble_error = found.wobble
-        if found.misfit > _DOUBTFUL_MISFIT or abs(wobble) > max(_DOUBTFUL_WOBBLE, 5 * wobble_error):
+        if found.misfit > _DOUBTFUL_MISFIT or abs(wobble) > max(_DOUBTFUL_WOBBLE, FAULT_SIGMAS * wobble_error):
             self.warnings.append(
                 f"{name}: the {moment} of X does not quite follow that of any state, so the recovered phase may be "
                 "wrong; check that each sweep covers more than 2π, and that the detector is linear"
@@ -134,7 +133,8 @@ def _binned(file: IO[bytes], records: int, name: str) -> Bins:
     # Quantiles, which a glitch does not move. 95% of a Gaussian lies within 1.96 standard deviations.
     sample = np.concatenate([x[:: max(records // BLOCK, 1)].copy() for x in _blocks(file, 0, records, step)])
     centre = np.median(sample)
-    reach = _FARTHEST * float(np.quantile(np.abs(sample - centre), 0.95)) / 1.96
+    # A glitch counts in the fit as if it lay this far out. It is stored as it is.
+    reach = OUTLIER_SIGMAS * float(np.quantile(np.abs(sample - centre), 0.95)) / 1.96
     spread = float((sample - centre).clip(-reach, reach).std())
     if not 0 < spread < math.inf:
         raise DataError(f"{name}: X does not vary, so no phase can be recovered; check the columns")

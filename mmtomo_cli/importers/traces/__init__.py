@@ -1,1 +1,1 @@
-"""An oscilloscope's traces as records: reading segments, and choosing the temporal mode."""
+"""From a segment's samples to one quadrature: temporal modes and pulse trains."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.traces.segments import Segments
+from mmtomo_cli.importers.common.segments import Segments
 
 # Segment i, counted through all files, belongs to fold i mod FOLDS.
 FOLDS = 8

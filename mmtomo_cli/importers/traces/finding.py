@@ -17,12 +17,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.traces.covariance import FOLDS, Covariance
+from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
 
 _SHOWN = 5
 _FEWEST_SEGMENTS = 200
-# Standard errors by which a variance must differ from the vacuum's. Folds share their noise through the modes,
-# which widens the scatter by up to √2.
-_SIGMAS = 5.0
 # Worth a warning: a second mode's excess over the first's, the mode's loss, and a change of the level outside it.
 _SECOND_MODE, _COSTLY, _OTHER_LEVEL = 0.05, 0.05, 0.02
 
@@ -47,7 +45,8 @@ class Found:
     @property
     def occupied(self) -> Array:
         """Whether each of the leading modes differs from the vacuum."""
-        return np.abs(np.log(self.ratios)) > _SIGMAS * self.ratio_error
+        # Folds share their noise through the modes, which widens the scatter by up to √2.
+        return np.abs(np.log(self.ratios)) > FAULT_SIGMAS * self.ratio_error
 
     @property
     def loss(self) -> float:
@@ -78,7 +77,7 @@ class Found:
                 "record more segments, narrow the search with --window, or give the mode's shape"
             )
         others = self.occupied[1:] & (excess[1:] > _SECOND_MODE * excess[0])
-        if abs(self.level - 1) > max(_OTHER_LEVEL, _SIGMAS * self.level_error):
+        if abs(self.level - 1) > max(_OTHER_LEVEL, FAULT_SIGMAS * self.level_error):
             found.append(
                 f"{name}: outside the mode its variance is {self.level:.3f} times the vacuum's; unless the light is "
                 "broadband, the gain or the local oscillator's power changed, and the scale is wrong by as much"

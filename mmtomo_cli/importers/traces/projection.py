@@ -9,10 +9,10 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.columns import Column, Layout
-from mmtomo_cli.importers.reading import Block, Opened, Reading, one_setting
+from mmtomo_cli.importers.common.columns import Column, Layout
+from mmtomo_cli.importers.common.reading import Block, Opened, Reading, one_setting
+from mmtomo_cli.importers.common.segments import Segments
 from mmtomo_cli.importers.traces.clipping import Clipping
-from mmtomo_cli.importers.traces.segments import Segments
 
 # Codes become floats in pieces that stay in the processor's cache.
 _PIECE_SAMPLES = 1 << 15

@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.binary.matrix import Matrix
-from mmtomo_cli.importers.traces.segments import Segments
+from mmtomo_cli.importers.common.matrix import Matrix
+from mmtomo_cli.importers.common.segments import Segments
 
 # The true period may differ from the given one by this share.
 _TOLERANCE = 0.02

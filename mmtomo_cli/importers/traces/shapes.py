@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers.formats import open_source
-from mmtomo_cli.importers.reading import Reading
 from mmtomo_cli.importers.traces.times import Time
-from mmtomo_cli.storage import hdf5
-from mmtomo_cli.storage.streams import Input
 
 
 def _one_sided(t: Array, start: float, tau: float) -> Array:
@@ -76,19 +71,6 @@ class Shape:
                 "times count from a segment's first sample"
             )
         return mode / math.sqrt(mode @ mode), 1 - (mode @ mode) / (wide @ wide), f"{self.name}, {listed} (in samples)"
-
-
-def read_mode(file: Input) -> Array:
-    """The samples in a file that `import` reads, or the `mode` of an earlier records file."""
-    reading = Reading(x_only=True)
-    if hdf5.is_hdf5(Path(file), file.name):
-        with hdf5.open_hdf5(Path(file), file.name) as opened:
-            reading = replace(reading, datasets={"x": "mode"} if "mode" in opened else {})
-    try:
-        with open_source(file.path, file.name, reading) as found:
-            return np.concatenate([block.x for block in found.blocks])
-    except DataError as error:
-        raise DataError(f"{file.name}: as --mode it must hold one list of real numbers, a sample each") from error
 
 
 def unit_mode(values: Array, samples: int, name: str) -> Array:

@@ -1,0 +1,1 @@
+"""Readers of NumPy, MATLAB and HDF5 files."""

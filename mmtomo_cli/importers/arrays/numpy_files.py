@@ -1,0 +1,89 @@
+"""The arrays in .npy and .npz files. Only the header is interpreted, so a pickle is never run."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mmtomo_cli.errors import DataError, MmtomoError
+from mmtomo_cli.importers.common.matrix import Entry, Matrix, RawMatrix, by_field, two_axes
+from mmtomo_cli.storage.atomic import reason
+from mmtomo_cli.storage.streams import spool
+from mmtomo_cli.storage.unpacking import Allowance
+
+NPY = b"\x93NUMPY"
+ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    # Damage surfaces as almost any exception: from zipfile, its codecs, or Python's own tokenizer.
+    try:
+        yield
+    except MmtomoError:
+        raise
+    except Exception as error:
+        raise DataError(f"{name}: damaged or truncated NumPy file: {reason(error)[:200]}") from error
+
+
+def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    version = npy.read_magic(file)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        shape, fortran, dtype = (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(file)
+    if version == (3, 0) and dtype.names:
+        # Version 3 is version 2 with its field names in UTF-8.
+        dtype.names = tuple(key.encode("latin-1").decode() for key in dtype.names)
+    return shape, fortran, dtype
+
+
+def _matrix(path: Path, name: str, what: str) -> Matrix:
+    with _reading(name), open(path, "rb") as file:
+        shape, fortran, dtype = _header(file)
+        if dtype.hasobject:
+            raise DataError(f"{what} holds pickled objects, which are never loaded; save plain numbers")
+        rows, columns = two_axes(shape, what)
+        matrix = RawMatrix(path, name, file.tell(), (columns, rows) if fortran else (rows, columns), dtype)
+        if file.tell() + matrix.size * dtype.itemsize < path.stat().st_size:
+            raise DataError(f"{what} is followed by more data; save one array in each .npy file")
+    return matrix.transposed() if fortran else matrix
+
+
+def npy_entries(path: Path, name: str) -> dict[str, Entry]:
+    """The array, under an empty name, or its fields."""
+    matrix = _matrix(path, name, f"{name}: the array")
+    return by_field("", Entry(matrix.shape, lambda: matrix), matrix.dtype)
+
+
+def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | None = None) -> dict[str, Entry]:
+    """The arrays by name. Each is unpacked to a scratch file when it is first opened."""
+    allowed = allowance or Allowance(name, path.stat().st_size)
+
+    def unpacked(member: str) -> Iterator[bytes]:
+        allowed.take(archive.getinfo(member).file_size)
+        with _reading(name), archive.open(member) as file:
+            while data := file.read(1 << 20):
+                yield data
+
+    def entry(member: str, key: str, shape: tuple[int, ...]) -> Entry:
+        what = f"{name}: '{key}'"
+        return Entry(shape, cache(lambda: _matrix(spool(unpacked(member), name, stack), name, what)))
+
+    entries: dict[str, Entry] = {}
+    with _reading(name):
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        for member in archive.namelist():
+            # Opening compares the member's two copies of its name, so that damage cannot hide an array.
+            with archive.open(member) as file:
+                if member.endswith(".npy"):
+                    shape, _, dtype = _header(file)
+                    entries |= by_field(member[:-4], entry(member, member[:-4], shape), dtype)
+    if not entries:
+        raise DataError(f"{name}: a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as .xlsx or CSV")
+    return entries

@@ -1,1 +1,0 @@
-"""NumPy, MATLAB and HDF5 files."""

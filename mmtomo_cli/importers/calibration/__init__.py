@@ -1,0 +1,1 @@
+"""The detector's scale, offset, clearance and efficiency."""

@@ -1,0 +1,1 @@
+"""What a reader is told and what it hands on. Every other folder of the importers may use it."""

@@ -1,0 +1,114 @@
+"""Phases given outside the data: listed in an option, or written in file names."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.importers.common.reading import Phases
+from mmtomo_cli.limits import MAX_POINTS
+from mmtomo_cli.storage.units import unit_of
+
+_UNIT = r"deg(?:rees?)?|°|mrad|rad(?:ians?)?|pi|π"
+_LISTED = re.compile(rf"([-+]?(?:[\d.]+(?:e[-+]?\d+)?)?)\s*\*?\s*({_UNIT})?(?:\s*/\s*([\d.]+))?")
+_IN_NAME = re.compile(
+    r"(?P<sign>[-+−]|(?<![a-z])(?:m|n|neg_?|minus_?))?(?P<number>\d+(?:[.,p]\d+)?(?:e[-+]\d\d)?|(?<![a-z\d])\.\d+)"
+    rf"(?:[ _-]?(?P<unit>{_UNIT})(?![a-z]))?"
+)
+_KEYWORD = re.compile(r"(?:phase|psi|phi|theta|angle|[ψφθ])[ _=-]?$")
+_INSTEAD = "list the phases with --phases"
+
+
+def parse_phases(given: str | Sequence[float]) -> Phases:
+    """Numbers, or text such as `0,30,60`, `0deg,30deg`, `0,pi/4` or `LO:HI:COUNT` with both ends included."""
+    try:
+        if not isinstance(given, str):
+            phases = Phases(tuple(float(value) for value in given))
+        elif ":" in given:
+            low, high, count = given.split(":")
+            ends = _listed([low, high])
+            if not 1 <= int(count) <= MAX_POINTS or not np.isfinite(ends.values).all():
+                raise ValueError
+            phases = Phases(tuple(np.linspace(ends.values[0], ends.values[1], int(count)).tolist()), ends.unit)
+        else:
+            phases = _listed(given.split(",") if "," in given else given.split())
+        if not phases.values or not all(map(math.isfinite, phases.values)):
+            raise ValueError
+    except (TypeError, ValueError, ZeroDivisionError):
+        raise UsageError(
+            f"--phases must be numbers in one unit, such as 0,30,60 or 0,pi/4 or 0:150:6, got '{str(given)[:60]}'"
+        ) from None
+    return phases
+
+
+def _listed(items: list[str]) -> Phases:
+    values, units = [], set()
+    for item in items:
+        match = _LISTED.fullmatch(item.strip().lower().replace("−", "-"))
+        if not match:
+            raise ValueError
+        unit = unit_of(match[2] or "")
+        value = float(match[1] + "1" if unit == "pi" and not match[1].strip("+-") else match[1])
+        value /= float(match[3] or 1)
+        values.append(value * math.pi if unit == "pi" else value)
+        if unit:
+            units.add("rad" if unit == "pi" else unit)
+    if len(units) > 1:
+        raise ValueError
+    return Phases(tuple(values), units.pop() if units else None)
+
+
+def phases_from_names(names: Sequence[str]) -> list[Phases]:
+    """The phase in each file's name, as in `quad_-30deg.npy`, `run2_phase0.52.txt` or `m22p5deg.dat`."""
+    matches = [_match(name) for name in names]
+    sizes = [float(re.sub("[,p]", ".", match["number"])) for match in matches]
+    # In `quad-30deg` the hyphen may be a sign or a separator, and only the other names can tell.
+    joined = [match["sign"] == "-" and match.string[: match.start()][-1:].isalnum() for match in matches]
+    stems = {match.string[: match.start()] for match, hyphen in zip(matches, joined, strict=True) if not hyphen}
+    zero = {
+        m.string[: m.start()] for m, hyphen, size in zip(matches, joined, sizes, strict=True) if hyphen and not size
+    }
+    found = []
+    for name, match, size, hyphen in zip(names, matches, sizes, joined, strict=True):
+        negative, stem = match["sign"] not in (None, "+"), match.string[: match.start()]
+        if hyphen and size and stem not in stems:
+            if stem not in zero and f"{stem}-" not in stems:
+                raise DataError(f"{name}: the hyphen in its name may be a minus sign or a separator; {_INSTEAD}")
+            negative = False
+        if not math.isfinite(size):
+            raise DataError(f"{name}: the number in its name is not a phase; {_INSTEAD}")
+        found.append(Phases((0.0 - size if negative else size,), unit_of(match["unit"] or "")))
+    units = {phases.unit for phases in found if phases.unit}
+    if units:
+        for name, phases in zip(names, found, strict=True):
+            if phases.unit is None and phases.values[0]:
+                raise DataError(f"{name}: its name has no unit of phase, though other names do; {_INSTEAD}")
+    return found
+
+
+def _match(name: str) -> re.Match[str]:
+    stem = re.sub(r"(\.[a-z][a-z\d]*)?(\.gz)?$", "", os.path.basename(name).lower(), count=1)
+    numbers = list(_IN_NAME.finditer(stem))
+    found = (
+        [match for match in numbers if match["unit"]]
+        or [match for match in numbers if _KEYWORD.search(stem[: match.start()])]
+        or numbers
+    )
+    if len(found) != 1:
+        problem = "several numbers in its name may be the phase" if found else "its name holds no phase"
+        raise DataError(f"{name}: {problem}; name it like quad_30deg.npy, or {_INSTEAD}")
+    match = found[0]
+    before, after = stem[: match.start()], stem[match.end() :]
+    fraction = re.search(r"(?<![a-z])(pi|π)(?![a-z])", before + " " + after) or (
+        match["unit"] in ("pi", "π") and re.match(r"[\W_]?(over|by|div|o)?[\W_]?\d", after)
+    )
+    # 22_5deg, 0_52rad and phase_22_5 may each be one number.
+    split = re.search(r"(?<![a-z\d])\d{1,3}_$", before) and (
+        match["number"] in ("5", "25", "75") or unit_of(match["unit"] or "") != "deg"
+    )
+    if fraction or split or (not match["unit"] and re.match(r"_(5|25|75)$|\.\d", after)):
+        raise DataError(f"{name}: the phase in its name can be read in more than one way; {_INSTEAD}")
+    return match

@@ -1,0 +1,148 @@
+"""What a reader is told, and what it hands on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.common.columns import Layout
+from mmtomo_cli.storage.streams import Input
+
+BLOCK = 1 << 17
+MOST_BINS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Phases:
+    """Phases given from outside a file: one for all of it, or one for each row of a matrix."""
+
+    values: tuple[float, ...]
+    unit: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark."""
+
+    columns: tuple[str, ...] | None = None
+    phases: Phases | None = None
+    phase_averaged: bool = False
+    x_only: bool = False
+    drop_invalid: bool = False
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_lines: int | None = None
+    datasets: Mapping[str, str] = field(default_factory=dict)
+    transpose: bool | None = None
+    trace: str = "vacuum"
+    sheet: str | None = None
+    keep_zeros: bool = False
+    in_time_order: bool = False
+
+    @property
+    def needs_phases(self) -> bool:
+        """Whether the file itself must hold the phases."""
+        return self.phases is None and not self.phase_averaged and not self.x_only
+
+    def square(self, size: int) -> tuple[int, str]:
+        """The `square` of an `Opened` that is read this way."""
+        return size, "--no-transpose" if self.transpose else "--transpose"
+
+    def layout(self, names: Layout) -> Layout:
+        """The columns found in a file, checked and completed. Raises `LayoutError`."""
+        if self.x_only:
+            return names.only_x()
+        if self.phases is not None:
+            return names.with_phase(self.phases.unit)
+        return names.completed(self.phase_averaged)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Values as the file has them. `settings` maps roles such as 'psi1' to (S,) arrays.
+
+    `count` is None for one shot in each row. `continues` says that the first row began in the block before.
+    `place(row, index)` names where a row, or x[index] in it, stands in the file.
+    """
+
+    settings: Mapping[str, Array]
+    x: Array
+    place: Callable[[int, int], str]
+    count: Array | None = None
+    continues: bool = False
+
+    def place_of(self, index: int) -> str:
+        """Where x[index] stands in the file."""
+        row = index if self.count is None else int(np.searchsorted(np.cumsum(self.count), index, side="right"))
+        return self.place(row, index)
+
+
+@dataclass
+class Opened:
+    """A file whose layout is known. Reading its blocks may add to `notes` and `warnings`.
+
+    fills: what x reads as where it was never written. endless: the blocks come from a pipe that may never close.
+    square: for a matrix that may fit either way round, its size and the flag that would turn it.
+    datasets: small arrays to copy, such as the temporal mode.
+    """
+
+    layout: Layout
+    blocks: Iterable[Block]
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    detector: dict[str, Any] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+    state: dict[str, Array] = field(default_factory=dict)
+    fills: tuple[float, ...] = (0.0,)
+    endless: bool = False
+    datasets: dict[str, Array] = field(default_factory=dict)
+    square: tuple[int, str] | None = None
+
+
+@dataclass
+class Extras:
+    """What a step before the import adds to its account and to its file."""
+
+    understood: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    datasets: dict[str, Array] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Prepared(Input):
+    """An input that opens itself, as traces seen through a temporal mode do. Those of one import share `extras`."""
+
+    open: Callable[[Reading], Opened]
+    extras: Extras
+
+
+def one_setting(
+    x: Array, phases: Phases | None, index: int, place: Callable[[int, int], str], continues: bool
+) -> Block:
+    """Shots that all belong to phases[index], or to no phase."""
+    settings = {} if phases is None else {"psi1": np.array([phases.values[index]])}
+    return Block(settings, x, place, np.array([len(x)]), continues)
+
+
+def table_block(
+    settings: Mapping[str, Array], x: Array, phases: Phases | None, place: Callable[[int], str], continues: bool
+) -> Block:
+    """Rows of a table, with their own settings or all at phases[0]. `place` names a row."""
+    if phases and not settings:
+        return one_setting(x, phases, 0, lambda row, index: place(index), continues)
+    given = {"psi1": np.full(len(x), phases.values[0])} if phases else {}
+    return Block({**settings, **given}, x, lambda row, index: place(index))
+
+
+class BadValue(DataError):
+    """One value is wrong, in a file whose layout was understood."""

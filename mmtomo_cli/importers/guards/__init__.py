@@ -1,0 +1,1 @@
+"""Checks that what was read is what the user takes it for."""

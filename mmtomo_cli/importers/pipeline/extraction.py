@@ -1,0 +1,243 @@
+"""One extraction: the files are opened, cut if need be, and given a mode. The importer does the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.common.reading import Extras, Opened, Prepared, Reading
+from mmtomo_cli.importers.common.segments import Segments, common_length, common_step
+from mmtomo_cli.importers.pipeline.job import ImportReport
+from mmtomo_cli.importers.pipeline.record_files import open_source
+from mmtomo_cli.importers.pipeline.trace_files import Choices, open_segments
+from mmtomo_cli.importers.traces import pulses
+from mmtomo_cli.importers.traces.covariance import Covariance, Grid
+from mmtomo_cli.importers.traces.finding import Found, find_mode, leading_modes, require_enough
+from mmtomo_cli.importers.traces.projection import Modes, Projection
+from mmtomo_cli.importers.traces.shapes import Shape, unit_mode
+from mmtomo_cli.importers.traces.times import Time, in_seconds
+from mmtomo_cli.storage import hdf5
+from mmtomo_cli.storage.streams import Input
+
+# A shape that loses more of its power than this to the segment's ends gets a warning.
+_CUT_OFF = 0.01
+
+
+@dataclass(frozen=True)
+class Picture:
+    """What a plot shows. variances: against `times` in samples, in `unit` squared. quadratures: calibrated X."""
+
+    times: Array
+    unit: str | None
+    variances: Mapping[str, Array]
+    eigenvalues: Array
+    quadratures: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class ExtractReport(ImportReport):
+    """What an extraction wrote.
+
+    mode: (samples,), of unit length. step: seconds, if known. period: in samples, as refined on the first file.
+    eigenvalues: with "find", those of the signal's covariance less the vacuum's, in vacuum variances.
+    clipped: the samples at the end of the digitiser's range, in all files.
+    """
+
+    mode: Array = field(default_factory=lambda: np.empty(0), repr=False)
+    step: float | None = None
+    period: float | None = None
+    eigenvalues: Array | None = field(default=None, repr=False)
+    clipped: int = 0
+    picture: Picture | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of an extraction, checked. A `mode` of None is to be found."""
+
+    mode: Shape | Input | Array | None
+    choices: Choices
+    step: float | None
+    period: Time | None
+    start: Time | None
+    window: tuple[Time, Time] | None
+    for_plot: bool
+
+
+class Extraction:
+    """`inputs` has the files for x, vacuum and dark. None is read before the importer has checked its own options."""
+
+    def __init__(self, inputs: Mapping[str, Sequence[Input]], plan: Plan, stack: ExitStack) -> None:
+        self.extras = Extras()
+        self._inputs, self._plan, self._stack = inputs, plan, stack
+        self._projections: dict[str, Projection] = {}
+        self._sums: dict[str, Covariance] = {}
+        self._grid = Grid(0, 0, 1)
+        self._found: Found | None = None
+        self._step: float | None = None
+        self._period: float | None = None
+
+    def sources(self) -> list[Prepared]:
+        """The signal's files, for the importer."""
+        return [self._prepared("x", [number]) for number in range(len(self._inputs["x"]))]
+
+    def trace(self, role: str) -> Prepared | None:
+        """The vacuum's or the dark files, as one."""
+        return self._prepared(role, range(len(self._inputs[role]))) if self._inputs[role] else None
+
+    def report(self, imported: ImportReport) -> ExtractReport:
+        """The importer's report, with what is known of the traces."""
+        return ExtractReport(
+            **vars(imported),
+            mode=self.extras.datasets["mode"],
+            step=self._step,
+            period=self._period,
+            eigenvalues=self._found.eigenvalues if self._found else None,
+            clipped=sum(projection.clipped for projection in self._projections.values()),
+            picture=self._picture(imported) if self._sums else None,
+        )
+
+    def _prepared(self, role: str, numbers: Sequence[int]) -> Prepared:
+        first = self._inputs[role][numbers[0]]
+        return Prepared(first.path, first.name, partial(self._open, role, numbers), self.extras)
+
+    def _open(self, role: str, numbers: Sequence[int], reading: Reading) -> Opened:
+        if not self._projections:
+            self._prepare()
+        return self._projections[role].open(reading, numbers)
+
+    def _prepare(self) -> None:
+        plan = self._plan
+        files = {
+            role: [open_segments(item, role, plan.choices, self._stack) for item in items]
+            for role, items in self._inputs.items()
+            if items
+        }
+        self._step = common_step([file for group in files.values() for file in group], plan.step)
+        files = files if plan.period is None else self._cut(files, plan.period)
+        samples = common_length([file for group in files.values() for file in group])
+        if self._step:
+            self.extras.understood.append(f"sampling step {in_seconds(self._step)}")
+        self._check_units(files)
+        self._grid = self._window(samples)
+        if plan.mode is None:
+            mode, modes = self._find(files, samples)
+        else:
+            mode = self._given(plan.mode, samples)
+            modes = Modes.single(mode)
+            self._check_layout(files["x"])
+            if plan.for_plot:
+                self._measure(files)
+        self.extras.datasets["mode"] = mode
+        # No mode is fitted to the dark trace, and its mean need not be the vacuum's.
+        self._projections = {
+            role: Projection(group, Modes.single(mode) if role == "dark" else modes) for role, group in files.items()
+        }
+
+    def _cut(self, files: Mapping[str, list[Segments]], given: Time) -> dict[str, list[Segments]]:
+        period, start = given.samples(self._step), self._plan.start
+        columns = {role: [pulses.as_column(file, period) for file in group] for role, group in files.items()}
+        if start is None:
+            trains = {role: [pulses.refined(trace, period) for trace in group] for role, group in columns.items()}
+            trains["x"], vacuum = pulses.aligned(trains["x"], trains.get("vacuum", []))
+            trains |= {"vacuum": vacuum} if vacuum else {}
+        else:
+            first = start.samples(self._step)
+            trains = {
+                role: [pulses.Train(trace, period, first, given=True) for trace in group]
+                for role, group in columns.items()
+            }
+        self._period = trains["x"][0].period
+        self.extras.warnings += [text for group in trains.values() for train in group for text in train.warnings()]
+        return {role: [train.cut(round(period)) for train in group] for role, group in trains.items()}
+
+    def _window(self, samples: int) -> Grid:
+        if self._plan.window is None:
+            return Grid.over(0, samples)
+        low, high = (round(time.samples(self._step)) for time in self._plan.window)
+        if not 0 <= low < high <= samples:
+            raise DataError(f"--window is samples {low} to {high}, but must lie within a segment's 0 to {samples}")
+        return Grid.over(low, high)
+
+    def _measure(self, files: Mapping[str, list[Segments]]) -> None:
+        self._sums = {role: Covariance.measure(files[role], self._grid) for role in ("x", "vacuum") if role in files}
+
+    def _find(self, files: Mapping[str, list[Segments]], samples: int) -> tuple[Array, Modes]:
+        names, grid = (files["x"][0].name, files["vacuum"][0].name), self._grid
+        for role, name in zip(("x", "vacuum"), names, strict=True):
+            require_enough(sum(map(len, files[role])), name)
+        self._measure(files)
+        found = self._found = find_mode(self._sums["x"], self._sums["vacuum"], names)
+        self.extras.understood += found.understood()
+        if grid.width > 1:
+            self.extras.understood.append(
+                f"the mode is constant over each {grid.width} samples; --window makes it finer"
+            )
+        self.extras.warnings += found.warnings(names[0] + " and the other traces" * (len(files["x"]) > 1))
+        # The folds' modes differ a little, and would turn the detector's baseline into different offsets.
+        shifts = (found.mode - found.held_out) @ self._sums["vacuum"].mean
+        return grid.expand(found.mode[None], samples)[0], Modes(grid.expand(found.held_out, samples), shifts)
+
+    def _given(self, given: Shape | Input | Array, samples: int) -> Array:
+        if isinstance(given, Shape):
+            mode, outside, description = given.sampled(samples, self._step)
+            if outside > _CUT_OFF:
+                self.extras.warnings.append(f"--mode {given.name}: {outside:.0%} of it lies outside the segments")
+        else:
+            description = given.name if isinstance(given, Input) else "the given samples"
+            mode = unit_mode(read_mode(given) if isinstance(given, Input) else given, samples, description)
+        self.extras.understood.append(f"mode: {description}")
+        return mode
+
+    def _check_layout(self, signal: Sequence[Segments]) -> None:
+        first = signal[0]
+        if first.is_array and first.uncut is None and first.samples > 20 * sum(map(len, signal)):
+            self.extras.warnings.append(
+                f"{first.name}: read as {len(first):,} segment(s) of {first.samples:,} samples; if each column is a "
+                "segment, add --transpose, and for a continuous trace, --period"
+            )
+
+    @staticmethod
+    def _check_units(files: Mapping[str, list[Segments]]) -> None:
+        """An instrument's file is scaled to its unit, and a bare array of codes is not."""
+        everything = [file for group in files.values() for file in group]
+        scaled = next((file for file in everything if file.gain != 1), None)
+        bare = next(
+            (file for file in everything if file.is_array and (file.uncut or file).codes.dtype.kind != "f"), None
+        )
+        if scaled and bare:
+            raise DataError(f"{bare.name}: holds bare codes, but {scaled.name} has a gain; bring them to one unit")
+
+    def _picture(self, imported: ImportReport) -> Picture:
+        matrices = {role: sums.matrix() for role, sums in self._sums.items()}
+        if self._found:
+            eigenvalues = self._found.eigenvalues
+        else:
+            eigenvalues = leading_modes(matrices["x"] - matrices.get("vacuum", 0))[0] * 2 * imported.scale**2
+        return Picture(
+            self._grid.times,
+            self._projections["x"].files[0].unit,
+            {role: np.diag(matrix) / self._grid.width for role, matrix in matrices.items()},
+            eigenvalues,
+            {role: (it.sample - imported.offset) * imported.scale for role, it in self._projections.items()},
+        )
+
+
+def read_mode(file: Input) -> Array:
+    """The samples in a file that `import` reads, or the `mode` of an earlier records file."""
+    reading = Reading(x_only=True)
+    if hdf5.is_hdf5(Path(file), file.name):
+        with hdf5.open_hdf5(Path(file), file.name) as opened:
+            reading = replace(reading, datasets={"x": "mode"} if "mode" in opened else {})
+    try:
+        with open_source(file.path, file.name, reading) as found:
+            return np.concatenate([block.x for block in found.blocks])
+    except DataError as error:
+        raise DataError(f"{file.name}: as --mode it must hold one list of real numbers, a sample each") from error

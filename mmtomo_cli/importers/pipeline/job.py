@@ -1,0 +1,206 @@
+"""One import, from checked options to a finished file and the account of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.calibration.detectors import Detectors
+from mmtomo_cli.importers.calibration.levels import OffsetFit, clearance_of
+from mmtomo_cli.importers.common.reading import Extras, Prepared, Reading
+from mmtomo_cli.importers.pipeline.cleaning import Conversion
+from mmtomo_cli.importers.pipeline.collection import Collection
+from mmtomo_cli.importers.pipeline.record_files import open_input
+from mmtomo_cli.importers.pipeline.vacuum import Trace
+from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.storage.record_writer import RecordWriter
+from mmtomo_cli.storage.streams import Input
+from mmtomo_cli.version import VERSION
+
+Sources = Sequence[tuple[Input, Reading]]
+# The most that a `Detector` takes. So short a trace has its own warning.
+_LARGEST_VACUUM_ERROR = 0.5
+
+
+@dataclass(frozen=True)
+class ImportReport:
+    """What an import wrote. The stored X is (X in the file − offset) · scale.
+
+    efficiency, clearance, phase_jitter, eta_error, vacuum_error: the detector as recorded; None where nothing is.
+    phase_error, dropped_turning: of a scanned phase, its uncertainty and the records left out at its turning points.
+    """
+
+    records: int
+    modes: int
+    understood: tuple[str, ...]
+    warnings: tuple[str, ...]
+    efficiency: float | tuple[float, ...] | None
+    offset: float
+    scale: float
+    dropped_invalid: int
+    dropped_placeholders: int
+    clearance: float | None = None
+    phase_jitter: float | None = None
+    eta_error: float | None = None
+    vacuum_error: float | None = None
+    phase_error: float | None = None
+    dropped_turning: int = 0
+
+
+@dataclass
+class Job:
+    """`calibrated` says that the user gave the vacuum's scale. The fields in `detector` override the files' own."""
+
+    conversion: Conversion
+    detector: dict[str, Any]
+    calibrated: bool
+    remove_offset: bool
+    drop_placeholders: bool
+    scanned: bool = False
+    warnings: list[str] = field(default_factory=list)
+    _traces: list[Trace] = field(default_factory=list)
+    _origins: dict[str, str] = field(default_factory=dict)
+    _clearance_error: float = 0.0
+
+    def calibrate(self, trace: Trace) -> None:
+        """Take the scale, its uncertainty and the offset from a vacuum trace."""
+        vacuum = trace.vacuum
+        scale = math.sqrt(0.5) / math.sqrt(vacuum.variance)
+        self.conversion = replace(self.conversion, offset=vacuum.mean, scale=scale)
+        self._traces.append(trace)
+        if "vacuum_error" not in self.detector:
+            self.detector["vacuum_error"] = min(vacuum.variance_error, _LARGEST_VACUUM_ERROR)
+            self._origins["vacuum_error"] = "from the vacuum trace"
+
+    def take_clearance(self, dark: Trace) -> None:
+        """Compare a dark trace with the vacuum level, which must be known by now."""
+        level, error = 0.5 / self.conversion.scale**2, self._traces[0].vacuum.variance_error if self._traces else 0.0
+        self.detector["clearance"], self._clearance_error = clearance_of(dark.vacuum, level, error, dark.name)
+        self._origins["clearance"] = "from the dark trace"
+        self._traces.append(dark)
+
+    def run(self, sources: Sources, target: Path) -> ImportReport:
+        """Read the sources and fill `target`."""
+        collection, detectors, fit = Collection(self.conversion), Detectors(self.detector), OffsetFit()
+        for trace in self._traces:
+            collection.note_signal_unit(trace.unit, trace.name)
+        with RecordWriter(target) as writer:
+            stream, scan = _rows(sources, collection, detectors), None
+            if self.scanned:
+                from mmtomo_cli.importers.scanned.scan import Scan
+
+                scan = Scan(target.parent, self.conversion.phase_sign)
+                stream = scan.with_phases(stream)
+            for _, rows, continues in stream:
+                writer.append(rows, continues=continues)
+                if self.remove_offset:
+                    fit.add(rows)
+            found = collection.survey.placeholders()
+            if not (self.drop_placeholders and found and not self.conversion.placeholders):
+                first = sources[0][0]
+                extras = replace(first.extras) if isinstance(first, Prepared) else Extras()
+                if scan:
+                    collection.take_phases_as_found()
+                    extras.understood, extras.warnings = (
+                        extras.understood + scan.understood,
+                        extras.warnings + scan.warnings,
+                    )
+                    extras.attributes = extras.attributes | scan.attributes
+                return self._finish(collection, detectors, fit, writer, [item.name for item, _ in sources], extras)
+        # Only the whole of a column tells a placeholder from a ramp that passes through the same value.
+        return replace(self, conversion=replace(self.conversion, placeholders=found)).run(sources, target)
+
+    def _trace_lines(self) -> Iterator[str]:
+        for trace in self._traces:
+            found = trace.vacuum
+            yield trace.understood
+            good = f"; the scale is good to {found.scale_error:.2%}" if trace.kind == "vacuum" else ""
+            yield f"{trace.kind} mean {found.mean:.6g}, variance {found.variance:.6g}{good}"
+
+    def _detector_lines(self, detectors: Detectors) -> list[str]:
+        origins = dict(self._origins)
+        if self._clearance_error:
+            effect = f"{self._clearance_error:.2g} of the efficiency"
+            if detectors.widen_eta_error(self._clearance_error):
+                origins["eta_error"] = f"with the uncertainty of the clearance, {effect}"
+            else:
+                origins["clearance"] += f"; its uncertainty, {effect}, is negligible"
+        return detectors.understood(origins)
+
+    def _finish(
+        self,
+        collection: Collection,
+        detectors: Detectors,
+        fit: OffsetFit,
+        writer: RecordWriter,
+        names: list[str],
+        extras: Extras,
+    ) -> ImportReport:
+        conversion = self.conversion
+        subject = names[0] + " and the other sources" * (len(names) > 1)
+        if not writer.records:
+            raise DataError(f"{subject}: every record has a placeholder angle; check the columns")
+        lines = [*collection.understood, *extras.understood, *self._trace_lines(), *collection.summary()]
+        if self.drop_placeholders:
+            lines.append(f"dropped {collection.placeholders:,} record(s) with a placeholder angle")
+        if conversion.phase_sign == -1:
+            lines.append("phases negated")
+        if conversion.normalize_z:
+            lines.append("z scaled to length 1")
+        residual = 0.0
+        if self.remove_offset:
+            residual, error = fit.result(subject)
+            lines.append(f"fitted offset {residual:.4g} ± {error:.2g} (at vacuum variance 1/2) removed")
+        offset = conversion.offset + residual / conversion.scale
+        rescaled = offset != 0 or conversion.scale != 1
+        if rescaled:
+            lines.append(f"X = (value {'+' if offset < 0 else '-'} {abs(offset):.6g}) * {conversion.scale:.6g}")
+        if not self.calibrated:
+            lines.append("vacuum variance taken as 1/2")
+        lines += self._detector_lines(detectors)
+        averaged = ", phase-averaged" * collection.phase_averaged
+        lines.append(f"{writer.records:,} records of {collection.modes} mode(s){averaged}")
+        warnings = [*self.warnings, *(text for trace in self._traces for text in trace.warnings), *extras.warnings]
+        warnings += [*collection.warnings, *collection.survey.warnings(), *detectors.warnings()]
+        warnings += [] if self.calibrated else collection.uncalibrated()
+
+        if rescaled or conversion.phase_sign == -1 or conversion.unit == "deg":
+            collection.forget_state()
+        detector = detectors.attributes(subject)
+        attributes = collection.attributes | extras.attributes | detector
+        earlier = [f"earlier: {line}" for line in str(attributes.get("understood", "")).splitlines()]
+        attributes |= {
+            "understood": "\n".join(earlier + lines),
+            "warnings": "\n".join(warnings),
+            "sources": "\n".join(names),
+            "program_version": VERSION,
+        }
+        writer.finish(attributes, collection.state, offset=residual, datasets=collection.datasets | extras.datasets)
+        return ImportReport(
+            writer.records,
+            collection.modes,
+            tuple(lines),
+            tuple(warnings),
+            detector.pop("eta", None),
+            offset,
+            conversion.scale,
+            collection.invalid,
+            collection.placeholders,
+            phase_error=extras.attributes.get("phase_error"),
+            dropped_turning=extras.attributes.get("dropped_turning", 0),
+            **detector,
+        )
+
+
+def _rows(sources: Sources, collection: Collection, detectors: Detectors) -> Iterator[tuple[str, Rows, bool]]:
+    """The source's name, its next rows, and whether the first of them goes on from the last one before."""
+    for item, reading in sources:
+        with open_input(item, reading) as opened:
+            for part, (rows, continues) in enumerate(collection.rows(opened, item.name, reading.phases)):
+                if not part:
+                    detectors.add(opened.detector, item.name, collection.modes)
+                yield item.name, rows, continues

@@ -1,0 +1,82 @@
+"""The options that say how to read files, checked before any file is opened."""
+
+import codecs
+from collections.abc import Mapping, Sequence
+
+from mmtomo_cli.errors import UsageError
+from mmtomo_cli.importers.common.columns import Layout, LayoutError, recognise
+from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.tables.cells import DELIMITERS
+
+_DELIMITERS = {name[:-1]: mark for mark, name in DELIMITERS.items()} | {"\\t": "\t"}
+_DECIMALS = {"point": ".", "comma": ","}
+
+
+def at_most_one(**given: object) -> None:
+    """Refuse options that exclude each other."""
+    flags = ["--" + key.replace("_", "-") for key, value in given.items() if value is not None and value is not False]
+    if len(flags) > 1:
+        raise UsageError(f"{flags[0]} and {flags[1]} exclude each other; give one of them")
+
+
+def column_names(given: str | Sequence[str] | None, flag: str, reading: Reading) -> tuple[str, ...] | None:
+    """The names in --columns, if they make a set of records when read that way."""
+    if given is None:
+        return None
+    names = tuple(name.strip() for name in (given.split(",") if isinstance(given, str) else given))
+    try:
+        reading.layout(Layout.from_option(names))
+    except LayoutError as error:
+        raise UsageError(f"{flag} {','.join(names)}: {error}") from None
+    return names
+
+
+def dataset_names(given: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+    """The array for each role, from `ROLE=NAME` pairs. A name alone is that of x."""
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        items = [given] if isinstance(given, str) else given or ()
+        pairs = [(item.partition("=")[0], item.partition("=")[2]) if "=" in item else ("x", item) for item in items]
+    found: dict[str, str] = {}
+    for role, name in pairs:
+        family = role if role in ("vacuum", "dark") else recognise(role).family
+        role = "x" if family == "x" else role
+        if family is None or role in found or not name:
+            raise UsageError(
+                f"--dataset {role}={name}: give ROLE=NAME once for each of x, psi, theta, z, z_re, z_im, "
+                "weight, count, vacuum or dark that you need"
+            )
+        found[role] = name
+    if len(set(found.values())) < len(found):
+        raise UsageError("--dataset gives one array two roles; for the columns of a table, use --columns")
+    return found
+
+
+def delimiter_mark(given: str | None) -> str | None:
+    """The character that --delimiter names."""
+    return _choice("--delimiter", given, _DELIMITERS)
+
+
+def decimal_mark(given: str | None) -> str | None:
+    """The character that --decimal names."""
+    return _choice("--decimal", given, _DECIMALS)
+
+
+def checked_encoding(given: str | None) -> str | None:
+    """The name in --encoding, if Python knows it as one of text."""
+    try:
+        if given is not None:
+            codecs.getincrementaldecoder(given)
+            "x".encode(given)
+    except (LookupError, ValueError):
+        raise UsageError(f"--encoding {given}: unknown; give a name such as cp1252 or utf-16") from None
+    return given
+
+
+def _choice(flag: str, given: str | None, marks: Mapping[str, str]) -> str | None:
+    if given is None or given in marks.values():
+        return given
+    if given not in marks:
+        raise UsageError(f"{flag} must be one of {', '.join(filter(str.isalpha, marks))}, got '{given}'")
+    return marks[given]

@@ -1,0 +1,213 @@
+"""Finding where the numbers start when no header says what they are."""
+
+import re
+from dataclasses import dataclass, replace
+
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.common.columns import Layout
+from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.tables import cells, header
+from mmtomo_cli.importers.tables.cells import SPACE
+from mmtomo_cli.importers.tables.lines import Lines
+from mmtomo_cli.importers.tables.margins import labels_columns, labels_rows
+from mmtomo_cli.importers.tables.summary_rows import is_summary
+
+_SAMPLE = 200
+_LOOKED_AT = 2000
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first line of numbers (an index from 0), its delimiter, and its number of cells after `skipped` labels."""
+
+    index: int
+    delimiter: str
+    width: int
+    skipped: int = 0
+
+
+def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
+    """The first row of the columns `names`, or with None the first line of nothing but numbers."""
+    above: tuple[int, str] | None = None
+    mixed: tuple[int, str] | None = None
+    for index, line in header.preamble(lines, reading):
+        if not cells.holds_data(line):
+            continue
+        start = _as_row(lines, index, reading, names)
+        if (
+            start
+            and names is None
+            and reading.skip_lines is None
+            and labels_columns(_first_rows(lines, start, 3), start.width, reading)
+        ):
+            continue
+        if start is not None:
+            if reading.skip_lines is None:
+                _check_first_row(lines, start, above)
+            return _settle_commas(lines, start, reading, names)
+        if names is not None and (start := _as_row(lines, index, reading, None)):
+            later = (
+                i for i in range(index + 1, index + _SAMPLE) if lines.peek(i) and _as_row(lines, i, reading, names)
+            )
+            skip = next((f", or add --skip-lines {i} if the records start on line {i + 1}" for i in later), "")
+            raise DataError(
+                f"{lines.name}, line {index + 1}: has {start.width} cell(s), but --columns names "
+                f"{len(names.columns)}; name each (- skips one){skip or ', or check --delimiter'}"
+            )
+        mixed = mixed or ((index, line) if re.search(r"\d[.,]\d", line[:_LOOKED_AT]) else None)
+        above = above if above and _is_damaged_row(above[1]) else (index, line)
+    if above and _is_damaged_row(above[1]):
+        raise DataError(
+            f"{lines.name}, line {above[0] + 1}: {cells.shown(above[1])} is not a row of numbers; "
+            "check --columns and --delimiter"
+        )
+    if mixed:
+        raise DataError(
+            f"{lines.name}, line {mixed[0] + 1}: {cells.shown(mixed[1])} is not a row of numbers alone; "
+            "name the columns with --columns (- skips one)"
+        )
+    raise DataError(f"{lines.name}: holds no records")
+
+
+def without_axis(lines: Lines, start: Start, reading: Reading) -> Start:
+    """The start of a matrix or of a column of shots, past a first column that only labels them."""
+    above = cells.split((lines.peek(start.index - 1) or "") if start.index else "", start.delimiter)
+    if len(above) == start.width > 2 and (label := next(filter(is_summary, above), None)):
+        raise DataError(f"{lines.name}, line {start.index}: the column '{label}' is a summary, not shots; remove it")
+    if start.width > 1 and labels_rows(_first_rows(lines, start, _SAMPLE), start.width, reading):
+        return replace(start, width=start.width - 1, skipped=1)
+    return start
+
+
+def _first_rows(lines: Lines, start: Start, most: int) -> list[list[str]]:
+    return [cells.trimmed(_cells(line, start.delimiter)) or [""] for line in following(lines, start.index, most)]
+
+
+def with_heading(names: Layout, lines: Lines, start: Start, reading: Reading) -> Layout:
+    """The columns, with the units that the lines just above the numbers state."""
+    rows = range(max(start.index - 3, 0), start.index)
+    for index in reversed(rows):
+        found = header.readings_of(lines.peek(index) or "", index, reading)
+        heading = next((h.names for h in found if len(h.names.columns) == len(names.columns) and h.score), None)
+        if heading is None:
+            continue
+        pairs = list(zip(names.columns, heading.columns, strict=True))
+        clashes = tuple(
+            f"line {index + 1} calls a column '{theirs.label}', but it is read as {ours.label}"
+            for ours, theirs in pairs
+            if ours.family and theirs.family and (ours.family == "x") != (theirs.family == "x")
+        )
+        columns = tuple(replace(ours, unit=ours.unit or theirs.unit) for ours, theirs in pairs)
+        names = replace(names, columns=columns, warnings=names.warnings + clashes)
+    return header.with_units(names, lines, rows, reading)
+
+
+def following(lines: Lines, index: int, most: int) -> list[str]:
+    """Up to `most` lines of data from `index` on."""
+    found: list[str] = []
+    while len(found) < most and (line := lines.peek(index)) is not None:
+        if cells.holds_data(line):
+            found.append(line)
+        index += 1
+    return found
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    """The first cells of a line."""
+    if len(line) <= _LOOKED_AT:
+        return cells.split(cells.without_remark(line), delimiter)
+    return cells.split(line[:_LOOKED_AT], delimiter)[:-1]
+
+
+def _as_row(lines: Lines, index: int, reading: Reading, names: Layout | None) -> Start | None:
+    line = lines.peek(index) or ""
+    for delimiter in header.delimiters(reading):
+        if not reading.delimiter and delimiter != SPACE and delimiter not in line[:_LOOKED_AT]:
+            continue
+        found = _cells(line, delimiter)
+        if not reading.delimiter and delimiter == "," and _commas_are_decimal(line, reading, names):
+            continue
+        if names is None:
+            wanted, width = cells.trimmed(found), len(cells.trimmed(cells.split(line, delimiter)))
+            width = len(wanted) if len(line) <= _LOOKED_AT else width
+        else:
+            width = len(names.columns)
+            if not len(cells.trimmed(found)) <= width <= len(found) or _is_setting(lines, index, delimiter):
+                continue
+            wanted = [found[position] for position in names.used.values()]
+        if all(cells.is_number(cell) or cells.is_missing(cell) for cell in wanted) and any(
+            cells.is_number(cell) or re.search(r"\w", cell) for cell in wanted
+        ):
+            return Start(index, delimiter, width)
+    return None
+
+
+def _commas_are_decimal(line: str, reading: Reading, names: Layout | None) -> bool:
+    if '"' in line or "." in line:
+        return False
+    return reading.decimal == "," or (names is not None and len(names.columns) == 1 and line.count(",") == 1)
+
+
+def _is_setting(lines: Lines, index: int, delimiter: str) -> bool:
+    """Whether a line such as `Points,1000` has a word where the rows below it have numbers."""
+    words = [
+        position
+        for position, cell in enumerate(_cells(lines.peek(index) or "", delimiter))
+        if not cells.is_number(cell) and not cells.is_missing(cell)
+    ]
+    if not words:
+        return False
+    rows = [_cells(line, delimiter) for line in following(lines, index + 1, _SAMPLE)][-5:]
+    return any(
+        2 * sum(position < len(row) and cells.starts_as_number(row[position]) for row in rows) > len(rows)
+        and not cells.starts_as_number(_cells(lines.peek(index) or "", delimiter)[position])
+        for position in words
+    )
+
+
+def _is_damaged_row(line: str) -> bool:
+    """Whether a line that is not all numbers has a measured value in every cell."""
+    found = [cell for cell in re.split(r"[,;|\t]", line[:_LOOKED_AT]) if cell.strip()]
+    measured = [cell for cell in found if re.search(r"\d\.\d", cell) or cells.is_number(cell.strip())]
+    letters = max((len(re.findall(r"[^\W\d]", cell)) for cell in found), default=0)
+    return len(measured) == len(found) and letters <= 8 and not re.search(r"[:=]|\d\.\d+\.\d", line)
+
+
+def _check_first_row(lines: Lines, start: Start, above: tuple[int, str] | None) -> None:
+    if above and _is_damaged_row(above[1]):
+        raise DataError(
+            f"{lines.name}, line {above[0] + 1}: {cells.shown(above[1])} is not a row of numbers; "
+            f"correct it, or add --skip-lines {start.index} if it is a title"
+        )
+    first, *rest = (_cells(line, start.delimiter) for line in following(lines, start.index, 20))
+    first, later = [cell for cell in first if cell], [row[-1] for row in map(cells.trimmed, rest) if row]
+    if len(later) < 3 or not all(cell.isascii() and cell.isdecimal() and len(cell) < 20 for cell in first):
+        return
+    if not all(re.fullmatch(r"[-+]?\d*\.\d+([eE][-+]?\d+)?", cell, re.A) for cell in later):
+        return
+    # pandas numbers its columns, and some programs write the length first.
+    numbered = first == [str(position) for position in range(len(first))]
+    if numbered or int(first[-1]) > 20 * max(abs(float(cell)) for cell in later):
+        raise DataError(
+            f"{lines.name}, line {start.index + 1}: {cells.shown(lines.peek(start.index) or '')} looks like "
+            f"a heading, not a record; add --skip-lines {start.index + 1}"
+        )
+
+
+def _settle_commas(lines: Lines, start: Start, reading: Reading, names: Layout | None) -> Start:
+    """`0,53` is two whole numbers or one decimal, and only a leading zero after the comma tells."""
+    if reading.delimiter or reading.decimal or start.delimiter not in (",", SPACE):
+        return start
+    sample = "\n".join(line[:_LOOKED_AT] for line in following(lines, start.index, _SAMPLE))
+    if "." in sample or '"' in sample or "," not in sample or (start.delimiter == SPACE and start.width > 1):
+        return start
+    one_comma = all(re.fullmatch(r"\s*\S[^,\s]*(,\d[^,\s]*)?\s*", line) for line in sample.split("\n"))
+    if re.search(r",0\d", sample) or (one_comma and re.search(r"(?m)^\s*-0,\d", sample)):
+        if one_comma and (names is None or len(names.columns) == 1):
+            return Start(start.index, SPACE, 1)
+    elif not one_comma or (names is not None and len(names.columns) > 1):
+        return start
+    raise DataError(
+        f"{lines.name}, line {start.index + 1}: the commas may separate cells or mark decimals; "
+        "add --delimiter comma or --decimal comma"
+    )

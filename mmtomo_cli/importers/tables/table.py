@@ -1,0 +1,156 @@
+"""The rows of a table, a piece at a time: in bulk where they are regular, else cell by cell."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.common.reading import BadValue, Reading
+from mmtomo_cli.importers.tables import cells
+from mmtomo_cli.importers.tables.cells import SPACE, CellError, Numbers
+from mmtomo_cli.importers.tables.lines import LONG_LINE, Lines
+from mmtomo_cli.importers.tables.summary_rows import SummaryRows
+from mmtomo_cli.storage.unwritten import DROP_HINT
+
+_SAMPLE = 50
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where a table starts (a line index from 0), how its lines split, and its columns that are read."""
+
+    start: int
+    delimiter: str
+    width: int
+    used: Mapping[str, int]
+
+
+def parse_fast(lines: list[str], delimiter: str, dtype: np.dtype, numbers: Numbers) -> Array | None:
+    """The lines by numpy.loadtxt, or None where its reading might differ from that of `Numbers`."""
+    text = lines[0] if len(lines) == 1 else "" if numbers.decimal == "." else "\n".join(lines)
+    if numbers.decimal is None and ("." in text or ("," in text and delimiter != ",")):
+        return None
+    if numbers.decimal == ",":
+        if "." in text or delimiter == ",":
+            return None
+        lines = text.replace(",", ".").split("\n")
+    if not lines[0].strip():
+        return None
+    try:
+        separator = None if delimiter == SPACE else delimiter
+        return np.loadtxt(lines, dtype, comments=None, delimiter=separator, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+
+
+class Table:
+    """Iterates over (the values of each used column, their line numbers)."""
+
+    def __init__(self, lines: Lines, grid: Grid, reading: Reading) -> None:
+        self.numbers = Numbers(reading.decimal)
+        self._lines, self._grid, self._drop_invalid = lines, grid, reading.drop_invalid
+        # Files joined end to end repeat their heading.
+        above = ((lines.peek(index) or "").strip() for index in range(grid.start))
+        self._heading = {line for line in above if not cells.starts_as_number(line)}
+        first = cells.split(cells.without_remark(lines.peek(grid.start) or ""), grid.delimiter)
+        # numpy.savetxt writes every column of a complex array as complex.
+        self._real = [role for role in grid.used if role.rstrip("0123456789") != "z"]
+        written_complex = {index for index, cell in enumerate(first) if cell.endswith(("j", "j)"))}
+        self._kinds = {
+            r: float if r in self._real and i not in written_complex else complex for r, i in grid.used.items()
+        }
+        sample = list(filter(cells.holds_data, lines.at_hand(grid.start, _SAMPLE)))
+        self.summaries = SummaryRows(sample, grid.delimiter, grid.width, set(grid.used.values()))
+        # A row may leave out remarks at its end, but a number that is absent may have shifted the others.
+        numeric = [index for index, cell in enumerate(first[: grid.width]) if cells.is_number(cell)]
+        self._fewest = grid.width if grid.delimiter == SPACE else max(*grid.used.values(), *numeric, 0) + 1
+        roles = {index: role for role, index in grid.used.items()}
+        # Unused columns are kept as one character, so that loadtxt still counts the cells of every line.
+        self._dtype = np.dtype(
+            [
+                (roles[index], self._kinds[roles[index]]) if index in roles else (f"unused{index}", "U1")
+                for index in range(max(len(first), self._fewest) if not any(first[grid.width :]) else grid.width)
+            ]
+        )
+        with suppress(CellError):
+            self._values(first + [""] * grid.width)
+
+    def __iter__(self) -> Iterator[tuple[dict[str, Array], Sequence[int]]]:
+        number = self._grid.start + 1
+        for piece in self._lines.rest(self._grid.start):
+            lines = (piece.replace("*^", "e") if "*" in piece else piece).split("\n")
+            if lines.pop():
+                raise DataError(
+                    f"{self._lines.name}, line {number + len(lines)}: longer than the {LONG_LINE:,} "
+                    "characters that a row of a table may have"
+                )
+            rows, numbers = self._parse(*self.summaries.without(piece, lines, range(number, number + len(lines))))
+            number += len(lines)
+            if len(rows):
+                yield {role: self._column(rows, role, numbers) for role in self._grid.used}, numbers
+        try:
+            self.numbers.check_settled()
+        except CellError as error:
+            raise DataError(f"{self._lines.name}: {error}") from None
+
+    def _column(self, rows: Array, role: str, numbers: Sequence[int]) -> Array:
+        values = rows[role]
+        if role not in self._real or self._kinds[role] is float:
+            return values
+        if (imaginary := np.abs(values.imag) > 0).any():
+            raise BadValue(
+                f"{self._lines.name}, line {numbers[int(np.argmax(imaginary))]}: {role} has an imaginary part, "
+                "which only z may have; check which column is which"
+            )
+        return values.real
+
+    def _parse(self, lines: list[str], numbers: Sequence[int]) -> tuple[Array, Sequence[int]]:
+        # A comment mark in an unused first column would not stop loadtxt.
+        if lines and 0 in self._grid.used.values() and (rows := self._fast(lines)) is not None:
+            return rows, numbers
+        kept = [
+            index
+            for index, line in enumerate(lines)
+            if (line[:1].isalnum() or line[:1] == "-" or cells.holds_data(line)) and line.strip() not in self._heading
+        ]
+        lines, numbers = [lines[index] for index in kept], [numbers[index] for index in kept]
+        if lines and (rows := self._fast(lines)) is not None:
+            return rows, numbers
+        kept = [i for i, line in enumerate(lines) if line.strip().removeprefix("\ufeff") not in self._heading]
+        values = [self._slow(lines[index], numbers[index]) for index in kept]
+        return np.array(values, list(self._kinds.items())), [numbers[index] for index in kept]
+
+    def _fast(self, lines: list[str]) -> Array | None:
+        rows = parse_fast(lines, self._grid.delimiter, self._dtype, self.numbers)
+        # Fewer rows than lines means blank lines, or a stray quote that swallowed some.
+        if rows is None or len(rows) != len(lines):
+            return None
+        beyond = range(self._grid.width, len(self._dtype.names or ()))
+        return None if any((rows[f"unused{index}"] != "").any() for index in beyond) else rows
+
+    def _slow(self, line: str, number: int) -> tuple[complex, ...]:
+        grid, place = self._grid, f"{self._lines.name}, line {number}"
+        found = cells.split(cells.without_remark(line), grid.delimiter)
+        if (size := len(cells.trimmed(found))) > grid.width:
+            raise DataError(
+                f"{place}: {cells.shown(line)} has {size} cells, but the table has {grid.width}; "
+                "correct the line, or check --delimiter and --columns"
+            )
+        if len(found) < self._fewest:
+            if self._drop_invalid:
+                return (math.nan,) * len(grid.used)
+            raise BadValue(f"{place}: {cells.shown(line)} has {len(found)} of {grid.width} cells; {DROP_HINT}")
+        try:
+            return self._values(found)
+        except CellError as error:
+            raise BadValue(f"{place}: {error}") from None
+
+    def _values(self, found: list[str]) -> tuple[complex, ...]:
+        return tuple(
+            (self.numbers.complex if self._kinds[role] is complex else self.numbers.real)(found[index])
+            for role, index in self._grid.used.items()
+        )

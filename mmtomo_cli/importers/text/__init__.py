@@ -1,1 +1,0 @@
-"""Delimited text, as people and instruments save it."""

@@ -1,0 +1,88 @@
+"""`--mode find` finds the light's mode, and nothing in noise."""
+
+import numpy as np
+import pytest
+
+from mmtomo_cli import extract
+from tests.importers.scanned.scans import gaussian
+from tests.importers.traces.captures import Scope, photon, two_sided, unit
+from tests.importers.traces.test_extract import stored
+from tests.shell import ROOT
+
+MODE = two_sided(48, 22, 5)
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def find(signals, vacuum, **options):
+    names = [f"signal{number}.npy" for number in range(len(signals))]
+    for name, codes in zip([*names, "vacuum.npy"], [*signals, vacuum], strict=True):
+        np.save(name, codes)
+    options = {"phase_averaged": "phases" not in options, **options}
+    return extract(names, "out.h5", mode="find", vacuum="vacuum.npy", force=True, **options)
+
+
+def test_a_photon_has_its_mode_and_its_share():
+    rng = np.random.default_rng(1)
+    scope, x = Scope(rng, samples=48, lag=0.8, gain=25, baseline=40), photon(20_000, rng)
+    np.save("dark.npy", scope.dark(3000))
+    report = find([scope.capture(20_000, (MODE, x))], scope.capture(20_000), dark="dark.npy")
+    overlap = report.mode @ unit(scope.filtered(MODE))
+    assert overlap > 0.995 and not report.warnings
+    share = (stored().var() - 0.5) / (1 - 10 ** (-report.clearance / 10))
+    assert share == pytest.approx(0.7, abs=0.04) and abs(stored().mean()) < 0.03
+    assert np.corrcoef(stored(), x)[0, 1] > 0.96
+    assert report.eigenvalues[0] == pytest.approx(1.3, abs=0.1) and abs(report.eigenvalues[1]) < 0.12
+
+
+def test_vacuum_gives_no_photons_and_is_flagged():
+    scores = []
+    for seed in range(16):
+        scope = Scope(np.random.default_rng(seed), samples=48, baseline=25, gain=40)
+        (warning,) = find([scope.capture(2000)], scope.capture(2000)).warnings
+        assert "no mode stands out" in warning
+        scores.append((2 * stored().var() - 1) / np.sqrt(4 / 2000))
+    # A mode fitted to the same segments is several standard errors off every time.
+    assert abs(np.mean(scores)) < 1.0 and 0.6 < np.std(scores) < 1.7
+
+
+def test_one_sign_serves_all_files_and_a_displacement_shows_the_mode():
+    rng, psi = np.random.default_rng(2), np.arange(6) * np.pi / 3
+    scope = Scope(rng, samples=48, lag=0.5, gain=25, noise=1)
+    files = [scope.capture(1001, (MODE, gaussian(np.full(1001, it), rng, alpha=1 + 0.5j))) for it in psi]
+    assert not find(files, scope.capture(6000), phases=psi).warnings
+    expected = np.sqrt(2) * (np.cos(psi) + 0.5 * np.sin(psi))
+    assert stored().reshape(6, -1).mean(axis=1) == pytest.approx(expected, abs=0.08)
+
+
+def test_a_squeezed_mode_is_found_by_its_lack_of_noise():
+    rng = np.random.default_rng(3)
+    scope = Scope(rng, samples=48, lag=0.5, gain=30, noise=1)
+    report = find([scope.capture(12_000, (MODE, rng.normal(0, np.sqrt(0.125), 12_000)))], scope.capture(12_000))
+    assert report.mode @ MODE > 0.97 and stored().var() == pytest.approx(0.135, abs=0.015) and not report.warnings
+
+
+def test_a_second_mode_a_changed_level_and_a_noisy_mode_are_told():
+    rng = np.random.default_rng(4)
+    scope, odd = Scope(rng, samples=48, lag=0.8, gain=30), unit(MODE * (np.arange(48) - 22))
+    odd, vacuum = unit(odd - (odd @ MODE) * MODE), scope.capture(8000)
+    (warning,) = find([scope.capture(8000, (MODE, photon(8000, rng)), (odd, photon(8000, rng, 0.2)))], vacuum).warnings
+    assert "second mode" in warning
+    (warning,) = find([scope.capture(8000, (MODE, photon(8000, rng))) * 1.03], vacuum).warnings
+    assert "outside the mode its variance is 1.0" in warning
+    (warning,) = find([scope.capture(600, (MODE, photon(600, rng)))], vacuum).warnings
+    assert "so noisy" in warning
+
+
+def test_long_segments_are_searched_coarsely_or_in_a_window():
+    rng, mode = np.random.default_rng(5), two_sided(601, 450, 12)
+    scope = Scope(rng, samples=601, lag=0.5, gain=15, noise=1)
+    traces = [scope.capture(1000, (mode, rng.normal(0, 4, 1000)))], scope.capture(1000)
+    coarse, fine = find(*traces), find(*traces, window="400:500")
+    assert 0.98 < coarse.mode @ mode < fine.mode @ mode and not fine.mode[:400].any()
+    assert np.linalg.norm(coarse.mode) == pytest.approx(1) and coarse.mode[450] == coarse.mode[451]
+
+
+def test_the_sample_capture_holds_its_photon():
+    signal, vacuum, dark = (ROOT / "sample_data" / f"photon_{kind}.npz" for kind in ("signal", "vacuum", "dark"))
+    report = extract(signal, "out.h5", mode="find", vacuum=vacuum, dark=dark, phase_averaged=True, strict=True)
+    assert (stored().var() - 0.5) / (1 - 10 ** (-report.clearance / 10)) == pytest.approx(0.75, abs=0.04)
