@@ -1,5 +1,6 @@
 """Whatever a release offered is still there, unchanged. More may be added."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -10,14 +11,14 @@ from tests.release.surface import PARTS
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
 
 
-def lost(released, current, path=()):
-    """The paths in `released` that `current` lacks, or where it holds another value."""
+def lost(released, now, path=()):
+    """The paths in `released` that `now` lacks, or where it holds another value."""
     if not isinstance(released, dict):
-        return [] if released in (current, "required") else [(*path, f"{released} became {current}")]
+        return [] if released in (now, "required") else [(*path, f"{released} became {now}")]
     return [
         found
         for key, value in released.items()
-        for found in (lost(value, current[key], (*path, key)) if key in current else [(*path, key)])
+        for found in (lost(value, now[key], (*path, key)) if key in now else [(*path, key)])
     ]
 
 
@@ -26,12 +27,26 @@ def released(release, part):
     return {key.removeprefix(f"{part}: "): value for key, value in entries if key.startswith(f"{part}: ")}
 
 
+@functools.cache
+def current(part):
+    return PARTS[part]()
+
+
 @pytest.mark.parametrize("part", PARTS)
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_nothing_released_is_lost(release, part):
-    then, now = released(release, part), PARTS[part]()
+    then, now = released(release, part), current(part)
     assert len(then) > 5
     assert lost(then, now) == []
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_nothing_new_is_required(release):
+    for command, then in released(release, "flags").items():
+        assert {flag for flag, now in current("flags")[command].items() if now["required"]} <= then.keys(), command
+    for name, then in released(release, "python").items():
+        now = current("python")[name].get("parameters", {})
+        assert {key for key in now if now[key]["default"] == "required"} <= then.get("parameters", now).keys(), name
 
 
 def test_a_loss_is_noticed():
