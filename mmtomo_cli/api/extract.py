@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -60,6 +59,7 @@ def extract(
     for_plot: bool = False,
     strict: bool = False,
     force: bool = False,
+    settings_file: PathName | None = None,
 ) -> ExtractReport:
     """Write one record for each segment: X = mode · segment, calibrated as by `import_records`.
 
@@ -71,14 +71,15 @@ def extract(
     Times are such as "12.5ns" or 1.25e-8, or 25 for samples.
     dataset: the array or channel for x, psi, vacuum or dark, such as "x=ch1". transpose: segments are columns.
     for_plot: with a given mode, also measure the covariance that `plot` shows.
-    As in `import_records`: phases, phase_from_name, phase_averaged, scanned, degrees, radians, phase_sign,
-    vacuum_variance, offset, remove_offset, efficiency, clearance, phase_jitter, eta_error, vacuum_error,
+    As in `import_records`: settings_file, phases, phase_from_name, phase_averaged, scanned, degrees, radians,
+    phase_sign, vacuum_variance, offset, remove_offset, efficiency, clearance, phase_jitter, eta_error, vacuum_error,
     drop_invalid, drop_placeholders, keep_zeros and strict. Nothing is printed: read the report's `warnings`.
     """
-    paths = {"x": _listed(traces), "vacuum": _listed(vacuum), "dark": _listed(dark)}
+    signal = options.listed_files(traces)
+    paths = {"x": signal, "vacuum": options.vacuum_files(vacuum, signal), "dark": options.listed_files(dark)}
     everything = [path for group in paths.values() for path in group]
     finds = isinstance(mode, str) and mode == "find"
-    mode_file = [mode] if isinstance(mode, str | os.PathLike) and not finds and _is_file(mode) else []
+    mode_file = [mode] if isinstance(mode, str | os.PathLike) and not finds and options.is_file(mode) else []
     datasets = _datasets(dataset)
     if not paths["x"] or [*everything, *mode_file].count(STREAM) > 1:
         raise UsageError("give at least one file of traces, and - at most once")
@@ -114,6 +115,7 @@ def extract(
             vacuum=extraction.trace("vacuum"),
             dark=extraction.trace("dark"),
             dataset={role: name for role, name in datasets.items() if role in ("vacuum", "dark")},
+            settings_file=settings_file,
             phases=phases,
             phase_from_name=phase_from_name,
             phase_averaged=phase_averaged,
@@ -136,22 +138,6 @@ def extract(
             force=force,
         )
         return extraction.report(imported)
-
-
-def _listed(given: PathName | Sequence[PathName] | None) -> list[PathName]:
-    """The files, with each pattern that is not itself a file replaced by its matches, numbers in rising order."""
-
-    def by_number(name: str) -> list[str]:
-        return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
-
-    found: list[PathName] = []
-    for path in [] if given is None else [given] if isinstance(given, str | os.PathLike) else given:
-        found += [path] if _is_file(path) else sorted(glob.glob(os.fspath(path)), key=by_number) or [path]
-    return found
-
-
-def _is_file(path: PathName) -> bool:
-    return path == STREAM or os.path.exists(path)
 
 
 def _described(mode: PathName | ArrayLike) -> Shape | np.ndarray:

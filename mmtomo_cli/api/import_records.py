@@ -15,9 +15,11 @@ from mmtomo_cli.importers.guards.file_order import check_not_counted, check_orde
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.cleaning import Conversion
 from mmtomo_cli.importers.pipeline.job import ImportReport, Job
-from mmtomo_cli.importers.pipeline.vacuum import read_vacuum
+from mmtomo_cli.importers.pipeline.listings import Listing, read_settings_file
+from mmtomo_cli.importers.pipeline.pairing import Paired, pair
+from mmtomo_cli.importers.pipeline.vacuum import read_vacuum, read_vacuums
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
-from mmtomo_cli.storage.streams import as_input, check_distinct
+from mmtomo_cli.storage.streams import Input, as_input, check_distinct
 
 __all__ = ["ImportReport", "import_records"]
 
@@ -35,7 +37,7 @@ def import_records(
     radians: bool = False,
     phase_sign: int = 1,
     normalize_z: bool = False,
-    vacuum: PathName | None = None,
+    vacuum: PathName | Sequence[PathName] | None = None,
     vacuum_columns: str | Sequence[str] | None = None,
     vacuum_variance: float | None = None,
     offset: float | None = None,
@@ -58,39 +60,61 @@ def import_records(
     sheet: str | None = None,
     keep_zeros: bool = False,
     scanned: bool = False,
+    settings_file: PathName | None = None,
+    noise_powers: bool = False,
+    band: str | Sequence[float] | None = None,
+    power_unit: str | None = None,
 ) -> ImportReport:
     """Write X = (value − offset) / √(2 · vacuum variance) and angles in radians as a records file.
 
     sources: text, Excel, NumPy, MATLAB or HDF5 files; `-` is standard input. output: the file. force: replace it.
     columns: roles in file order, such as "psi,x". dataset: the array for a role, such as "x=volts".
     transpose: settings are a matrix's columns. phases: of each file or row. phase_from_name: as in quad_30deg.npy.
+    settings_file: a table of settings, as `plan` writes; the k-th file, row or run of records belongs to the k-th.
     phase_averaged: the phases were random. degrees, radians: the unit of the angles.
     scanned: the phase of one mode was swept; recover it from the records, which are in time order.
     phase_sign: −1 if the data use exp(+iψ). normalize_z: accept coefficients of any length.
     vacuum, vacuum_columns: a trace that gives the scale and the offset. vacuum_variance, offset: the same as numbers.
+    A vacuum with a file, row or run for each setting scales each by its own; a name may be a pattern such as vac*.npy.
     remove_offset: fit the offset. dark: a trace with the local oscillator blocked, which gives the clearance.
     efficiency (η, or one for each mode), clearance (dB), phase_jitter (rad), eta_error, vacuum_error (relative): the
     detector to record. They override what the sources and the vacuum trace give.
     drop_invalid: leave out NaN, and records never written. keep_zeros: take long runs of zeros for data.
     drop_placeholders: leave out angles such as −999. sheet: the sheet of a workbook.
     delimiter, decimal, encoding, skip_lines: how text is read; detected by default.
+    noise_powers: the files are a table of noise powers, or a spectrum analyser's traces, as are vacuum and dark.
+    band: (low, high) or "LOW:HIGH", the part of those traces to use. power_unit: dbm, db, power or amplitude.
     Nothing is printed: read the report's `warnings`. strict: raise the first of them, and write nothing.
     """
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+    vacuums = options.vacuum_files(vacuum, paths)
+    vacuum = vacuums or None
     options.at_most_one(degrees=degrees, radians=radians)
-    options.at_most_one(phases=phases, phase_from_name=phase_from_name, phase_averaged=phase_averaged, scanned=scanned)
+    options.at_most_one(
+        phases=phases,
+        phase_from_name=phase_from_name,
+        phase_averaged=phase_averaged,
+        scanned=scanned,
+        settings_file=settings_file,
+    )
     options.at_most_one(vacuum=vacuum, vacuum_variance=vacuum_variance)
     options.at_most_one(vacuum=vacuum, offset=offset)
     options.at_most_one(offset=offset, remove_offset=remove_offset)
     options.at_most_one(dark=dark, clearance=clearance)
     _check_numbers(phase_sign, vacuum_variance, offset, skip_lines)
+    for_shots = {"phase_averaged": phase_averaged, "vacuum_variance": vacuum_variance, "offset": offset}
+    for key, value in (for_shots | {"remove_offset": remove_offset, "vacuum_columns": vacuum_columns}).items():
+        options.at_most_one(noise_powers=noise_powers, **{key: value})
+    if not noise_powers and (band is not None or power_unit is not None):
+        raise UsageError("--band and --power-unit need --noise-powers")
     detector = given_fields(
         eta=efficiency, clearance=clearance, phase_jitter=phase_jitter, eta_error=eta_error, vacuum_error=vacuum_error
     )
     calibrated = vacuum is not None or vacuum_variance is not None
     if dark is not None and not calibrated:
         raise UsageError("--dark needs the vacuum's level to compare with; add --vacuum FILE or --vacuum-variance V")
-    if not paths or [*paths, vacuum, dark].count(STREAM) > 1:
+    everything = [path for path in (*paths, *vacuums, dark, settings_file) if path is not None]
+    if not paths or everything.count(STREAM) > 1:
         raise UsageError("give at least one source, and - at most once")
     datasets = options.dataset_names(dataset)
     inside = {kind: datasets.pop(kind, None) for kind in ("vacuum", "dark")}
@@ -131,20 +155,51 @@ def import_records(
         scanned=scanned,
         warnings=doubts,
     )
-    protected = [path for path in (*paths, vacuum, dark) if path is not None and path != STREAM]
+    protected = [path for path in everything if path != STREAM]
     with atomic_output(output, force=force, inputs=protected) as target, ExitStack() as stack:
         inputs = [as_input(path, stack) for path in paths]
         check_distinct(inputs)
-        for kind, path, use in (("vacuum", vacuum, job.calibrate), ("dark", dark, job.take_clearance)):
-            if path is not None:
-                trace = as_input(path, stack)
-                for item in () if inside[kind] or trace_columns else inputs:
-                    check_distinct([item, trace], f"; for a trace inside it, add --dataset {kind}=NAME")
-                use(read_vacuum(trace, reading, trace_columns, inside[kind], kind))
-        report = job.run([(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)], target)
+        traces = {"vacuum": [as_input(path, stack) for path in vacuums]}
+        traces["dark"] = [] if dark is None else [as_input(dark, stack)]
+        for kind, files in traces.items():
+            if files and not (inside[kind] or trace_columns):
+                check_distinct([*inputs, *files], f"; for a trace inside it, add --dataset {kind}=NAME")
+        listing = None if settings_file is None else read_settings_file(as_input(settings_file, stack))
+        paired = [Paired(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)]
+        if noise_powers:
+            from mmtomo_cli.importers.pipeline.powers import PowersJob
+
+            powers = PowersJob(job, reading, options.band(band), options.power_unit(power_unit), datasets | inside)
+            report = powers.run(paired, listing, traces, target)
+        else:
+            report = job.run(_calibrated(job, paired, listing, traces, trace_columns, inside), target)
         if strict and report.warnings:
             raise DataError(f"{report.warnings[0]} (a warning, fatal under --strict)")
         return report
+
+
+def _calibrated(
+    job: Job,
+    sources: list[Paired],
+    listing: Listing | None,
+    traces: Mapping[str, Sequence[Input]],
+    columns: tuple[str, ...] | None,
+    inside: Mapping[str, str | None],
+) -> list[Paired]:
+    """The sources paired with their settings, once the job has been given the vacuum and the dark trace."""
+    like = sources[0].reading
+    if listing:
+        sources, doubts = pair(listing, [source.item for source in sources], like)
+        job.understood.append(listing.understood)
+        job.warnings += doubts
+    if traces["vacuum"]:
+        vacuum, sources = read_vacuums(traces["vacuum"], sources, columns, inside["vacuum"])
+        job.calibrate(vacuum)
+    if listing and not (job.conversion.normalize_z or (traces["vacuum"] and vacuum.own)):
+        job.warnings += listing.uneven_lengths()
+    for dark in traces["dark"]:
+        job.take_clearance(read_vacuum(dark, sources[0].reading, columns, inside["dark"], "dark"))
+    return sources
 
 
 def _check_numbers(phase_sign: int, variance: float | None, offset: float | None, skip: int | None) -> None:

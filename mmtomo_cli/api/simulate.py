@@ -16,7 +16,7 @@ from mmtomo_cli.engine.blocks import shard_span
 from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
-from mmtomo_cli.errors import StorageError, UsageError
+from mmtomo_cli.errors import DataError, StorageError, UsageError
 from mmtomo_cli.importers.pipeline.inputs import Records
 from mmtomo_cli.limits import MAX_SEED, check_range, check_shard
 from mmtomo_cli.resources import check_memory, size_text
@@ -25,7 +25,6 @@ from mmtomo_cli.states.state import State
 from mmtomo_cli.states.stored import to_arrays
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 from mmtomo_cli.storage.records_layout import LaidOutFile, stored_type
-from mmtomo_cli.storage.settings_files import read_settings
 from mmtomo_cli.version import VERSION
 
 
@@ -53,7 +52,7 @@ def simulate(
     state: a name such as "squeezed:r=0.5", an .npz file, a ρ or Gaussian result or its file, or a state object.
     efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
     phase_jitter: the standard deviation of the overall phase, in radians.
-    design: gauss, paper-q, paper-moments, random, sobol, minimal or pairs.
+    design: gauss, paper-q, paper-moments, random, sobol, minimal, pairs or balanced-pairs.
     angles, phases: steps on each axis of a grid; `phases` also for pairs. settings: how many, for random and sobol.
     order: what a minimal design must determine. shots: at each setting.
     settings_file: a CSV file of settings and shots, as `plan` writes it, in place of a design.
@@ -186,7 +185,11 @@ def _plan(
 
 
 def _design_in(path: PathName, state: State, phase_averaged: bool) -> Design:
+    from mmtomo_cli.importers.pipeline.listings import read_settings
+
     z, shots = read_settings(path)
+    if shots is None:
+        raise DataError(f"{path}: has no column shots, which a simulation needs")
     if z.shape[1] != state.modes:
         raise UsageError(f"{path}: its settings have {z.shape[1]} mode(s), but {state.label} has {state.modes}")
     return listed_design(os.fspath(path), z, shots, phase_averaged)

@@ -17,9 +17,12 @@ from mmtomo_cli.cli.options import strict_quiet_force
 )
 @phase_options
 @click.option("--normalize-z", is_flag=True, help="Accept coefficients z of any length.")
-@click.option("--vacuum", metavar="FILE", help="Vacuum trace, which gives the scale and the offset.")
+@click.option("--vacuum", multiple=True, metavar="FILE", help="Vacuum trace, or one for each setting; gives the scale.")
 @click.option("--vacuum-columns", metavar="LIST", help="Columns of the vacuum and dark traces, if they differ.")
 @click.option("--dark", metavar="FILE", help="Trace with the local oscillator blocked, which gives the clearance.")
+@click.option("--noise-powers", is_flag=True, help="The files hold a spectrum analyser's powers, not shots.")
+@click.option("--band", metavar="LOW:HIGH", help="Noise powers: the part of each trace to use, by its first column.")
+@click.option("--power-unit", metavar="NAME", help="dbm, db, power or amplitude, where the files state none.")
 @calibration_options
 @click.option("--keep-zeros", is_flag=True, help="Take long runs of zeros for data, not for records never written.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook that has several.")

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.importers.pipeline.job import ImportReport
 
 phase_options = together(
+    click.option("--settings-file", metavar="FILE", help="Setting of each file, row or run, as plan writes them."),
     click.option("--phase-from-name", is_flag=True, help="Each file is one phase, as in quad_-30deg.npy."),
     click.option("--phases", metavar="LIST", help="Phase of each file or matrix row: 0,30,60 or LO:HI:COUNT."),
     click.option("--phase-averaged", is_flag=True, help="The phases were random; none are stored."),

@@ -8,7 +8,7 @@ from mmtomo_cli.cli import options
 from mmtomo_cli.cli.console import Reporter
 from mmtomo_cli.errors import UsageError
 
-_DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal", "pairs"]
+_DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal", "pairs", "balanced-pairs"]
 
 
 @click.command("simulate", short_help="Draw records from a known state.")
@@ -64,6 +64,7 @@ def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) ->
       minimal        the fewest settings that give the moments of --order
       pairs          each pixel, (e_j + e_k) and (e_j + i e_k), at three phases;
                      gives the covariance of tens of modes
+      balanced-pairs also (e_j - e_k) and (e_j - i e_k); shows unequal LO power
 
     \b
     Example:

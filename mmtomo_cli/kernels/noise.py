@@ -1,6 +1,7 @@
 """Fixed stand-ins for random noise of a given covariance, so that errors can be carried through any function."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +11,8 @@ from mmtomo_cli.arrays import Array
 _FEWEST_DRAWS, _MOST_DRAWS = 64, 256
 # Up to this size the symmetric root is taken, which needs no positive matrix. Beyond, Cholesky's is much quicker.
 _SMALL = 400
+PER_DECIBEL = math.log(10) / 10
+"""The relative change of a power that one decibel is, for small changes."""
 
 
 def square_root(covariance: Array) -> Array:
@@ -42,6 +45,22 @@ def _mixing(rows: int) -> Array:
     count = min(max(rows, _FEWEST_DRAWS), _MOST_DRAWS)
     normal = np.random.default_rng(0).standard_normal((count, rows))
     return np.linalg.qr(normal)[0] * math.sqrt(count) if 0 < rows <= count else normal
+
+
+def correlation_length(residuals: Sequence[Array], fitted: int = 1) -> float:
+    """τ = 1 + 2 Σ_k ρ_k ≥ 1, so that the mean of n points has the variance σ² τ/n. The series share their ρ_k.
+
+    The sum stops where ρ_2m + ρ_(2m+1) first fails to be positive (Geyer, Statistical Science 7, 473). Fitting
+    `fitted` smooth terms to each series has lowered every ρ_k by about fitted · τ/n, which is put back.
+    """
+    points = min(map(len, residuals))
+    spectra = [np.abs(np.fft.rfft(r, 2 * len(r))) ** 2 for r in residuals if r.any()]
+    if not spectra or points < 4:
+        return 1.0
+    lagged = np.array([np.fft.irfft(spectrum)[: points // 2 * 2] for spectrum in spectra])
+    pairs = (lagged / lagged[:, :1]).mean(axis=0).reshape(-1, 2).sum(axis=1)
+    used = int(np.argmin(np.append(pairs, 0) > 0))
+    return max(float(2 * pairs[:used].sum() - 1) / max(1 - fitted * (4 * used - 1) / points, 0.5), 1.0)
 
 
 def chi_square_tail(chi_square: float, freedom: float) -> float:

@@ -25,6 +25,7 @@ _TAKES = {
     "sobol": ("settings",),
     "minimal": ("order",),
     "pairs": ("phases",),
+    "balanced-pairs": ("phases",),
 }
 _GAUSS_SIZES = {1: (1, 48), 2: (10, 21), 3: (7, 13), 4: (4, 7), 5: (3, 5), 6: (2, 5)}
 _PAPER_SHOTS = {"paper-q": 50, "paper-moments": 200}
@@ -103,9 +104,9 @@ def make_design(
         table = _fewest_settings(modes, order or 2, phase_averaged)
         size = len(table)
         return Design(name, modes, size, shots or -(-_DEFAULT_RECORDS // size), lambda a, b: table[a:b])
-    if name == "pairs":
-        check_memory(80.0 * modes**3 * (phases or 3), "this design", "lower --phases")
-        z = pixels_and_pairs(modes, phases or 3)
+    if name in ("pairs", "balanced-pairs"):
+        check_memory(160.0 * modes**3 * (phases or 3), "this design", "lower --phases")
+        z = pixels_and_pairs(modes, phases or 3, balanced=name != "pairs")
         z = np.unique(np.abs(z).round(15), axis=0) + 0j if phase_averaged else z
         return listed_design(name, z, np.full(len(z), shots or -(-_DEFAULT_RECORDS // len(z))), phase_averaged)
     axes = grid_axes(name, modes, angles, phases)
@@ -126,10 +127,15 @@ def listed_design(name: str, z: Array, shots: Array, phase_averaged: bool = Fals
     return Design(name, z.shape[1], len(z), common, lambda first, stop: table[first:stop], None if common else shots)
 
 
-def pixels_and_pairs(modes: int, phases: int = 3) -> Array:
-    """z (N² · phases, N): each e_j, (e_j + e_k)/√2 and (e_j + i e_k)/√2, at overall phases over half a turn."""
+def pixels_and_pairs(modes: int, phases: int = 3, *, balanced: bool = False) -> Array:
+    """z (N² · phases, N): each e_j, (e_j + e_k)/√2 and (e_j + i e_k)/√2, at overall phases over half a turn.
+
+    balanced: with (e_j − e_k)/√2 and (e_j − i e_k)/√2 too. For any state, the variances at (e_j ± e_k)/√2 add up to
+    those at e_j and e_k, so an LO whose power depends on the setting shows.
+    """
+    factors = (1, 1j, -1, -1j) if balanced else (1, 1j)
     unit, (first, second) = np.eye(modes), np.triu_indices(modes, 1)
-    pairs = np.stack([unit[first] + factor * unit[second] for factor in (1, 1j)], axis=1) / math.sqrt(2)
+    pairs = np.stack([unit[first] + factor * unit[second] for factor in factors], axis=1) / math.sqrt(2)
     return at_phases(np.concatenate([unit, pairs.reshape(-1, modes)]), phases)
 
 

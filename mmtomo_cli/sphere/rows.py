@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,6 +66,25 @@ class Settings:
             np.concatenate([part.count for part in parts]),
             np.concatenate(weight) if weight else None,
         )
+
+
+class VacuumNoise(NamedTuple):
+    """K vacuum traces, each of which calibrated the records of one setting, and what each leaves uncertain.
+
+    direction: (K, 2N), of the setting. records: (K,) how many it calibrated.
+    variance_error: (K,) the relative standard error of their variance. mean_error: (K,) that of their mean X.
+    """
+
+    direction: Array
+    records: Array
+    variance_error: Array
+    mean_error: Array
+
+    @staticmethod
+    def join(parts: Sequence[VacuumNoise | None]) -> VacuumNoise | None:
+        """The traces of all parts, or None if there are none."""
+        found = [part for part in parts if part is not None]
+        return VacuumNoise(*map(np.concatenate, zip(*found, strict=True))) if found else None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
 from mmtomo_cli.storage.records import Source
 
 _CHUNK_ROWS = 1 << 17
@@ -29,6 +29,7 @@ class Dataset:
         for other in self.sources[1:]:
             _check_alike(first, other)
         self._refuse_copies()
+        self.vacuum_noise = VacuumNoise.join([source.vacuum_noise for source in self.sources])
 
     @property
     def name(self) -> str:

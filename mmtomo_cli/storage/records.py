@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,26 +15,47 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import FLAGS
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.limits import MAX_MODES
-from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.stated import one_eta, stated_detector
 from mmtomo_cli.storage.stored_values import Stored
-from mmtomo_cli.storage.units import RADIANS_PER
+from mmtomo_cli.storage.units import RADIANS_PER, check_not_decibels
 from mmtomo_cli.storage.unwritten import COUNTING, DROP_HINT, KEPT, Stretches, find_unwritten, with_unwritten
 
 FORMAT = "mmtomo-records"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DATASETS = ("theta", "psi", "x", "count", "weight")
+POWERS = "noise_db"
+"""The dataset that a file of noise powers has in the place of x."""
+_VACUUM_NOISE = [f"own_vacuum/{key}" for key in VacuumNoise._fields]
 
 _INDEX_STRIDE = 1 << 12
 _SCAN = 1 << 18
 
 
-def format_version_for(attributes: Mapping[str, Any]) -> int:
-    """2 if a reader of version 1 would pass over something that changes the results, and otherwise 1."""
+def format_version_for(attributes: Mapping[str, Any], datasets: Collection[str] = ()) -> int:
+    """The oldest version whose readers pass over nothing that changes the results, so that they still open the file."""
+    if POWERS in datasets or _VACUUM_NOISE[0] in datasets:
+        return 3
     needed = np.size(attributes.get("eta", 1)) > 1 or attributes.get("clearance") or attributes.get("phase_jitter")
     return 2 if needed else 1
+
+
+def vacuum_datasets(noise: VacuumNoise | None) -> dict[str, Array]:
+    """The datasets that store the noise of each setting's own vacuum."""
+    return dict(zip(_VACUUM_NOISE, noise or (), strict=False))
+
+
+def _read_vacuum_noise(file: h5py.File, name: str, modes: int) -> VacuumNoise | None:
+    if hdf5.find(file, _VACUUM_NOISE[0], name) is None:
+        return None
+    noise = VacuumNoise(*(np.asarray(hdf5.checked_dataset(file, key, name), float) for key in _VACUUM_NOISE))
+    size = noise.records.size
+    shaped = [part.shape for part in noise] == [(size, 2 * modes), (size,), (size,), (size,)]
+    if not (shaped and all(np.isfinite(part).all() for part in noise) and np.min(noise[1:], initial=0) >= 0):
+        raise DataError(f"{name}: the group 'own_vacuum' is damaged; import the records again")
+    return noise
 
 
 class Source:
@@ -46,6 +67,7 @@ class Source:
         self.as_stored = False
         """If set, angles stay in their stated unit, and missing or unwritten values are passed on."""
         self.state: dict[str, Array] = {}
+        self.vacuum_noise: VacuumNoise | None = None
         self._columns = dict(columns)
         self.phase_averaged = "psi" not in columns
         self.weighted = "weight" in columns
@@ -54,6 +76,7 @@ class Source:
         self.shape = columns["x"].shape
         self.records = math.prod(self.shape)
         self.units = {key: c.unit for key, c in columns.items() if isinstance(c, Stored) and c.unit}
+        check_not_decibels(self.units.get("x"), name)
         self.packed = [key for key, c in columns.items() if isinstance(c, Stored) and c.coding.is_packed]
         fills = columns["x"].coding.fills if isinstance(columns["x"], Stored) else (0.0,)
         self.fills = () if attributes.get(KEPT) else fills
@@ -72,6 +95,11 @@ class Source:
                 raise DataError(f"{name}: holds {kind}, not records")
             hdf5.check_version(file, name, FORMAT_VERSION)
             keys = [key for key in DATASETS if hdf5.find(file, key, name) is not None]
+            if "x" not in keys and hdf5.find(file, POWERS, name) is not None:
+                raise DataError(
+                    f"{name}: holds noise powers and no shots, so only a covariance follows from it; analyse it by "
+                    "itself with mmtomo reconstruct-gaussian, or mmtomo moments --order 2"
+                )
             if "x" not in keys:
                 raise DataError(f"{name}: no dataset 'x'; convert other layouts with mmtomo import")
             averaged = phase_averaged or attributes.get("phase_averaged") in (1, "1")
@@ -88,11 +116,11 @@ class Source:
             if isinstance(eta := hdf5.find(file, "eta", name), h5py.Dataset) and 0 < (eta.size or 0) <= MAX_MODES:
                 values = Stored.of(file, "eta", os.path.abspath(path), name, False).read([(0, eta.size)])
                 attributes["eta"] = one_eta(attributes.get("eta"), values.tolist(), name)
-            state = hdf5.read_state(file, name) if "state" in attributes else {}
-        if phase_averaged and "psi" in keys:
-            attributes["phases_ignored"] = True
-        source = cls(name, columns, attributes)
-        source.state = state
+            if phase_averaged and "psi" in keys:
+                attributes["phases_ignored"] = True
+            source = cls(name, columns, attributes)
+            source.state = hdf5.read_state(file, name) if "state" in attributes else {}
+            source.vacuum_noise = _read_vacuum_noise(file, name, source.modes)
         return source
 
     def settings(self, first: int, stop: int) -> Settings:

@@ -36,9 +36,9 @@ class LaidOutFile:
         datasets: Mapping[str, Array] | None = None,
     ) -> None:
         self._path, self._starts, outline = path, {}, _Outline()
-        stamp = {"format": FORMAT, "format_version": format_version_for(attributes)} | (
-            {} if "psi" in shapes else {"phase_averaged": 1}
-        )
+        keys = [*shapes, *(datasets or {})]
+        stamp = {"format": FORMAT, "format_version": format_version_for(attributes, keys)}
+        stamp |= {} if "psi" in keys else {"phase_averaged": 1}
         with h5py.File(outline, "w") as file:
             for key, value in {**attributes, **stamp}.items():
                 file.attrs[key] = _storable(value) if isinstance(value, str) else value

@@ -1,7 +1,10 @@
 """The units that files state for angles and signals, in their many spellings."""
 
 import math
+import re
 import unicodedata
+
+from mmtomo_cli.errors import DataError
 
 RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0, "mrad": 1e-3, "pi": math.pi, "turn": 2 * math.pi}
 
@@ -20,7 +23,7 @@ _SIGNAL_UNITS = {
     "counts": "counts",
 }
 SIGNAL_UNITS = frozenset(_SIGNAL_UNITS.values())
-UNITS = _ANGLE_UNITS | _SIGNAL_UNITS
+UNITS = _ANGLE_UNITS | _SIGNAL_UNITS | {"db": "dB", "dbm": "dBm"}
 
 UNIT_NAMES = {"deg": "degrees", "rad": "radians", "mrad": "milliradians", "pi": "units of π", "turn": "turns"}
 
@@ -39,6 +42,20 @@ def unit_of(text: str) -> str | None:
 def is_known(unit: str | None) -> bool:
     """Whether a unit is one of angle or of signal."""
     return unit in RADIANS_PER or unit in SIGNAL_UNITS
+
+
+def is_decibels(unit: str | None) -> bool:
+    """Whether a unit is dB, dBm, dBµV or the like."""
+    return bool(re.match(r"db(m|[mμu]?v|w|c|fs)?\b", fold(unit or "")))
+
+
+def check_not_decibels(unit: str | None, name: str) -> None:
+    """Refuse quadratures in a unit of noise power."""
+    if is_decibels(unit):
+        raise DataError(
+            f"{name}: the values are in {unit}, so they are noise powers and not quadratures; "
+            "import them with --noise-powers"
+        )
 
 
 def uncalibrated(name: str, unit: str) -> str:

@@ -33,7 +33,7 @@ def open_records(source: Source, reading: Reading) -> Opened:
     }
     opened = Opened(layout, _blocks(source, layout), ["records file"], attributes=attributes, state=source.state)
     opened.notes += [f"{key} unpacked by its scale_factor and add_offset" for key in source.packed]
-    opened.detector, opened.fills = source.detector, source.fills
+    opened.detector, opened.fills, opened.vacuum_noise = source.detector, source.fills, source.vacuum_noise
     opened.square = reading.square(source.rows) if source.shape[1:] == (source.rows,) else None
     return opened
 

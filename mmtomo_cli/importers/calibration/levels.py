@@ -1,7 +1,7 @@
 """The detector's scale, offset and clearance, from traces or from the records themselves."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,14 @@ class Vacuum:
         farthest = float(max(highest - mean, mean - lowest)) / math.sqrt(variance)
         return cls(shots, float(mean), variance, farthest, float(lagged / squares))
 
+    @classmethod
+    def pooled(cls, traces: Sequence["Vacuum"]) -> "Vacuum":
+        """Several traces as one. The variance is that about each trace's own mean."""
+        shots = np.array([trace.shots for trace in traces])
+        values = [(trace.mean, trace.variance, trace.correlation) for trace in traces]
+        mean, variance, correlation = np.average(values, axis=0, weights=shots - 1).tolist()
+        return cls(int(shots.sum()), mean, variance, max(trace.farthest for trace in traces), correlation)
+
     @property
     def variance_error(self) -> float:
         """The relative standard error of the variance: √(2/(n − 1)) · √((1 + c²)/(1 − c²)).
@@ -78,13 +86,17 @@ class Vacuum:
 
 
 def clearance_of(dark: Vacuum, vacuum_variance: float, vacuum_error: float, name: str) -> tuple[float, float]:
-    """The clearance in dB, and the relative standard error of the efficiency 1 − V_dark/V_vacuum that it stands for."""
-    ratio = dark.variance / vacuum_variance
-    error = ratio * math.hypot(dark.variance_error, vacuum_error)
+    """`clearance_from` a dark trace and the vacuum's variance, with its relative error."""
+    return clearance_from(dark.variance / vacuum_variance, math.hypot(dark.variance_error, vacuum_error), name)
+
+
+def clearance_from(ratio: float, relative_error: float, name: str) -> tuple[float, float]:
+    """The clearance in dB for V_dark/V_vacuum, and the relative error of the efficiency 1 − V_dark/V_vacuum."""
+    error = ratio * relative_error
     if ratio + CLEAR_SIGMAS * error > _NOISIEST:
         raise DataError(
-            f"{name}: the dark trace (variance {dark.variance:.4g}, from {dark.shots:,} shots) is not clearly quieter "
-            f"than the vacuum ({vacuum_variance:.4g}); record it with the local oscillator blocked, at the same gain"
+            f"{name}: the dark trace is not clearly quieter than the vacuum (it has {ratio:.3g} ± {error:.1g} of its "
+            "variance); record it with the local oscillator blocked, at the same gain"
         )
     return -10 * math.log10(ratio), error / (1 - ratio)
 

@@ -19,6 +19,12 @@ _FAMILIES = {
     "weight": r"weights?",
     "count": r"counts?",
 }
+LISTED = {
+    "shots": r"shots",
+    "error": r"(noise|power)?(err(ors?)?|sigma|σ|st(d|dev|derr)|uncertainty)",
+    "power": r"noise(power|level)?|power|signal|level|variance|amplitude|squeezing",
+}
+"""The columns that a table with a row for each setting may have in the place of x."""
 _MAYBE_X = re.compile(
     r"voltages?\d?|volts?|signal|values?|data|samples|ampl(itude)?|ch(annel)?[\da-d]|untitled|dev\d/ai\d"
 )
@@ -65,6 +71,12 @@ def _split_unit(label: str) -> tuple[str, str | None]:
 def is_bookkeeping(label: str) -> bool:
     """Whether a name is that of a time or an index."""
     return bool(_BOOKKEEPING.fullmatch(_bare(_split_unit(label)[0])))
+
+
+def listed_family(label: str) -> str | None:
+    """The family in `LISTED` that a name belongs to."""
+    word = _bare(_split_unit(label[:80])[0])
+    return next((family for family, names in LISTED.items() if re.fullmatch(names, word)), None)
 
 
 def recognise(label: str) -> Column:
@@ -175,6 +187,22 @@ class Layout:
                     "quadratures alone; leave the option out"
                 )
         return replace(self, given_phase=Column("phase", "psi", 1, unit))
+
+    def listing(self, families: Sequence[str]) -> Layout:
+        """The layout of a table with a row for each setting, and with those `families` of `LISTED` that it has."""
+        # Beside coefficients, a column such as `phase` is the lab's own.
+        kept = ("z", "z_re", "z_im") if self.size("z") + self.size("z_re") + self.size("z_im") else ("theta", "psi")
+        columns = []
+        for column in self.columns:
+            listed = "power" if column.family == "x" else listed_family(column.label)
+            listed = listed if listed in families else None
+            columns.append(column if column.family in kept else Column(column.label, listed, unit=column.unit))
+        # `completed` asks for a quadrature.
+        layout = replace(self, columns=(*columns, Column("x", "x"))).completed(False)
+        for family in families:
+            if layout.size(family) > 1:
+                raise LayoutError(f"more than one {self.part} is the {family}; choose with {self.option}")
+        return replace(layout, columns=layout.columns[:-1])
 
     def completed(self, phase_averaged: bool) -> Layout:
         """The layout with its modes counted, if the columns give whole settings."""

@@ -11,10 +11,13 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Layout
+from mmtomo_cli.sphere.rows import VacuumNoise
 from mmtomo_cli.storage.streams import Input
 
 BLOCK = 1 << 17
 MOST_BINS = 2_000_000
+NUMBER = "number"
+"""The role, among a block's settings, of the number of each row's setting."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,10 @@ class Phases:
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark."""
+    """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark.
+
+    listed: for a table with a row for each setting, the columns that it has in the place of x.
+    """
 
     columns: tuple[str, ...] | None = None
     phases: Phases | None = None
@@ -47,6 +53,7 @@ class Reading:
     sheet: str | None = None
     keep_zeros: bool = False
     in_time_order: bool = False
+    listed: tuple[str, ...] = ()
 
     @property
     def needs_phases(self) -> bool:
@@ -59,6 +66,8 @@ class Reading:
 
     def layout(self, names: Layout) -> Layout:
         """The columns found in a file, checked and completed. Raises `LayoutError`."""
+        if self.listed:
+            return names.listing(self.listed)
         if self.x_only:
             return names.only_x()
         if self.phases is not None:
@@ -92,7 +101,7 @@ class Opened:
 
     fills: what x reads as where it was never written. endless: the blocks come from a pipe that may never close.
     square: for a matrix that may fit either way round, its size and the flag that would turn it.
-    datasets: small arrays to copy, such as the temporal mode.
+    datasets: small arrays to copy, such as the temporal mode. vacuum_noise: as a records file states it.
     """
 
     layout: Layout
@@ -106,6 +115,7 @@ class Opened:
     endless: bool = False
     datasets: dict[str, Array] = field(default_factory=dict)
     square: tuple[int, str] | None = None
+    vacuum_noise: VacuumNoise | None = None
 
 
 @dataclass

@@ -14,7 +14,7 @@ from mmtomo_cli.importers.common.reading import Phases
 _COUNTED = range(3, 90)
 
 
-def check_order(names: Sequence[str], phases: Phases) -> list[str]:
+def check_order(names: Sequence[str], phases: Phases, flag: str = "--phases") -> list[str]:
     """Refuse a ramp of phases beside numbered files in a shell's order. Other doubtful orders give a warning."""
     families: dict[str, list[tuple[str, float]]] = {}
     for name, phase in zip(names, phases.values, strict=True):
@@ -30,13 +30,24 @@ def check_order(names: Sequence[str], phases: Phases) -> list[str]:
             continue
         at = next(index for index, (a, b) in enumerate(pairwise(numbers)) if a > b)
         problem = f"the files are not in numeric order ({files[at]} comes before {files[at + 1]})"
-        remedy = "name the files in the order of the phases, as ls -v lists them"
-        if sorted(numbers) == [(phase,) for phase in sorted(given)]:
+        listed = "phases" if flag == "--phases" else "settings"
+        remedy = f"name the files in the order of the {listed}, as ls -v lists them"
+        if flag == "--phases" and sorted(numbers) == [(phase,) for phase in sorted(given)]:
             remedy = "their names hold the same phases in another order, so use --phase-from-name"
         if is_ramp and as_a_shell:
-            raise DataError(f"{problem}, and --phases would pair them wrongly; {remedy}")
-        return [f"{problem}, and --phases pairs them as they were given; unless that is meant, {remedy}"]
+            raise DataError(f"{problem}, and {flag} would pair them wrongly; {remedy}")
+        return [f"{problem}, and {flag} pairs them as they were given; unless that is meant, {remedy}"]
     return []
+
+
+def in_the_order_of(sources: Sequence[str], traces: Sequence[str]) -> list[int]:
+    """The order of the traces that pairs them with the sources: by the numbers in their names, if those match."""
+    if len(sources) == len(traces) > 1:
+        ours, theirs = _numbers(list(sources)), _numbers(list(traces))
+        if sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
+            position = {number: index for index, number in enumerate(theirs)}
+            return [position[number] for number in ours]
+    return list(range(len(traces)))
 
 
 def check_not_counted(names: Sequence[str], phases: Sequence[Phases]) -> None:

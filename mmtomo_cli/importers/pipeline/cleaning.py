@@ -8,7 +8,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Layout
-from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Phases
+from mmtomo_cli.importers.common.reading import NUMBER, BadValue, Block, Opened, Phases
 from mmtomo_cli.importers.guards.angle_survey import AngleKey, AngleSurvey, is_among
 from mmtomo_cli.importers.guards.axes import AxisWatch
 from mmtomo_cli.importers.guards.trailing_statistics import StatisticsWatch
@@ -50,6 +50,8 @@ class Cleaner:
         self.units = _angle_units(opened.layout, name, conversion.unit)
         self._opened, self._name, self._conversion, self._survey = opened, name, conversion, survey
         self._phases = phases
+        self.numbers = np.empty(0, np.int64)
+        """For the rows last given, the numbers of their settings, if the blocks have them."""
 
     def __iter__(self) -> Iterator[tuple[Rows, bool]]:
         """Rows, and whether the first of them goes on from the last one before."""
@@ -69,7 +71,7 @@ class Cleaner:
             going_on = block.continues and last_row_given
             last_row_given = last_kept or (going_on and block.count is not None and len(block.count) == 1)
             if len(x):
-                self.records += len(x)
+                self.records, self.numbers = self.records + len(x), settings.get(NUMBER, self.numbers)
                 yield self._rows(settings, x, count), going_on and first_kept
         if not self.records and not self.placeholders:
             raise DataError(f"{self._name}: holds no {'valid ' if self.invalid else ''}records")

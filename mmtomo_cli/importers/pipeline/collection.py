@@ -7,19 +7,21 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.calibration.own_vacuums import OwnVacuums
 from mmtomo_cli.importers.common.reading import Opened, Phases
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
 from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion
 from mmtomo_cli.importers.pipeline.messages import summarised
-from mmtomo_cli.sphere.rows import Rows
-from mmtomo_cli.storage.units import SIGNAL_UNITS, UNIT_NAMES, uncalibrated
+from mmtomo_cli.sphere.rows import Rows, VacuumNoise
+from mmtomo_cli.storage.records import vacuum_datasets
+from mmtomo_cli.storage.units import SIGNAL_UNITS, UNIT_NAMES, check_not_decibels, uncalibrated
 from mmtomo_cli.storage.unwritten import KEPT
 
 
 class Collection:
     """Checks that sources agree while their rows pass through."""
 
-    def __init__(self, conversion: Conversion) -> None:
+    def __init__(self, conversion: Conversion, own: OwnVacuums | None = None) -> None:
         self.survey = AngleSurvey()
         self._understood: list[tuple[str, str]] = []
         self._warnings: list[tuple[str, str]] = []
@@ -30,14 +32,16 @@ class Collection:
         self.attributes: dict[str, Any] = {}
         self.state: dict[str, Array] = {}
         self.datasets: dict[str, Array] = {}
-        self._conversion = conversion
+        self._conversion, self._own = conversion, own
+        self._stated_noise: list[VacuumNoise | None] = []
         self._first: tuple[str, tuple[str, ...]] | None = None
 
     def rows(self, opened: Opened, name: str, phases: Phases | None = None) -> Iterator[tuple[Rows, bool]]:
         """The rows of one more source, as `Cleaner` gives them."""
         self._admit(opened, name)
         cleaner = Cleaner(opened, name, self._conversion, self.survey, phases)
-        yield from cleaner
+        for rows, continues in cleaner:
+            yield self._own.rescaled(rows, cleaner.numbers) if self._own else rows, continues
         self.invalid += cleaner.invalid
         self.placeholders += cleaner.placeholders
         self.angle_units |= set(cleaner.units.values())
@@ -59,6 +63,14 @@ class Collection:
         """The doubts about them."""
         return summarised(self._warnings)
 
+    @property
+    def extra_datasets(self) -> dict[str, Array]:
+        """The small arrays to store beside the records."""
+        noise = VacuumNoise.join(self._stated_noise)
+        if noise and self._conversion.phase_sign == -1:
+            noise = noise._replace(direction=noise.direction * np.repeat([1, -1], self.modes))
+        return self.datasets | vacuum_datasets(self._own.noise() if self._own else noise)
+
     def summary(self) -> list[str]:
         """What was done to all sources together."""
         lines = []
@@ -75,6 +87,7 @@ class Collection:
 
     def note_signal_unit(self, unit: str | None, name: str) -> None:
         """Refuse quadratures in two units, since one scale serves them all."""
+        check_not_decibels(unit, name)
         if unit is None or unit not in SIGNAL_UNITS:
             return
         self.signal_units.setdefault(unit, name)
@@ -114,6 +127,7 @@ class Collection:
         self.datasets = self.datasets if _same_arrays(self.datasets, opened.datasets) else {}
         if "state" not in self.attributes or not _same_arrays(self.state, opened.state):
             self.forget_state()
+        self._stated_noise.append(opened.vacuum_noise)
         self.note_signal_unit(layout.units.get("x"), name)
 
 

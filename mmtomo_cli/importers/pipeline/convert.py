@@ -41,7 +41,7 @@ def convert(
             for rows, continues in collection.rows(opened, name):
                 writer.append(rows, continues=continues)
             attributes = collection.attributes | opened.detector | {"dropped_invalid": collection.invalid}
-            writer.finish(attributes, collection.state)
+            writer.finish(attributes, collection.state, datasets=collection.extra_datasets)
     except MmtomoError:
         raise
     except OSError as error:

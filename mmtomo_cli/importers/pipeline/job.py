@@ -11,19 +11,19 @@ from typing import Any
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.calibration.detectors import Detectors
 from mmtomo_cli.importers.calibration.levels import OffsetFit, clearance_of
-from mmtomo_cli.importers.common.reading import Extras, Prepared, Reading
+from mmtomo_cli.importers.common.reading import Extras, Prepared
 from mmtomo_cli.importers.pipeline.cleaning import Conversion
 from mmtomo_cli.importers.pipeline.collection import Collection
-from mmtomo_cli.importers.pipeline.record_files import open_input
+from mmtomo_cli.importers.pipeline.pairing import Paired
 from mmtomo_cli.importers.pipeline.vacuum import Trace
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage.record_writer import RecordWriter
-from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.version import VERSION
 
-Sources = Sequence[tuple[Input, Reading]]
 # The most that a `Detector` takes. So short a trace has its own warning.
 _LARGEST_VACUUM_ERROR = 0.5
+# One clearance serves all settings while their total efficiencies differ by less than this, as a standard deviation.
+_UNEVEN_EFFICIENCY = 0.01
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class Job:
     drop_placeholders: bool
     scanned: bool = False
     warnings: list[str] = field(default_factory=list)
+    understood: list[str] = field(default_factory=list)
     _traces: list[Trace] = field(default_factory=list)
     _origins: dict[str, str] = field(default_factory=dict)
     _clearance_error: float = 0.0
@@ -72,7 +73,7 @@ class Job:
         scale = math.sqrt(0.5) / math.sqrt(vacuum.variance)
         self.conversion = replace(self.conversion, offset=vacuum.mean, scale=scale)
         self._traces.append(trace)
-        if "vacuum_error" not in self.detector:
+        if "vacuum_error" not in self.detector and not trace.own:
             self.detector["vacuum_error"] = min(vacuum.variance_error, _LARGEST_VACUUM_ERROR)
             self._origins["vacuum_error"] = "from the vacuum trace"
 
@@ -82,10 +83,19 @@ class Job:
         self.detector["clearance"], self._clearance_error = clearance_of(dark.vacuum, level, error, dark.name)
         self._origins["clearance"] = "from the dark trace"
         self._traces.append(dark)
+        own = self._traces[0].own
+        spread = (dark.vacuum.variance / level / own.levels).std() if own and own.levels_differ else 0.0
+        if spread > _UNEVEN_EFFICIENCY:
+            self.warnings.append(
+                f"{dark.name}: the electronic noise takes a share of the vacuum that varies by {spread:.1%} with the "
+                "setting, but one clearance is used for all; even out the LO's power"
+            )
 
-    def run(self, sources: Sources, target: Path) -> ImportReport:
+    def run(self, sources: Sequence[Paired], target: Path) -> ImportReport:
         """Read the sources and fill `target`."""
-        collection, detectors, fit = Collection(self.conversion), Detectors(self.detector), OffsetFit()
+        if own := self._traces[0].own if self._traces else None:
+            own.start()
+        collection, detectors, fit = Collection(self.conversion, own), Detectors(self.detector), OffsetFit()
         for trace in self._traces:
             collection.note_signal_unit(trace.unit, trace.name)
         with RecordWriter(target) as writer:
@@ -101,7 +111,7 @@ class Job:
                     fit.add(rows)
             found = collection.survey.placeholders()
             if not (self.drop_placeholders and found and not self.conversion.placeholders):
-                first = sources[0][0]
+                first = sources[0].item
                 extras = replace(first.extras) if isinstance(first, Prepared) else Extras()
                 if scan:
                     collection.take_phases_as_found()
@@ -110,16 +120,18 @@ class Job:
                         extras.warnings + scan.warnings,
                     )
                     extras.attributes = extras.attributes | scan.attributes
-                return self._finish(collection, detectors, fit, writer, [item.name for item, _ in sources], extras)
+                names = [source.item.name for source in sources]
+                return self._finish(collection, detectors, fit, writer, names, extras)
         # Only the whole of a column tells a placeholder from a ramp that passes through the same value.
         return replace(self, conversion=replace(self.conversion, placeholders=found)).run(sources, target)
 
     def _trace_lines(self) -> Iterator[str]:
         for trace in self._traces:
             found = trace.vacuum
-            yield trace.understood
+            yield from trace.understood
             good = f"; the scale is good to {found.scale_error:.2%}" if trace.kind == "vacuum" else ""
             yield f"{trace.kind} mean {found.mean:.6g}, variance {found.variance:.6g}{good}"
+            yield from [trace.own.understood()] if trace.own else []
 
     def _detector_lines(self, detectors: Detectors) -> list[str]:
         origins = dict(self._origins)
@@ -144,7 +156,8 @@ class Job:
         subject = names[0] + " and the other sources" * (len(names) > 1)
         if not writer.records:
             raise DataError(f"{subject}: every record has a placeholder angle; check the columns")
-        lines = [*collection.understood, *extras.understood, *self._trace_lines(), *collection.summary()]
+        lines = [*self.understood, *collection.understood, *extras.understood]
+        lines += [*self._trace_lines(), *collection.summary()]
         if self.drop_placeholders:
             lines.append(f"dropped {collection.placeholders:,} record(s) with a placeholder angle")
         if conversion.phase_sign == -1:
@@ -164,8 +177,10 @@ class Job:
         lines += self._detector_lines(detectors)
         averaged = ", phase-averaged" * collection.phase_averaged
         lines.append(f"{writer.records:,} records of {collection.modes} mode(s){averaged}")
-        warnings = [*self.warnings, *(text for trace in self._traces for text in trace.warnings), *extras.warnings]
-        warnings += [*collection.warnings, *collection.survey.warnings(), *detectors.warnings()]
+        warnings = list(self.warnings)
+        for trace in self._traces:
+            warnings += trace.warnings + trace.vacuum.warnings(trace.name, trace.kind)
+        warnings += [*extras.warnings, *collection.warnings, *collection.survey.warnings(), *detectors.warnings()]
         warnings += [] if self.calibrated else collection.uncalibrated()
 
         if rescaled or conversion.phase_sign == -1 or conversion.unit == "deg":
@@ -179,7 +194,8 @@ class Job:
             "sources": "\n".join(names),
             "program_version": VERSION,
         }
-        writer.finish(attributes, collection.state, offset=residual, datasets=collection.datasets | extras.datasets)
+        datasets = collection.extra_datasets | extras.datasets
+        writer.finish(attributes, collection.state, offset=residual, datasets=datasets)
         return ImportReport(
             writer.records,
             collection.modes,
@@ -196,11 +212,12 @@ class Job:
         )
 
 
-def _rows(sources: Sources, collection: Collection, detectors: Detectors) -> Iterator[tuple[str, Rows, bool]]:
+def _rows(sources: Sequence[Paired], collection: Collection, detectors: Detectors) -> Iterator[tuple[str, Rows, bool]]:
     """The source's name, its next rows, and whether the first of them goes on from the last one before."""
-    for item, reading in sources:
-        with open_input(item, reading) as opened:
-            for part, (rows, continues) in enumerate(collection.rows(opened, item.name, reading.phases)):
+    for source in sources:
+        item, phases = source.item, None if source.listing else source.reading.phases
+        with source.open() as opened:
+            for part, (rows, continues) in enumerate(collection.rows(opened, item.name, phases)):
                 if not part:
                     detectors.add(opened.detector, item.name, collection.modes)
                 yield item.name, rows, continues

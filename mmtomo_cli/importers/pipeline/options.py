@@ -1,15 +1,22 @@
 """The options that say how to read files, checked before any file is opened."""
 
 import codecs
+import glob
+import math
+import os
+import re
 from collections.abc import Mapping, Sequence
 
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.importers.common.columns import Layout, LayoutError, recognise
 from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.guards.file_order import in_the_order_of
 from mmtomo_cli.importers.tables.cells import DELIMITERS
+from mmtomo_cli.storage.atomic import STREAM, PathName
 
 _DELIMITERS = {name[:-1]: mark for mark, name in DELIMITERS.items()} | {"\\t": "\t"}
 _DECIMALS = {"point": ".", "comma": ","}
+_POWER_UNITS = {"dbm": "dBm", "db": "dB", "power": "power", "amplitude": "amplitude"}
 
 
 def at_most_one(**given: object) -> None:
@@ -17,6 +24,30 @@ def at_most_one(**given: object) -> None:
     flags = ["--" + key.replace("_", "-") for key, value in given.items() if value is not None and value is not False]
     if len(flags) > 1:
         raise UsageError(f"{flags[0]} and {flags[1]} exclude each other; give one of them")
+
+
+def listed_files(given: PathName | Sequence[PathName] | None) -> list[PathName]:
+    """The files, with each pattern that is not itself a file replaced by its matches, numbers in rising order."""
+
+    def by_number(name: str) -> list[str]:
+        return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+    found: list[PathName] = []
+    for path in [] if given is None else [given] if isinstance(given, str | os.PathLike) else given:
+        found += [path] if is_file(path) else sorted(glob.glob(os.fspath(path)), key=by_number) or [path]
+    return found
+
+
+def is_file(path: PathName) -> bool:
+    """Whether the path names a file or standard input."""
+    return path == STREAM or os.path.exists(path)
+
+
+def vacuum_files(given: PathName | Sequence[PathName] | None, sources: Sequence[PathName]) -> list[PathName]:
+    """The `listed_files`, each in the place of the source whose name has the same number, if all have one."""
+    files = listed_files(given)
+    order = in_the_order_of([os.fspath(path) for path in sources], [os.fspath(path) for path in files])
+    return [files[index] for index in order]
 
 
 def column_names(given: str | Sequence[str] | None, flag: str, reading: Reading) -> tuple[str, ...] | None:
@@ -61,6 +92,24 @@ def delimiter_mark(given: str | None) -> str | None:
 def decimal_mark(given: str | None) -> str | None:
     """The character that --decimal names."""
     return _choice("--decimal", given, _DECIMALS)
+
+
+def band(given: str | Sequence[float] | None) -> tuple[float, float] | None:
+    """The two ends in --band."""
+    if given is None:
+        return None
+    try:
+        low, high = map(float, given.split(":") if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise UsageError(f"--band must be LOW:HIGH in the unit of the first column, such as 43e3:47e3; got {given!r}")
+    return low, high
+
+
+def power_unit(given: str | None) -> str | None:
+    """The unit that --power-unit names."""
+    return _choice("--power-unit", given and given.lower(), _POWER_UNITS)
 
 
 def checked_encoding(given: str | None) -> str | None:

@@ -13,6 +13,7 @@ from mmtomo_cli.importers.common.matrix import RawMatrix
 from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Reading, table_block
 from mmtomo_cli.importers.common.shots import matrix_blocks
 from mmtomo_cli.importers.tables import headless
+from mmtomo_cli.importers.tables.analysers import refuse_decibels
 from mmtomo_cli.importers.tables.cells import DELIMITERS, Numbers
 from mmtomo_cli.importers.tables.decoding import decoded
 from mmtomo_cli.importers.tables.dialects import as_table
@@ -30,6 +31,8 @@ def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False,
     notes = [kind]
     lines = Lines(decoded(stream, name, reading.encoding, notes), name)
     lines, reading = as_table(lines, _with_declared_delimiter(lines, reading), notes)
+    if not reading.listed:
+        refuse_decibels(lines, reading)
     if reading.columns is not None:
         names = Layout.from_option(reading.columns)
         start = headless.find_start(lines, reading, names)
@@ -71,7 +74,7 @@ def _table_blocks(table: Table, reading: Reading) -> Iterator[Block]:
         def place(row: int, numbers: Sequence[int] = numbers) -> str:
             return f"line {numbers[row]}"
 
-        x = rows.pop("x")
+        x = np.ones(len(numbers)) if reading.listed else rows.pop("x")
         yield table_block(rows, x, reading.phases, place, continues=part > 0)
 
 

@@ -1,0 +1,151 @@
+"""The phase of each point of a zero-span trace over a phase sweep, from a fit of the whole fringe:
+
+    P(t) = P_min cos² ψ(t) + P_max sin² ψ(t),    ψ(t) a polynomial of the lowest degree that fits.
+
+The lowest points of a trace would overstate the squeezing, by twice its noise. The video filter correlates the noise,
+and may fill the minima too. Exports seldom say how it acted, so each way is fitted, and the most likely one is undone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
+from mmtomo_cli.kernels.noise import PER_DECIBEL, correlation_length
+
+_FEWEST_POINTS = 50
+_HIGHEST_DEGREE = 10
+# What the filter acts on, and by how much that must lower −2 log L to be believed. One more parameter must bring 6.
+_FILTERS = {"noise": 0.0, "dB": 0.0, "power": 4.0, "neighbours": 6.0}
+_WORTH_A_PARAMETER = 6.0
+# A fit has missed the fringe if its residuals hold fewer independent values, or if their rms is so many times what
+# their median implies.
+_FEWEST_INDEPENDENT, _UNEVEN = 12, 1.6
+
+
+@dataclass(frozen=True)
+class Fringe:
+    """psi: (P,), 0 at the squeezed quadrature. decibels: (P,) the trace, with the filter's effect on the fringe undone.
+
+    error: in dB, which each point would need to have if they were independent, to leave the fit as uncertain.
+    """
+
+    psi: Array
+    decibels: Array
+    error: float
+    understood: str
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """parameters: the filter's memory α and width, P_min and P_max in dB, and the Legendre coefficients of ψ(t)."""
+
+    acts_on: str
+    parameters: Array
+    jacobian: Array
+    deviance: float
+
+
+def fit_fringe(time: Array, decibels: Array, name: str) -> Fringe:
+    """The fringe in a trace (P,) whose phase rises steadily with `time` (P,)."""
+    advice = "keep one ramp of the phase over at least a whole fringe, choosing its times with --band LOW:HIGH"
+    if len(decibels) < _FEWEST_POINTS or not np.ptp(decibels):
+        raise DataError(f"{name}: a sweep needs a fringe of {_FEWEST_POINTS} or more points; {advice}")
+    time = 2 * (time - time[0]) / (time[-1] - time[0]) - 1
+    fit = min((_fit(time, decibels, start, "noise") for start in _starts(time, decibels)), key=lambda f: f.deviance)
+    fit = _with_best_degree(time, decibels, fit)
+    others = (_fit(time, decibels, fit.parameters, acts_on) for acts_on in _FILTERS)
+    fit = min(others, key=lambda other: other.deviance + _FILTERS[other.acts_on])
+
+    psi, fringe = _fringe(time, fit.parameters)
+    residual = decibels - _filtered(fringe, fit.parameters, fit.acts_on)
+    scatter, length = float(residual.std()), correlation_length([residual], fitted=len(fit.parameters) - 2)
+    error = scatter * math.sqrt(length)
+    if np.std(fringe) * math.sqrt(len(time)) < 2 * CLEAR_SIGMAS * error:
+        raise DataError(f"{name}: shows no fringe that stands clear of its noise; {advice}")
+    uneven = scatter > _UNEVEN * 1.4826 * np.median(np.abs(residual))
+    if (uneven or len(time) < _FEWEST_INDEPENDENT * length) and scatter > 0.01 * np.std(fringe):
+        raise DataError(f"{name}: no smooth sweep fits it (residuals of {scatter:.2g} dB); {advice}")
+    if np.ptp(psi) < np.pi:
+        raise DataError(f"{name}: its phase covers only {np.ptp(psi):.2g} rad, less than π; {advice}")
+    # How much wider the error of P_min is for not knowing the filter and the phases.
+    information = fit.jacobian.T @ fit.jacobian
+    widening = np.linalg.pinv(information, hermitian=True)[2, 2] / np.linalg.inv(information[2:4, 2:4])[0, 0]
+    understood = (
+        f"a fringe over {np.ptp(psi) / np.pi:.2f}π of phase, a polynomial of degree {len(fit.parameters) - 5} in time; "
+        f"scatter {scatter:.2g} dB, correlated over {length:.1f} points"
+    )
+    understood += "; the video filter's rounding of the fringe is undone" * (fit.acts_on != "noise")
+    psi = psi + np.pi / 2 * (fit.parameters[2] > fit.parameters[3])
+    return Fringe(psi % (2 * np.pi), fringe + residual, max(error * math.sqrt(max(widening, 1)), 1e-4), understood)
+
+
+def _starts(time: Array, decibels: Array) -> list[Array]:
+    """Parameters from the phase of the analytic signal of P, which is a sinusoid: as a straight line, and bent."""
+    power = 10 ** ((decibels - decibels.max()) / 10)
+    spectrum = np.fft.rfft(power - power.mean(), 8 * len(time))
+    peak = int(np.argmax(np.abs(spectrum)))
+    analytic = np.fft.ifft(spectrum[: 3 * peak + 1], 8 * len(time))[: len(time)]
+    psi = (np.unwrap(np.angle(analytic)) + np.pi) / 2
+    levels = np.quantile(decibels, [0.02, 0.9])
+    bent = (legendre.legfit(time, psi, degree, w=np.abs(analytic)) for degree in (1, 2, 3))
+    return [np.concatenate([[0.0, 1.0], levels, series, np.zeros(4 - len(series))]) for series in bent]
+
+
+def _fringe(time: Array, parameters: Array) -> tuple[Array, Array]:
+    """ψ(t), and P(t) in dB."""
+    psi = legendre.legval(time, parameters[4:])
+    lowest, highest = 10 ** (parameters[2:4] / 10)
+    return psi, 10 * np.log10(lowest * np.cos(psi) ** 2 + highest * np.sin(psi) ** 2)
+
+
+def _filtered(fringe: Array, parameters: Array, acts_on: str) -> Array:
+    """The fringe as displayed: after y_i = α y_(i−1) + (1 − α) x_i on dB or on power, or smoothed over neighbours."""
+    from scipy.ndimage import gaussian_filter1d
+    from scipy.signal import lfilter
+
+    memory, width = parameters[:2]
+    if acts_on in ("noise", "neighbours"):
+        return fringe if acts_on == "noise" else np.asarray(gaussian_filter1d(fringe, width, mode="nearest"))
+    x = fringe if acts_on == "dB" else 10 ** (fringe / 10)
+    y = lfilter([1 - memory], [1, -memory], x, zi=[memory * x[0]])[0]
+    return np.asarray(y if acts_on == "dB" else 10 * np.log10(y))
+
+
+def _innovations(parameters: Array, time: Array, decibels: Array, acts_on: str) -> Array:
+    """What is new in each point, given the one before: white noise, whose least sum of squares is the most likely."""
+    memory, fringe = parameters[0], _fringe(time, parameters)[1]
+    if acts_on == "dB":
+        return np.asarray(decibels[1:] - memory * decibels[:-1] - (1 - memory) * fringe[1:])
+    if acts_on == "power":
+        power, expected = 10 ** (decibels / 10), 10 ** (fringe[1:] / 10)
+        new = (power[1:] - memory * power[:-1]) / expected - (1 - memory)
+        # Over the geometric mean of d(new)/d(decibels), which makes the likelihoods comparable.
+        return np.asarray(new / PER_DECIBEL * 10 ** (np.mean(fringe[1:] - decibels[1:]) / 10))
+    residual = decibels - _filtered(fringe, parameters, acts_on)
+    return np.asarray(residual[1:] - memory * residual[:-1])
+
+
+def _fit(time: Array, decibels: Array, start: Array, acts_on: str) -> _Fit:
+    from scipy.optimize import least_squares
+
+    low, high = np.full((2, len(start)), [[-np.inf], [np.inf]])
+    low[:4], high[:4] = (0, 0.1, *[decibels.min() - 30] * 2), (0.98, len(time) / 20, *[decibels.max() + 30] * 2)
+    found = least_squares(
+        _innovations, start, bounds=(low, high), args=(time, decibels, acts_on), ftol=1e-6, max_nfev=60
+    )
+    return _Fit(acts_on, found.x, found.jac, (len(time) - 1) * math.log(found.cost + 1e-20))
+
+
+def _with_best_degree(time: Array, decibels: Array, fit: _Fit) -> _Fit:
+    """Add an even and an odd term to ψ(t) at a time, while they are worth it."""
+    while len(fit.parameters) - 5 + 2 <= _HIGHEST_DEGREE:
+        wider = _fit(time, decibels, np.append(fit.parameters, [0, 0]), fit.acts_on)
+        if wider.deviance > fit.deviance - 2 * _WORTH_A_PARAMETER:
+            break
+        fit = wider
+    return fit
