@@ -8,8 +8,8 @@ which is P/S where one shot noise serves all settings. All are linear powers.
 """
 
 import math
-import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -99,10 +99,17 @@ class PowersJob:
         """The settings, powers and relative errors in a table."""
         try:
             table = read_listing(files[0], replace(self.reading, listed=("error", "power")))
-        except DataError as error:
-            fault = re.sub(r"; .*--phase-from-name.*", "", error.message)
-            advice = "; for an analyser's traces, add --settings-file, --phases, --phase-from-name or --scanned"
-            raise DataError(fault + advice * (fault != error.message)) from None
+        except DataError:
+            sweeps = []
+            with suppress(DataError):
+                sweeps = self._sweeps(files[0])
+            if not (len(sweeps) == 1 or any(sweep.stated for sweep in sweeps)):
+                raise
+            raise DataError(
+                f"{self._one_sweep(files[0], 'x').name}: is a trace of {len(sweeps[0].values):,} powers near "
+                f"{np.median(sweeps[0].values):.4g}, with no column of settings; add --settings-file, --phases, "
+                "--phase-from-name or --scanned"
+            ) from None
         if "power" not in table.values or len(files) > 1 or self.band:
             raise DataError(
                 f"{table.name}: noise powers beside their settings are one table with a column noise_db, and no --band"
