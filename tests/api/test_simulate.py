@@ -116,13 +116,13 @@ def test_a_settings_file_with_unequal_shots(here):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "no column z1_re"),
+        ("", "holds no records"),
         ("z1_re,z1_im\n1,0", "no column shots"),
         ("z1_re,z1_im,z2_re,shots\n1,0,0,5", "no column z2_im"),
-        ("z1_re,z1_im,z999_re,shots", "the limit is 64"),
+        (",".join(f"z{j}" for j in range(1, 66)) + "\n" + "1," * 64 + "1", "the limit is 64"),
         ("z1_re,z1_im,shots\n1,0,0", "no setting with any shots"),
-        ("z1_re,z1_im,shots\n1,0,5\n1,nan,5", "line 3: z1_im is 'nan'"),
-        ("z1_re,z1_im,shots\n1,0", "line 2: shots is ''"),
+        ("z1_re,z1_im,shots\n1,0,5\n1,nan,5", "line 3: z1_im is missing or not a finite"),
+        ("z1_re,z1_im,shots\n1,0", "line 2: '1,0' has 2 of 3 cells"),
         ("z1_re,z1_im,shots\n1,0,2.5", "line 2: shots must be a whole number"),
         ("z1_re,z1_im,shots\n0,0,5", "line 2: every coefficient is zero"),
     ],

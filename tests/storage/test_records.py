@@ -76,7 +76,7 @@ def hidden_link(file):
         (put("weight", np.zeros(75)), "zero throughout"),
         (label("eta", 80), "eta is 80, outside (0, 1]"),
         (label("eta", "high"), "not a number"),
-        (label("format_version", 3), "upgrade mmtomo"),
+        (label("format_version", 4), "upgrade mmtomo"),
         (label("format", "mmtomo-moments"), "not records"),
         (put("x", h5py.ExternalLink("other.h5", "x")), "external link"),
         (hidden_link, "external link"),

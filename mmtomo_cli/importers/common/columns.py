@@ -197,6 +197,11 @@ class Layout:
             listed = "power" if column.family == "x" else listed_family(column.label)
             listed = listed if listed in families else None
             columns.append(column if column.family in kept else Column(column.label, listed, unit=column.unit))
+        roles = {column.role for column in columns}
+        for column in columns:
+            other = {"z_re": "im", "z_im": "re"}.get(column.family or "")
+            if other and replace(column, family=f"z_{other}").role not in roles:
+                raise LayoutError(f"it has '{column.label}', but no column z{column.number or ''}_{other}")
         # `completed` asks for a quadrature.
         layout = replace(self, columns=(*columns, Column("x", "x"))).completed(False)
         for family in families:

@@ -151,6 +151,7 @@ class PowersJob:
         time, power = self._points(sweep)
         fringe = fit_fringe(time, 10 * np.log10(power), sweep.name)
         self._said.append((sweep.name, f"{sweep.name}: {len(power):,} powers; {fringe.understood}"))
+        self.job.warnings += fringe.warnings
         settings = Settings(np.empty((len(power), 0)), fringe.psi[:, None], np.ones(len(power), np.int64))
         return settings, 10 ** (fringe.decibels / 10), np.full(len(power), fringe.error * PER_DECIBEL)
 

@@ -14,17 +14,22 @@ from numpy.polynomial import legendre
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, OUTLIER_SIGMAS
 from mmtomo_cli.kernels.noise import PER_DECIBEL, correlation_length
 
 _FEWEST_POINTS = 50
 _HIGHEST_DEGREE = 10
-# What the filter acts on, and by how much that must lower −2 log L to be believed. One more parameter must bring 6.
-_FILTERS = {"noise": 0.0, "dB": 0.0, "power": 4.0, "neighbours": 6.0}
+# What the filter acts on, with a handicap in −2 log L: Akaike's 2 for a further parameter, and as much for "power",
+# which leaves a fringe's shape as it is and shows only in the noise.
+_FILTERS = {"noise": 0.0, "dB": 0.0, "power": 2.0, "neighbours": 2.0}
 _WORTH_A_PARAMETER = 6.0
 # A fit has missed the fringe if its residuals hold fewer independent values, or if their rms is so many times what
 # their median implies.
-_FEWEST_INDEPENDENT, _UNEVEN = 12, 1.6
+_FEWEST_INDEPENDENT, _UNEVEN = 20, 1.6
+# Residuals below this share of the fringe's height are harmless, whatever their pattern.
+_NEGLIGIBLE = 0.003
+# A correction of more dB than this rests too much on the form of the filter.
+_DEEP_CORRECTION = 1.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Fringe:
     decibels: Array
     error: float
     understood: str
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -58,30 +64,50 @@ def fit_fringe(time: Array, decibels: Array, name: str) -> Fringe:
     time = 2 * (time - time[0]) / (time[-1] - time[0]) - 1
     fit = min((_fit(time, decibels, start, "noise") for start in _starts(time, decibels)), key=lambda f: f.deviance)
     fit = _with_best_degree(time, decibels, fit)
-    others = (_fit(time, decibels, fit.parameters, acts_on) for acts_on in _FILTERS)
-    fit = min(others, key=lambda other: other.deviance + _FILTERS[other.acts_on])
+    fits = [_fit(time, decibels, fit.parameters, acts_on) for acts_on in _FILTERS]
+    scores = np.array([other.deviance + _FILTERS[other.acts_on] for other in fits])
+    fit = fits[np.argmin(scores)]
 
     psi, fringe = _fringe(time, fit.parameters)
     residual = decibels - _filtered(fringe, fit.parameters, fit.acts_on)
     scatter, length = float(residual.std()), correlation_length([residual], fitted=len(fit.parameters) - 2)
-    error = scatter * math.sqrt(length)
-    if np.std(fringe) * math.sqrt(len(time)) < 2 * CLEAR_SIGMAS * error:
-        raise DataError(f"{name}: shows no fringe that stands clear of its noise; {advice}")
-    uneven = scatter > _UNEVEN * 1.4826 * np.median(np.abs(residual))
-    if (uneven or len(time) < _FEWEST_INDEPENDENT * length) and scatter > 0.01 * np.std(fringe):
-        raise DataError(f"{name}: no smooth sweep fits it (residuals of {scatter:.2g} dB); {advice}")
-    if np.ptp(psi) < np.pi:
-        raise DataError(f"{name}: its phase covers only {np.ptp(psi):.2g} rad, less than π; {advice}")
-    # How much wider the error of P_min is for not knowing the filter and the phases.
+    if fault := _fault(psi, fringe, residual, length):
+        raise DataError(f"{name}: {fault}; {advice}")
+    # The variance of P_min for points with an error of 1 dB: if all else were known, and as it is.
+    low, high = np.argsort(fit.parameters[2:4]) + 2
+    slopes = np.column_stack([np.cos(psi) ** 2, np.sin(psi) ** 2]) * 10 ** ((fit.parameters[2:4] - fringe[:, None]) / 10)
+    plain = np.linalg.inv(slopes.T @ slopes)[low - 2, low - 2]
     information = fit.jacobian.T @ fit.jacobian
-    widening = np.linalg.pinv(information, hermitian=True)[2, 2] / np.linalg.inv(information[2:4, 2:4])[0, 0]
+    known = np.linalg.inv(information[np.ix_([low, high], [low, high])])[0, 0]
+    widening = max(np.linalg.pinv(information, hermitian=True)[low, low] / known, 1)
+    # The other filters add their doubt, each by its likelihood.
+    shifts = np.array([other.parameters[low] - fit.parameters[low] for other in fits])
+    doubt = np.average(shifts**2, weights=np.exp((scores.min() - scores) / 2))
+    error = math.sqrt(scatter**2 * length * widening + doubt / plain)
     understood = (
         f"a fringe over {np.ptp(psi) / np.pi:.2f}π of phase, a polynomial of degree {len(fit.parameters) - 5} in time; "
         f"scatter {scatter:.2g} dB, correlated over {length:.1f} points"
     )
-    understood += "; the video filter's rounding of the fringe is undone" * (fit.acts_on != "noise")
-    psi = psi + np.pi / 2 * (fit.parameters[2] > fit.parameters[3])
-    return Fringe(psi % (2 * np.pi), fringe + residual, max(error * math.sqrt(max(widening, 1)), 1e-4), understood)
+    filled = (decibels - residual).min() - fringe.min()
+    undone = f"the video filter filled the minima by {filled:.2f} dB, which is undone"
+    understood += f"; {undone}" * bool(filled >= 0.005)
+    warnings = [f"{name}: {undone} by a model of it; sweep more slowly"] * bool(filled > _DEEP_CORRECTION)
+    from_squeezed = (psi + np.pi / 2 * (low - 2)) % (2 * np.pi)
+    return Fringe(from_squeezed, fringe + residual, max(error, 1e-4), understood, warnings)
+
+
+def _fault(psi: Array, fringe: Array, residual: Array, length: float) -> str | None:
+    """Why the fit cannot be trusted, if it cannot."""
+    scatter, points = residual.std(), len(residual)
+    typical = 1.4826 * np.median(np.abs(residual))
+    patterned = points < _FEWEST_INDEPENDENT * length or np.abs(residual).max() > OUTLIER_SIGMAS * typical
+    if (patterned or scatter > _UNEVEN * typical) and scatter > _NEGLIGIBLE * np.ptp(fringe):
+        return f"no smooth sweep of the phase fits it (residuals of up to {np.abs(residual).max():.2g} dB)"
+    if fringe.std() < 2 * CLEAR_SIGMAS * scatter * math.sqrt(length / points):
+        return "shows no fringe that stands clear of its noise"
+    if np.ptp(psi) < np.pi:
+        return f"its phase covers only {np.ptp(psi):.2g} rad, less than π"
+    return None
 
 
 def _starts(time: Array, decibels: Array) -> list[Array]:

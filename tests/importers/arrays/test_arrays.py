@@ -154,7 +154,7 @@ def test_hdf5_that_would_read_as_other_numbers(lab, flaw):
         elif flaw == "external storage":
             file.create_dataset("x", (7,), float, external=[(str(other), 0, 56)])
         else:
-            file.attrs.update(format="mmtomo-records", format_version=3)
+            file.attrs.update(format="mmtomo-records", format_version=4)
     with raises(DataError, match=flaw):
         lab.run(path)
 
