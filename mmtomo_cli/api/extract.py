@@ -7,14 +7,17 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.api.import_records import import_records
 from mmtomo_cli.detector import Efficiency
+from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.importers.common.columns import recognise
+from mmtomo_cli.importers.common.scales import Scales
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
 from mmtomo_cli.importers.pipeline.trace_files import Choices
@@ -60,20 +63,28 @@ def extract(
     for_plot: bool = False,
     strict: bool = False,
     force: bool = False,
+    channel: str | int | None = None,
+    sheet: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_lines: int | None = None,
+    observer: Observer | None = None,
 ) -> ExtractReport:
     """Write one record for each segment: X = mode · segment, calibrated as by `import_records`.
 
-    traces: arrays of (segments, samples), or .trc, .wfm or .tdms files. output: the file. force: replace it.
+    traces: text, arrays of (segments, samples), or .trc, .wfm or .tdms files. output: the file. force: replace it.
     mode: "find", a shape such as "gaussian:centre=50ns,sigma=8ns", a file of samples, or the samples.
     vacuum, dark: traces with the signal, or the local oscillator, blocked. A name may be a pattern such as vac*.trc.
     period: cut continuous traces into pulses. start: of the first segment; with it, nothing is refined.
     window: "LO:HI", the part of a segment that "find" searches. step: the sampling step, where files state none.
     Times are such as "12.5ns" or 1.25e-8, or 25 for samples.
     dataset: the array or channel for x, psi, vacuum or dark, such as "x=ch1". transpose: segments are columns.
+    channel: one of several, by its name or by its number from 1.
     for_plot: with a given mode, also measure the covariance that `plot` shows.
     As in `import_records`: phases, phase_from_name, phase_averaged, scanned, degrees, radians, phase_sign,
     vacuum_variance, offset, remove_offset, efficiency, clearance, phase_jitter, eta_error, vacuum_error,
-    drop_invalid, drop_placeholders, keep_zeros and strict. Nothing is printed: read the report's `warnings`.
+    drop_invalid, drop_placeholders, keep_zeros, sheet, delimiter, decimal, encoding, skip_lines, strict and observer.
     """
     paths = {"x": _listed(traces), "vacuum": _listed(vacuum), "dark": _listed(dark)}
     everything = [path for group in paths.values() for path in group]
@@ -91,10 +102,22 @@ def extract(
         raise UsageError("--start is where --period begins to cut; it needs --period, and cannot be negative")
     check_output(output, force=force, inputs=[path for path in (*everything, *mode_file) if path != STREAM])
 
+    reading = replace(
+        options.text_reading(delimiter, decimal, encoding, skip_lines, sheet),
+        keep_zeros=keep_zeros,
+        scales=Scales(fixed=vacuum_variance is not None or offset is not None),
+    )
     with ExitStack() as stack:
         plan = Plan(
             None if finds else as_input(mode_file[0], stack) if mode_file else _described(mode),
-            Choices(datasets, transpose, continuous=period is not None, partial=drop_invalid),
+            Choices(
+                datasets,
+                transpose,
+                period is not None,
+                drop_invalid,
+                None if channel is None else str(channel),
+                reading,
+            ),
             parse_step(step),
             None if period is None else Time.parse(period, "--period"),
             first,
@@ -134,6 +157,7 @@ def extract(
             keep_zeros=keep_zeros,
             strict=strict,
             force=force,
+            observer=observer,
         )
         return extraction.report(imported)
 

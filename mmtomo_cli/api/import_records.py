@@ -7,10 +7,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from mmtomo_cli.detector import Efficiency
+from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.importers.calibration.detectors import given_fields
 from mmtomo_cli.importers.common.phases import parse_phases, phases_from_names
 from mmtomo_cli.importers.common.reading import Phases, Reading
+from mmtomo_cli.importers.common.scales import Scales
 from mmtomo_cli.importers.guards.file_order import check_not_counted, check_order
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.cleaning import Conversion
@@ -58,6 +60,7 @@ def import_records(
     sheet: str | None = None,
     keep_zeros: bool = False,
     scanned: bool = False,
+    observer: Observer | None = None,
 ) -> ImportReport:
     """Write X = (value − offset) / √(2 · vacuum variance) and angles in radians as a records file.
 
@@ -74,7 +77,8 @@ def import_records(
     drop_invalid: leave out NaN, and records never written. keep_zeros: take long runs of zeros for data.
     drop_placeholders: leave out angles such as −999. sheet: the sheet of a workbook.
     delimiter, decimal, encoding, skip_lines: how text is read; detected by default.
-    Nothing is printed: read the report's `warnings`. strict: raise the first of them, and write nothing.
+    Warnings are kept in the report, and issued as `MmtomoWarning` or passed to `observer`.
+    strict: raise the first of them, and write nothing.
     """
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     options.at_most_one(degrees=degrees, radians=radians)
@@ -83,7 +87,7 @@ def import_records(
     options.at_most_one(vacuum=vacuum, offset=offset)
     options.at_most_one(offset=offset, remove_offset=remove_offset)
     options.at_most_one(dark=dark, clearance=clearance)
-    _check_numbers(phase_sign, vacuum_variance, offset, skip_lines)
+    _check_numbers(phase_sign, vacuum_variance, offset)
     detector = given_fields(
         eta=efficiency, clearance=clearance, phase_jitter=phase_jitter, eta_error=eta_error, vacuum_error=vacuum_error
     )
@@ -99,19 +103,16 @@ def import_records(
     if dark is None and inside["dark"]:
         raise UsageError("--dataset dark=NAME needs --dark FILE")
     given, doubts = _given_phases([os.fspath(path) for path in paths], phases, phase_from_name)
-    reading = Reading(
+    reading = replace(
+        options.text_reading(delimiter, decimal, encoding, skip_lines, sheet),
         phases=given[0],
         phase_averaged=phase_averaged or scanned,
         in_time_order=scanned,
         drop_invalid=drop_invalid,
-        delimiter=options.delimiter_mark(delimiter),
-        decimal=options.decimal_mark(decimal),
-        encoding=options.checked_encoding(encoding),
-        skip_lines=skip_lines,
         datasets=datasets,
         transpose=transpose,
-        sheet=sheet,
         keep_zeros=keep_zeros,
+        scales=Scales(fixed=vacuum_variance is not None or offset is not None),
     )
     reading = replace(reading, columns=options.column_names(columns, "--columns", reading))
     trace_columns = options.column_names(vacuum_columns, "--vacuum-columns", Reading(x_only=True))
@@ -144,18 +145,18 @@ def import_records(
         report = job.run([(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)], target)
         if strict and report.warnings:
             raise DataError(f"{report.warnings[0]} (a warning, fatal under --strict)")
-        return report
+    for warning in report.warnings:
+        (observer or Observer()).warn(warning)
+    return report
 
 
-def _check_numbers(phase_sign: int, variance: float | None, offset: float | None, skip: int | None) -> None:
+def _check_numbers(phase_sign: int, variance: float | None, offset: float | None) -> None:
     if phase_sign not in (1, -1):
         raise UsageError(f"--phase-sign must be 1 or -1, got {phase_sign}")
     if variance is not None and not 0 < variance < math.inf:
         raise UsageError(f"--vacuum-variance must be a positive number, got {variance:g}")
     if offset is not None and not math.isfinite(offset):
         raise UsageError(f"--offset must be a finite number, got {offset:g}")
-    if skip is not None and skip < 0:
-        raise UsageError(f"--skip-lines cannot be negative, got {skip}")
 
 
 def _given_phases(

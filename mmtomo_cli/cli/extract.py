@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.import_options import calibration_options, phase_options, tell
+from mmtomo_cli.cli.import_options import calibration_options, phase_options, silent, tell, text_options
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.storage.atomic import check_output
 
@@ -22,14 +22,16 @@ from mmtomo_cli.storage.atomic import check_output
 @click.option("--window", metavar="LO:HI", help="The part of a segment that find searches.")
 @click.option("--step", metavar="T", help="Sampling step, where the files state none.")
 @click.option("--dataset", multiple=True, metavar="ROLE=NAME", help="Array or channel for x, psi, vacuum or dark.")
-@click.option("--transpose", is_flag=True, help="Segments are an array's columns.")
+@click.option("--channel", metavar="NAME|N", help="One of several channels, such as CH2, or its number from 1.")
+@click.option("--transpose", is_flag=True, help="Segments are the columns of an array or a table.")
 @phase_options
 @calibration_options
 @click.option("--keep-zeros", is_flag=True, help="Take runs of all-zero segments for data.")
+@text_options
 @options.plot
 @options.strict_quiet_force
 def command(traces: tuple[str, ...], output: str, plot: str | None, quiet: bool, **given: Any) -> None:
-    """Give each segment of NumPy, MATLAB, HDF5, .trc, .wfm or .tdms traces its quadrature in one temporal mode.
+    """Give each segment of text, NumPy, MATLAB, HDF5, .trc, .wfm or .tdms traces its quadrature in one temporal mode.
 
     \b
     A SHAPE is one of these. A time T is such as 12.5ns, or 25 for samples:
@@ -43,6 +45,7 @@ def command(traces: tuple[str, ...], output: str, plot: str | None, quiet: bool,
     """
     from mmtomo_cli.api.extract import extract
 
+    given["observer"] = silent()
     if not plot:
         tell(extract(traces, output, **given), quiet)
         return

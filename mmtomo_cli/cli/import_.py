@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from mmtomo_cli.cli.import_options import calibration_options, phase_options, tell
+from mmtomo_cli.cli.import_options import calibration_options, phase_options, silent, tell, text_options
 from mmtomo_cli.cli.options import strict_quiet_force
 
 
@@ -22,11 +22,7 @@ from mmtomo_cli.cli.options import strict_quiet_force
 @click.option("--dark", metavar="FILE", help="Trace with the local oscillator blocked, which gives the clearance.")
 @calibration_options
 @click.option("--keep-zeros", is_flag=True, help="Take long runs of zeros for data, not for records never written.")
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook that has several.")
-@click.option("--delimiter", metavar="NAME", help="comma, semicolon, tab, bar or space.  [default: detected]")
-@click.option("--decimal", metavar="NAME", help="point or comma.  [default: detected]")
-@click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1251.  [default: detected]")
-@click.option("--skip-lines", type=int, metavar="N", help="Pass over the first N lines of text.")
+@text_options
 @click.option(
     "--transpose/--no-transpose", default=None, help="Settings are a matrix's columns / rows.  [default: by shape]"
 )
@@ -42,4 +38,4 @@ def command(sources: tuple[str, ...], output: str, quiet: bool, **options: Any) 
     """
     from mmtomo_cli.api.import_records import import_records
 
-    tell(import_records(sources, output, **options), quiet)
+    tell(import_records(sources, output, observer=silent(), **options), quiet)

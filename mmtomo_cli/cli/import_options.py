@@ -8,6 +8,7 @@ from mmtomo_cli.cli.console import say
 from mmtomo_cli.cli.options import detector, together, uncertainties
 
 if TYPE_CHECKING:
+    from mmtomo_cli.engine.log import Observer
     from mmtomo_cli.importers.pipeline.job import ImportReport
 
 phase_options = together(
@@ -30,6 +31,24 @@ calibration_options = together(
     click.option("--drop-invalid", is_flag=True, help="Leave out records that are NaN, infinite or never written."),
     click.option("--drop-placeholders", is_flag=True, help="Leave out records with angles such as -999 or 1e8."),
 )
+text_options = together(
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook that has several."),
+    click.option("--delimiter", metavar="NAME", help="comma, semicolon, tab, bar or space.  [default: detected]"),
+    click.option("--decimal", metavar="NAME", help="point or comma.  [default: detected]"),
+    click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1251.  [default: detected]"),
+    click.option("--skip-lines", type=int, metavar="N", help="Pass over the first N lines of text."),
+)
+
+
+def silent() -> "Observer":
+    """An observer for the commands that print their report's warnings themselves."""
+    from mmtomo_cli.engine.log import Observer
+
+    class Silent(Observer):
+        def warn(self, message: str) -> None:
+            pass
+
+    return Silent()
 
 
 def tell(report: "ImportReport", quiet: bool) -> None:

@@ -1,6 +1,7 @@
 """The units that files state for angles and signals, in their many spellings."""
 
 import math
+import re
 import unicodedata
 
 RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0, "mrad": 1e-3, "pi": math.pi, "turn": 2 * math.pi}
@@ -9,18 +10,23 @@ _ANGLE_UNITS = {
     **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o"), "deg"),
     **dict.fromkeys(("rad", "rads", "radian", "radians"), "rad"),
     **dict.fromkeys(("pi", "π", "pi rad", "π rad", "units of pi", "units of π"), "pi"),
-    **dict.fromkeys(("turn", "turns", "cycle", "cycles", "2pi", "2π"), "turn"),
+    **dict.fromkeys(("turn", "turns", "cycle", "cycles", "cyc", "cycs", "rev", "revs", "revolutions"), "turn"),
+    **dict.fromkeys(("2pi", "2π", "2pi rad", "2π rad", "units of 2pi", "units of 2π"), "turn"),
     "mrad": "mrad",
 }
 _SIGNAL_UNITS = {
     **dict.fromkeys(("v", "volt", "volts"), "V"),
-    **dict.fromkeys(("uv", "μv"), "µV"),
-    "mv": "mV",
+    **dict.fromkeys(("uv", "μv", "microvolt", "microvolts"), "µV"),
+    **dict.fromkeys(("mv", "millivolt", "millivolts"), "mV"),
+    "nv": "nV",
+    "kv": "kV",
     "snu": "SNU",
     "counts": "counts",
 }
 SIGNAL_UNITS = frozenset(_SIGNAL_UNITS.values())
 UNITS = _ANGLE_UNITS | _SIGNAL_UNITS
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "μ": 1e-6, "u": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
+_PREFIXED = re.compile(rf"([{''.join(_PREFIXES)}]?)(?:(v)|(a|amps?|amperes?)|s|secs?|seconds?)")
 
 UNIT_NAMES = {"deg": "degrees", "rad": "radians", "mrad": "milliradians", "pi": "units of π", "turn": "turns"}
 
@@ -34,6 +40,12 @@ def unit_of(text: str) -> str | None:
     """The usual spelling of a unit, the text itself if it is unknown, or None if it states none."""
     folded = fold(text).strip("()[]{} ").removeprefix("in ")
     return None if folded.strip("-–—=_ ") in ("", "1") else UNITS.get(folded, folded)
+
+
+def without_prefix(unit: str | None) -> tuple[str | None, float]:
+    """V, A or s, and the unit's size in it: ("V", 0.001) for mV. Any other unit is its own base."""
+    match = _PREFIXED.fullmatch(fold(unit or ""))
+    return ("V" if match[2] else "A" if match[3] else "s", _PREFIXES[match[1]]) if match else (unit, 1.0)
 
 
 def is_known(unit: str | None) -> bool:

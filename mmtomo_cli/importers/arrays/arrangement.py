@@ -9,6 +9,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.arrays import choosing
+from mmtomo_cli.importers.arrays.surroundings import surroundings
 from mmtomo_cli.importers.common import shots
 from mmtomo_cli.importers.common.columns import Column, Layout, recognise
 from mmtomo_cli.importers.common.matrix import Entry, Matrix
@@ -26,7 +27,10 @@ def open_arrays(entries: Mapping[str, Entry], name: str, kind: str, reading: Rea
     x = _numeric(entries, key, name, "fiuc" if reading.columns else "fiu")
     opened = _datasets(entries, key, x, name, reading) if reading.columns is None else _table(x, key, name, reading)
     opened.notes.insert(0, kind)
-    opened.fills = entries[key].fills()
+    opened.fills, about = entries[key].fills(), surroundings(entries, key, x.dtype, name)
+    opened.stated_gain = about.stated_gain
+    opened.rescale(about.gain, about.offset, opened.layout.units.get("x") or about.unit)
+    opened.notes += [f"codes times {about.gain:g}, plus {about.offset:g}"] * (about.gain != 1)
     eta = posixpath.join(posixpath.dirname(key), "eta")
     if eta in entries and entries[eta].size > MAX_MODES and not reading.x_only:
         opened.warnings.append(f"'{eta}' of shape {entries[eta].shape} is not used; give the efficiency with --eta")
@@ -98,15 +102,17 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
         roles = {c.role: m for c, m in zip(layout.columns[1:], arrays.values(), strict=True) if c.role}
         notes = [f"arrays {layout.describe()}", f"a setting for each of {x.shape[0]:,} by {x.shape[1]:,} shots"]
         return Opened(layout, shots.paired_blocks(x, roles), notes)
+    told = reading
     if count is not None:
         rows, x = len(count), x if x.shape[1] == 1 else x.transposed()
     else:
         sure = leaf.family == "x" or "x" in reading.datasets
+        reading = _by_axis_names(entries[key].axes(), [entries[k].axes() for k in arrays], reading, x)
         x = _settings_first(x, arrays, what, reading, sure and bool(key))
         rows = x.shape[0]
     spans = []
     for k, stored in arrays.items():
-        matrix = _oriented(stored, (stored.shape[0] == rows, stored.shape[1] == rows), f"{name}: '{k}'", reading)
+        matrix = _oriented(stored, (stored.shape[0] == rows, stored.shape[1] == rows), f"{name}: '{k}'", told)
         if matrix is None or matrix.shape[1] > MAX_MODES:
             raise DataError(
                 f"{name}: '{k}' has shape {stored.shape}, but needs one row for each of {rows:,} settings "
@@ -132,6 +138,16 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
         shape, blocks = f"{rows:,} settings counted by '{counted}'", shots.counted_blocks(x, count, settings)
     square = reading.square(rows) if count is None and x.shape[1] == rows else None
     return Opened(layout, blocks, [f"arrays {layout.describe()}", shape] if key else [], square=square)
+
+
+def _by_axis_names(axes: list[str], of_settings: list[list[str]], reading: Reading, x: Matrix) -> Reading:
+    """The settings of a square matrix run along the axis that their arrays share, or that is named for a phase."""
+    runs = [
+        bool(axis) and (all(axis in it for it in of_settings) if of_settings else recognise(axis).family == "psi")
+        for axis in axes
+    ]
+    settled = reading.transpose is None and x.shape[0] == x.shape[1] and runs in ([True, False], [False, True])
+    return replace(reading, transpose=runs[1]) if settled else reading
 
 
 def _layout(columns: list[Column], key: str, name: str, reading: Reading, *, per_shot: bool = False) -> Layout:
@@ -182,7 +198,7 @@ def _settings_first(x: Matrix, arrays: Mapping[str, Matrix], what: str, reading:
             return x.transposed() if x.shape[1] == 1 else x
         raise DataError(
             f"{what} has shape {x.shape}; name its columns with --columns, or if it is a matrix of phases "
-            "by shots, list them with --phases"
+            "by shots, list them with --phases; for an oscilloscope's traces, use mmtomo extract"
         )
 
     def fits(rows: int) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.arrays import matlab, numpy_files
+from mmtomo_cli.importers.arrays import matlab, matlab4, numpy_files
 from mmtomo_cli.importers.common.matrix import Entry
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import spool
@@ -42,7 +42,8 @@ class Container:
     def of(cls, path: Path, name: str, stack: ExitStack) -> Container:
         """Refuses, by name, the formats that are known and not read."""
         allowance, head = Allowance(name, path.stat().st_size), _head(path)
-        if head.startswith(GZIP) and next(_unzipped(path, name, 128), b"").startswith((*ARRAY_MARKS, b"\x89HDF")):
+        inside = next(_unzipped(path, name, 128), b"") if head.startswith(GZIP) else b""
+        if inside.startswith((*ARRAY_MARKS, b"\x89HDF")) or matlab4.matrix_header(inside):
             path = spool(allowance.counted(_unzipped(path, name, 1 << 20)), name, stack)
             head = _head(path)
         for marks, cause in _UNSUPPORTED.items():
@@ -58,6 +59,8 @@ class Container:
             return numpy_files.npz_entries(self.path, self.name, self.stack, self.allowance), "NumPy archive"
         if matlab.is_level_5(self.head):
             return matlab.matlab_entries(self.path, self.name, self.stack, self.allowance), "MATLAB v5"
+        if matlab4.matrix_header(self.head):
+            return matlab4.matlab4_entries(self.path, self.name), "MATLAB v4"
         return None
 
 

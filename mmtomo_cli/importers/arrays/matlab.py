@@ -9,14 +9,14 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.matrix import Entry, Matrix, RawMatrix, two_axes, unsupported
+from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane, stored_matrix, two_axes, unsupported
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.unpacking import Allowance
@@ -64,6 +64,15 @@ def matlab_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance
         detail = f": {reason(error)}" if isinstance(error, zlib.error) else ""
         raise DataError(f"{name}: damaged or truncated MATLAB file{detail}; save or copy it again") from error
     return entries
+
+
+def column_major(
+    path: Path, name: str, key: str, shape: tuple[int, ...], parts: list[tuple[int, np.dtype]], plane: Plane = None
+) -> Matrix:
+    """A variable from the first byte and the type of its real part, and of any imaginary one."""
+    axes = shape if plane else two_axes(shape, f"{name}: '{key}'")
+    real, *imaginary = (stored_matrix(path, name, start, axes, dtype, True, plane) for start, dtype in parts)
+    return real.plus_i(imaginary[0]) if imaginary else real
 
 
 def _inflated(file: BinaryIO, start: int, size: int) -> Iterator[bytes]:
@@ -130,15 +139,7 @@ class _Walker:
         for (_, dtype), (_, _, size) in zip(stored, values, strict=True):
             if size != math.prod(shape) * dtype.itemsize:
                 raise ValueError("the values do not fill the shape")
-
-        def matrix() -> Matrix:
-            rows, columns = two_axes(shape, f"{self._name}: '{key}'")
-            real, *imaginary = (
-                RawMatrix(self._path, self._name, start, (columns, rows), dtype).transposed() for start, dtype in stored
-            )
-            return real.plus_i(imaginary[0]) if imaginary else real
-
-        return Entry(shape, cache(matrix))
+        return Entry(shape, partial(column_major, self._path, self._name, key, shape, stored))
 
     def _bytes(self, element: _Element) -> bytes:
         if element[2] > 1 << 20:

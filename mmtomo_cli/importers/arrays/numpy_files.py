@@ -1,10 +1,11 @@
 """The arrays in .npy and .npz files. Only the header is interpreted, so a pickle is never run."""
 
+import math
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mmtomo_cli.errors import DataError, MmtomoError
-from mmtomo_cli.importers.common.matrix import Entry, Matrix, RawMatrix, by_field, two_axes
+from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane, by_field, stored_matrix, two_axes
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.unpacking import Allowance
@@ -43,22 +44,22 @@ def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return shape, fortran, dtype
 
 
-def _matrix(path: Path, name: str, what: str) -> Matrix:
+def _matrix(path: Path, name: str, what: str, plane: Plane = None) -> Matrix:
     with _reading(name), open(path, "rb") as file:
         shape, fortran, dtype = _header(file)
         if dtype.hasobject:
             raise DataError(f"{what} holds pickled objects, which are never loaded; save plain numbers")
-        rows, columns = two_axes(shape, what)
-        matrix = RawMatrix(path, name, file.tell(), (columns, rows) if fortran else (rows, columns), dtype)
-        if file.tell() + matrix.size * dtype.itemsize < path.stat().st_size:
+        axes = shape if plane else two_axes(shape, what)
+        if file.tell() + math.prod(shape) * dtype.itemsize < path.stat().st_size:
             raise DataError(f"{what} is followed by more data; save one array in each .npy file")
-    return matrix.transposed() if fortran else matrix
+        return stored_matrix(path, name, file.tell(), axes, dtype, fortran, plane)
 
 
 def npy_entries(path: Path, name: str) -> dict[str, Entry]:
     """The array, under an empty name, or its fields."""
-    matrix = _matrix(path, name, f"{name}: the array")
-    return by_field("", Entry(matrix.shape, lambda: matrix), matrix.dtype)
+    with _reading(name), open(path, "rb") as file:
+        shape, _, dtype = _header(file)
+    return by_field("", Entry(shape, partial(_matrix, path, name, f"{name}: the array")), dtype)
 
 
 def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | None = None) -> dict[str, Entry]:
@@ -66,18 +67,17 @@ def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | 
     allowed = allowance or Allowance(name, path.stat().st_size)
 
     def unpacked(member: str) -> Iterator[bytes]:
-        allowed.take(archive.getinfo(member).file_size)
-        with _reading(name), archive.open(member) as file:
+        with _reading(name), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            allowed.take(archive.getinfo(member).file_size)
             while data := file.read(1 << 20):
                 yield data
 
     def entry(member: str, key: str, shape: tuple[int, ...]) -> Entry:
-        what = f"{name}: '{key}'"
-        return Entry(shape, cache(lambda: _matrix(spool(unpacked(member), name, stack), name, what)))
+        copy = cache(lambda: spool(unpacked(member), name, stack))
+        return Entry(shape, lambda *plane: _matrix(copy(), name, f"{name}: '{key}'", *plane))
 
     entries: dict[str, Entry] = {}
-    with _reading(name):
-        archive = stack.enter_context(zipfile.ZipFile(path))
+    with _reading(name), zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             # Opening compares the member's two copies of its name, so that damage cannot hide an array.
             with archive.open(member) as file:

@@ -4,36 +4,65 @@ import math
 import posixpath
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.columns import is_bookkeeping, recognise
-from mmtomo_cli.importers.common.matrix import Entry, Matrix
+from mmtomo_cli.importers.arrays.surroundings import surroundings
+from mmtomo_cli.importers.common.channels import MOST_INPUTS, chosen_channel
+from mmtomo_cli.importers.common.columns import is_bookkeeping, is_time, recognise
+from mmtomo_cli.importers.common.layouts import laid_out, step_of
+from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane
 from mmtomo_cli.importers.common.segments import Segments
 
-STEP = "dt"
 _ROLES = {"vacuum": re.compile(r"vac|shot_?noise", re.I), "dark": re.compile(r"dark|electronic", re.I)}
 
 
 def read_arrays(
-    entries: Mapping[str, Entry], name: str, kind: str, role: str, datasets: Mapping[str, str], transpose: bool
+    entries: Mapping[str, Entry],
+    name: str,
+    kind: str,
+    role: str,
+    datasets: Mapping[str, str],
+    channel: str | None,
+    transpose: bool,
 ) -> Segments:
     """The array for a role: x, vacuum or dark. A vector is one segment."""
-    key = _traces(entries, name, role, datasets)
-    codes = _real(entries, key, name)
-    codes = codes.transposed() if (codes.shape[1] == 1 or transpose) and codes.shape[0] > 1 else codes
+    key = _traces(entries, name, role, datasets, channel)
+    entry, notes, axes = entries[key], [kind] + [f"'{key}'"] * bool(key), entries[key].axes()
+    plane = _plane(entry.shape, axes, channel, name)
+    if plane:
+        notes.append(f"channel {plane[1] + 1} of {entry.shape[plane[0]]}")
+        axes = [label for axis, label in enumerate(axes) if axis != plane[0]]
+    if len(axes) == 2 and (names_time := [is_time(it) or it.lower().startswith(("sample", "point")) for it in axes]):
+        transpose = transpose or names_time == [True, False]
+    codes = _real(entries, key, name, plane)
+    about = surroundings(entries, key, codes.dtype, name)
+    if about.step is not None and not (isinstance(about.step, int | float | np.number) and 0 < about.step < math.inf):
+        raise DataError(f"{name}: its dt is {about.step}, but must be the sampling step in seconds")
+    found = Segments(name, tuple(notes), codes, key=key, fills=entry.fills(), **vars(about))
+    found = laid_out(found, None, None if plane else channel, transpose and codes.shape[0] > 1)
     folder = posixpath.dirname(key)
     beside = {posixpath.basename(other): other for other in entries if posixpath.dirname(other) == folder}
-    step = _step(entries, beside, codes.shape[1], name)
-    notes = [kind] + [f"'{key}'"] * bool(key)
     phases: dict[str, Any] = {}
-    if role == "x" and (psi := _phases(entries, beside, datasets, codes.shape[0], name)) is not None:
+    if role == "x" and (psi := _phases(entries, beside, datasets, len(found), name)) is not None:
         matrix = _real(entries, psi, name)
         unit = entries[psi].unit or recognise(posixpath.basename(psi)).unit
         phases = {"psi": matrix if matrix.shape[1] == 1 else matrix.transposed(), "psi_unit": unit}
-    return Segments(name, tuple(notes), codes, step=step, unit=entries[key].unit, key=key, **phases)
+    return replace(found, step=found.step or _step(entries, beside, found.samples, name), **phases)
+
+
+def _plane(shape: tuple[int, ...], axes: list[str], channel: str | None, name: str) -> Plane:
+    """Of three axes, the channels' is the one with that name, or else the shortest."""
+    if len(shape) != 3 or min(shape) < 2:
+        return None
+    named = [axis for axis, label in enumerate(axes) if label.lower().startswith(("ch", "input"))]
+    axis = named[0] if named else min((1, 2, 0), key=shape.__getitem__)
+    if shape[axis] > MOST_INPUTS:
+        raise DataError(f"{name}: no axis of the shape {shape} can be channels; save it as (segments, samples)")
+    return axis, chosen_channel([f"channel {k + 1}" for k in range(shape[axis])], channel, f"{name} of shape {shape}")
 
 
 def _listing(entries: Mapping[str, Entry]) -> str:
@@ -45,7 +74,9 @@ def _named(entries: Mapping[str, Entry], wanted: str) -> list[str]:
     return [key for key in entries if key in (wanted.strip("/"), wanted.replace(".", "/"))]
 
 
-def _traces(entries: Mapping[str, Entry], name: str, role: str, datasets: Mapping[str, str]) -> str:
+def _traces(
+    entries: Mapping[str, Entry], name: str, role: str, datasets: Mapping[str, str], channel: str | None
+) -> str:
     if list(entries) == [""]:
         return ""
     if role in datasets:
@@ -55,6 +86,8 @@ def _traces(entries: Mapping[str, Entry], name: str, role: str, datasets: Mappin
         large = [key for key in large if entries[key].size > max(entries[key].shape)] or large
         roles = {key: next((it for it, words in _ROLES.items() if words.search(key)), "x") for key in large}
         found = [key for key in large if roles[key] == role] or _named(entries, datasets.get("x", "")) or large
+        if channel and len(found) > 1:
+            found = [found[chosen_channel(found, channel, name)]]
     if len(found) != 1:
         raise DataError(
             f"{name}: cannot tell which array holds the traces; it holds {_listing(entries)}; "
@@ -68,31 +101,22 @@ def _describes(label: str) -> bool:
     return is_bookkeeping(label) or recognise(label).family in ("psi", "theta")
 
 
-def _real(entries: Mapping[str, Entry], key: str, name: str) -> Matrix:
-    matrix = entries[key].open()
+def _real(entries: Mapping[str, Entry], key: str, name: str, plane: Plane = None) -> Matrix:
+    matrix = entries[key].open(plane) if plane else entries[key].open()
     if matrix.dtype.kind not in "fiu":
         raise DataError(f"{name}: {repr(key) if key else 'the array'} must hold real numbers, not {matrix.dtype}")
     return matrix
 
 
 def _step(entries: Mapping[str, Entry], beside: Mapping[str, str], samples: int, name: str) -> float | None:
-    """From a number `dt` or a vector `t` or `time`, in seconds. A time that counts 0, 1, 2 states none."""
-    if STEP in beside and entries[beside[STEP]].size == 1:
-        return checked_step(_real(entries, beside[STEP], name).rows(0, 1)[0, 0], name)
-    for label in ("t", "time"):
-        if label in beside and 1 < samples == entries[beside[label]].size == max(entries[beside[label]].shape):
-            time = _real(entries, beside[label], name)
+    """From a vector of times. One that counts 0, 1, 2 and has no unit states none."""
+    for label, key in beside.items():
+        if is_time(label) and 1 < samples == entries[key].size == max(entries[key].shape):
+            time = _real(entries, key, name)
             time = time if time.shape[1] == 1 else time.transposed()
-            step = (time.rows(samples - 1, samples) - time.rows(0, 1)).item() / (samples - 1)
-            return step if 0 < step < 1e-2 else None
+            first, last = time.rows(0, 1).item(), time.rows(samples - 1, samples).item()
+            return step_of(first, last, samples, entries[key].unit or recognise(label).unit)
     return None
-
-
-def checked_step(stated: Any, name: str) -> float:
-    """What a file states as `dt`, if it is a time."""
-    if not isinstance(stated, int | float | np.number) or not 0 < stated < math.inf:
-        raise DataError(f"{name}: its {STEP} is {stated}, but must be the sampling step in seconds")
-    return float(stated)
 
 
 def _phases(

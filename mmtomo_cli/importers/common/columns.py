@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mmtomo_cli.limits import MAX_MODES
-from mmtomo_cli.storage.units import UNITS, fold, unit_of
+from mmtomo_cli.storage.units import UNITS, fold, unit_of, without_prefix
 
 _FAMILIES = {
     "x": r"x|x(theta|θ|phi|φ|psi|ψ)|x?quad(rature)?s?(x|values?|data)?",
@@ -19,9 +19,9 @@ _FAMILIES = {
     "weight": r"weights?",
     "count": r"counts?",
 }
-_MAYBE_X = re.compile(
-    r"voltages?\d?|volts?|signal|values?|data|samples|ampl(itude)?|ch(annel)?[\da-d]|untitled|dev\d/ai\d"
-)
+_CHANNEL = r"(ch|chan|channel|math|ref|func|function|input|in)[\da-h]|math|(dev\d/)?ai\d"
+_MAYBE_X = re.compile(rf"voltages?\d?|volts?|signal|values?|data|samples|ampl(itude)?|untitled|[cf]\d|{_CHANNEL}")
+_TIME = re.compile(r"t|times?|timeaxis|seconds?|zeit")
 _BIN = re.compile(r"(x?bins?|x|quadrature)?(cent(re|er)s?|mid(dle|point)s?)|x?bins?")
 _BOOKKEEPING = re.compile(r"|t|time|timestamp|index|i|n|no|shot|sample|row|seconds?|unnamed\d*")
 _OSCILLOSCOPE = re.compile(r"(y|ch(annel)? ?\d)\b.*")
@@ -59,12 +59,24 @@ def _split_unit(label: str) -> tuple[str, str | None]:
         return match[1], None if re.fullmatch(r"theta|phi|psi|[θφψ]", match[2]) else unit_of(match[2])
     if (match := _SUFFIXED.fullmatch(text)) and (match[2] or match[3]) in UNITS:
         return match[1], UNITS[match[2] or match[3]]
+    if match and _TIME.fullmatch(match[1]) and without_prefix(match[2])[0] == "s":
+        return match[1], match[2]
     return text, None
 
 
 def is_bookkeeping(label: str) -> bool:
     """Whether a name is that of a time or an index."""
     return bool(_BOOKKEEPING.fullmatch(_bare(_split_unit(label)[0])))
+
+
+def is_time(label: str) -> bool:
+    """Whether a name is that of a time."""
+    return bool(_TIME.fullmatch(_bare(_split_unit(label)[0])))
+
+
+def is_channel(label: str) -> bool:
+    """Whether a name is that of an oscilloscope's channel."""
+    return bool(re.fullmatch(_CHANNEL, _bare(_split_unit(label)[0])))
 
 
 def recognise(label: str) -> Column:
@@ -108,7 +120,11 @@ class Layout:
         if (
             lacks_x
             and len(unknown) == 1
-            and (_MAYBE_X.fullmatch(word := words[unknown[0]]) or (counted and _BIN.fullmatch(word)))
+            and (
+                _MAYBE_X.fullmatch(word := words[unknown[0]])
+                or (counted and _BIN.fullmatch(word))
+                or (any(map(is_time, labels)) and without_prefix(columns[unknown[0]].unit)[0] == "V")
+            )
         ):
             columns[unknown[0]] = replace(columns[unknown[0]], family="x")
         warnings = tuple(

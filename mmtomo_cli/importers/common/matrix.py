@@ -17,6 +17,9 @@ from mmtomo_cli.storage.atomic import reason
 _SLAB_BYTES = 1 << 22
 _WORTH_A_SEEK = 1 << 14
 
+Plane = tuple[int, int] | None
+"""One of three axes, and an index along it."""
+
 
 class Matrix:
     """`read(rows, columns)` gives a window; both are slices with a start and a stop inside `shape`."""
@@ -30,6 +33,15 @@ class Matrix:
 
     def transposed(self) -> Matrix:
         return Matrix(self.shape[::-1], self.dtype, lambda rows, columns: self.read(columns, rows).T)
+
+    def columns(self, first: int, count: int, stride: int = 1) -> Matrix:
+        """`count` of the columns, `stride` apart."""
+
+        def read(rows: slice, columns: slice) -> Array:
+            span = slice(first + columns.start * stride, first + (columns.stop - 1) * stride + 1)
+            return self.read(rows, span)[:, ::stride]
+
+        return Matrix((self.shape[0], count), self.dtype, read)
 
     def field(self, key: str) -> Matrix:
         """One field of a matrix of records."""
@@ -76,20 +88,38 @@ class RawMatrix(Matrix):
         return window
 
 
+def stored_matrix(
+    path: Path, name: str, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, plane: Plane
+) -> Matrix:
+    """An array that lies whole in a file, with two axes or with three of which `plane` fixes one."""
+    if fortran:
+        turned = plane and (2 - plane[0], plane[1])
+        return stored_matrix(path, name, offset, shape[::-1], dtype, False, turned).transposed()
+    if plane is None:
+        return RawMatrix(path, name, offset, (shape[0], shape[1]), dtype)
+    (axis, index), (slow, middle, fast) = plane, shape
+    if axis == 0:
+        return RawMatrix(path, name, offset + index * middle * fast * dtype.itemsize, (middle, fast), dtype)
+    flat = RawMatrix(path, name, offset, (slow, middle * fast), dtype)
+    return flat.columns(index * fast, fast) if axis == 1 else flat.columns(index, middle, fast)
+
+
 @dataclass(frozen=True)
 class Entry:
-    """A named array in a file. Nothing is checked or read until it is opened.
+    """A named array in a file. Nothing is checked or read until it is opened, whole or at a `Plane`.
 
     fills: what a value never written reads as. unsupported: what it is, if it is nothing that can be opened.
-    same_as: an earlier name of the same array.
+    same_as: an earlier name of the same array. attributes: its own and its groups'. axes: the dimensions' names.
     """
 
     shape: tuple[int, ...]
-    open: Callable[[], Matrix]
+    open: Callable[..., Matrix]
     unit: str | None = None
     fills: Callable[[], tuple[float, ...]] = lambda: (0.0,)
     unsupported: str = ""
     same_as: str | None = None
+    attributes: Callable[[], dict[str, Any]] = dict
+    axes: Callable[[], list[str]] = list
 
     @property
     def size(self) -> int:
@@ -115,7 +145,9 @@ def two_axes(shape: tuple[int, ...], what: str) -> tuple[int, int]:
     """A shape as (rows, columns), with surplus axes of length 1 left out."""
     kept = shape if len(shape) <= 2 else tuple(size for size in shape if size != 1)
     if len(kept) > 2:
-        raise DataError(f"{what} has shape {shape}; save it with one or two axes")
+        raise DataError(
+            f"{what} has shape {shape}; save it with one or two axes, or if it holds traces, use mmtomo extract"
+        )
     if min(shape, default=1) < 1:
         raise DataError(f"{what} holds no records")
     rows, columns, *_ = (*kept, 1, 1)
@@ -128,6 +160,6 @@ def by_field(key: str, entry: Entry, dtype: np.dtype[Any]) -> dict[str, Entry]:
         return {key: entry}
 
     def field(name: str) -> Entry:
-        return Entry(entry.shape, lambda: entry.open().field(name))
+        return Entry(entry.shape, lambda *plane: entry.open(*plane).field(name), attributes=entry.attributes)
 
     return {f"{key}/{name}".lstrip("/"): field(name) for name in dtype.names}

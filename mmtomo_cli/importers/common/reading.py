@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Layout
+from mmtomo_cli.importers.common.scales import Scales, StatedGain
 from mmtomo_cli.storage.streams import Input
 
 BLOCK = 1 << 17
@@ -30,7 +31,10 @@ class Phases:
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark."""
+    """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark.
+
+    All readings of one import share `scales`.
+    """
 
     columns: tuple[str, ...] | None = None
     phases: Phases | None = None
@@ -47,6 +51,7 @@ class Reading:
     sheet: str | None = None
     keep_zeros: bool = False
     in_time_order: bool = False
+    scales: Scales = field(default_factory=Scales, compare=False)
 
     @property
     def needs_phases(self) -> bool:
@@ -106,6 +111,15 @@ class Opened:
     endless: bool = False
     datasets: dict[str, Array] = field(default_factory=dict)
     square: tuple[int, str] | None = None
+    stated_gain: StatedGain = None
+
+    def rescale(self, gain: float, offset: float, unit: str | None) -> None:
+        """From now on, x is gain · x + offset, in `unit`."""
+        columns = tuple(replace(it, unit=unit) if it.family == "x" else it for it in self.layout.columns)
+        self.layout = replace(self.layout, columns=columns)
+        if (gain, offset) != (1, 0):
+            self.blocks = (replace(block, x=gain * block.x + offset) for block in self.blocks)
+            self.fills = tuple(gain * fill + offset for fill in self.fills)
 
 
 @dataclass

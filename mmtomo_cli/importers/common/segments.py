@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.matrix import Matrix
+from mmtomo_cli.importers.common.scales import StatedGain
+from mmtomo_cli.storage.units import unit_of, without_prefix
+from mmtomo_cli.storage.unwritten import COUNTING, DROP_HINT, Fills, find_unwritten
 
 _BLOCK_SAMPLES = 1 << 20
-# Instruments store the step in single precision.
-_SAME_STEP = 1e-5
+# Times in text have few digits. Time bases that differ do so by far more.
+_SAME_STEP = 1e-3
+# A trace longer than this is looked into if it ends in so many fill values.
+_LONG_BLANK = 4096
 
 
 @dataclass(frozen=True)
@@ -21,6 +28,7 @@ class Segments:
     psi: (segments, 1) phases that the file holds, in `psi_unit`.
     key: the array's name; None for an instrument's file.
     uncut: the continuous trace, as one column, that these segments were cut from.
+    fills: the codes of samples that were never written.
     """
 
     name: str
@@ -34,6 +42,9 @@ class Segments:
     psi_unit: str | None = None
     key: str | None = None
     uncut: Segments | None = None
+    stated_gain: StatedGain = None
+    fills: Fills = (0.0,)
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return self.codes.shape[0]
@@ -51,6 +62,38 @@ class Segments:
         rows = max(_BLOCK_SAMPLES // self.samples // (4 if self.codes.dtype.itemsize > 2 else 1), 1)
         for first in range(0, len(self), rows):
             yield first, self.codes.read(slice(first, min(first + rows, len(self))), slice(0, self.samples))
+
+
+def only_written(file: Segments, as_nan: bool) -> Segments:
+    """The segments, refused as soon as some turn out never to have been written, or with NaN in their place."""
+    tail = min(file.samples, _LONG_BLANK)
+
+    def unwritten(codes: Array) -> Array | None:
+        # The last samples alone clear nearly every block.
+        suspects = codes[np.isin(codes[:, -1], file.fills), -tail:]
+        if codes.shape[1] < tail or not any((suspects == fill).all(axis=1).any() for fill in file.fills):
+            return None
+        marks = find_unwritten(codes.ravel(), file.fills)
+        return None if marks is None else marks.reshape(codes.shape)
+
+    def refusal() -> DataError:
+        count, first, last = 0, len(file), 0
+        for start, codes in file.blocks():
+            if (marks := unwritten(codes)) is not None:
+                rows = start + np.flatnonzero(marks.any(axis=1))
+                count, first, last = count + len(rows), min(first, rows[0]), rows[-1]
+        return DataError(
+            f"{file.name}: {count:,} segment(s) were never written, from segment {first} to segment {last}"
+            f"{COUNTING}: they hold the fill value; {DROP_HINT}"
+        )
+
+    def read(rows: slice, columns: slice) -> Array:
+        codes = file.codes.read(rows, columns)
+        if (marks := unwritten(codes)) is not None and not as_nan:
+            raise refusal()
+        return codes if marks is None else np.where(marks, np.nan, codes)
+
+    return replace(file, codes=Matrix(file.codes.shape, file.codes.dtype, read))
 
 
 def common_step(files: Sequence[Segments], given: float | None) -> float | None:
@@ -83,6 +126,12 @@ def cut_short(name: str, kind: str) -> DataError:
     return DataError(f"{name}: truncated or damaged {kind} file; save or copy it again")
 
 
-def missing_library(name: str, kind: str, where: str = "") -> DataError:
-    """The error for a format whose library is not installed."""
-    return DataError(f"{name}: {kind} files need the extra 'scopes'; run pip install 'mmtomo[scopes]'{where}")
+def no_sweep(name: str, what: str) -> DataError:
+    """The error for a record that is not the samples of single sweeps."""
+    return DataError(f"{name}: holds {what}, not the samples of single sweeps; save the channel itself, unprocessed")
+
+
+def require_time(unit: str, name: str) -> None:
+    """Refuse a record whose horizontal axis has a unit other than one of time."""
+    if without_prefix(unit_of(unit))[0] not in (None, "s"):
+        raise no_sweep(name, f"a spectrum or another graph against {unit}")

@@ -1,126 +1,193 @@
-"""National Instruments' .tdms files, through npTDMS, which applies their scaling."""
+"""National Instruments' .tdms files. One walk finds the channels; a second copies some to a scratch file."""
 
 import logging
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO
+from types import SimpleNamespace
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.matrix import Matrix
-from mmtomo_cli.importers.common.segments import Segments, cut_short, missing_library
+from mmtomo_cli.errors import DataError, MmtomoError
+from mmtomo_cli.importers.common.channels import MOST_INPUTS, are_one_series, listing
+from mmtomo_cli.importers.common.matrix import RawMatrix
+from mmtomo_cli.importers.common.scales import APPLIED, names_a_gain
+from mmtomo_cli.importers.common.segments import Segments, cut_short
+from mmtomo_cli.importers.instruments.tdms_parts import Object, Properties, Walk
+from mmtomo_cli.storage.atomic import scratch_file
 from mmtomo_cli.storage.units import unit_of
 
-MARK = b"TDSm"
-_LEAD_IN, _BIG_ENDIAN = 28, 1 << 6
-# No digitiser has more inputs than this, so more channels of one length are segments.
-_MOST_INPUTS = 32
+_PIECE_BYTES = 1 << 20
+_WAVEFORM = ("wf_samples", "wf_increment", "unit_string")
+
+
+@dataclass(slots=True)
+class _Channel:
+    """written: the properties of the channel, its group and the file when its first value was written."""
+
+    written: tuple[Properties, ...]
+    length: int = 0
+    changed: str = ""
 
 
 def read_tdms(path: Path, name: str, wanted: str | None, continuous: bool, stack: ExitStack) -> Segments:
     """Several channels are a segment each. One channel is cut into the waveforms in which it was written."""
-    try:
-        from nptdms import TdmsFile
-    except ImportError:
-        raise missing_library(name, "TDMS") from None
-    file = stack.enter_context(open(path, "rb"))  # noqa: SIM115
-    _require_whole(file, path.stat().st_size, name)
-    with _reading(name):
-        groups = TdmsFile.open(file).groups()
-        listed = {f"{group.name}/{it.name}": it for group in groups for it in group.channels() if len(it)}
-        numeric = {key: channel for key, channel in listed.items() if channel.dtype.kind in "fiu"}
-    keys = _chosen(list(numeric), wanted, name)
-    channels = [numeric[key] for key in keys]
-    if len({(len(it), it.dtype, it.properties.get("wf_increment")) for it in channels}) > 1:
-        raise DataError(f"{name}: its channels differ in length, type or sampling step; choose some with --dataset")
-    stated, length = channels[0].properties, len(channels[0])
-    with _reading(name):
-        step, samples = float(stated.get("wf_increment", 0)), length if continuous else int(stated.get("wf_samples", 0))
-    samples = samples if samples > 1 else length
-    if length % samples:
-        raise DataError(
-            f"{name}: '{keys[0]}' has {length:,} samples, no whole number of its waveforms of {samples:,}; "
-            "if it is a continuous trace, add --period"
-        )
-    each = length // samples
 
-    def read(rows: slice, columns: slice) -> Array:
-        parts = []
-        for number in range(rows.start // each, (rows.stop - 1) // each + 1):
-            first, stop = max(rows.start - number * each, 0), min(rows.stop - number * each, each)
-            with _reading(name):
-                if stop - first == 1:
-                    part = channels[number].read_data(first * samples + columns.start, columns.stop - columns.start)[
-                        None
-                    ]
-                else:
-                    part = channels[number].read_data(first * samples, (stop - first) * samples)
-                    part = part.reshape(-1, samples)[:, columns]
-            parts.append(part)
-        return np.concatenate(parts)
+    def matters(key: str) -> bool:
+        return key in _WAVEFORM[continuous:] or key.startswith("NI_Scal") or names_a_gain(key)
 
+    with _reading(name), open(path, "rb") as file:
+        walk = Walk(file, matters)
+        channels = _survey(walk)
+        chosen = _chosen(list(channels), wanted, name)
+        first, length = chosen[0], channels[chosen[0]].length
+        if walk.open_end and channels[chosen[-1]].length < length:
+            chosen.pop()
+        if changed := next((it for it in chosen if channels[it].changed), None):
+            raise DataError(
+                f"{name}: {channels[changed].changed} of '{_key(changed)}' changes midway, and the format keeps only "
+                "its last value; write a file or a group for each setting"
+            )
+        stated, (_, dtype, gain) = dict(first.properties), _meaning(first, walk, name)
+        for other in chosen:
+            if (
+                channels[other].length != length
+                or _meaning(other, walk, name)[1:] != (dtype, gain)
+                or any(dict(other.properties).get(key) != stated.get(key) for key in _WAVEFORM)
+            ):
+                raise DataError(
+                    f"{name}: '{_key(first)}' and '{_key(other)}' differ in length, type, gain, unit or sampling "
+                    "step; choose channels that are alike with --dataset"
+                )
+        step, samples = float(stated.get("wf_increment", 0)), int(stated.get("wf_samples", 0))
+        samples = samples if samples > 1 else length
+        if length < samples or (length % samples and not walk.open_end):
+            raise DataError(
+                f"{name}: '{_key(first)}' has {length:,} samples, no whole number of its waveforms of {samples:,}; "
+                "if it is a continuous trace, add --period"
+            )
+        if length > samples and len({it.names[1] for it in chosen}) > 1:
+            raise _which(chosen, name)
+        copy, each = stack.enter_context(scratch_file()), length // samples
+        with open(copy, "wb") as target:
+            _copy(file, walk, chosen, each * samples, target, name)
+    unfinished = f"{name}: the program that wrote it did not finish; all whole waveforms are read"
     return Segments(
         name,
-        ("TDMS", f"'{keys[0]}'" + f" to '{keys[-1]}'" * (len(keys) > 1)),
-        Matrix((len(channels) * each, samples), channels[0].dtype, read),
+        ("TDMS", f"'{_key(first)}'" + f" to '{_key(chosen[-1])}'" * (len(chosen) > 1)),
+        RawMatrix(copy, name, 0, (len(chosen) * each, samples), dtype),
         # LabVIEW writes 1 where it was told no step.
         step=step if 0 < step < 1 else None,
         unit=unit_of(str(stated.get("unit_string", ""))),
+        stated_gain=gain,
+        warnings=(unfinished,) * walk.open_end,
     )
 
 
-def _chosen(keys: list[str], wanted: str | None, name: str) -> list[str]:
+def _key(channel: Object) -> str:
+    return "/".join(channel.names)
+
+
+def _levels(channel: Object, walk: Walk) -> tuple[Properties, ...]:
+    """The properties of a channel, of its group and of the file."""
+    group = walk.objects.get(channel.path[: channel.path.rfind("'/'") + 1])
+    return tuple(it.properties if it else () for it in (channel, group, walk.objects.get("/")))
+
+
+def _survey(walk: Walk) -> dict[Object, _Channel]:
+    channels: dict[Object, _Channel] = {}
+    types: dict[Object, str] = {}
+    for run in walk:
+        now = _levels(run.channel, walk)
+        channel = channels.setdefault(run.channel, _Channel(now))
+        channel.length += run.values
+        if types.setdefault(run.channel, run.dtype[1]) != run.dtype[1]:
+            raise ValueError("a channel changes its type")
+        if now != channel.written and not channel.changed:
+            keys = {key for old, new in zip(channel.written, now, strict=True) for key, _ in {*old} ^ {*new}}
+            # A gain beside floating-point values has been applied to them.
+            telling = (key for key in keys if run.dtype[1] not in "fd" or key.startswith(("NI_", *_WAVEFORM)))
+            channel.changed = min(telling, default="")
+    return channels
+
+
+def _chosen(channels: list[Object], wanted: str | None, name: str) -> list[Object]:
     """The channels that `wanted` names: as group/channel, as either alone, or by a pattern such as */ai0."""
     if wanted is None:
-        found = keys if len(keys) == 1 or len(keys) > _MOST_INPUTS else []
+        found = channels if len(channels) == 1 or len(channels) > MOST_INPUTS else []
     else:
-        found = [key for key in keys if wanted in (key, *key.split("/", 1)) or fnmatchcase(key, wanted)]
-    if not found:
-        listing = ", ".join([f"'{key}'" for key in keys[:8]] + ["…"] * (len(keys) > 8)) or "no numbers"
-        raise DataError(
-            f"{name}: cannot tell which channel holds the traces; it holds {listing}; name one with "
-            "--dataset GROUP/CHANNEL, or several that are a segment each with --dataset GROUP"
-        )
+        found = [it for it in channels if wanted in (_key(it), *it.names) or fnmatchcase(_key(it), wanted)]
+    if not found or not are_one_series(map(_key, found)):
+        raise _which(found or channels, name)
     return found
 
 
-def _require_whole(file: BinaryIO, size: int, name: str) -> None:
-    """The library reads a truncated file as far as it goes. Each part's lead-in says where the next begins."""
-    position = 0
-    while position != size:
-        file.seek(min(position, size))
-        lead_in = file.read(_LEAD_IN)
-        if len(lead_in) < _LEAD_IN or not lead_in.startswith(MARK):
-            raise cut_short(name, "TDMS")
-        position += _LEAD_IN + struct.unpack_from(">Q" if lead_in[4] & _BIG_ENDIAN else "<Q", lead_in, 12)[0]
-    file.seek(0)
+def _which(channels: list[Object], name: str) -> DataError:
+    return DataError(
+        f"{name}: cannot tell which channel holds the traces; it holds {listing(map(_key, channels)) or 'no numbers'}; "
+        "name one input with --dataset CHANNEL or GROUP/CHANNEL, or its segments with --dataset GROUP or a pattern"
+    )
+
+
+def _meaning(channel: Object, walk: Walk, name: str) -> tuple[Callable[[Array], Array], np.dtype[Any], Any]:
+    """The function from stored numbers to values, the values' type, and their `stated_gain`."""
+    assert channel.shape is not None
+    return _scaling(_levels(channel, walk), channel.shape.kind, channel.shape.scale, name)
+
+
+@lru_cache(maxsize=64)
+def _scaling(levels: tuple[Properties, ...], kind: str, daqmx: int | None, name: str) -> Any:
+    try:
+        from nptdms.scaling import get_scaling
+    except ImportError:
+        raise DataError(f"{name}: TDMS files need the extra 'scopes'; run pip install 'mmtomo[scopes]'") from None
+    # The library tells of a scale that it lacks only in its log.
+    heard: list[logging.LogRecord] = []
+    logging.getLogger("nptdms.scaling").addFilter(heard.append)  # type: ignore[arg-type]
+    try:
+        scaling = get_scaling(*map(dict, levels))
+    finally:
+        logging.getLogger("nptdms.scaling").removeFilter(heard.append)  # type: ignore[arg-type]
+    if heard:
+        raise DataError(f"{name}: the channel has a scaling that npTDMS lacks; export its values")
+    if scaling is None:
+        beside = {key: value for level in levels[::-1] for key, value in level if names_a_gain(key)}
+        return np.asarray, np.dtype(kind), None if kind in "fd" else beside
+    return (
+        lambda codes: scaling.scale(SimpleNamespace(data=codes, scaler_data={daqmx: codes})),
+        np.dtype(float),
+        APPLIED,
+    )
+
+
+def _copy(file: BinaryIO, surveyed: Walk, chosen: list[Object], length: int, target: BinaryIO, name: str) -> None:
+    """Write the first `length` values of each channel, one channel after the other."""
+    ranks, done = {channel.path: rank for rank, channel in enumerate(chosen)}, [0] * len(chosen)
+    for run in Walk(file, lambda key: False):
+        if (rank := ranks.get(run.channel.path)) is None:
+            continue
+        scale, dtype, _ = _meaning(chosen[rank], surveyed, name)
+        count, most = min(run.values, length - done[rank]), max(_PIECE_BYTES // run.stride, 1)
+        target.seek((rank * length + done[rank]) * dtype.itemsize)
+        done[rank] += count
+        for first in range(0, count, most):
+            size = min(most, count - first)
+            file.seek(run.start + first * run.stride)
+            codes = np.ndarray(size, run.dtype, file.read(size * run.stride), strides=run.stride)
+            target.write(scale(codes).astype(dtype).tobytes())
 
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
-    """Damage surfaces as almost any exception, or as a line in the library's log, after which it would read on."""
-    damaged = False
-
-    def hear(record: logging.LogRecord) -> bool:
-        nonlocal damaged
-        # Text that is not UTF-8 is usual from LabVIEW, and harmless.
-        damaged |= record.levelno >= logging.WARNING and record.name != "nptdms.types"
-        return False
-
-    loggers = [logging.getLogger(f"nptdms.{part}") for part in ("types", "reader", "tdms_segment", "scaling")]
-    for logger in loggers:
-        logger.addFilter(hear)
     try:
         yield
-    except Exception as error:
+    except MmtomoError:
+        raise
+    except (ValueError, LookupError, ArithmeticError, TypeError, struct.error) as error:
         raise cut_short(name, "TDMS") from error
-    finally:
-        for logger in loggers:
-            logger.removeFilter(hear)
-    if damaged:
-        raise DataError(f"{name}: a TDMS file that is damaged, or has a scaling that npTDMS lacks; export its values")

@@ -211,7 +211,7 @@ def _angle_units(layout: Layout, name: str, assumed: str | None) -> dict[str, st
         if stated and stated not in RADIANS_PER and not assumed:
             raise DataError(
                 f"{name}: {role} is stated in '{stated}', which is not a known unit of angle; "
-                "add --degrees or --radians if it is one of those"
+                "write deg, rad, mrad, pi or turns there, or add --degrees or --radians if it is one of those"
             )
         units[role] = stated if stated in RADIANS_PER else assumed
     return units

@@ -74,13 +74,9 @@ class Collection:
         return [uncalibrated(name, unit) for unit, name in self.signal_units.items()]
 
     def note_signal_unit(self, unit: str | None, name: str) -> None:
-        """Refuse quadratures in two units, since one scale serves them all."""
-        if unit is None or unit not in SIGNAL_UNITS:
-            return
-        self.signal_units.setdefault(unit, name)
-        first, other = next(iter(self.signal_units.items()))
-        if first != unit:
-            raise DataError(f"{name}: x is in {unit}, but in {first} in {other}; bring them to one unit")
+        """Keep a detector's unit, for the warning due if nothing rescales it."""
+        if unit is not None and unit in SIGNAL_UNITS:
+            self.signal_units.setdefault(unit, name)
 
     def forget_state(self) -> None:
         """These are not, or no longer, the records of the state that a simulation named."""

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -15,15 +14,13 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.reading import Extras, Opened, Prepared, Reading
 from mmtomo_cli.importers.common.segments import Segments, common_length, common_step
 from mmtomo_cli.importers.pipeline.job import ImportReport
-from mmtomo_cli.importers.pipeline.record_files import open_source
-from mmtomo_cli.importers.pipeline.trace_files import Choices, open_segments
+from mmtomo_cli.importers.pipeline.trace_files import Choices, open_captures, read_mode
 from mmtomo_cli.importers.traces import pulses
 from mmtomo_cli.importers.traces.covariance import Covariance, Grid
 from mmtomo_cli.importers.traces.finding import Found, find_mode, leading_modes, require_enough
 from mmtomo_cli.importers.traces.projection import Modes, Projection
 from mmtomo_cli.importers.traces.shapes import Shape, unit_mode
 from mmtomo_cli.importers.traces.times import Time, in_seconds
-from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.streams import Input
 
 # A shape that loses more of its power than this to the segment's ends gets a warning.
@@ -115,17 +112,12 @@ class Extraction:
 
     def _prepare(self) -> None:
         plan = self._plan
-        files = {
-            role: [open_segments(item, role, plan.choices, self._stack) for item in items]
-            for role, items in self._inputs.items()
-            if items
-        }
+        files = open_captures(self._inputs, plan.choices, self._stack, self.extras.warnings)
         self._step = common_step([file for group in files.values() for file in group], plan.step)
         files = files if plan.period is None else self._cut(files, plan.period)
         samples = common_length([file for group in files.values() for file in group])
         if self._step:
             self.extras.understood.append(f"sampling step {in_seconds(self._step)}")
-        self._check_units(files)
         self._grid = self._window(samples)
         if plan.mode is None:
             mode, modes = self._find(files, samples)
@@ -192,7 +184,7 @@ class Extraction:
                 self.extras.warnings.append(f"--mode {given.name}: {outside:.0%} of it lies outside the segments")
         else:
             description = given.name if isinstance(given, Input) else "the given samples"
-            mode = unit_mode(read_mode(given) if isinstance(given, Input) else given, samples, description)
+            mode = unit_mode(read_mode(given, self._step) if isinstance(given, Input) else given, samples, description)
         self.extras.understood.append(f"mode: {description}")
         return mode
 
@@ -201,19 +193,8 @@ class Extraction:
         if first.is_array and first.uncut is None and first.samples > 20 * sum(map(len, signal)):
             self.extras.warnings.append(
                 f"{first.name}: read as {len(first):,} segment(s) of {first.samples:,} samples; if each column is a "
-                "segment, add --transpose, and for a continuous trace, --period"
+                "segment, add --transpose, and for a continuous trace, --period; quadratures go to mmtomo import"
             )
-
-    @staticmethod
-    def _check_units(files: Mapping[str, list[Segments]]) -> None:
-        """An instrument's file is scaled to its unit, and a bare array of codes is not."""
-        everything = [file for group in files.values() for file in group]
-        scaled = next((file for file in everything if file.gain != 1), None)
-        bare = next(
-            (file for file in everything if file.is_array and (file.uncut or file).codes.dtype.kind != "f"), None
-        )
-        if scaled and bare:
-            raise DataError(f"{bare.name}: holds bare codes, but {scaled.name} has a gain; bring them to one unit")
 
     def _picture(self, imported: ImportReport) -> Picture:
         matrices = {role: sums.matrix() for role, sums in self._sums.items()}
@@ -228,16 +209,3 @@ class Extraction:
             eigenvalues,
             {role: (it.sample - imported.offset) * imported.scale for role, it in self._projections.items()},
         )
-
-
-def read_mode(file: Input) -> Array:
-    """The samples in a file that `import` reads, or the `mode` of an earlier records file."""
-    reading = Reading(x_only=True)
-    if hdf5.is_hdf5(Path(file), file.name):
-        with hdf5.open_hdf5(Path(file), file.name) as opened:
-            reading = replace(reading, datasets={"x": "mode"} if "mode" in opened else {})
-    try:
-        with open_source(file.path, file.name, reading) as found:
-            return np.concatenate([block.x for block in found.blocks])
-    except DataError as error:
-        raise DataError(f"{file.name}: as --mode it must hold one list of real numbers, a sample each") from error

@@ -53,14 +53,19 @@ def dataset_names(given: str | Sequence[str] | Mapping[str, str] | None) -> dict
     return found
 
 
-def delimiter_mark(given: str | None) -> str | None:
-    """The character that --delimiter names."""
-    return _choice("--delimiter", given, _DELIMITERS)
-
-
-def decimal_mark(given: str | None) -> str | None:
-    """The character that --decimal names."""
-    return _choice("--decimal", given, _DECIMALS)
+def text_reading(
+    delimiter: str | None, decimal: str | None, encoding: str | None, skip_lines: int | None, sheet: str | None
+) -> Reading:
+    """The options for text and workbooks."""
+    if skip_lines is not None and skip_lines < 0:
+        raise UsageError(f"--skip-lines cannot be negative, got {skip_lines}")
+    return Reading(
+        delimiter=_choice("--delimiter", delimiter, _DELIMITERS),
+        decimal=_choice("--decimal", decimal, _DECIMALS),
+        encoding=checked_encoding(encoding),
+        skip_lines=skip_lines,
+        sheet=sheet,
+    )
 
 
 def checked_encoding(given: str | None) -> str | None:

@@ -12,11 +12,13 @@ from mmtomo_cli.detector import FLAGS
 from mmtomo_cli.errors import DataError, MmtomoError, StorageError
 from mmtomo_cli.importers.arrays.arrangement import open_arrays
 from mmtomo_cli.importers.arrays.containers import ARRAY_MARKS, Container
-from mmtomo_cli.importers.arrays.hdf5_files import hdf5_entries
+from mmtomo_cli.importers.arrays.hdf5_files import hdf5_entries, kept_open
 from mmtomo_cli.importers.arrays.numpy_files import ZIP
 from mmtomo_cli.importers.arrays.own_format import open_records
 from mmtomo_cli.importers.common.columns import LayoutError, recognise
 from mmtomo_cli.importers.common.reading import Opened, Prepared, Reading
+from mmtomo_cli.importers.common.scales import Scales
+from mmtomo_cli.importers.instruments import lecroy, tdms_parts, tektronix
 from mmtomo_cli.importers.tables import sheets
 from mmtomo_cli.importers.tables.reader import open_text
 from mmtomo_cli.storage import hdf5
@@ -36,6 +38,8 @@ def open_input(item: Input, reading: Reading) -> Iterator[Opened]:
         else open_source(item.path, item.name, reading) as opened
     ):
         opened.fills = () if reading.keep_zeros else opened.fills
+        if not isinstance(item, Prepared):
+            _to_common_scale(opened, item.name, reading.scales)
         yield opened
 
 
@@ -43,19 +47,43 @@ def open_input(item: Input, reading: Reading) -> Iterator[Opened]:
 def open_source(path: Path, name: str, reading: Reading, *, self_describing: bool = False) -> Iterator[Opened]:
     """The records in a regular file. `self_describing` admits only headed text and records files."""
     with ExitStack() as stack:
-        try:
+        with naming(name):
             opened = _open(path, name, reading, self_describing, stack)
-        except LayoutError as error:
-            raise DataError(f"{name}: {error}") from None
-        except MmtomoError:
-            raise
-        except OSError as error:
-            raise StorageError(f"{name}: cannot read: {reason(error)}") from error
         yield opened
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Give the file's name to errors that arise in opening it."""
+    try:
+        yield
+    except LayoutError as error:
+        raise DataError(f"{name}: {error}") from None
+    except MmtomoError:
+        raise
+    except OSError as error:
+        raise StorageError(f"{name}: cannot read: {reason(error)}") from error
+
+
+def instrument_of(head: bytes) -> str | None:
+    """Whose format of traces a file's first bytes show, if any."""
+    if head.startswith(tektronix.MARKS):
+        return "Tektronix"
+    return "TDMS" if head.startswith(tdms_parts.MARK) else "LeCroy" if lecroy.MARK in head[:64] else None
+
+
+def _to_common_scale(opened: Opened, name: str, scales: Scales) -> None:
+    unit = opened.layout.units.get("x")
+    opened.warnings += scales.compare(name, opened.stated_gain, unit)
+    if (factor := scales.factor(name, unit)) != 1:
+        opened.rescale(factor, 0.0, scales.unit)
+        opened.notes.append(f"{unit} converted to {scales.unit}")
 
 
 def _open(path: Path, name: str, reading: Reading, self_describing: bool, stack: ExitStack) -> Opened:
     file = Container.of(path, name, stack)
+    if instrument := instrument_of(file.head):
+        raise DataError(f"{name}: a {instrument} file of traces; turn them into records with mmtomo extract")
     if file.head.startswith(ZIP) and sheets.is_workbook(file.path):
         return sheets.open_sheet(file.path, name, reading, stack, file.allowance, headed=self_describing)
     if self_describing and file.head.startswith(ARRAY_MARKS):
@@ -75,10 +103,7 @@ def _records(path: Path, name: str, reading: Reading) -> Opened:
 
 
 def _open_hdf5(path: Path, name: str, reading: Reading, is_matlab: bool, stack: ExitStack) -> Opened:
-    # Closed by hand, because the context would blame this file for any error raised while it is open.
-    context = hdf5.open_hdf5(path, name)
-    file = context.__enter__()
-    stack.callback(context.__exit__, None, None, None)
+    file = kept_open(path, name, stack)
     with hdf5.reading(name):
         stated = hdf5.attributes(file, FLAGS)
         ours = str(stated.get("format")).startswith("mmtomo-")

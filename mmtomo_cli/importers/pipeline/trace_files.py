@@ -1,17 +1,26 @@
-"""Opening a file of traces as what its first bytes say it is."""
+"""Opening files of traces as what their first bytes say they are, and putting them on one scale."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from mmtomo_cli.errors import DataError, MmtomoError, StorageError
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.arrays.containers import Container
-from mmtomo_cli.importers.arrays.hdf5_files import hdf5_entries
-from mmtomo_cli.importers.arrays.traces import STEP, checked_step, read_arrays
-from mmtomo_cli.importers.common.segments import Segments
+from mmtomo_cli.importers.arrays.hdf5_files import hdf5_entries, kept_open
+from mmtomo_cli.importers.arrays.numpy_files import ZIP
+from mmtomo_cli.importers.arrays.traces import read_arrays
+from mmtomo_cli.importers.common.layouts import laid_out
+from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.common.scales import APPLIED
+from mmtomo_cli.importers.common.segments import Segments, common_step, only_written
 from mmtomo_cli.importers.instruments import lecroy, tdms, tektronix
+from mmtomo_cli.importers.pipeline.record_files import instrument_of, naming
+from mmtomo_cli.importers.tables import sheets
+from mmtomo_cli.importers.tables.traces import read_table
 from mmtomo_cli.storage import hdf5
-from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import Input
 
 
@@ -19,56 +28,90 @@ from mmtomo_cli.storage.streams import Input
 class Choices:
     """datasets: the array or channel for each role. transpose: segments are columns. continuous: for --period.
 
-    partial: parts of an HDF5 array that were never written read as NaN.
+    partial: what was never written reads as NaN. channel: one of several inputs. reading: the options for text.
     """
 
     datasets: Mapping[str, str]
     transpose: bool = False
     continuous: bool = False
     partial: bool = False
+    channel: str | None = None
+    reading: Reading = field(default_factory=Reading)
+
+
+def open_captures(
+    inputs: Mapping[str, Sequence[Input]], choices: Choices, stack: ExitStack, warnings: list[str]
+) -> dict[str, list[Segments]]:
+    """The segments of the files for each role that has any, all in one unit. Doubts are added to `warnings`."""
+    scales, doubts = choices.reading.scales, list[str]()
+    files: dict[str, list[Segments]] = {}
+    for role, items in inputs.items():
+        for item in items:
+            file = open_segments(item, role, choices, stack)
+            warnings += file.warnings
+            doubts += (f"{file.name}: {text}" for text in scales.compare(file.name, file.stated_gain, file.unit))
+            if (factor := scales.factor(file.name, file.unit)) != 1:
+                notes = (*file.notes, f"{file.unit} converted to {scales.unit}")
+                file = replace(
+                    file, gain=file.gain * factor, offset=file.offset * factor, unit=scales.unit, notes=notes
+                )
+            files.setdefault(role, []).append(file)
+    warnings += doubts[:1]
+    return files
 
 
 def open_segments(file: Input, role: str, choices: Choices, stack: ExitStack) -> Segments:
     """The segments for a role (x, vacuum or dark). They can be read until `stack` closes."""
-    try:
-        return _open(file, role, choices, stack)
-    except MmtomoError:
-        raise
-    except OSError as error:
-        raise StorageError(f"{file.name}: cannot read: {reason(error)}") from error
+    with naming(file.name):
+        found = _open(Container.of(file.path, file.name, stack), role, choices, stack)
+    return found if choices.reading.keep_zeros else only_written(found, choices.partial)
 
 
-def _open(file: Input, role: str, choices: Choices, stack: ExitStack) -> Segments:
-    container = Container.of(file.path, file.name, stack)
-    path, name, head = container.path, container.name, container.head
-    if head.startswith((tektronix.LITTLE_ENDIAN, tektronix.BIG_ENDIAN)):
-        return tektronix.read_tektronix(path, name, head, stack)
-    if head.startswith(tdms.MARK):
-        wanted = choices.datasets.get(role, choices.datasets.get("x"))
+def read_mode(file: Input, step: float | None = None) -> Array:
+    """The samples of the one trace in a file, or the `mode` of an earlier records file. `step` is the traces'."""
+    with ExitStack() as stack:
+        try:
+            found = open_segments(file, "mode", Choices({}, reading=Reading(keep_zeros=True)), stack)
+        except DataError as error:
+            cause = error.message.partition("; choose one with")[0].partition("; name it with")[0]
+            raise DataError(
+                f"{cause}; as --mode it must hold one list of real numbers, alone or beside times"
+            ) from error
+        if len(found) > 1:
+            raise DataError(
+                f"{file.name}: holds {len(found):,} by {found.samples:,} numbers; as --mode it must hold one list of "
+                "real numbers, alone or beside evenly spaced times"
+            )
+        if step and found.step:
+            common_step([replace(found, name="the traces", step=step), found], None)
+        return np.asarray(found.gain * found.codes.rows(0, 1)[0] + found.offset)
+
+
+def _open(file: Container, role: str, choices: Choices, stack: ExitStack) -> Segments:
+    path, name, head, instrument = file.path, file.name, file.head, instrument_of(file.head)
+    wanted = choices.datasets.get(role) or choices.channel or choices.datasets.get("x")
+    if instrument == "TDMS":
         return tdms.read_tdms(path, name, wanted, choices.continuous, stack)
-    if lecroy.MARK in head[:64]:
-        return lecroy.read_lecroy(path, name, head.index(lecroy.MARK))
-    if (arrays := container.arrays()) is not None:
-        return read_arrays(arrays[0], name, arrays[1], role, choices.datasets, choices.transpose)
-    if hdf5.is_hdf5(path, name):
-        return _open_hdf5(Input(path, name), role, choices, head.startswith(b"MATLAB"), stack)
-    raise DataError(
-        f"{name}: truncated, or none of NumPy, MATLAB, HDF5, LeCroy .trc, Tektronix .wfm and NI .tdms; "
-        "save the traces as an array of (segments, samples)"
-    )
-
-
-def _open_hdf5(file: Input, role: str, choices: Choices, is_matlab: bool, stack: ExitStack) -> Segments:
-    # Closed by hand, because the context would blame this file for any error raised while it is open.
-    context = hdf5.open_hdf5(file.path, file.name)
-    opened = context.__enter__()
-    stack.callback(context.__exit__, None, None, None)
-    with hdf5.reading(file.name):
-        if str(hdf5.attribute(opened, "format")).startswith("mmtomo-"):
-            raise DataError(f"{file.name}: one of mmtomo's own files, which holds no traces; give it to an analysis")
-        entries = hdf5_entries(opened, file.name, list(choices.datasets.values()), is_matlab, choices.partial)
-        kind = "MATLAB v7.3" if is_matlab else "HDF5"
-        found = read_arrays(entries, file.name, kind, role, choices.datasets, choices.transpose)
-        steps = [hdf5.attribute(node, STEP) for node in (hdf5.find(opened, found.key or "", file.name), opened) if node]
-    stated = next((step for step in steps if step is not None), None)
-    return found if stated is None else replace(found, step=checked_step(stated, file.name))
+    if instrument:
+        read = lecroy.read_lecroy if instrument == "LeCroy" else tektronix.read_tektronix
+        return replace(read(path, name, head), stated_gain=APPLIED)
+    kind, datasets = "text", choices.datasets
+    if head.startswith(ZIP) and sheets.is_workbook(path):
+        sheet = sheets.as_text(path, name, choices.reading.sheet, stack, file.allowance)
+        sheet.require_stored()
+        path, kind = sheet.path, sheet.kind
+    elif arrays := file.arrays():
+        return read_arrays(arrays[0], name, arrays[1], role, datasets, choices.channel, choices.transpose)
+    elif hdf5.is_hdf5(path, name):
+        opened, is_matlab = kept_open(path, name, stack), head.startswith(b"MATLAB")
+        with hdf5.reading(name):
+            if role == "mode" and "mode" in opened:
+                datasets = {"mode": "mode"}
+            elif str(hdf5.attribute(opened, "format")).startswith("mmtomo-"):
+                raise DataError(f"{name}: one of mmtomo's own files, which holds no traces; give it to an analysis")
+            entries = hdf5_entries(opened, name, list(datasets.values()), is_matlab, choices.partial)
+            kind = "MATLAB v7.3" if is_matlab else "HDF5"
+            return read_arrays(entries, name, kind, role, datasets, choices.channel, choices.transpose)
+    with open(path, "rb") as stream:
+        table, columns = read_table(stream, name, kind, choices.reading, stack)
+    return laid_out(table, columns, wanted, choices.transpose)

@@ -55,8 +55,8 @@ def preamble(lines: Lines, reading: Reading) -> Iterator[tuple[int, str]]:
             return
         if "\0" in line:
             raise DataError(
-                f"{lines.name}: not text, NumPy, MATLAB (v5 or later) or HDF5; export it as one of these, "
-                "or give --encoding"
+                f"{lines.name}: not text, NumPy, MATLAB, HDF5, .trc, .wfm or .tdms, or else truncated; export it as "
+                "one of these, or give --encoding"
             )
         yield index, line
 

@@ -19,12 +19,12 @@ def line_blocks(lines: Lines, start: Start, reading: Reading, numbers: Numbers) 
     expected = len(reading.phases) if reading.phases else 1
     row, current, done = -1, 0, 0
     try:
-        for number, text in _parts(lines, start):
+        for number, text in parts(lines, start):
             if number != current:
                 row, current, done = row + 1, number, 0
             if row == expected:
                 raise _mismatch(lines.name, start, reading, f"more than {expected}")
-            values = _values(text, start.delimiter, numbers)
+            values = values_in(text, start.delimiter, numbers)
             x = values if done else values[start.skipped :]
 
             before = done + len(values) - len(x)
@@ -52,11 +52,12 @@ def _mismatch(name: str, start: Start, reading: Reading, found: str) -> DataErro
         )
     return DataError(
         f"{name}: has {shape}, where one column or one line was expected; "
-        "name its columns in order with --columns (x, psi for a phase, - for one to skip)"
+        "name its columns in order with --columns (x, psi for a phase, - for one to skip), or for an "
+        "oscilloscope's traces, use mmtomo extract"
     )
 
 
-def _parts(lines: Lines, start: Start) -> Iterator[tuple[int, str]]:
+def parts(lines: Lines, start: Start) -> Iterator[tuple[int, str]]:
     """(line number, text of whole cells), without comments and blank lines."""
     delimiter, number = start.delimiter, start.index + 1
     carried, fresh, comment = "", True, False
@@ -82,7 +83,8 @@ def _parts(lines: Lines, start: Start) -> Iterator[tuple[int, str]]:
                 number, fresh = number + 1, True
 
 
-def _values(text: str, delimiter: str, numbers: Numbers) -> Array:
+def values_in(text: str, delimiter: str, numbers: Numbers) -> Array:
+    """The numbers in a line, or in a part of one."""
     if numbers.decimal is None:
         for cell in cells.split(text[:200], delimiter)[:-1]:
             numbers.real(cell)

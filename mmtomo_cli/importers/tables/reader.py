@@ -28,8 +28,7 @@ from mmtomo_cli.storage.unwritten import DROP_HINT
 def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False, kind: str = "text") -> Opened:
     """The records in a binary stream of text. With `headed`, nothing but a header may say what they are."""
     notes = [kind]
-    lines = Lines(decoded(stream, name, reading.encoding, notes), name)
-    lines, reading = as_table(lines, _with_declared_delimiter(lines, reading), notes)
+    lines, reading = text_lines(stream, name, reading, notes)
     if reading.columns is not None:
         names = Layout.from_option(reading.columns)
         start = headless.find_start(lines, reading, names)
@@ -43,6 +42,12 @@ def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False,
     header, layout, grid = found
     notes.append(f"header on line {header.index + 1}" + (f" in {header.code_page}" if header.code_page else ""))
     return _table(lines, grid, layout, reading, notes)
+
+
+def text_lines(stream: Any, name: str, reading: Reading, notes: list[str]) -> tuple[Lines, Reading]:
+    """The lines of a binary stream as those of an ordinary table, and the way to read them."""
+    lines = Lines(decoded(stream, name, reading.encoding, notes), name)
+    return as_table(lines, _with_declared_delimiter(lines, reading), notes)
 
 
 def _with_declared_delimiter(lines: Lines, reading: Reading) -> Reading:

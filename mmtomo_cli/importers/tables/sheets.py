@@ -1,10 +1,12 @@
 """A sheet of an Excel workbook, read as the text table that it shows. A line's number is that of its row."""
 
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import islice
+from dataclasses import dataclass
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,17 @@ from mmtomo_cli.storage.unpacking import Allowance
 
 # As many as Excel has.
 _MOST_ROWS = 1 << 20
+_CELL = r"(?P<column>[A-Z]{1,3})(?P<row>\d+)"
+_GAPS = (
+    (
+        re.compile(rf'<c r="({_CELL})"(?![^>]*t="str")[^>]*><f\b[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'),
+        "cell {} has a formula but no stored value; open the workbook in a spreadsheet program and save it",
+    ),
+    (
+        re.compile(rf'<mergeCell ref="([A-Z]+\d+:{_CELL})"'),
+        "the cells {} are merged, so only the first has a value; unmerge them and fill each",
+    ),
+)
 
 
 def is_workbook(path: Path) -> bool:
@@ -29,18 +42,70 @@ def is_workbook(path: Path) -> bool:
         return False
 
 
-def open_sheet(
-    path: Path, name: str, reading: Reading, stack: ExitStack, allowance: Allowance, *, headed: bool
-) -> Opened:
-    """The records on the sheet that `reading` names, or on the only one that holds numbers."""
+@dataclass(frozen=True)
+class Sheet:
+    """A sheet as text. gaps: by column from 0, why it has cells below the heading that show a value and store none."""
+
+    name: str
+    path: Path
+    kind: str
+    gaps: dict[int, str]
+
+    def require_stored(self, columns: Collection[int] | None = None) -> None:
+        """Refuse gaps in these columns, or in any."""
+        for column, cause in self.gaps.items():
+            if columns is None or column in columns:
+                raise DataError(f"{self.name}: {cause}")
+
+
+def as_text(path: Path, name: str, title: str | None, stack: ExitStack, allowance: Allowance) -> Sheet:
+    """The sheet with this title, or the only one that holds numbers."""
     with _reading(name), zipfile.ZipFile(path) as archive, open(path, "rb") as file:
         import openpyxl
 
         allowance.take(sum(member.file_size for member in archive.infolist()), text=True)
-        sheet = _chosen(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False), name, reading)
+        if b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
+            raise DataError(f"{name}: is Strict Open XML, which cannot be read; save it as an Excel Workbook or as CSV")
+        sheet = _chosen(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False), name, title)
         text = spool(allowance.counted(_lines(sheet)), name, stack)
-    kind = f"Excel sheet '{sheet.title}'"
-    return open_text(stack.enter_context(open(text, "rb")), name, reading, headed=headed, kind=kind)
+        return Sheet(name, text, f"Excel sheet '{sheet.title}'", _gaps(sheet))
+
+
+def open_sheet(
+    path: Path, name: str, reading: Reading, stack: ExitStack, allowance: Allowance, *, headed: bool
+) -> Opened:
+    """The records on the sheet that `reading` names."""
+    sheet = as_text(path, name, reading.datasets.get("x", reading.sheet), stack, allowance)
+    stream = stack.enter_context(open(sheet.path, "rb"))  # noqa: SIM115
+    try:
+        opened = open_text(stream, name, reading, headed=headed, kind=sheet.kind)
+    except DataError:
+        sheet.require_stored()
+        raise
+    if reading.drop_invalid:
+        opened.warnings += list(sheet.gaps.values())[:1]
+    else:
+        sheet.require_stored(opened.layout.used.values() if len(opened.layout.columns) > 1 else None)
+    return opened
+
+
+def _gaps(sheet: Any) -> dict[int, str]:
+    """openpyxl gives None for a formula that was never calculated and for a merged cell, so this looks at the XML."""
+    from openpyxl.utils import column_index_from_string
+
+    # The rows of records start below the last row of text that precedes the numbers.
+    above = takewhile(lambda row: not any(isinstance(cell, int | float) for cell in row), _rows(sheet))
+    first = 1 + max((number for number, row in enumerate(above, 1) if any(row)), default=0)
+    found: dict[int, str] = {}
+    with sheet._get_source() as source:
+        text = ""
+        while piece := source.read(1 << 20):
+            text = text[-(1 << 14) :] + piece.decode("latin-1")
+            for pattern, cause in _GAPS:
+                for match in pattern.finditer(text):
+                    if int(match["row"]) >= first:
+                        found.setdefault(column_index_from_string(match["column"]) - 1, cause.format(match[1]))
+    return found
 
 
 @contextmanager
@@ -64,11 +129,12 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     return islice(sheet.iter_rows(values_only=True), _MOST_ROWS)
 
 
-def _chosen(book: Any, name: str, reading: Reading) -> Any:
+def _chosen(book: Any, name: str, title: str | None) -> Any:
     filled = [s for s in book.worksheets if any(cell is not None for row in _rows(s) for cell in row)]
-    title = reading.datasets.get("x", reading.sheet)
     with_numbers = [s for s in filled if any(isinstance(cell, int | float) for row in _rows(s) for cell in row)]
     wanted = [sheet for sheet in filled if sheet.title == title] if title else with_numbers or filled
+    if not filled and (gaps := [cause for sheet in book.worksheets for cause in _gaps(sheet).values()]):
+        raise DataError(f"{name}: {gaps[0]}")
     if not filled:
         raise DataError(f"{name}: holds no records")
     if len(wanted) != 1:

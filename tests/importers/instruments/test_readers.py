@@ -26,8 +26,6 @@ REAL = {
 def real_file(name):
     if not (SCOPES / name).exists():
         pytest.skip("the real oscilloscope files are absent")
-    if name.endswith(".wfm"):
-        pytest.importorskip("tm_data_types")
     return SCOPES / name
 
 
@@ -96,10 +94,10 @@ def test_tdms_channels_are_chosen_or_are_segments(here):
     assert np.array_equal(values_of("a.tdms", {"x": "run/shot 9"})[0], CODES[1:2])
 
 
-@pytest.mark.parametrize("library, head", [("nptdms", b"TDSm"), ("tm_data_types", b"\x0f\x0f:WFM#003")])
-def test_a_missing_library_says_how_to_install_it(library, head, here, monkeypatch):
-    monkeypatch.setitem(sys.modules, library, None)
-    Path("a.bin").write_bytes(head + bytes(40))
+def test_a_missing_library_says_how_to_install_it(here, monkeypatch):
+    pytest.importorskip("nptdms")
+    write_tdms("a.bin", {"ai0": CODES})
+    monkeypatch.setitem(sys.modules, "nptdms.scaling", None)
     assert "pip install 'mmtomo[scopes]'" in refusal("extract", "a.bin", "--mode", "box", "--phases", "0", "-o", "o.h5")
 
 

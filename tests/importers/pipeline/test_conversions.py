@@ -44,8 +44,8 @@ def test_a_vacuum_trace_gives_scale_and_offset(lab, form):
 def test_doubtful_calibrations(lab):
     volts = lab.text("psi,x (V)\n0.5,1\n")
     assert "--vacuum" in lab.run(volts).warnings
-    with raises(DataError, match="mV"):
-        lab.run(volts, vacuum=lab.text("x (mV)\n1\n2\n"))
+    with raises(DataError, match="SNU"):
+        lab.run(volts, vacuum=lab.text("x (SNU)\n1\n2\n"))
     with raises(DataError, match="no usable variance"):
         lab.run(volts, vacuum=lab.npy(np.full(9, 0.1)))
     assert "longer trace" in lab.run(volts, vacuum=lab.npy([1.0, 2.0])).warnings

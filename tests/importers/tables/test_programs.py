@@ -123,7 +123,7 @@ def test_workbooks(lab):
     path = workbook(lab, run=[*table, [None, 30, "=1/0", 0]], ragged=[[0.1, 0.5], [0.2, 0.6], [0.3]])
     with raises(DataError, match="'run', 'ragged'.*--sheet"):
         lab.run(path)
-    with raises(DataError, match="line 34: x is missing"):
+    with raises(DataError, match="cell C34 has a formula but no stored value"):
         lab.run(path, sheet="run")
     assert lab.run(path, sheet="ragged", phases="0,1", drop_invalid=True).x.tolist() == [0.1, 0.2, 0.3, 0.5, 0.6]
     both = workbook(lab, run=table, blocked=[[value] for value in 2 * X])

@@ -1,0 +1,79 @@
+"""Putting the files of one import on one scale, since one vacuum level serves them all.
+
+Units that differ by a prefix are converted. Integer codes whose gain is not known may be pooled only if what their
+files say of it is the same.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.storage.units import SIGNAL_UNITS, without_prefix
+
+StatedGain = Mapping[str, Any] | None
+"""For integer codes of unknown gain, what stands beside them. `APPLIED` where the gain is known; otherwise None."""
+APPLIED: StatedGain = {"gain": "applied"}
+
+_GAIN = re.compile(
+    r"gain|scale|range|offset|lsb|resolution|sensitiv|slope|mult|vert|volts?_?per|v_?div|^y|^d[vy]$", re.I
+)
+_NO_GAIN = re.compile(
+    r"time|date|hor|trig|phase|psi|angle|freq|temp|power|delay|seed|year|^x_?(org|disp|inc|ref)|^(t|dt|t0|tstart)$|^wf_",
+    re.I,
+)
+
+
+def names_a_gain(key: str) -> bool:
+    """Whether an attribute of this name may hold a digitiser's gain or offset."""
+    return bool(_GAIN.search(key)) and not _NO_GAIN.search(key)
+
+
+class Scales:
+    """The first file that states a unit sets it for all. `fixed`: numbers in the files' unit were given as options."""
+
+    def __init__(self, fixed: bool = False) -> None:
+        self.unit: str | None = None
+        self._fixed = fixed
+        self._units: dict[str | None, str] = {}
+        self._first: tuple[str, Mapping[str, Any]] | None = None
+
+    def factor(self, name: str, unit: str | None) -> float:
+        """What takes a file's values to `self.unit`."""
+        base, size = without_prefix(unit)
+        known = base in ("V", "A") or unit in SIGNAL_UNITS
+        self._units.setdefault(unit if known else None, name)
+        self.unit = self.unit or (unit if known else None)
+        common, common_size = without_prefix(self.unit)
+        if known and base != common:
+            raise DataError(
+                f"{name}: x is in {unit}, but in {self.unit} in {self._units[self.unit]}; bring them to one unit"
+            )
+        if len(self._units.keys() - {None}) > 1 and (self._fixed or None in self._units):
+            listed = ", ".join(f"{file} is in {stated or 'no stated unit'}" for stated, file in self._units.items())
+            doubt = "--vacuum-variance or --offset" if self._fixed else self._units[None]
+            raise DataError(f"{listed}, which leaves the unit of {doubt} open; bring them to one unit")
+        return size / common_size if known else 1.0
+
+    def compare(self, name: str, stated: StatedGain, unit: str | None) -> list[str]:
+        """Refuse codes whose gain differs from the first file's. Returns a warning if it may differ."""
+        stated = APPLIED if stated is None and without_prefix(unit)[0] in ("V", "A") else stated
+        if stated is None:
+            return []
+        other, theirs = self._first = self._first or (name, stated)
+        if (stated == APPLIED) != (theirs == APPLIED):
+            bare, scaled = (other, name) if stated == APPLIED else (name, other)
+            raise DataError(f"{bare}: holds bare codes, but {scaled} has a gain or a unit; bring them to one unit")
+        differing = [key for key in sorted({*stated, *theirs}) if str(stated.get(key)) != str(theirs.get(key))]
+        gains = list(filter(names_a_gain, differing))
+        # Whole numbers count things, and a gain seldom is one.
+        fractions = [
+            key for key in differing if any(isinstance(it.get(key), float) and it[key] % 1 for it in (stated, theirs))
+        ]
+        for key in gains or [key for key in fractions if not _NO_GAIN.search(key)]:
+            found = f"holds integer codes with {key} = {stated.get(key)}, but {other} has {theirs.get(key)}"
+            remedy = "save volts, or state the gain and offset as the HDF5 attributes scale_factor and add_offset"
+            if gains:
+                raise DataError(f"{name}: {found}, so their scales differ in an unknown way; {remedy}")
+            return [f"{found}; if that is the digitiser's gain, the result is wrong: {remedy}"]
+        return []
