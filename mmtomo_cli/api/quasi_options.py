@@ -39,6 +39,7 @@ class QuasiAnalysis:
     """The options of `reconstruct_q`. Complex numbers are kept as text, which JSON can hold."""
 
     command: ClassVar[str] = "reconstruct-q"
+    summary_versions: ClassVar[tuple[int, ...]] = (1, 2)
     uses_gaussian_model: ClassVar[bool] = False
     ordering: float = -1.0
     cut: ArrayLike | None = None

@@ -68,6 +68,7 @@ class GaussianAnalysis:
     """The options of `reconstruct_gaussian`."""
 
     command: ClassVar[str] = "reconstruct-gaussian"
+    summary_versions: ClassVar[tuple[int, ...]] = (2,)
     uses_gaussian_model: ClassVar[bool] = False
     assume: str | None = None
     bootstrap: int | None = None

@@ -100,6 +100,7 @@ class DensityAnalysis:
     """The options of `reconstruct_rho`."""
 
     command: ClassVar[str] = "reconstruct-rho"
+    summary_versions: ClassVar[tuple[int, ...]] = (1, 2)
     uses_gaussian_model: ClassVar[bool] = False
     cutoff: int | None = None
     method: str = "pattern"

@@ -5,8 +5,10 @@ from __future__ import annotations
 import importlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
 
 from mmtomo_cli.api.analysis import Analysis, conclude, prepare
 from mmtomo_cli.api.reference import StateLike, choose_state
@@ -24,7 +26,8 @@ from mmtomo_cli.states.stored import from_arrays, to_arrays
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
 from mmtomo_cli.storage.part_files import Part
-from mmtomo_cli.summaries.contract import Summary, add_into
+from mmtomo_cli.summaries.contract import Facts, Summary, add_into
+from mmtomo_cli.version import VERSION
 
 _ANALYSES = {
     "reconstruct-q": ("reconstruct_q", "QuasiAnalysis"),
@@ -32,6 +35,18 @@ _ANALYSES = {
     "reconstruct-gaussian": ("reconstruct_gaussian", "GaussianAnalysis"),
     "moments": ("moments", "MomentsAnalysis"),
 }
+# Sums are taken about the survey's Gaussian model, so adding those about two models biases the result by about their
+# distance. This much of it is allowed, in standard errors. Rounding between processors is far smaller.
+_MODEL_TOLERANCE = 0.01
+_ROUNDING = 1e-9
+_OF_THE_INSTALLATION = ("summary version", "mmtomo version", "survey model")
+
+
+class ShardedAnalysis(Analysis, Protocol):
+    """An analysis whose sums are written to part files."""
+
+    summary_versions: ClassVar[tuple[int, ...]]
+    """Those that its estimator can finish. It writes the last. Any change to what the sums mean needs a new one."""
 
 
 @documents_shared
@@ -68,7 +83,7 @@ def run_shard(
     check_shard(shard)
     if modes is not None:
         raise UsageError("a shard holds all the modes; leave --modes to merge")
-    analysis = _analysis(command, options)
+    analysis = _kind(command)(**options)
     if options.get("method") == "ml":
         raise UsageError("--method ml is not a sum over records, so it has no shards; use --jobs or --scheduler")
     check_output(output, force=force, inputs=paths_in(data))
@@ -78,7 +93,8 @@ def run_shard(
         provenance = replace(
             run.provenance, compared_with=label, notes=tuple(run.log.notes), warnings=tuple(run.log.warnings)
         )
-        part = Part(command, *shard, run.survey.fingerprint, run.facts, provenance, state, run.log.doubt)
+        version = analysis.summary_versions[-1]
+        part = Part(command, *shard, run.survey.fingerprint, run.facts, provenance, state, run.log.doubt, version)
     with atomic_output(output, force=force, inputs=paths_in(data)) as target:
         part_files.write_part(part, summary, target)
 
@@ -100,6 +116,7 @@ def merge(
     found = sorted(((part_files.read_part(path), path) for path in parts), key=lambda pair: pair[0].index)
     _check_complete(found)
     first, log = found[0][0], Log(observer)
+    analysis = _finishing_analysis(*found[0])
     log.doubt = first.doubt
     for message in first.provenance.notes:
         log.note(message)
@@ -114,40 +131,82 @@ def merge(
     check_pass(summary, first.facts, log)
     recorded = from_arrays(first.state, first.provenance.compared_with) if first.state else None
     state = choose_state(compare, recorded, first.facts.modes, log, modes)
-    analysis = _analysis(first.command, first.provenance.options)
     with threads(1):
         result: Result = with_variations(analysis.estimator, first.facts).finish(summary)
-        return conclude(result, replace(first.provenance, compared_with=""), log, state, modes)
+        return conclude(result, replace(first.provenance, compared_with="", version=VERSION), log, state, modes)
 
 
-def _analysis(command: str, options: dict[str, Any]) -> Analysis:
+def _kind(command: str) -> type[ShardedAnalysis]:
     if command not in _ANALYSES:
         raise UsageError(f"only {', '.join(_ANALYSES)} have shards, not {command!r}")
     module, name = _ANALYSES[command]
-    analysis: Analysis = getattr(importlib.import_module(f"mmtomo_cli.api.{module}"), name)(**options)
-    return analysis
+    kind: type[ShardedAnalysis] = getattr(importlib.import_module(f"mmtomo_cli.api.{module}"), name)
+    return kind
 
 
-def _traits(part: Part) -> dict[str, str]:
-    """What all parts of one run share."""
+def _finishing_analysis(part: Part, path: PathName) -> ShardedAnalysis:
+    """The analysis that wrote the part, if this release knows its sums and its options."""
+    kind, options = _kind(part.command), part.provenance.options
+    unknown = [f"the option {name!r}" for name in sorted(options.keys() - {field.name for field in fields(kind)})]
+    if part.summary_version not in kind.summary_versions:
+        unknown = [f"summary version {part.summary_version}"]
+    if unknown:
+        raise DataError(
+            f"{path}: mmtomo {VERSION} cannot finish {unknown[0]} of {part.command}; merge with the mmtomo that "
+            f"wrote the parts ({part.provenance.version}), or rerun all shards with this one"
+        )
+    return kind(**options)
+
+
+def _same_survey(one: Facts, other: Facts) -> bool:
+    """Whether sums taken under these facts can be added: they differ by no more than rounding.
+
+    With V = L Lᵀ and n records, the model's mean and covariance are known to about 1/√n in units of L at best. So
+    ‖L⁻¹ Δμ‖ and ‖L⁻¹ ΔV L⁻ᵀ‖ must be well below that. In these units a squeezed direction counts as much as any.
+    """
+    if len(one.nodes) != len(other.nodes):
+        return False
+    plain = [(value, vars(other)[name]) for name, value in vars(one).items() if name not in ("model", "nodes")]
+    for mine, theirs in (*plain, *zip(one.nodes, other.nodes, strict=True)):
+        if isinstance(mine, float | np.ndarray):
+            if np.shape(mine) != np.shape(theirs) or not np.allclose(mine, theirs, rtol=_ROUNDING, atol=_ROUNDING):
+                return False
+        elif mine != theirs:
+            return False
+    whitening = np.linalg.inv(np.linalg.cholesky(one.model.covariance))
+    shift = np.linalg.norm(whitening @ (other.model.mean - one.model.mean))
+    stretch = np.linalg.norm(whitening @ (other.model.covariance - one.model.covariance) @ whitening.T, 2)
+    return bool(max(shift, stretch) * np.sqrt(one.records) <= _MODEL_TOLERANCE)
+
+
+def _traits(part: Part, surveys: list[Facts]) -> dict[str, str]:
+    """What all parts of one run share. `surveys` holds the different ones met so far, and gains this part's."""
+    survey = next((number for number, facts in enumerate(surveys) if _same_survey(facts, part.facts)), len(surveys))
+    if survey == len(surveys):
+        surveys.append(part.facts)
     return {
         "command": part.command,
+        "summary version": str(part.summary_version),
+        "mmtomo version": part.provenance.version,
         "number of shards": str(part.count),
         "data (or order of files)": part.fingerprint,
         "eta": repr(part.facts.detector),
         "options": repr(sorted(part.provenance.options.items())),
-        "mmtomo version": part.provenance.version,
+        "survey model": str(survey),
     }
 
 
 def _check_complete(found: list[tuple[Part, PathName]]) -> None:
-    usual = dict(Counter(tuple(_traits(part).items()) for part, _ in found).most_common(1)[0][0])
+    surveys: list[Facts] = []
+    traits = [_traits(part, surveys) for part, _ in found]
+    usual = dict(Counter(tuple(own.items()) for own in traits).most_common(1)[0][0])
     good: dict[int, PathName] = {}
     problems = []
-    for part, path in found:
-        differences = [name for name, value in _traits(part).items() if value != usual[name]]
+    for (part, path), own in zip(found, traits, strict=True):
+        differences = [name for name, value in own.items() if value != usual[name]]
         if differences:
-            problems.append(f"{path} differs from the others in its {differences[0]}")
+            advice = " (run all shards with one installation of mmtomo)" * (differences[0] in _OF_THE_INSTALLATION)
+            problems.append(f"{path} differs from the others in its {differences[0]}{advice}")
         elif part.index in good:
             problems.append(f"{path} repeats shard {part.index}/{part.count}, already in {good[part.index]}")
         else:

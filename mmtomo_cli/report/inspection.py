@@ -47,6 +47,7 @@ def describe(item: Inspected) -> dict[str, Any]:
             "command": item.command,
             "shard": item.index,
             "shards": item.count,
+            "summary_version": item.summary_version,
         } | provenance
     return result_attributes(item) | {"shape": item.value.shape, "derived": derived_fields(item)} | provenance
 

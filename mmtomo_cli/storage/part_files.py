@@ -20,7 +20,7 @@ from mmtomo_cli.storage.result_files import hdf5_image
 from mmtomo_cli.summaries.contract import Facts, Summary
 
 FORMAT = "mmtomo-part"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The keys of the two JSON attributes, each with the field that it fills. The keys are the format, and never change.
 _FACTS = {
@@ -37,7 +37,10 @@ _PROVENANCE = {
 
 @dataclass(frozen=True)
 class Part:
-    """Shard `index` of `count` of one `command`. Its options are in the provenance, and `doubt` withholds verdicts."""
+    """Shard `index` of `count` of one `command`. Its options are in the provenance, and `doubt` withholds verdicts.
+
+    summary_version: says what the sums mean. Parts of formats 1 and 2 store none, and theirs is that of the format.
+    """
 
     command: str
     index: int
@@ -47,6 +50,7 @@ class Part:
     provenance: Provenance
     state: dict[str, Array]
     doubt: str = ""
+    summary_version: int = 2
 
 
 def write_part(part: Part, summary: Summary, target: Path) -> None:
@@ -56,6 +60,7 @@ def write_part(part: Part, summary: Summary, target: Path) -> None:
             format=FORMAT,
             format_version=FORMAT_VERSION,
             command=part.command,
+            summary_version=part.summary_version,
             shard=part.index,
             shards=part.count,
             fingerprint=part.fingerprint,
@@ -78,7 +83,8 @@ def read_part(path: PathName) -> Part:
             raise DataError(f"{name}: holds {kind or 'no mmtomo format'}, not a part written with --shard")
         hdf5.check_version(file, name, FORMAT_VERSION)
         facts, provenance = (json.loads(file.attrs[key]) for key in ("facts", "provenance"))
-        if hdf5.attribute(file, "format_version") == 1:
+        version = int(file.attrs["format_version"])
+        if version == 1:
             facts["detector"], provenance["detector"] = {"eta": facts["efficiency"]}, {}
         return Part(
             str(hdf5.attribute(file, "command")),
@@ -89,6 +95,7 @@ def read_part(path: PathName) -> Part:
             Provenance(**_fields(provenance, _PROVENANCE)),
             hdf5.read_state(file, name),
             str(hdf5.attribute(file, "doubt", "")),
+            version if version < 3 else int(file.attrs["summary_version"]),
         )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from mmtomo_cli import __version__
 from tests.release.surface import PARTS
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
@@ -37,6 +38,9 @@ def current(part):
 def test_nothing_released_is_lost(release, part):
     then, now = released(release, part), current(part)
     assert len(then) > 5
+    if part == "python":
+        # The one default that changes with every release.
+        then["Provenance"]["parameters"]["version"]["default"] = repr(__version__)
     assert lost(then, now) == []
 
 
