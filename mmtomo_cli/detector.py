@@ -246,3 +246,8 @@ class Detector:
         if self.vacuum_error:
             found.append(Variation("vacuum", exact, 1 / math.sqrt(1 + _STEP * self.vacuum_error)))
         return found
+
+
+def listed(value: Any, digits: int = 6) -> str:
+    """A field's value as its flag takes it, such as `0.8,0.75`."""
+    return ",".join(f"{number:.{digits}g}" for number in np.ravel(value))

@@ -1,11 +1,15 @@
 """The CPUs and the memory that this process is granted, and sizes in words.
 
 Dask reads at most one cgroup, and psutil none. A job's limit sits on an ancestor of its own, so they are read here.
+
+When glibc returns freed memory to the system is set here too. With any other C library, those calls do nothing.
 """
 
+import ctypes
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -14,6 +18,8 @@ from mmtomo_cli.errors import UsageError
 MEMORY_VARIABLE = "MMTOMO_MEMORY"
 _PROCESS = Path("/proc/self")
 _PREFIXES = "kMGTPE"
+# Options of mallopt, from malloc.h.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 def size_text(size: float) -> str:
@@ -112,3 +118,19 @@ def _read(path: Path) -> str:
         return os.fsdecode(path.read_bytes())
     except OSError:
         return ""
+
+
+def keep_freed_memory() -> None:
+    """Keep each block's temporaries, which would otherwise be returned only to be faulted in again."""
+    _call("mallopt", _MMAP_THRESHOLD, 32 << 20)
+    _call("mallopt", _TRIM_THRESHOLD, 48 << 20)
+
+
+def release_freed_memory() -> None:
+    """Return what worker threads have freed, since the large arrays of a final fit cannot use it."""
+    _call("malloc_trim", 0)
+
+
+def _call(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)

@@ -1,6 +1,7 @@
 """Imports point down the list of layers, and outside libraries stay in theirs."""
 
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -33,8 +34,13 @@ HOMES = {
 }
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imports(path, *, for_annotations=True):
+    tree = ast.parse(path.read_text("utf-8"))
+    if not for_annotations:
+        tree.body = [
+            node for node in tree.body if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
+        ]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -58,3 +64,19 @@ def test_the_importers_folders_meet_only_in_the_pipeline():
     for path in top.glob("*/*.py"):
         used = {name[2] for name in imports(path) if name[:2] == ["mmtomo_cli", "importers"]}
         assert path.parent.name == "pipeline" or used <= {path.parent.name, "common"}, (path, used)
+
+
+def module_graph():
+    """Each module's imports from the package, those inside functions included."""
+    paths = {path.relative_to(ROOT).with_suffix("").parts: path for path in (ROOT / "mmtomo_cli").rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        named = {tuple(name[:length]) for name in imports(path, for_annotations=False) for length in (len(name), -1)}
+        graph[".".join(module)] = {".".join(name) for name in named if name in paths}
+    return graph
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    graph = module_graph()
+    assert "mmtomo_cli.api.moments" in graph["mmtomo_cli.cli.moments"]
+    TopologicalSorter(graph).prepare()

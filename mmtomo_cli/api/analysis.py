@@ -1,7 +1,5 @@
 """The steps that every analysis shares: open, survey, weight, reduce, conclude."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -9,22 +7,20 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from mmtomo_cli.allocator import release_freed_memory
-from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, reduced, unexplained, with_exact
-from mmtomo_cli.api.shared import Shared
+from mmtomo_cli.api.shared import Shared, choose_detector
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
-from mmtomo_cli.engine.design import with_design
 from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
-from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
+from mmtomo_cli.engine.survey import Survey, survey, with_design, with_grouped_sample
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.variations import with_variations
 from mmtomo_cli.importers.pipeline.inputs import Data, open_data
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance
+from mmtomo_cli.resources import release_freed_memory
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.states.state import State

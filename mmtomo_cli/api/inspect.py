@@ -1,7 +1,5 @@
 """`inspect`."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Sequence
@@ -10,12 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.moments import MomentsAnalysis
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, reduced, unexplained, with_exact
-from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.api.shared import Shared, choose_detector, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
-from mmtomo_cli.diagnostics.angles import AngleChecks
+from mmtomo_cli.diagnostics.checks import AngleChecks
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.engine.blocks import BlockReader
 from mmtomo_cli.engine.executors import Executor, job_count, threads

@@ -23,9 +23,9 @@ from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
-from mmtomo_cli.sphere.grid_weights import cell_totals, find_levels
 from mmtomo_cli.sphere.resolution import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
+from mmtomo_cli.sphere.weights import cell_totals, find_levels
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts
 

@@ -11,12 +11,12 @@ import numpy as np
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
-from mmtomo_cli.report.layout import KINDS, Look, Panel, draw_into, make_figure
+from mmtomo_cli.report.figures import KINDS, Look, Panel, draw_into, make_figure
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
     from mmtomo_cli.importers.pipeline.extraction import ExtractReport
-    from mmtomo_cli.report.layout import Axes, Figure
+    from mmtomo_cli.report.figures import Axes, Figure
 
 
 def plot(

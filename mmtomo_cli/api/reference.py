@@ -1,7 +1,5 @@
 """The known state behind a simulation or `--compare`, and its exact values beside a result."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """`simulate` and `simulate_to_file`."""
 
-from __future__ import annotations
-
 import math
 import os
 import shutil
@@ -11,7 +9,7 @@ import numpy as np
 
 from mmtomo_cli.api.reference import StateLike, to_state
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Detector, Efficiency
+from mmtomo_cli.detector import Detector, Efficiency, listed
 from mmtomo_cli.engine.blocks import shard_span
 from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Observer
@@ -173,9 +171,7 @@ def _plan(
     for message in state.warnings:
         observer.warn(message)
     span = shard_span(plan.size, shard)
-    made = ", ".join(
-        f"{key} = {','.join(f'{v:g}' for v in np.ravel(value))}" for key, value in detector.stated().items()
-    )
+    made = ", ".join(f"{key} = {listed(value)}" for key, value in detector.stated().items())
     simulation = Simulation(state, plan, detector, seed, span, phase_averaged)
     shots = f"x {plan.shots:,} shots" if plan.shots else f"with {simulation.records:,} shots in all,"
     observer.note(

@@ -8,10 +8,9 @@ from dataclasses import replace
 from functools import partial
 
 from mmtomo_cli.api.analysis import conclude, provenance_of
-from mmtomo_cli.api.detection import choose_detector
 from mmtomo_cli.api.moments import MomentsAnalysis
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state
-from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.api.shared import Shared, choose_detector, documents_shared
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.live import RunningMoments, pieces

@@ -9,8 +9,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
-from mmtomo_cli.cli.console import Reporter, say
-from mmtomo_cli.cli.streams import exact_stdout
+from mmtomo_cli.cli.console import Reporter, exact_stdout, say
 from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
 from mmtomo_cli.storage.atomic import STREAM, atomic_output, check_output, reason
 
@@ -92,8 +91,8 @@ class Delivery:
 
     def _print(self, result: Result) -> None:
         from mmtomo_cli.report import formats
+        from mmtomo_cli.report.presenter import print_result
         from mmtomo_cli.report.presenters import presenter
-        from mmtomo_cli.report.tables import print_result
 
         if self.shown_format == "table":
             print_result(presenter(result), sys.stdout)

@@ -8,12 +8,26 @@ from types import FrameType
 
 import click
 
-from mmtomo_cli.allocator import keep_freed_memory
-from mmtomo_cli.cli.commands import MODULES
-from mmtomo_cli.cli.console import say
-from mmtomo_cli.cli.streams import guard_streams
+from mmtomo_cli.cli.console import guard_streams, say
 from mmtomo_cli.errors import MmtomoError
+from mmtomo_cli.resources import keep_freed_memory
 from mmtomo_cli.version import VERSION
+
+# The commands, in the order of the help page, each with the module that holds it.
+MODULES = {
+    "plan": "plan",
+    "simulate": "simulate",
+    "import": "import_",
+    "extract": "extract",
+    "inspect": "inspect",
+    "reconstruct-q": "reconstruct_q",
+    "reconstruct-rho": "reconstruct_rho",
+    "reconstruct-gaussian": "reconstruct_gaussian",
+    "moments": "moments",
+    "merge": "merge",
+    "plot": "plot",
+    "export": "export",
+}
 
 
 class _Commands(click.Group):

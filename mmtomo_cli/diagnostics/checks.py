@@ -1,4 +1,5 @@
-"""Signs of bad quadratures, read from a sample of the records and the Gaussian fitted to it.
+"""Signs of bad quadratures, read from a sample of the records and the Gaussian fitted to it, and signs of bad
+settings: placeholders, and degrees taken for radians.
 
 Statistical checks fire at about five standard errors, so clean data stay quiet.
 """
@@ -16,6 +17,8 @@ from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
 from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.sphere.coverage import axis_name
+from mmtomo_cli.sphere.placeholders import PlaceholderCount, looks_like_degrees
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.summaries.contract import Facts
 
@@ -27,6 +30,7 @@ _LARGEST_LEVERAGE = 0.12
 _SQUEEZED = 0.4
 # Errors too small by less than this do not move a verdict.
 _HARMLESS_FACTOR = 1.05
+_DOUBT = "some of the recorded angles are in doubt; see the warning"
 
 
 def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection[str] = ()) -> list[Finding]:
@@ -132,3 +136,46 @@ def _correlation(correlation: float, records: int) -> list[Finding]:
     )
     doubt = "successive shots are correlated, so the errors are too small" if factor > _HARMLESS_FACTOR else ""
     return [Finding("correlation", message, doubt)]
+
+
+class AngleChecks:
+    """The checks on the settings, which see them in chunks."""
+
+    def __init__(self) -> None:
+        self._placeholders: dict[str, PlaceholderCount] = {}
+
+    def add(self, settings: Settings) -> None:
+        for axis, angle in enumerate(settings.axes):
+            name = axis_name(axis, settings.modes)
+            self._placeholders.setdefault(name, PlaceholderCount()).add(angle, settings.count)
+
+    def findings(self, sample: Rows, *, complete: bool) -> list[Finding]:
+        """`sample` is used to judge the unit; `complete` says whether all settings were added."""
+        findings = []
+        found = {name: values for name, count in self._placeholders.items() if (values := count.found())}
+        if found:
+            records = max(sum(values.values()) for values in found.values())
+            examples = ", ".join(
+                dict.fromkeys(
+                    f"{value:g}{' or beyond' * (abs(value) >= 1e9)}" for values in found.values() for value in values
+                )
+            )
+            findings.append(
+                Finding(
+                    "placeholders",
+                    f"{'' if complete else 'at least '}{records:,} record(s) have a placeholder ({examples}) for "
+                    f"{' and '.join(found)}; drop them with mmtomo import --drop-placeholders",
+                    _DOUBT,
+                )
+            )
+        modes, large = sample.settings.modes, []
+        for axis, angle in enumerate(sample.settings.axes):
+            if np.abs(angle).max() >= 5:
+                step = len(sample.x) // 50_000 + 1
+                row = np.searchsorted(sample.offsets, np.arange(0, len(sample.x), step), side="right") - 1
+                if looks_like_degrees(angle[row], phase=axis >= modes - 1, x=sample.x[::step]):
+                    large.append(axis_name(axis, modes))
+        if large:
+            message = f"the values of {', '.join(large)} look like degrees; if so, convert with mmtomo import --degrees"
+            findings.append(Finding("degrees", message, _DOUBT))
+        return findings

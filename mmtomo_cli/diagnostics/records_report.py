@@ -1,7 +1,5 @@
 """What `inspect` finds in records."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

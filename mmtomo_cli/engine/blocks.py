@@ -5,8 +5,6 @@ travel in pieces of at most `PIECE` records, cut at places that depend on the da
 the pieces that start in its range of records; any division into tasks therefore gives the same sums.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +14,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.sphere.distinct import Distinct
-from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage.dataset import Dataset
 
 PIECE = 1 << 18
@@ -130,6 +128,6 @@ def _cut_long_rows(rows: Rows, total: Array) -> tuple[Rows, Array]:
     row = np.repeat(np.arange(len(rows)), pieces)
     sizes = np.full(len(row), PIECE)
     sizes[np.cumsum(pieces) - 1] = count - (pieces - 1) * PIECE
-    settings: Settings = rows.settings.take(row)
+    settings = rows.settings.take(row)
     weight = None if settings.weight is None else settings.weight * (sizes / settings.count)
     return Rows(replace(settings, count=sizes, weight=weight), rows.x), total[row]

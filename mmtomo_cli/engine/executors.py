@@ -1,7 +1,5 @@
 """Where tasks run: in this thread, in a pool of threads, or on Dask workers. Results come back in order."""
 
-from __future__ import annotations
-
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,5 @@
 """Running moments over records that keep arriving."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Telling the caller what is going on, and keeping it for the result's provenance."""
 
-from __future__ import annotations
-
 import warnings
 
 from mmtomo_cli.errors import MmtomoWarning, with_keywords

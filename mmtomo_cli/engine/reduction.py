@@ -1,7 +1,5 @@
 """The main pass: every block through an estimator, and the summaries added."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

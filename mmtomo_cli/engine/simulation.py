@@ -1,7 +1,5 @@
 """Drawing the records of a design in blocks, each from its own random stream."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 

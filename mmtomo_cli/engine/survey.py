@@ -1,6 +1,7 @@
-"""The look at a data set before the main pass: its settings in full, its quadratures by a sample."""
+"""The look at a data set before the main pass: its settings in full, its quadratures by a sample.
 
-from __future__ import annotations
+Once the design is recognised, it is added to these facts, with the doubts that it raises.
+"""
 
 import hashlib
 import math
@@ -11,14 +12,15 @@ import numpy as np
 
 from mmtomo_cli.covariance.gaussian_model import fit_model, plausible_reach
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.diagnostics.angles import AngleChecks
-from mmtomo_cli.diagnostics.checks import check_records
+from mmtomo_cli.diagnostics.checks import AngleChecks, check_records
 from mmtomo_cli.engine.blocks import join_repeats
+from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.estimators.averaging import shape_model
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts
 
@@ -31,6 +33,7 @@ _RECORDS_A_TERM = 400
 _RUNS = 512
 # A million photons. Tables of sampling functions grow with the range of y.
 _FARTHEST_KEPT = 1500.0
+_FEWEST_DEGREES_OF_FREEDOM = 20
 
 
 @dataclass(frozen=True)
@@ -193,3 +196,41 @@ def _groups(chunks: Iterator[Settings], angles: AngleChecks) -> Iterator[list[Di
             yield group
             group = []
     yield group
+
+
+def with_design(found: Survey, weighting: Weighting, log: Observer) -> Facts:
+    """The facts that an estimator with these weights works from."""
+    facts = replace(
+        found.facts,
+        kind=weighting.kind,
+        randomness=weighting.randomness,
+        harmonics=weighting.harmonics,
+        nodes=tuple(steps.nodes for steps in weighting.levels.values()),
+        weighted=found.view.sample.weight is not None,
+    )
+    log.note(f"{facts.records:,} records of {facts.modes} mode(s); design: {weighting.description}")
+    if facts.modes > 1 and min(weighting.harmonics, default=6) == 4:
+        log.warn("four phases over a full turn cannot tell the sign of squeezing at 45 degrees; measure five or more")
+    if weighting.kind == "scattered" and found.repeats and not found.view.complete:
+        log.warn(
+            "among so many settings, repeats are recognised only if they lie close together; "
+            "sort the rows by setting, or the errors may be too small"
+        )
+    if found.view.complete:
+        _check_shots(found, weighting, log)
+    if shape_model.is_gaussian(found.sample, facts):
+        return facts
+    facts = replace(facts, photons=shape_model.highest_photons(found.sample, facts))
+    return replace(facts, shape=shape_model.fit_shape(found.sample, facts)) if weighting.harmonics else facts
+
+
+def _check_shots(found: Survey, weighting: Weighting, log: Observer) -> None:
+    """Errors come from the scatter at each setting; Satterthwaite's formula counts the shots behind them."""
+    settings = found.view.sample
+    variances = weighting.per_record(settings, settings.count) ** 2 * settings.count
+    freedom = variances.sum() ** 2 / (variances**2 / np.maximum(settings.count - 1, 1)).sum()
+    if freedom < _FEWEST_DEGREES_OF_FREEDOM < found.facts.records / 10:
+        log.warn(
+            f"a setting with {settings.count[np.argmax(variances)]} shot(s) carries much of the weight, so the "
+            "errors are large and themselves unreliable; measure it more, or leave it out"
+        )

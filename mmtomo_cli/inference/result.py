@@ -21,6 +21,8 @@ Kind = TypeVar("Kind", bound="Result")
 COMPANIONS = ("stderr", "exact", "systematic", "low", "high", "fitted")
 """The arrays that a `Quantity` may have beside its value."""
 
+CLAIMS = ("negative", "entangled", "cut_entangled")
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -175,8 +177,6 @@ class Result:
 
     def doubted(self: Kind, reason: str) -> Kind:
         """The result with its verdicts withheld, and any that could be drawn from it later."""
-        from mmtomo_cli.inference.verdicts import withhold
-
         changes: dict[str, Any] = {"derived": withhold(self.derived, reason)}
         if "doubt" in vars(self):
             changes["doubt"] = vars(self)["doubt"] or reason
@@ -208,3 +208,10 @@ def axis_coordinates(axis: str, size: int) -> list[int] | list[str]:
         return [f"{letter}{mode + 1}" for letter in "xp" for mode in range(size // 2)]
     first = int(axis.endswith(("mode", "symplectic")))
     return list(range(first, first + size))
+
+
+def withhold(derived: dict[str, Quantity], reason: str) -> dict[str, Quantity]:
+    """The quantities with every verdict withheld. One that is withheld already keeps its reason."""
+    names = [f"{claim}_p" for claim in CLAIMS if f"{claim}_p" in derived]
+    standing = {name: derived[name] for name in names if not np.isnan(derived[name].value).all()}
+    return derived | {name: replace(p, value=p.value * np.nan, note=reason) for name, p in standing.items()}

@@ -14,9 +14,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.inference.result import Quantity
-
-CLAIMS = ("negative", "entangled", "cut_entangled")
+from mmtomo_cli.inference.result import CLAIMS, Quantity
 
 
 def verdict(
@@ -33,13 +31,6 @@ def verdict(
         f"{claim}_witness": witness,
         f"{claim}_trials": Quantity(trials.copy(), dims=witness.dims),
     }
-
-
-def withhold(derived: dict[str, Quantity], reason: str) -> dict[str, Quantity]:
-    """The quantities with every verdict withheld. One that is withheld already keeps its reason."""
-    names = [f"{claim}_p" for claim in CLAIMS if f"{claim}_p" in derived]
-    standing = {name: derived[name] for name in names if not np.isnan(derived[name].value).all()}
-    return derived | {name: replace(p, value=p.value * np.nan, note=reason) for name, p in standing.items()}
 
 
 def judged_again(derived: dict[str, Quantity]) -> dict[str, Quantity]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity, or_nan
-from mmtomo_cli.report.agreement import combined
 from mmtomo_cli.report.figures import (
     BLUE,
     EXACT_MARK,
@@ -25,6 +24,7 @@ from mmtomo_cli.report.figures import (
 )
 from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.quantities import axis_labels
+from mmtomo_cli.report.verdicts import combined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,21 +1,65 @@
-"""The colours and marks that panels share."""
+"""Panels laid out as a figure of a given width, and the colours and marks that they share.
+
+It needs no display, no pyplot and no writable home.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import logging
+import os
+import re
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.report.notation import superscript
+from mmtomo_cli.report.terminal import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d6600f", "#222222", "#8a8a8a"
 EXACT_MARK: dict[str, Any] = {"linestyle": "", "marker": "o", "color": INK, "fillstyle": "none", "mew": 0.7}
+KINDS = ("png", "pdf", "svg")
+
+_INCHES = {"cm": 1 / 2.54, "mm": 1 / 25.4, "in": 1.0, "pt": 1 / 72}
+# A journal's page, and the least inches of a panel that stays legible.
+_PAGE, _NARROWEST = "17.8cm", 5.4 / 2.54
+_MOST_PIXELS = 12_000
+# Without dates, the same result gives the same bytes.
+_METADATA: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_STYLE = {
+    "font.size": 8,
+    "axes.titlesize": "medium",
+    "figure.titlesize": "large",
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-4, 5),
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.1,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "grid.color": "#dddddd",
+    "grid.linewidth": 0.5,
+    "legend.frameon": False,
+    "savefig.dpi": 300,
+    "pdf.fonttype": 42,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "mmtomo",
+}
+# Users' text stays text, whatever the style. So logarithmic axes need `power_of_ten` as their formatter.
+_LITERAL = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
 
 
 def power_of_ten(value: float, position: object = None) -> str:
@@ -91,3 +135,147 @@ def draw_deviation_bands(axes: Axes, deviations: Array) -> None:
     axes.axhline(0, color=GREY, linewidth=0.6)
     reach = 1.15 * max(largest(deviations), 2.6)
     axes.set(ylim=(-reach, reach), ylabel="(value − exact) / σ", title="Deviation from the exact values")
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One set of axes. wide: it takes a whole row. solid: it needs three axes. default: it is drawn unasked.
+
+    aspect: its height over its width.
+    """
+
+    draw: Callable[[Axes], None]
+    wide: bool = False
+    solid: bool = False
+    default: bool = True
+    aspect: float = 1.0
+
+
+@dataclass(frozen=True)
+class Look:
+    """The caller's choices. width: in centimetres, or text with a unit. style: matplotlib's, by file or name."""
+
+    panels: str | Sequence[str] | None = None
+    width: float | str | None = None
+    dpi: float | None = None
+    title: str | None = None
+    style: str | os.PathLike[str] | None = None
+
+    @property
+    def inches(self) -> float:
+        found = re.fullmatch(r"\s*(\d+\.?\d*)\s*(cm|mm|in|pt|)\s*", str(_PAGE if self.width is None else self.width))
+        inches = float(found[1]) * _INCHES[found[2] or "cm"] if found else 0.0
+        if not 4 / 2.54 <= inches <= 40:
+            raise UsageError(f"--width must be from 4cm to 100cm, such as 8.6cm or 3.4in; got {self.width!r}")
+        if self.dpi is not None and not 10 <= self.dpi <= _MOST_PIXELS / inches:
+            raise UsageError(f"--dpi must be from 10 to {_MOST_PIXELS / inches:.0f} at this width, got {self.dpi:g}")
+        return inches
+
+    def chosen(self, panels: dict[str, Panel]) -> list[Panel]:
+        if self.panels is None:
+            return [panel for panel in panels.values() if panel.default]
+        names = [name.strip() for name in (self.panels.split(",") if isinstance(self.panels, str) else self.panels)]
+        if not names or not set(names) <= panels.keys():
+            raise UsageError(f"--panels takes {', '.join(panels)} for this result; got {','.join(names)!r}")
+        return [panels[name] for name in dict.fromkeys(names)]
+
+
+def make_figure(panels: dict[str, Panel], title: str, look: Look, target: Path | BinaryIO | None, kind: str) -> Figure:
+    """The chosen panels as a figure, saved to `target` as png, pdf or svg if there is one."""
+    if kind not in KINDS:
+        raise UsageError(f"a plot is {', '.join(KINDS[:-1])} or {KINDS[-1]}, not {kind!r}")
+    chosen, width = look.chosen(panels), look.inches
+    with _quiet_matplotlib():
+        from matplotlib import rcParams, style
+        from matplotlib.figure import Figure
+
+        with style.context(["default", _STYLE, _user_style(look.style), _LITERAL]):
+            rows, line = _rows(chosen, width), rcParams["font.size"] / 72
+            heights = [_height(row, width / max(map(len, rows)), line) for row in rows]
+            lines = _wrapped(title if look.title is None else look.title, int(width / (0.6 * 1.1 * line)))
+            canvas = Figure(figsize=(width, sum(heights) + 1.5 * line * len(lines)), layout="constrained")
+            if lines:
+                canvas.suptitle("\n".join(lines), fontsize=1.1 * rcParams["font.size"])
+            columns = max(map(len, rows))
+            grid = canvas.add_gridspec(len(rows), columns, height_ratios=heights)
+            for number, row in enumerate(rows):
+                for column, panel in enumerate(row):
+                    place = grid[number, :] if panel.wide else grid[number, column]
+                    panel.draw(canvas.add_subplot(place, projection="3d" if panel.solid else None))
+            if target is not None:
+                canvas.savefig(target, format=kind, metadata=_METADATA[kind], dpi=look.dpi or rcParams["savefig.dpi"])
+    return canvas
+
+
+def draw_into(panels: dict[str, Panel], look: Look, axes: Sequence[Axes]) -> Figure:
+    """The chosen panels in the caller's axes, in the caller's style. By default, the first flat ones."""
+    from matplotlib import rc_context
+
+    chosen = look.chosen(panels)
+    if look.panels is None:
+        chosen = [panel for panel in chosen if not panel.solid][: len(axes)]
+    if len(chosen) != len(axes) or any(
+        panel.solid != (one.name == "3d") for panel, one in zip(chosen, axes, strict=True)
+    ):
+        raise UsageError(
+            f"give one of `axes` for each of the {len(chosen)} panel(s), with projection='3d' for a surface"
+        )
+    with rc_context(_LITERAL):  # type: ignore[arg-type]
+        for panel, one in zip(chosen, axes, strict=True):
+            panel.draw(one)
+    figure: Any = axes[0].figure
+    return figure.figure
+
+
+def _rows(panels: list[Panel], width: float) -> list[list[Panel]]:
+    """Rows that are as even as can be: four panels make two of two."""
+    narrow = sum(not panel.wide for panel in panels) or 1
+    columns = -(-narrow // -(-narrow // max(int(width / _NARROWEST), 1)))
+    rows: list[list[Panel]] = []
+    for panel in panels:
+        if rows and not panel.wide and not rows[-1][0].wide and len(rows[-1]) < columns:
+            rows[-1].append(panel)
+        else:
+            rows.append([panel])
+    return rows
+
+
+def _height(row: list[Panel], cell: float, line: float) -> float:
+    """Inches: in proportion to a cell's width, with room for the text above and below."""
+    return (min(0.5 * cell, 1.8) if row[0].wide else 0.66 * cell * max(panel.aspect for panel in row)) + 6.5 * line
+
+
+def _wrapped(title: str, characters: int) -> list[str]:
+    # Never inside "η = 0.8" or "41 × 41".
+    bound = [re.sub(r" ([=×]) ", "\xa0\\1\xa0", printable(line)) for line in title.split("\n")]
+    return [part.replace("\xa0", " ") for line in bound for part in textwrap.wrap(line, characters)]
+
+
+def _user_style(given: str | os.PathLike[str] | None) -> Any:
+    from matplotlib import rc_params_from_file, style
+
+    if given is None or given in style.library:
+        return given or {}
+    try:
+        return rc_params_from_file(os.fspath(given), fail_on_error=True, use_default_template=False)
+    except (OSError, ValueError, KeyError) as error:
+        cause = error.strerror if isinstance(error, OSError) else " ".join(str(error).split())[:120]
+        raise DataError(f"{os.fspath(given)}: not a matplotlib style: {cause}") from None
+
+
+@contextmanager
+def _quiet_matplotlib() -> Iterator[None]:
+    """Import matplotlib only inside the block, where its complaints about the home folder are silenced."""
+    logger = logging.getLogger("matplotlib")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            # Neither a missing glyph nor a crowded layout is worth a line among warnings about the data.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+            warnings.filterwarnings("ignore", "constrained_layout not applied")
+            # Matplotlib 3.7 says this of any line drawn at zero.
+            warnings.filterwarnings("ignore", "All values for SymLogScale")
+            yield
+    finally:
+        logger.setLevel(level)

@@ -3,8 +3,7 @@
 from dataclasses import asdict
 from typing import Any, TextIO
 
-import numpy as np
-
+from mmtomo_cli.detector import listed
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.inference.result import Provenance, Result
 from mmtomo_cli.report.formats import derived_fields
@@ -82,7 +81,7 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
         ("records", f"{report.records:,}"),
         ("settings", settings),
         ("design", report.design or "not recognised"),
-        *((key, ",".join(f"{number:g}" for number in np.ravel(value))) for key, value in report.detector.items()),
+        *((key, listed(value)) for key, value in report.detector.items()),
         ("range of X", f"{report.x_min:.4g} to {report.x_max:.4g}"),
     ]
     pattern = "yes" + (f"; the phases resolve cutoffs up to {report.max_cutoff}" if report.max_cutoff else "")

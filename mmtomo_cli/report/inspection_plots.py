@@ -9,8 +9,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.diagnostics.records_report import RecordsReport
-from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, legend_above, power_of_ten
-from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Panel, legend_above, power_of_ten
 from mmtomo_cli.report.notation import counted
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.resolution import thinned

@@ -8,9 +8,9 @@ from typing import Any
 
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
-from mmtomo_cli.report.layout import Look, make_figure
+from mmtomo_cli.report.figures import Look, make_figure
+from mmtomo_cli.report.presenter import print_result
 from mmtomo_cli.report.presenters import presenter
-from mmtomo_cli.report.tables import print_result
 
 _DPI = 120
 

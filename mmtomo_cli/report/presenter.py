@@ -1,25 +1,35 @@
-"""How a result is put to people: its headline facts, its table and its plot."""
+"""How a result is put to people: its headline facts, its table laid out for reading, and its plot."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Generic
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, TextIO
 
 import numpy as np
 
+from mmtomo_cli.detector import listed
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.inference.result import Kind, Provenance, Quantity
-from mmtomo_cli.report.agreement import agreement
-from mmtomo_cli.report.layout import Panel
-from mmtomo_cli.report.notation import counted
+from mmtomo_cli.inference.result import Kind, Provenance, Quantity, Result
+from mmtomo_cli.report.figures import Panel
+from mmtomo_cli.report.notation import complex_text, counted, measured
 from mmtomo_cli.report.quantities import entry, interval, is_listed, title
 from mmtomo_cli.report.quantity_tables import print_quantities
-from mmtomo_cli.report.text import printable
-from mmtomo_cli.report.verdicts import NO_VERDICT, error_balance, verdict_text
+from mmtomo_cli.report.terminal import (
+    Column,
+    make_console,
+    print_columns,
+    print_facts,
+    print_line,
+    print_wrapped,
+    printable,
+)
+from mmtomo_cli.report.verdicts import NO_VERDICT, agreement, combined, deviations, error_balance, sigmas, verdict_text
 
 if TYPE_CHECKING:
     from rich.console import Console
 
 Fact = tuple[str, str]
+ALL_VALUES = "--format csv or -o FILE gives all"
 
 
 class Presenter(Generic[Kind]):
@@ -92,7 +102,7 @@ def detector_parts(made: Provenance) -> list[str]:
     """The detector in a few words."""
     stated = {"eta": made.efficiency} | made.detector
     words = {"eta": "η = {}", "clearance": "{} dB clearance", "phase_jitter": "{} rad jitter"}
-    return [words[key].format(",".join(f"{v:.4g}" for v in np.ravel(stated[key]))) for key in words if key in stated]
+    return [words[key].format(listed(stated[key], 4)) for key in words if key in stated]
 
 
 def fact(name: str, quantity: Quantity, place: str = "") -> Fact:
@@ -101,3 +111,43 @@ def fact(name: str, quantity: Quantity, place: str = "") -> Fact:
     span = interval(quantity)
     aside = "; ".join(filter(None, (span and f"68% interval {span}", exact and f"exact {exact}", quantity.note)))
     return title(name), text + place + (aside and f" ({aside})")
+
+
+def print_result(presenter: Presenter[Any], stream: TextIO) -> None:
+    """A summary of the result and its most useful numbers, in a screenful or two."""
+    console = make_console(stream)
+    print_line(console, (presenter.heading(), "bold"))
+    print_wrapped(console, presenter.circumstances(), "dim")
+    if found := presenter.facts():
+        console.print()
+        print_facts(console, {"": found})
+    presenter.print_numbers(console)
+
+
+def print_values(
+    console: Console, result: Result, labels: list[Column], indices: Sequence[tuple[int, ...]], header: str
+) -> None:
+    """Chosen entries of `value`, with the exact values and the larger deviation of the two parts."""
+    at = tuple(np.array(indices).T)
+    value, (real, imag) = result.value[at], (part[at] for part in result.errors())
+    real_systematic, imag_systematic = (part[at] for part in result.errors("systematic"))
+    # What must be real has no imaginary part to show, unless something did put one there.
+    has_imag = result.independent()[1][at] | (np.abs(value.imag) > 1e-12 * np.abs(value))
+    imag = np.where(has_imag, imag, np.nan)
+    parts = zip(value.imag, imag, imag_systematic, has_imag, strict=True)
+    columns = [
+        Column("real" if has_imag.any() else header, list(map(measured, value.real, real, real_systematic))),
+        Column("imaginary", [measured(*numbers) if wanted else "" for *numbers, wanted in parts]),
+    ]
+    compared = []
+    if result.exact is not None:
+        exact = np.where(has_imag, result.exact[at], result.exact[at].real)
+        real, imag = combined(real, real_systematic), combined(imag, imag_systematic)
+        away = np.fmax(
+            np.abs(deviations(value.real, exact.real, real)), np.abs(deviations(value.imag, exact.imag, imag))
+        )
+        compared = [
+            Column("exact", list(map(complex_text, exact, real, imag))),
+            Column("off by", list(map(sigmas, away)), style="dim"),
+        ]
+    print_columns(console, labels, [columns, compared])

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmtomo_cli.inference.result import Quantity, axis_coordinates, or_nan
-from mmtomo_cli.inference.verdicts import CLAIMS
+from mmtomo_cli.inference.result import CLAIMS, Quantity, axis_coordinates, or_nan
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
 
 FILES_ONLY = ("reduced_state_real", "reduced_state_imag")

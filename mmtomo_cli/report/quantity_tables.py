@@ -8,10 +8,10 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity, or_nan
-from mmtomo_cli.report.agreement import combined, deviations, sigmas
 from mmtomo_cli.report.notation import concise
 from mmtomo_cli.report.quantities import axis_labels, entry, interval, is_listed, photon_statistics, remark, title
 from mmtomo_cli.report.terminal import Column, print_columns, print_heading, print_wrapped
+from mmtomo_cli.report.verdicts import combined, deviations, sigmas
 
 if TYPE_CHECKING:
     from rich.console import Console

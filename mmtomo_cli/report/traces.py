@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, legend_above
-from mmtomo_cli.report.layout import Panel
-from mmtomo_cli.report.text import printable
+from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Panel, legend_above
+from mmtomo_cli.report.terminal import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

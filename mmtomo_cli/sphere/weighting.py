@@ -1,7 +1,5 @@
 """What weights are found from, and the rule that they come as."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field

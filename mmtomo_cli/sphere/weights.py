@@ -1,14 +1,26 @@
-"""Finding each record's share of the sphere from the settings alone."""
+"""Finding each record's share of the sphere from the settings alone.
 
-from __future__ import annotations
+There are three cases: one mode, whose only setting is a phase; settings that move in steps, on a full grid; and
+settings that form no full grid.
+"""
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.sphere.grid_weights import find_levels, grid_weights
-from mmtomo_cli.sphere.one_mode_weights import one_mode_weights
-from mmtomo_cli.sphere.scattered_weights import scattered_weights
-from mmtomo_cli.sphere.weighting import SettingsView, Weighting, weight_unit
+from mmtomo_cli.sphere import coverage
+from mmtomo_cli.sphere.axis_rules import Axis
+from mmtomo_cli.sphere.levels import AngleHistogram, Levels, cell_index, circle_bins
+from mmtomo_cli.sphere.rows import Settings
+from mmtomo_cli.sphere.weighting import MOST_STEPS, SWEEP_BINS, SettingsView, Weighting, theta_density, weight_unit
+
+_THINNEST = 0.3
+_MOST_CELLS = 1 << 25
+_FEWEST_SCATTERED = 100
 
 
 def find_weights(view: SettingsView) -> Weighting:
@@ -24,3 +36,173 @@ def find_weights(view: SettingsView) -> Weighting:
     if sample.weight is None:
         return weighting
     return replace(weighting, description=f"{weighting.description}, weighted by the file", unit=weight_unit(sample))
+
+
+def one_mode_weights(view: SettingsView) -> Weighting:
+    """Weights for any phases without a wide gap."""
+    histogram = AngleHistogram(SWEEP_BINS, np.pi)
+    for chunk in view.chunks():
+        histogram.add(chunk.axes[0], chunk.count * 1.0)
+    index, nodes = histogram.occupied()
+    records, axis = histogram.counts[index], Axis(np.pi)
+    member: Array = np.arange(len(index))
+    if (levels := histogram.levels()) is not None:
+        order = np.argsort(levels.nodes)
+        nodes, member = levels.nodes[order], np.argsort(order)[levels.lookup[index]]
+        records = np.bincount(member, records).astype(float)
+    coverage.require_no_hole("psi", axis, nodes)
+    rough = _pooled_cells(axis.cells(nodes), records, by_density=levels is None)
+    stepped = len(nodes) <= MOST_STEPS and view.records >= 4 * len(nodes)
+    table = np.zeros(SWEEP_BINS)
+    table[index] = (axis.refine(nodes, rough, len(nodes) if stepped else len(nodes) // 4 + 1) / records)[member]
+    if not stepped:
+        return Weighting("sweep", "continuous phase", float(view.sample.weight is not None), table=table)
+    exact = view.count <= MOST_STEPS and view.records >= 4 * view.count
+    description = f"grid of {view.count} phases" if exact else f"phases about {len(nodes)} steps"
+    return Weighting("grid" if exact else "sweep", description, 0.0, (2 * len(nodes),), table=table)
+
+
+def _pooled_cells(cells: Array, records: Array, *, by_density: bool) -> Array:
+    """Neighbours pool their cells, or the chance spacing of random phases would double the variance.
+
+    With `by_density`, a thin stretch also joins the next, as the tail of a jittery step should.
+    """
+    pool, least = np.empty(len(cells), np.intp), _THINNEST * records.sum() * by_density
+    number, width, held = 0, 0.0, 0.0
+    for k, (cell, count) in enumerate(zip(cells.tolist(), records.tolist(), strict=True)):
+        if width >= 1 / 250 and held >= 16 and (held >= least * width or width >= 1 / 16):
+            number, width, held = number + 1, 0.0, 0.0
+        pool[k], width, held = number, width + cell, held + count
+    if held < max(16, least * width):
+        pool[pool == number] = max(number - 1, 0)
+    return records * (np.bincount(pool, cells) / np.bincount(pool, records))[pool]
+
+
+def grid_weights(view: SettingsView, levels: dict[int, Levels]) -> Weighting | None:
+    """Weights for a full product grid; None for other settings."""
+    modes = view.sample.modes
+    totals = cell_totals(view, levels, records=True) if len(levels) == len(view.sample.axes) else None
+    if totals is None or not totals.all() or (len(levels) == 1 and view.records < 4 * len(totals)):
+        return None
+    weights, rules = cell_weights(levels, modes)
+    harmonics = tuple(
+        round(len(rule.fold(levels[axis].nodes)[0]) * 2 * np.pi / rule.period)
+        for axis, rule in rules.items()
+        if not rule.power
+    )
+    sizes = [str(len(steps)) for steps in levels.values()]
+    parts = [(sizes[: modes - 1], "angles"), (sizes[modes - 1 :], "phases")]
+    shape = " and ".join(f"{' x '.join(counts)} {name}" for counts, name in parts if counts)
+    return Weighting("grid", f"grid of {shape}" if shape else "one setting", 0.0, harmonics, levels, weights / totals)
+
+
+def find_levels(view: SettingsView) -> dict[int, Levels]:
+    """The axes that move in steps."""
+
+    def stepped(chunks: Iterable[Settings], axes: Iterable[int]) -> dict[int, Levels]:
+        histograms = {axis: AngleHistogram() for axis in axes}
+        for chunk in chunks:
+            for axis, histogram in histograms.items():
+                histogram.add(chunk.axes[axis])
+        found = {axis: histogram.levels() for axis, histogram in histograms.items()}
+        return {axis: steps for axis, steps in found.items() if steps is not None and len(steps) <= MOST_STEPS}
+
+    levels = stepped([view.sample], range(len(view.sample.axes)))
+    return stepped(view.chunks(), levels) if levels and not view.complete else levels
+
+
+def cell_totals(view: SettingsView, levels: dict[int, Levels], *, records: bool) -> Array | None:
+    """Records (or settings) in each cell of the stepped axes; None if the cells far outnumber them."""
+    cells = math.prod(map(len, levels.values()))
+    if cells > min(2 * view.count, _MOST_CELLS):
+        return None
+    totals = np.zeros(cells)
+    for chunk in view.chunks():
+        np.add.at(totals, cell_index(chunk.axes, levels, len(chunk)), chunk.count * 1.0 if records else 1.0)
+    return totals
+
+
+def cell_weights(levels: dict[int, Levels], modes: int) -> tuple[Array, dict[int, Axis]]:
+    """Each cell's share of the sphere, and the symmetry used along each axis."""
+    rules = coverage.axis_symmetries({axis: steps.nodes for axis, steps in levels.items()}, modes)
+    weights = np.ones(1)
+    for axis, steps in levels.items():
+        weights = np.outer(weights, rules[axis].weights(steps.nodes)).ravel()
+    return weights, rules
+
+
+def scattered_weights(view: SettingsView, levels: dict[int, Levels]) -> Weighting:
+    """Weights for settings that are uniform along every axis that is not stepped."""
+    sample, modes = view.sample, view.sample.modes
+    few = {axis: steps for axis, steps in levels.items() if 4 * len(steps) <= view.count}
+    angles = {axis: steps for axis, steps in few.items() if axis < modes - 1}
+    coverage.axis_symmetries({axis: steps.nodes for axis, steps in angles.items()}, modes)
+    if view.count < _FEWEST_SCATTERED and sample.weight is None:
+        raise coverage.not_covered(
+            f"{view.count} settings that form no full grid are too few; measure a product grid or at "
+            f"least {_FEWEST_SCATTERED} scattered settings"
+        )
+    for strata in {tuple(choice): choice for choice in (few, angles, {})}.values():
+        weighting = _stratified(view, strata)
+        if weighting is None:
+            continue
+        weight = weighting.per_record(sample, sample.count) * sample.count
+        sums = coverage.probe_sums(sample, weight)
+        # A sample of sorted or stepped settings is lumpy; the main pass tests all of them.
+        if coverage.unevenness(sums) <= 1 or (not view.complete and (strata or _roughly_even(sums, weight))):
+            if view.count < _FEWEST_SCATTERED and not _roughly_even(sums, weight):
+                break
+            weighting = replace(weighting, description=_as_broken_grid(view, levels) or weighting.description)
+            if view.complete and view.records > view.count:
+                return replace(weighting, randomness=coverage.randomness(sample, weight))
+            return weighting
+    raise _uneven_error(sample, levels)
+
+
+def _as_broken_grid(view: SettingsView, levels: dict[int, Levels]) -> str:
+    totals = cell_totals(view, levels, records=False) if len(levels) == len(view.sample.axes) else None
+    if totals is None or totals.all():
+        return ""
+    return f"grid with {np.count_nonzero(totals == 0):,} of {len(totals):,} settings missing, taken as scattered"
+
+
+def _roughly_even(sums: Array, weight: Array) -> bool:
+    return bool(np.abs(sums[0]).max() < 0.05 * weight.sum())
+
+
+def _stratified(view: SettingsView, strata: dict[int, Levels]) -> Weighting | None:
+    """Weights for settings that step along the axes in `strata` and are uniform along the others."""
+    sample, modes = view.sample, view.sample.modes
+    table = np.ones(1)
+    if strata:
+        totals = cell_totals(view, strata, records=False)
+        if totals is None or not totals.all():
+            return None
+        table = cell_weights(strata, modes)[0] / totals
+    free = [axis for axis in range(modes - 1) if axis not in strata]
+    flat = tuple(axis for axis in free if np.log(theta_density(sample, axis) + 1e-300).sum() < 0)
+    description = "scattered"
+    if strata:
+        description += f", in steps of {', '.join(coverage.axis_name(axis, modes) for axis in strata)}"
+    elif sample.weight is None:
+        description += ", uniform in each theta" if flat else ", uniform on the sphere"
+    return Weighting("scattered", description, 1.0, (), strata, table, flat, weight_unit(sample))
+
+
+def _uneven_error(sample: Settings, levels: dict[int, Levels]) -> DataError:
+    """Say as exactly as possible what is wrong with settings that failed the test integrals."""
+    modes, nodes = sample.modes, {}
+    for axis, angle in enumerate(sample.axes):
+        nodes[axis] = np.unique(circle_bins(angle, 256)[0]) * (2 * np.pi / 256)
+    try:
+        coverage.axis_symmetries(nodes, modes)
+    except DataError as error:
+        return error
+    if sample.weight is not None:
+        return coverage.not_covered("with the file's 'weight' they are far from uniform; correct or remove it")
+    cells = math.prod(map(len, levels.values()))
+    if len(levels) == len(nodes) and len(sample) < cells <= 4 * len(sample):
+        cause = f"{cells - len(sample):,} of the {cells:,} points of their grid are missing; measure those"
+    else:
+        cause = "they are no full grid, and uniform neither on the sphere nor in each theta and psi; fill the gaps"
+    return coverage.not_covered(f"{cause}, or add a 'weight' dataset")

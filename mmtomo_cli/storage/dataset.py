@@ -1,7 +1,5 @@
 """Several sources read as one data set."""
 
-from __future__ import annotations
-
 import bisect
 import itertools
 from collections.abc import Iterator, Sequence

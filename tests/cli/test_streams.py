@@ -10,8 +10,8 @@ import sys
 import pytest
 
 from mmtomo_cli.cli import console
+from mmtomo_cli.cli.console import exact_stdout, guard_streams
 from mmtomo_cli.cli.main import mmtomo as group
-from mmtomo_cli.cli.streams import exact_stdout, guard_streams
 from mmtomo_cli.report.notation import spelled_out
 from tests.shell import bash, mmtomo
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mmtomo_cli import DensityResult, MomentsResult, Provenance, Quantity
-from mmtomo_cli.report.agreement import agreement
 from mmtomo_cli.report.notation import complex_text, measured, occupation, operator, spelled_out
 from mmtomo_cli.report.presenters import presenter
+from mmtomo_cli.report.verdicts import agreement
 from tests.report.examples import bare, density, moments, plane, points
 
 

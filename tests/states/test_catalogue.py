@@ -4,7 +4,8 @@ import qutip
 from qutip import basis
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.states.catalogue import NAMES, from_arrays, parse_state, to_arrays
+from mmtomo_cli.states.catalogue import NAMES, parse_state
+from mmtomo_cli.states.stored import from_arrays, to_arrays
 
 LEVELS = 70
 A = qutip.destroy(LEVELS)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import expm_multiply
 
 from mmtomo_cli.states.catalogue import parse_state
 from mmtomo_cli.states.fock import FockState
-from mmtomo_cli.states.quantiles import quadrature_quantiles
+from mmtomo_cli.states.fock_draws import quadrature_quantiles
 
 
 def hermite_functions(x, count):

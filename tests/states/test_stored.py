@@ -3,7 +3,8 @@ import pytest
 import qutip
 
 from mmtomo_cli.errors import DataError, StorageError, UsageError
-from mmtomo_cli.states.catalogue import from_arrays, parse_state, state_from_density, to_arrays
+from mmtomo_cli.states.catalogue import parse_state
+from mmtomo_cli.states.stored import from_arrays, state_from_density, to_arrays
 
 KET = qutip.rand_ket([2, 3], seed=1)
 RHO = KET.proj().full()

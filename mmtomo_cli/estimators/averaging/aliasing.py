@@ -1,4 +1,7 @@
-"""The bias of a finite design, measured on models of the data for which the true answer is known."""
+"""The bias of a finite design, measured on models of the data for which the true answer is known.
+
+The simplest is the Gaussian model of the data, with the loss of every mode undone.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +15,7 @@ from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.designs import grid_axes, grid_design
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import sphere_area
+from mmtomo_cli.states.gaussian import GaussianState
 from mmtomo_cli.summaries.contract import Facts
 
 _SEARCH_NANOSECONDS = 6e8
@@ -128,3 +132,15 @@ def _gauss_value(facts: Facts, integrand: Checkable, angles: int, phases: int) -
     size = math.prod(map(len, axes))
     weight = np.repeat(weight * (sphere_area(modes) * len(weight) / size), size // len(weight))
     return integrand.model_sum(grid_design("gauss", modes, axes, 1).settings(0, size), weight)
+
+
+def true_state(facts: Facts) -> GaussianState:
+    """The state that gives `facts.state` after each mode's remaining loss t_j = η_j/η. Jitter is not undone.
+
+    That loss multiplies the mean, and each side of the covariance less the vacuum's, by √t_j.
+    """
+    seen, kept = facts.state, np.sqrt(np.resize(facts.detector.relative, 2 * facts.modes))
+    if facts.detector.is_uniform:
+        return seen
+    vacuum = np.eye(2 * facts.modes) / 2
+    return GaussianState(seen.mean / kept, (seen.covariance - vacuum) / np.outer(kept, kept) + vacuum)

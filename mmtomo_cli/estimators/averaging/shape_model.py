@@ -1,7 +1,5 @@
 """What the records show beyond a Gaussian: the fine structure that makes a coarse grid alias."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

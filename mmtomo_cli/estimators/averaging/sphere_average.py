@@ -1,7 +1,5 @@
 """The estimator behind Q and ρ: a sampling function averaged over the records and the sphere."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

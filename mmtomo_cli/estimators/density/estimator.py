@@ -8,9 +8,8 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.averaging.aliasing import unseen_harmonics
+from mmtomo_cli.estimators.averaging.aliasing import true_state, unseen_harmonics
 from mmtomo_cli.estimators.averaging.sphere_average import SphereAverage
-from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.density.derived import photon_functionals, photon_quantities, state_quantities, without_error
 from mmtomo_cli.estimators.density.pattern_sums import PatternSums
 from mmtomo_cli.estimators.density.result import DensityResult

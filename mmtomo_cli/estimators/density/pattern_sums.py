@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.averaging.aliasing import true_state
 from mmtomo_cli.estimators.averaging.sphere_average import by_histograms
 from mmtomo_cli.estimators.averaging.terms import Terms
-from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.density.layout import Layout
 from mmtomo_cli.estimators.density.scattered_sums import ScatteredSums
 from mmtomo_cli.kernels import splines

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.averaging.true_model import true_state
+from mmtomo_cli.estimators.averaging.aliasing import true_state
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.summaries.contract import Facts

@@ -12,8 +12,8 @@ highest s'_j, so k ≤ 1.
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.averaging.aliasing import true_state
 from mmtomo_cli.estimators.averaging.terms import Terms
-from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.kernels import quasi, splines
 from mmtomo_cli.sphere.coordinates import amplitudes, phase_space
 from mmtomo_cli.sphere.rows import Rows, Settings

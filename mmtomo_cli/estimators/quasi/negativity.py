@@ -16,9 +16,9 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.aliasing import Bias
 from mmtomo_cli.estimators.quasi.integrand import QuasiIntegrand
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.result import Quantity, withhold
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
-from mmtomo_cli.inference.verdicts import verdict, withhold
+from mmtomo_cli.inference.verdicts import verdict
 from mmtomo_cli.kernels import quasi
 from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.summaries.contract import Block, Summary

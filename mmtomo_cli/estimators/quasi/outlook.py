@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.averaging.aliasing import true_state
 from mmtomo_cli.estimators.averaging.shape_model import edge_of
-from mmtomo_cli.estimators.averaging.true_model import true_state
 from mmtomo_cli.estimators.quasi.integrand import kernel_orderings
 from mmtomo_cli.kernels import quasi
 from mmtomo_cli.sphere.weighting import sphere_area

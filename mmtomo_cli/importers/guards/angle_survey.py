@@ -8,8 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.sphere.placeholders import PlaceholderCount, looks_like_fill
-from mmtomo_cli.sphere.units import FEW_TURNS_IN_DEGREES, looks_like_degrees
+from mmtomo_cli.sphere.placeholders import FEW_TURNS_IN_DEGREES, PlaceholderCount, looks_like_degrees, looks_like_fill
 
 # A role and the unit that was stated for it, if any.
 AngleKey = tuple[str, str | None]

@@ -10,7 +10,6 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.inference.result import Quantity, or_nan
-from mmtomo_cli.report.agreement import CLEAR_SIGMAS, combined
 from mmtomo_cli.report.density.selection import clear_sizes
 from mmtomo_cli.report.figures import (
     BLUE,
@@ -18,6 +17,7 @@ from mmtomo_cli.report.figures import (
     GREY,
     INK,
     ORANGE,
+    Panel,
     colour_bar,
     draw_matrix,
     label_ticks,
@@ -25,9 +25,9 @@ from mmtomo_cli.report.figures import (
     legend_above,
     room,
 )
-from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import occupation
 from mmtomo_cli.report.quantities import photon_statistics
+from mmtomo_cli.report.verdicts import CLEAR_SIGMAS, combined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,17 +8,16 @@ import numpy as np
 
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.report.agreement import CLEAR_SIGMAS
 from mmtomo_cli.report.density.plots import density_panels
 from mmtomo_cli.report.density.selection import largest_elements
-from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.notation import (
     counted,
     occupation,
 )
-from mmtomo_cli.report.presenter import Fact, Presenter
-from mmtomo_cli.report.tables import ALL_VALUES, print_values
+from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
 from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
+from mmtomo_cli.report.verdicts import CLEAR_SIGMAS
 from mmtomo_cli.states.measures import is_pure
 
 if TYPE_CHECKING:

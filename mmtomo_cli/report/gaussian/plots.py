@@ -13,10 +13,10 @@ from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, dra
 from mmtomo_cli.report.figures import (
     BLUE,
     ORANGE,
+    Panel,
     draw_measured,
     legend_above,
 )
-from mmtomo_cli.report.layout import Panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import numpy as np
 from mmtomo_cli.estimators.gaussian.entanglement import ALL_CUTS_UP_TO
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
+from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.gaussian.plots import gaussian_panels
-from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import modes_text, p_text
 from mmtomo_cli.report.presenter import Fact, Presenter, fact
 from mmtomo_cli.report.quantity_tables import print_quantities

@@ -9,13 +9,13 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.moments.result import MomentsResult
-from mmtomo_cli.report.agreement import CLEAR_SIGMAS, deviations, total_errors
 from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing
 from mmtomo_cli.report.figures import (
     BLUE,
     EXACT_MARK,
     GREY,
     ORANGE,
+    Panel,
     draw_deviation_bands,
     draw_measured,
     label_ticks,
@@ -24,8 +24,8 @@ from mmtomo_cli.report.figures import (
     power_of_ten,
     room,
 )
-from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import operator
+from mmtomo_cli.report.verdicts import CLEAR_SIGMAS, deviations, total_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

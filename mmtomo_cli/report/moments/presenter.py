@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 
 from mmtomo_cli.covariance.wanted import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
-from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.moments.plots import moment_panels, moments_by_order
 from mmtomo_cli.report.notation import (
     operator,
 )
-from mmtomo_cli.report.presenter import Fact, Presenter
-from mmtomo_cli.report.tables import ALL_VALUES, print_values
+from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
 from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.report.agreement import deviations, total_errors
 from mmtomo_cli.report.figures import (
     BLUE,
     EXACT_MARK,
     GREY,
     INK,
+    Panel,
     colour_bar,
     draw_deviation_bands,
     draw_measured,
@@ -23,10 +23,9 @@ from mmtomo_cli.report.figures import (
     legend_above,
     room,
 )
-from mmtomo_cli.report.layout import Panel
 from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
-from mmtomo_cli.report.text import printable
-from mmtomo_cli.report.verdicts import NO_VERDICT, is_shown
+from mmtomo_cli.report.terminal import printable
+from mmtomo_cli.report.verdicts import NO_VERDICT, deviations, is_shown, total_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import numpy as np
 
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.report.layout import Panel
+from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.notation import (
     complex_text,
     coordinate,
@@ -17,9 +17,8 @@ from mmtomo_cli.report.notation import (
     subscript,
     symbol,
 )
-from mmtomo_cli.report.presenter import Fact, Presenter, fact
+from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, fact, print_values
 from mmtomo_cli.report.quasi.plots import quasi_panels
-from mmtomo_cli.report.tables import ALL_VALUES, print_values
 from mmtomo_cli.report.terminal import Column, print_wrapped
 from mmtomo_cli.report.verdicts import NO_VERDICT, verdict_text
 
