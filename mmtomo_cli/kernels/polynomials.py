@@ -1,6 +1,7 @@
 """Homogeneous polynomials in several variables, and fast sums of their monomials."""
 
 import math
+from bisect import bisect_left, bisect_right
 from functools import lru_cache
 
 import numpy as np
@@ -79,48 +80,51 @@ def monomials(values: Array, degree: int) -> list[Array]:
 def monomial_sums(values: Array, weights: Array, degrees: list[int]) -> list[Array]:
     """Σ_s weights[k, s] · (every monomial of degree degrees[k]) in `values` (V, S). The degrees must not fall.
 
-    Each monomial is one in the first half of the variables times one in the second half, so the sums
-    are matrix products between two short lists, and the monomials themselves are never formed. Where one half's
-    list of the top degree is still long, its sums are found in the same way.
+    A monomial of degree d is a · b, where a has some degree p in the first half of the variables, and b has the degree
+    d − p in the second half. So its sum is an element of
+
+        block[d, p][k, a, b] = Σ_s weights[k, s] a(s) b(s),
+
+    a matrix product between two short lists, and the monomials themselves are never formed. Where one half's list of
+    the top degree is still long, its sums are found in the same way.
     """
     variables, half, top = len(values), len(values) // 2, degrees[-1]
-    first = np.searchsorted(degrees, np.arange(top + 2)).tolist()
+    weights_of = {d: weights[bisect_left(degrees, d) : bisect_right(degrees, d)] for d in degrees}
     blocks: dict[tuple[int, int], Array] = {}
-    formed = top
+    listed_degree = top
     if top > 1 and term_count(half, top) > _LONG_LIST:
-        formed = top - 1
+        listed_degree = top - 1
         for power, own in ((top, values[:half]), (0, values[half:])):
-            blocks[top, power] = np.array(monomial_sums(own, weights[first[top] :], degrees[first[top] :]))
-    step = max(_CACHED // term_count(variables - half + 1, formed), 256)
+            blocks[top, power] = np.array(monomial_sums(own, weights_of[top], [top] * len(weights_of[top])))
+    wanted = [(d, p) for d in weights_of for p in range(d + 1) if (d, p) not in blocks]
+
+    step = max(_CACHED // term_count(variables - half + 1, listed_degree), 256)
     for start in range(0, values.shape[1], step):
         part = slice(start, start + step)
-        sides = monomials(values[:half, part], formed), monomials(values[half:, part], formed)
-        for low in range(top // 2 + 1):
-            for side in (0, 1):
-                # The weights go on the side of lower degree, which has fewer monomials.
-                least, few = 2 * low + side, sides[side][low]
-                if least > top:
-                    continue
-                scaled = weights[first[least] :, None, part] * few
-                for degree in filter(lambda d: first[d] < first[d + 1], range(least, min(formed + low, top) + 1)):
-                    rows = scaled[first[degree] - first[least] : first[degree + 1] - first[least]]
-                    # Unlike matmul, dot releases the GIL even when its output is small.
-                    block = np.dot(rows.reshape(-1, rows.shape[2]), sides[1 - side][degree - low].T)
-                    key = degree, degree - low if side else low
-                    blocks[key] = blocks[key] + block if key in blocks else block
+        a, b = monomials(values[:half, part], listed_degree), monomials(values[half:, part], listed_degree)
+        for d, p in wanted:
+            block = _weighted_products(weights_of[d][:, part], a[p], b[d - p])
+            blocks[d, p] = blocks[d, p] + block if start else block
+
     sums: list[Array] = []
-    for degree in sorted(set(degrees)):
-        count, parts = first[degree + 1] - first[degree], []
-        for power in range(degree + 1):
-            block = blocks[degree, power]
-            block = block.reshape(count, len(block) // count, block.shape[1])
-            parts.append((block if 2 * power <= degree else block.transpose(0, 2, 1)).reshape(count, -1))
-        sums.extend(np.concatenate(parts, axis=1)[:, _split_order(variables, degree)])
+    for d, rows in weights_of.items():
+        side_by_side = np.concatenate([blocks[d, p].reshape(len(rows), -1) for p in range(d + 1)], axis=1)
+        sums.extend(side_by_side[:, _split_order(variables, d)])
     return sums
+
+
+def _weighted_products(weights: Array, a: Array, b: Array) -> Array:
+    """Σ_s weights[k, s] a[i, s] b[j, s], as (K, I, J). The weights go on the shorter list."""
+    if len(a) > len(b):
+        return _weighted_products(weights, b, a).transpose(0, 2, 1)
+    weighted = (weights[:, None] * a).reshape(-1, a.shape[1])
+    # Unlike matmul, dot releases the GIL even when its output is small.
+    return np.dot(weighted, b.T).reshape(len(weights), len(a), len(b))
 
 
 @lru_cache(maxsize=128)
 def _split_order(variables: int, degree: int) -> Array:
+    """Where each monomial of `exponents` stands among the blocks p = 0 … degree, laid side by side."""
     half, found = variables // 2, []
     for power in range(degree + 1):
         left, right = exponents(half, power), exponents(variables - half, degree - power)

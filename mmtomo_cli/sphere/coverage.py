@@ -43,52 +43,73 @@ def require_no_hole(name: str, rule: Axis, nodes: Array) -> None:
 def axis_symmetries(nodes: dict[int, Array], modes: int) -> dict[int, Axis]:
     """The symmetry to use along each stepped axis. An axis not listed is taken to span its whole range.
 
-    Half a turn of ψ_j reaches only one sign of z_j. The grid covers the sphere if every pattern of
-    signs is reached all the same: by a full turn, by θ passing 0 or π/2, or as the global sign.
-    Patterns are bit masks over the modes.
+    With z_j = cos θ_j Π_(l<j) sin θ_l · exp(−iψ_j), the ranges 0 ≤ θ < π/2 and 0 ≤ ψ < π reach one of the 2^N patterns
+    of the signs of z. A wider range reaches more, by a *flip* of some signs, held as a bit mask over the modes:
+
+        ψ_j → ψ_j + π    flips z_j
+        θ_j → π − θ_j    flips z_j, through the cosine
+        θ_j → −θ_j       flips every later z, through the sine
+        X → −X           flips all, and needs no measurement
+
+    The grid covers the sphere if its flips combine to give every pattern. Otherwise it is refused.
     """
-    everything = (1 << modes) - 1
-    reached, rules = [everything], {}
-    for mode in range(modes):
-        axis = modes - 1 + mode
-        if axis not in nodes or Axis(2 * np.pi).hole(nodes[axis]) is None:
-            reached.append(1 << mode)
-            rules[axis] = Axis(2 * np.pi)
-        else:
-            rules[axis] = Axis(np.pi)
-            require_no_hole(axis_name(axis, modes), rules[axis], nodes[axis])
-    if len(reached) > modes:
-        # The global sign can stand in for one full turn. Spend it on a turn that is only partly covered.
-        gaps = {axis: _widest_gap(nodes[axis]) for axis in rules if axis in nodes}
-        worst = max(gaps, key=gaps.__getitem__, default=None)
-        if worst is not None and gaps[worst] > 2 and Axis(np.pi).hole(nodes[worst]) is None:
-            rules[worst] = Axis(np.pi)
+    rules, flips = _phase_rules(nodes, modes)
     for axis in range(modes - 1):
-        power, cosine, sine = modes - 1 - axis, 1 << axis, everything & -(2 << axis)
-        choices = [
-            (Axis(2 * np.pi, power, True), sine),
-            (Axis(2 * np.pi, power, True, -np.pi / 2), cosine),
-            (Axis(np.pi, power), cosine | sine),
-        ]
-        known = [choice for choice in choices if _spans(reached, choice[1])]
-        rules[axis] = Axis(np.pi, power, True)
-        if axis not in nodes:
-            continue
-        wider = [] if len(known) > 1 else known or [(Axis(2 * np.pi, power), 0), choices[2]]
-        for rule, flip in wider:
-            if rule.hole(nodes[axis]) is None:
-                rules[axis] = rule
-                reached += [cosine, sine] if known or not flip else [cosine]
-                break
-        else:
-            require_no_hole(axis_name(axis, modes), rules[axis], nodes[axis])
-    if not all(_spans(reached, 1 << mode) for mode in range(modes)):
-        half = [axis_name(axis, modes) for axis, rule in rules.items() if not rule.power and rule.period < 4]
+        rules[axis], gained = _angle_rule(axis, nodes.get(axis), flips, modes)
+        flips += gained
+    if not all(_spans(flips, 1 << mode) for mode in range(modes)):
+        half = [axis_name(axis, modes) for axis, rule in rules.items() if not rule.power and rule.period == np.pi]
         raise not_covered(
             f"{' and '.join(half)} span only half a turn, so one relative sign of the modes is never "
             "measured; scan all phases but one over [0, 2 pi), or theta over [0, pi]"
         )
     return {axis: rules[axis] for axis in nodes}
+
+
+def _phase_rules(nodes: dict[int, Array], modes: int) -> tuple[dict[int, Axis], list[int]]:
+    """Each ψ's period, which is a full turn if it covers one, and the flips so far."""
+    full_turn, half_turn = Axis(2 * np.pi), Axis(np.pi)
+    rules, flips = {}, [(1 << modes) - 1]
+    for mode, axis in enumerate(range(modes - 1, 2 * modes - 1)):
+        if axis not in nodes or full_turn.hole(nodes[axis]) is None:
+            rules[axis] = full_turn
+            flips.append(1 << mode)
+        else:
+            rules[axis] = half_turn
+            require_no_hole(axis_name(axis, modes), half_turn, nodes[axis])
+    gaps = {axis: _widest_gap(nodes[axis]) for axis in rules if axis in nodes}
+    if gaps and half_turn not in rules.values():
+        # The global sign can stand in for one full turn. Spend it on a turn that is only partly covered.
+        worst = max(gaps, key=gaps.__getitem__)
+        if gaps[worst] > 2 and half_turn.hole(nodes[worst]) is None:
+            rules[worst] = half_turn
+    return rules, flips
+
+
+def _angle_rule(axis: int, nodes: Array | None, flips: list[int], modes: int) -> tuple[Axis, list[int]]:
+    """One θ's symmetry, and the flips that its range adds. A flip that others give is a symmetry of the integrand."""
+    power, cosine, sine = modes - 1 - axis, 1 << axis, (1 << modes) - (2 << axis)
+    quarter_turn = Axis(np.pi, power, mirrored=True)
+    if nodes is None:
+        return quarter_turn, []
+    symmetries = {
+        sine: Axis(2 * np.pi, power, mirrored=True),
+        cosine: Axis(2 * np.pi, power, mirrored=True, origin=-np.pi / 2),
+        cosine | sine: Axis(np.pi, power),
+    }
+    known = [rule for flip, rule in symmetries.items() if _spans(flips, flip)]
+    # Two of the symmetries imply the third, and then a quarter turn says all.
+    if len(known) > 1:
+        ranges = []
+    elif known:
+        ranges = [(known[0], [cosine, sine])]
+    else:
+        ranges = [(Axis(2 * np.pi, power), [cosine, sine]), (Axis(np.pi, power), [cosine])]
+    for rule, gained in ranges:
+        if rule.hole(nodes) is None:
+            return rule, gained
+    require_no_hole(axis_name(axis, modes), quarter_turn, nodes)
+    return quarter_turn, []
 
 
 def _widest_gap(phases: Array) -> float:

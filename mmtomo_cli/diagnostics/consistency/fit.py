@@ -15,6 +15,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.diagnostics.consistency.sums import PHASE_READINGS, WANDERERS, ConsistencySums
+from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW
 from mmtomo_cli.kernels.noise import chi_square_tail
 from mmtomo_cli.summaries.contract import Summary
 
@@ -25,7 +26,8 @@ _ABSORBED = 1e-4
 # Slow noise is looked for between neighbouring stretches at these two lengths, and drift over the longest.
 _NOISE_STRETCHES, _DRIFT_STRETCHES = (256, 64), 16
 _FEWEST_PAIRS = 20
-_SLOW_NOISE_P = 2e-5
+# A stretch says nothing of a wanderer if the earlier ones mimic all but this share of it.
+_OWN_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,20 @@ class Stretches(NamedTuple):
 
     def merged(self, count: int) -> Stretches:
         return Stretches(*(sums.reshape(count, -1, *sums.shape[1:]).sum(axis=1) for sums in self))
+
+    def own_part(self, wanderer: int) -> Stretches:
+        """The sums, without the axes W, of the part of a wanderer that those before it lack: no noise counts twice.
+
+        In each stretch that is the probe h_w − Σ_(v<w) β_v h_v, where Σ_v H_uv β_v = H_uw (Gram and Schmidt).
+        """
+        earlier, overlap = self.weight[:, :wanderer, :wanderer], self.weight[:, :wanderer, wanderer, None]
+        ridge = (1e-9 * np.einsum("kww->k", earlier) + 1e-300)[:, None, None] * np.eye(wanderer)
+        share = np.zeros(self.response.shape)
+        share[:, wanderer] = 1
+        share[:, :wanderer] = -np.linalg.solve(earlier + ridge, overlap)[..., 0]
+        weight, scatter = (np.einsum("kv,kvw,kw->k", share, matrix, share) for matrix in (self.weight, self.scatter))
+        response, terms = (share * self.response).sum(axis=1), np.einsum("kw,kwt->kt", share, self.terms)
+        return Stretches(self.records, response, weight, scatter, terms)
 
 
 class Consistency:
@@ -122,36 +138,35 @@ class Consistency:
     def _slow_noise(self, scales: list[Stretches], wanderer: int) -> SlowNoise | None:
         """Allan's variance: neighbours are compared, so that neither drift nor a steady misfit counts.
 
-        Only the part of the wanderer that those before it lack is tested, so no noise is counted twice.
+            score   z_k = (R_k − Φ_k c)/σ_k     in stretch k, where σ_k² is the scatter of its records
+            step    d_k = (z_(k+1) − z_k)/√2
+            factor  F = mean of d_k²
+
+        F is 1 for white noise. If it is significantly more on any of the `scales`, the largest F is returned.
         """
-        found, clear = None, False
-        for sums in scales:
-            share = np.zeros(sums.response.shape)
-            share[:, wanderer], before = 1, sums.weight[:, :wanderer]
-            ridge = (1e-9 * np.einsum("kww->k", before[:, :, :wanderer]) + 1e-300)[:, None, None] * np.eye(wanderer)
-            share[:, :wanderer] = -np.linalg.solve(before[:, :, :wanderer] + ridge, before[:, :, wanderer, None])[
-                ..., 0
-            ]
-            weight, scatter = (
-                np.einsum("kv,kvw,kw->k", share, matrix, share) for matrix in (sums.weight, sums.scatter)
-            )
-            used = (weight > 0.01 * sums.weight[:, wanderer, wanderer]) & (sums.records >= _FEWEST_RECORDS)
-            if (pairs := used[1:] & used[:-1]).sum() < _FEWEST_PAIRS:
+        found, significant = None, False
+        for stretches in scales:
+            records, response, weight, scatter, terms = stretches.own_part(wanderer)
+            used = (weight > _OWN_SHARE * stretches.weight[:, wanderer, wanderer]) & (records >= _FEWEST_RECORDS)
+            pairs = used[1:] & used[:-1]
+            if pairs.sum() < _FEWEST_PAIRS:
                 continue
             # Rare bursts leave most stretches with less scatter than the run has.
-            deviation = np.sqrt(np.maximum(scatter, weight * scatter[used].sum() / weight[used].sum()).clip(1e-300))
-            terms = np.einsum("kw,kwt->kt", share, sums.terms)
-            steps = np.diff(((sums.response * share).sum(axis=1) - terms @ self._best) / deviation)[pairs] / math.sqrt(
-                2
-            )
+            run_scatter = weight * scatter[used].sum() / weight[used].sum()
+            sigma = np.sqrt(np.maximum(scatter, run_scatter).clip(1e-300))
+            scores = (response - terms @ self._best) / sigma
+            steps = np.diff(scores)[pairs] / math.sqrt(2)
             factor = float(np.mean(steps**2))
             # Overlapping differences have two thirds of a degree of freedom each.
-            clear |= chi_square_tail(factor * (freedom := 2 * len(steps) // 3), freedom) < _SLOW_NOISE_P
+            freedom = 2 * len(steps) // 3
+            significant |= chi_square_tail(factor * freedom, freedom) < FAULT_AMONG_MANY_BELOW
             if factor > (found.factor if found else 1):
-                # A wanderer of size a adds a·H to R, and a·Φ to Σ φ e. Each step measures its own stretch's a.
-                sizes = steps * (deviation[1:][pairs] / weight[1:][pairs]) * math.sqrt(1 - 1 / factor)
-                found = SlowNoise(WANDERERS[wanderer], factor, sizes[:, None] * terms[1:][pairs])
-        return found if clear else None
+                # A wanderer of size a adds a·H to R, and a·Φ to Σ φ e. Each step measures the later stretch's a,
+                # and the share 1/F of its square is white noise.
+                later = np.flatnonzero(pairs) + 1
+                sizes = steps * (sigma[later] / weight[later]) * math.sqrt(1 - 1 / factor)
+                found = SlowNoise(WANDERERS[wanderer], factor, sizes[:, None] * terms[later])
+        return found if significant else None
 
     def _free_part(self, response: Array, weight: Array, terms: Array) -> tuple[Array, Array]:
         """For probes with a diagonal H: an orthonormal basis (K, freedom) of what no state explains, and its scores."""

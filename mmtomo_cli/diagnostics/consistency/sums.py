@@ -15,6 +15,7 @@ Those of a stretch also have their scatter, Σ (h·e)(h'·e).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,68 @@ FAR_OUT = 6.0
 FAR_BINS = 64
 
 _BATCH_ELEMENTS = 1 << 20
+
+
+class _RowSums(NamedTuple):
+    """For each of S rows: its count n (S,), the sums e = (Σe₁, Σe₂) and ee = (Σe₁², Σe₁e₂, Σe₂²), and φ₁ and φ₂."""
+
+    n: Array
+    e: Array
+    ee: Array
+    phi: tuple[Array, Array]
+
+    def of_state(self) -> Summary:
+        """The regression on the state's own terms, for each degree: G = Σ φ φᵀ and Σ φ e."""
+        sums = {}
+        for degree, phi in enumerate(self.phi):
+            weighted = phi * np.sqrt(self.n)
+            sums[f"gram/{degree}"] = weighted @ weighted.T
+            sums[f"response/{degree}"] = phi @ self.e[degree]
+        return sums
+
+    def by_class(self, member: Array) -> Array:
+        """(CLASSES, 6 + terms): the totals of n, e, ee, n φ₁ and n φ₂ over the rows that are `member` of each class."""
+        columns = np.vstack([self.n, self.e, self.ee, *(phi * self.n for phi in self.phi)]).T
+        present = np.flatnonzero(np.bincount(member))
+        totals = np.zeros((CLASSES, columns.shape[1]))
+        totals[present] = (1.0 * (member == present[:, None])) @ columns
+        return totals
+
+    def of_steady_probes(self, h: Array) -> Summary:
+        """R (K,), H (K, K) and Φ (K, terms) over the whole run, for K probes h (K, 2, S)."""
+        flat = h.reshape(len(h), -1)
+        return {
+            "steady/R": flat @ self.e.ravel(),
+            "steady/H": (flat * np.tile(self.n, 2)) @ flat.T,
+            "steady/terms": np.hstack([(h[:, degree] * self.n) @ phi.T for degree, phi in enumerate(self.phi)]),
+        }
+
+    def by_stretch(self, h: Array, stretch: Array) -> Summary:
+        """For each stretch and W probes h (W, 2, S): its records, R (W,), H and the scatter (W, W), and Φ by degree."""
+        h1, h2 = h[:, 0], h[:, 1]
+        h11, h12, h21, h22 = h1[:, None] * h1, h1[:, None] * h2, h2[:, None] * h1, h2[:, None] * h2
+        of_each_row = {
+            "records": self.n,
+            "R": h1 * self.e[0] + h2 * self.e[1],
+            "H": (h11 + h22) * self.n,
+            "scatter": h11 * self.ee[0] + (h12 + h21) * self.ee[1] + h22 * self.ee[2],
+            "terms/0": (h1 * self.n)[:, None] * self.phi[0],
+            "terms/1": (h2 * self.n)[:, None] * self.phi[1],
+        }
+        sums, first_rows = {}, np.flatnonzero(np.diff(stretch, prepend=-1))
+        for key, values in of_each_row.items():
+            sums[f"stretch/{key}"] = totals = np.zeros((STRETCHES, *values.shape[:-1]))
+            totals[stretch[first_rows]] = np.moveaxis(np.add.reduceat(values, first_rows, axis=-1), -1, 0)
+        return sums
+
+
+def _phase_readings(settings: Settings) -> list[Array]:
+    """ψ (N, S) as recorded, within [0, 2π) and within [−π, π). A wrong scale, ψ → (1 + a) ψ, has the probe ψ · turn.
+
+    That is a sawtooth that jumps where the scan starts again, which wrapped phases do not say.
+    """
+    psi = np.zeros((settings.modes, len(settings))) if settings.psi is None else settings.psi.T
+    return [psi, *(psi - 2 * np.pi * np.floor((psi - lowest + 1e-9) / (2 * np.pi)) for lowest in (0, -np.pi))]
 
 
 class ConsistencySums:
@@ -79,52 +142,36 @@ class ConsistencySums:
         return changes
 
     def _sums(self, rows: Rows, stretch: Array) -> Summary:
-        settings, count = rows.settings, rows.settings.count.astype(float)
-        r = np.ascontiguousarray(settings.directions.T)
-        mean, variance = self.facts.model.predict(settings)
-        deviation = np.sqrt(variance)
+        """The sums of S rows, each within one `stretch` (S,) of the run.
+
+        φ and h depend on the setting alone, so a row enters only by its count n and the sums of its residuals.
+        """
+        r = np.ascontiguousarray(rows.settings.directions.T)
+        mean, variance = self.facts.model.predict(rows.settings)
+        deviation, n = np.sqrt(variance), rows.settings.count.astype(float)
         (m1, m2, m3, m4), far = self._powers(rows, mean, deviation)
+        # Where only the means are checked, e₂ and h₂ count as zero.
         used = bool(self.sizes[1])
-        # Σe₁ and Σe₂ (2, S), then Σe₁², Σe₁e₂ and Σe₂² (3, S).
-        e = np.array([m1, used * (m2 - count) / math.sqrt(2)])
-        squares = np.array([m2, used * (m3 - m1) / math.sqrt(2), used * (m4 - 2 * m2 + count) / 2])
-        terms = self._terms(r, variance)
+        row = _RowSums(
+            n=n,
+            e=np.array([m1, used * (m2 - n) / math.sqrt(2)]),
+            ee=np.array([m2, used * (m3 - m1) / math.sqrt(2), used * (m4 - 2 * m2 + n) / 2]),
+            phi=self._terms(r, variance),
+        )
 
-        member = self._classes(settings)
-        classes, member = np.unique(member, return_inverse=True)
-        in_class = 1.0 * (member == np.arange(len(classes))[:, None])
-        summary = {"classes": np.zeros((CLASSES, 6 + sum(self.sizes))), "far": far}
-        summary["classes"][classes] = in_class @ np.vstack([count, e, squares, *(t * count for t in terms)]).T
-        for degree, own in enumerate(terms):
-            scaled = own * np.sqrt(count)
-            summary[f"gram/{degree}"], summary[f"response/{degree}"] = scaled @ scaled.T, own @ e[degree]
-
-        offset = np.array([1 / deviation, 0 * deviation])
+        # The probes (2, S): the change of E[e₁] and E[e₂] under y → y + a, y → (1 + a) y and ψ_j → ψ_j + a, over a.
+        offset = np.array([1 / deviation, np.zeros(len(rows))])
         gain = np.array([mean / deviation, np.full(len(rows), used * math.sqrt(2))])
         turns = self._turns(r, variance) * np.array([1, used])[:, None]
-        # A wrong scale shows as a sawtooth that jumps where the scan starts again, which wrapped phases do not say.
-        psi = np.zeros(r[: settings.modes].shape) if settings.psi is None else settings.psi.T
-        wrapped = [psi - 2 * np.pi * np.floor((psi - lowest + 1e-9) / (2 * np.pi)) for lowest in (0, -np.pi)]
-        steady = np.concatenate([offset[None], *(turns * reading[:, None] for reading in (psi, *wrapped))])
-        flat = steady.reshape(len(steady), -1)
-        summary["steady/R"], summary["steady/H"] = flat @ e.ravel(), (flat * np.tile(count, 2)) @ flat.T
-        summary["steady/terms"] = np.hstack([(steady[:, d] * count) @ own.T for d, own in enumerate(terms)])
-
-        h1, h2 = np.array([offset, gain, turns.sum(axis=0)]).transpose(1, 0, 2)
-        h11, h12, h22 = h1[:, None] * h1, h1[:, None] * h2, h2[:, None] * h2
-        each = {
-            "records": count,
-            "R": h1 * e[0] + h2 * e[1],
-            "H": (h11 + h22) * count,
-            "scatter": h11 * squares[0] + (h12 + h12.transpose(1, 0, 2)) * squares[1] + h22 * squares[2],
-            "terms/0": (h1 * count)[:, None] * terms[0],
-            "terms/1": (h2 * count)[:, None] * terms[1],
+        steady = np.concatenate([offset[None], *(turns * psi[:, None] for psi in _phase_readings(rows.settings))])
+        wanderers = np.array([offset, gain, turns.sum(axis=0)])
+        return {
+            "far": far,
+            "classes": row.by_class(self._classes(rows.settings)),
+            **row.of_state(),
+            **row.of_steady_probes(steady),
+            **row.by_stretch(wanderers, stretch),
         }
-        starts = np.flatnonzero(np.diff(stretch, prepend=-1))
-        for key, values in each.items():
-            summary[f"stretch/{key}"] = np.zeros((STRETCHES, *values.shape[:-1]))
-            summary[f"stretch/{key}"][stretch[starts]] = np.moveaxis(np.add.reduceat(values, starts, axis=-1), -1, 0)
-        return summary
 
     def _powers(self, rows: Rows, mean: Array, deviation: Array) -> tuple[Array, Array]:
         """Σ e₁^k (4, S) for k = 1 … 4, and the histogram (FAR_BINS,) of the records that are far out."""
