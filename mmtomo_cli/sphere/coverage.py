@@ -104,7 +104,9 @@ def _angle_rule(axis: int, nodes: Array | None, flips: list[int], modes: int) ->
     elif known:
         ranges = [(known[0], [cosine, sine])]
     else:
-        ranges = [(Axis(2 * np.pi, power), [cosine, sine]), (Axis(np.pi, power), [cosine])]
+        # Half a turn about θ = 0 flips the sine, and one about π/2 the cosine.
+        half = sine if symmetries[cosine].hole(nodes) is None else cosine
+        ranges = [(Axis(2 * np.pi, power), [cosine, sine]), (Axis(np.pi, power), [half])]
     for rule, gained in ranges:
         if rule.hole(nodes) is None:
             return rule, gained

@@ -71,3 +71,17 @@ def test_minimising_a_distance_finds_the_nearest_positive_matrix():
     )
     values, vectors = np.linalg.eigh(target)
     np.testing.assert_allclose(found.rho, (vectors * values.clip(0)) @ vectors.conj().T, atol=1e-7)
+
+
+@pytest.mark.parametrize("variables", [1, 2, 5])
+@pytest.mark.parametrize("long_list", [2, 10**6])
+def test_monomial_sums_of_mixed_degrees_over_several_batches(variables, long_list, monkeypatch):
+    monkeypatch.setattr(polynomials, "_LONG_LIST", long_list)
+    monkeypatch.setattr(polynomials, "_CACHED", 1)
+    rng, degrees = np.random.default_rng(0), [0, 1, 1, 3, 4, 4]
+    values, weights = rng.normal(size=(variables, 600)), rng.normal(size=(len(degrees), 600))
+    for found, weight, degree in zip(
+        polynomials.monomial_sums(values, weights, degrees), weights, degrees, strict=True
+    ):
+        plain = np.prod(values[None] ** polynomials.exponents(variables, degree)[:, :, None], axis=1)
+        np.testing.assert_allclose(found, plain @ weight)
