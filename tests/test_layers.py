@@ -1,6 +1,7 @@
 """Imports point down the list of layers, and outside libraries stay in theirs."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 
 import pytest
@@ -55,7 +56,13 @@ def test_a_layer_imports_only_what_lies_below(layer):
     for path in paths:
         for top, *rest in imports(path):
             assert layer in HOMES.get(top, {layer}), (path, top)
+            if rest[:2] == ["inference", "thresholds"]:
+                continue
             assert top != "mmtomo_cli" or rest[0] not in LAYERS[: LAYERS.index(layer)], (path, rest)
+
+
+def test_the_thresholds_import_nothing_so_every_layer_may_use_them():
+    assert not list(imports(ROOT / "mmtomo_cli" / "inference" / "thresholds.py"))
 
 
 def test_the_importers_folders_meet_only_in_the_pipeline():
@@ -80,3 +87,11 @@ def test_no_modules_import_each_other_in_a_cycle():
     graph = module_graph()
     assert "mmtomo_cli.api.moments" in graph["mmtomo_cli.cli.moments"]
     TopologicalSorter(graph).prepare()
+
+
+def test_the_architecture_page_names_every_layer_and_only_files_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    assert re.findall(r"^\| `(\w+)/` \|", page, re.MULTILINE) == LAYERS
+    named = re.findall(r"`([\w/]+\.py)`", page)
+    assert named
+    assert [name for name in named if not any((ROOT / top / name).exists() for top in ("mmtomo_cli", ""))] == []

@@ -17,12 +17,12 @@ from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
 from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
 from mmtomo_cli.sphere.coverage import axis_name
 from mmtomo_cli.sphere.placeholders import PlaceholderCount, looks_like_degrees
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.summaries.contract import Facts
 
-_SIGMAS = 5.0
 _FEWEST_RECORDS = 500
 _BRIGHTEST = 300
 _LARGEST_LEVERAGE = 0.12
@@ -94,7 +94,7 @@ def _convention(fit: ModelFit, detector: Detector) -> str:
             "phase was not locked, X is in the detector's units: convert with mmtomo import --vacuum TRACE"
         )
     squares = fit.residuals * fit.residuals
-    gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + _SIGMAS * math.sqrt(24 / len(squares))
+    gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + FAULT_SIGMAS * math.sqrt(24 / len(squares))
     if abs(level - 1) > 0.04 or quietest < _SQUEEZED or not gaussian or np.isnan(_known(fit)).any():
         return ""
     return (
@@ -112,7 +112,7 @@ def _clipping(x: Array) -> str:
         count = np.count_nonzero(last)
         if count >= 8:
             before = np.count_nonzero(signed == signed[~last].max(initial=-np.inf))
-            if count > before + _SIGMAS * math.sqrt(before) + 6:
+            if count > before + FAULT_SIGMAS * math.sqrt(before) + 6:
                 piles.append((count, sign * signed.max()))
     if not piles:
         return ""
@@ -127,7 +127,7 @@ def _lag_one(residuals: Array) -> float:
 
 
 def _correlation(correlation: float, records: int) -> list[Finding]:
-    if abs(correlation) <= max(_SIGMAS / math.sqrt(records), 0.01):
+    if abs(correlation) <= max(FAULT_SIGMAS / math.sqrt(records), 0.01):
         return []
     factor = math.sqrt((1 + abs(correlation)) / max(1 - abs(correlation), 1e-6))
     message = (

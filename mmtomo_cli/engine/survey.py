@@ -18,6 +18,7 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging import shape_model
 from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.thresholds import WILD_SIGMAS
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
@@ -146,7 +147,7 @@ def sample_facts(
         )
     fit, rows = fit_model(sample, detector), len(sample)
     # Few settings may face an antisqueezed direction, and their records are not wild.
-    widest = np.linalg.norm(fit.model.mean) + 9 * math.sqrt(np.linalg.eigvalsh(fit.model.covariance)[-1])
+    widest = np.linalg.norm(fit.model.mean) + WILD_SIGMAS * math.sqrt(np.linalg.eigvalsh(fit.model.covariance)[-1])
     reach = float(np.ceil(np.clip(widest, reach, 10 * reach)))
     fitted = sample
     if len(sample.x) < len(raw.x):

@@ -13,8 +13,6 @@ from mmtomo_cli.report.quantities import title
 NO_VERDICT = Quantity(np.asarray(np.nan), note="this result holds no test of it")
 
 _WEIGHED = ("mean_photons", "squeezing_db", "fidelity", "purity", "minimum", "maximum")
-# Loss amplifies noise, and among hundreds of elements some huge ones pass two standard errors by chance.
-CLEAR_SIGMAS = 4
 
 
 def is_shown(p: Quantity) -> bool:

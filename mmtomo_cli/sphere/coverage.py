@@ -7,12 +7,12 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.inference.thresholds import DECISIVE_SIGMAS
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.distinct import stand_in_phases
 from mmtomo_cli.sphere.rows import Settings
 
 OTHER_WAYS = "mmtomo moments and reconstruct-rho --method ml accept any settings"
-_LARGEST_SCORE = 5.5
 
 
 def axis_name(axis: int, modes: int) -> str:
@@ -153,7 +153,7 @@ def probe_sums(settings: Settings, weight: Array, *, fine: bool = False) -> Arra
 
 def unevenness(sums: Array) -> float:
     """The worst test integral's error, as a multiple of what chance allows. Above 1 is a refusal."""
-    return float(np.abs(sums[0] / np.sqrt(sums[1])).max() / _LARGEST_SCORE)
+    return float(np.abs(sums[0] / np.sqrt(sums[1])).max() / DECISIVE_SIGMAS)
 
 
 def randomness(settings: Settings, weight: Array) -> float:

@@ -2,11 +2,14 @@
 and degrees, which must be told from radians when a file does not say.
 """
 
+import math
 from collections import Counter
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.inference.thresholds import DECISIVE_SIGMAS
+from mmtomo_cli.kernels.noise import chi_square_tail
 
 _SMALLEST = 999.0
 _NO_RAMP_REACHES = 1e9
@@ -18,8 +21,6 @@ _FILL_VALUES = np.array(
 )
 _TWO_TURNS = 4 * np.pi + 0.1
 FEW_TURNS_IN_DEGREES = 750
-# Chance alone gives a dependence of about 2, and 20 once in 1e7 data sets.
-_SIGNIFICANT = 20
 
 
 def looks_like_fill(values: Array) -> Array:
@@ -71,7 +72,9 @@ def looks_like_degrees(angle: Array, *, phase: bool, x: Array | None = None) -> 
     if x is not None:
         # A ramp may be in either unit, but X follows the phase in only one of them.
         radians, degrees = _dependence(angle, x[real]), _dependence(np.radians(angle), x[real])
-        if max(radians, degrees) > max(_SIGNIFICANT, 2 * min(radians, degrees)):
+        # By chance alone, twice a dependence is χ² with four degrees of freedom.
+        decisive = chi_square_tail(2 * max(radians, degrees), 4) < math.erfc(DECISIVE_SIGMAS / math.sqrt(2))
+        if decisive and max(radians, degrees) > 2 * min(radians, degrees):
             return degrees > radians
     span = np.ptp(angle) * (1 + 1 / len(np.unique(angle)))
     return bool(largest < FEW_TURNS_IN_DEGREES and np.abs(span / np.array([90, 180, 360, 720]) - 1.05).min() < 0.15)

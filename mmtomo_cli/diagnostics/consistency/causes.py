@@ -5,12 +5,11 @@ import math
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.consistency.fit import Consistency, Test
 from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW, FAULT_BELOW
 
 CHECKS = ("offset", "phase-scale", "drift", "fit", "slow-noise")
 _POOR_FIT = "no one state fits the data; see the warning"
 
-# With about ten tests in all, clean data raise a finding in well under one run in a thousand.
-_FALSE_ALARM = 2e-5
 # One number explains a misfit if it takes this share of the excess χ² that any of the broad tests finds.
 _EXPLAINS = 0.5
 # A trend can mimic an offset or a phase scale in a run that visits each setting once. Those two win a near tie.
@@ -27,15 +26,17 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
     single += [(_TIE + 0.05 * (not mode), t, _phase_scale(t, mode)) for mode, t in enumerate(tests.phase_scales)]
     single += [(1.0, test, _drift(name, test, detector)) for name, test in tests.trends.items()]
     _, best, cause = max(single, key=lambda entry: entry[0] * entry[1].chi_square)
-    clear = best.p_value * len(single) < 3 * _FALSE_ALARM
-    poor = tests.settings.p_value < 5 * _FALSE_ALARM
+    clear = best.p_value * len(single) < FAULT_BELOW
+    poor = tests.settings.p_value < FAULT_BELOW
     if clear and best.chi_square >= _EXPLAINS * broad:
         rest = tests.settings.chi_square - best.chi_square
-        unexplained = Test(rest, tests.settings.freedom).p_value < _FALSE_ALARM and rest > 0.25 * best.chi_square
+        unexplained = (
+            Test(rest, tests.settings.freedom).p_value < FAULT_AMONG_MANY_BELOW and rest > 0.25 * best.chi_square
+        )
         return [
             Finding(cause.check, cause.message + "; that does not explain all of the misfit" * unexplained, _POOR_FIT)
         ]
-    if drift.p_value < _FALSE_ALARM and (not poor or drift.excess > _DRIFT_MARGIN * tests.settings.excess):
+    if drift.p_value < FAULT_AMONG_MANY_BELOW and (not poor or drift.excess > _DRIFT_MARGIN * tests.settings.excess):
         return [_drift(course, drift, detector)]
     if poor:
         message = (

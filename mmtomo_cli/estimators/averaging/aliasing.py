@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.designs import grid_axes, grid_design
 from mmtomo_cli.sphere.rows import Settings
@@ -21,7 +22,6 @@ from mmtomo_cli.summaries.contract import Facts
 _SEARCH_NANOSECONDS = 6e8
 # The share of one record's variance that its setting explains; up to this much for states of a few photons.
 _BETWEEN_SETTINGS = 0.2
-_FALSE_ALARMS = 0.002
 
 
 class Checkable(Protocol):
@@ -88,7 +88,7 @@ def _by_chance(facts: Facts, outputs: int) -> float:
     from statistics import NormalDist
 
     between = _BETWEEN_SETTINGS * facts.shots
-    score = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * outputs))
+    score = NormalDist().inv_cdf(1 - SHOWN_BELOW / outputs)
     return max(1.0, score * math.sqrt(between / (between + 1 - _BETWEEN_SETTINGS)))
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.sweep import fold_phases
+from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
 from mmtomo_cli.sphere.coordinates import cos_sin
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.summaries.contract import Facts
 
 RADII = 0.05 * np.arange(1, 281)
-_SIGMAS = 5.0
 _HIGHEST_HARMONIC = 24
 _MOST_PHASES = 128
 _BIN = 0.02
@@ -26,7 +26,7 @@ def is_gaussian(sample: Rows, facts: Facts) -> bool:
     counts, edges = np.histogram(standardised, 800, (-8, 8))
     t = np.linspace(1, 8, 15)
     measured = np.cos(np.outer(t, (edges[1:] + edges[:-1]) / 2)) @ counts / len(sample.x)
-    return bool(np.abs(measured - np.exp(-t * t / 2)).max() < _SIGMAS / math.sqrt(2 * len(sample.x)) + 0.003)
+    return bool(np.abs(measured - np.exp(-t * t / 2)).max() < FAULT_SIGMAS / math.sqrt(2 * len(sample.x)) + 0.003)
 
 
 def highest_photons(sample: Rows, facts: Facts) -> float:
@@ -65,7 +65,7 @@ def fit_shape(sample: Rows, facts: Facts) -> Array:
         waves = np.concatenate([np.cos(angles), np.sin(angles)])
         inverse = np.linalg.inv((waves * counts.sum(axis=1)) @ waves.T + 1e-3 * len(y) * np.eye(len(waves)))
         fitted = inverse @ waves @ part
-        clear = np.abs(fitted) > _SIGMAS * np.sqrt(np.diag(inverse) / 2)[:, None]
+        clear = np.abs(fitted) > FAULT_SIGMAS * np.sqrt(np.diag(inverse) / 2)[:, None]
         last = (clear * RADII).max(axis=1, initial=0, keepdims=True)
         taper = np.exp(-2 * (RADII - last).clip(0) ** 2) * (last > 0)
         shape[:, parity::2] = (fitted * taper).reshape(2, -1, len(RADII))

@@ -15,6 +15,7 @@ from mmtomo_cli.estimators.density.pattern_sums import PatternSums
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.density.useful_cutoff import pattern_functions, useful_cutoff
 from mmtomo_cli.inference.result import Provenance, Quantity
+from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.resources import check_memory
@@ -62,7 +63,7 @@ def choose_cutoff(facts: Facts, diagonal: bool) -> tuple[int, bool]:
 
 
 def _mostly_outside(trace: Quantity) -> tuple[str, ...]:
-    if trace.value + 3 * np.asarray(trace.stderr) >= 0.5:
+    if trace.value + SHOWN_SIGMAS * np.asarray(trace.stderr) >= 0.5:
         return ()
     return (
         f"the trace is {trace.value:.2g}: most of the state lies beyond the cutoff; raise --cutoff to see it, "
@@ -137,7 +138,7 @@ class DensityEstimator:
         """Whatever the state, a grid confuses elements whose m − n differ by one of its harmonics."""
         cutoff, lowest = int(self.fock.max()) + 1, min(self.facts.harmonics, default=math.inf)
         if (1 if self.diagonal else 2) * (cutoff - 1) < lowest:
-            outside = 1 - trace.value > 3 * np.asarray(trace.stderr)
+            outside = 1 - trace.value > SHOWN_SIGMAS * np.asarray(trace.stderr)
             # Even a faint tail matters here: a coherence goes with the root of its probability.
             kept = 0.4 * self.facts.photons + (0 if self.diagonal else cutoff - 1)
             return unseen_harmonics(self.facts, kept) if outside else ()

@@ -13,6 +13,7 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import reduction, spread, witnesses
 from mmtomo_cli.estimators.density.derived import all_quantities, assessed, fidelity, without_error
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
+from mmtomo_cli.inference.thresholds import NOISE_SIGMAS
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.limits import MAX_CUTOFF
 from mmtomo_cli.states.measures import is_pure
@@ -79,7 +80,7 @@ class DensityResult(Result):
         """True for elements within two standard errors of zero: the data cannot tell them from noise."""
         if self.stderr_real is None or self.stderr_imag is None:
             return None
-        return np.asarray(np.abs(self.value) <= 2 * np.hypot(self.stderr_real, self.stderr_imag))
+        return np.asarray(np.abs(self.value) <= NOISE_SIGMAS * np.hypot(self.stderr_real, self.stderr_imag))
 
     def to_qobj(self) -> Any:
         """The matrix as a `qutip.Qobj`, with one factor for each mode."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from mmtomo_cli.estimators.likelihood.cutoff import Wider
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.estimators.likelihood.search import Optimum
+from mmtomo_cli.inference.thresholds import FAULT_BELOW
 
-_POOR_FIT = 1e-4
 # A few unfinished replicas are still near their optimum, and change no error noticeably.
 _UNFINISHED_ALLOWED = 2
 
@@ -80,7 +80,7 @@ class Findings:
     @property
     def poor(self) -> bool:
         """Whether the best state does not explain the records."""
-        return self.fit[2] < _POOR_FIT
+        return self.fit[2] < FAULT_BELOW
 
     @property
     def _loose(self) -> bool:

@@ -8,6 +8,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.aliasing import true_state
 from mmtomo_cli.estimators.averaging.shape_model import edge_of
 from mmtomo_cli.estimators.quasi.integrand import kernel_orderings
+from mmtomo_cli.inference.thresholds import DECISIVE_SIGMAS, NOISE_SIGMAS
 from mmtomo_cli.kernels import quasi
 from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.states.gaussian import GaussianState
@@ -15,8 +16,6 @@ from mmtomo_cli.summaries.contract import Facts
 
 # The standard deviations that a default window reaches.
 _FRAME = 3.2
-# A height must be this many errors to be seen at all; a value this many errors from zero is no accident in any window.
-_VISIBLE, _STANDS_OUT = 2.0, 6.0
 _REMEDY = "so these values are noise; lower --s, take more records or use --method ml"
 
 
@@ -50,7 +49,7 @@ def expected_error(facts: Facts, ordering: float) -> float:
 def expected_noise(facts: Facts, ordering: float) -> tuple[str, ...]:
     """A warning, known before the main pass, if the errors will hide the highest W_s of any state: the vacuum's."""
     error, ceiling = expected_error(facts, ordering), (2 / math.pi / (1 - ordering)) ** facts.modes
-    if _VISIBLE * error <= ceiling:
+    if NOISE_SIGMAS * error <= ceiling:
         return ()
     return (f"the errors will be about {error:.2g} at s = {ordering:g}, and no state exceeds {ceiling:.2g}, {_REMEDY}",)
 
@@ -60,7 +59,7 @@ def found_noise(facts: Facts, ordering: float, value: Array, stderr: Array) -> t
     state, typical = true_state(facts), float(np.sort(stderr)[len(stderr) // 2])
     width = state.covariance - ordering / 2 * np.eye(2 * facts.modes)
     peak = 1 / np.prod(np.sqrt(np.pi * np.linalg.eigvalsh(width)))
-    if _VISIBLE * typical <= peak or (np.abs(value) > _STANDS_OUT * stderr).any():
+    if NOISE_SIGMAS * typical <= peak or (np.abs(value) > DECISIVE_SIGMAS * stderr).any():
         return ()
     warning = f"the errors are about {typical:.2g}, and the whole distribution about {peak:.2g} high, {_REMEDY}"
     return expected_noise(facts, ordering) or (warning,)

@@ -10,6 +10,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.inference.result import Quantity, or_nan
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, NOISE_SIGMAS
 from mmtomo_cli.report.density.selection import clear_sizes
 from mmtomo_cli.report.figures import (
     BLUE,
@@ -27,7 +28,7 @@ from mmtomo_cli.report.figures import (
 )
 from mmtomo_cli.report.notation import occupation
 from mmtomo_cli.report.quantities import photon_statistics
-from mmtomo_cli.report.verdicts import CLEAR_SIGMAS, combined
+from mmtomo_cli.report.verdicts import combined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,7 +139,8 @@ def _draw_bars(axes: Axes, groups: dict[str, Quantity]) -> None:
     for number, (label, quantity) in enumerate(groups.items()):
         value, colour = quantity.value, _MODE_COLOURS[number]
         error = combined(or_nan(quantity.stderr, value), or_nan(quantity.systematic, value))
-        places, noise = np.arange(len(value)) + width * (number - (len(groups) - 1) / 2), np.abs(value) <= 2 * error
+        places = np.arange(len(value)) + width * (number - (len(groups) - 1) / 2)
+        noise = np.abs(value) <= NOISE_SIGMAS * error
         bars = axes.bar(places, value, width, color=colour, alpha=0.6, lw=0, label=label if len(groups) > 1 else None)
         for at in np.flatnonzero(noise):
             bars[at].set(facecolor="none", edgecolor=GREY, linewidth=0.4)

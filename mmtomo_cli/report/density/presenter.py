@@ -8,6 +8,7 @@ import numpy as np
 
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
 from mmtomo_cli.report.density.plots import density_panels
 from mmtomo_cli.report.density.selection import largest_elements
 from mmtomo_cli.report.figures import Panel
@@ -17,7 +18,6 @@ from mmtomo_cli.report.notation import (
 )
 from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
 from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
-from mmtomo_cli.report.verdicts import CLEAR_SIGMAS
 from mmtomo_cli.states.measures import is_pure
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.report.verdicts import CLEAR_SIGMAS
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
 
 
 def clear_sizes(result: DensityResult) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
 from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing
 from mmtomo_cli.report.figures import (
     BLUE,
@@ -25,7 +26,7 @@ from mmtomo_cli.report.figures import (
     room,
 )
 from mmtomo_cli.report.notation import operator
-from mmtomo_cli.report.verdicts import CLEAR_SIGMAS, deviations, total_errors
+from mmtomo_cli.report.verdicts import deviations, total_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
