@@ -21,7 +21,7 @@ lint: $(VENV)/.lint
 
 # Every table is printed, and any missed target fails the whole.
 bench: $(VENV)/.core
-	status=0; for part in speed likelihood_speed sampling_speed gaussian_speed traces; do \
+	status=0; for part in speed likelihood_speed sampling_speed gaussian_speed traces trace_files; do \
 		$(BIN)/python -m benchmarks.$$part || status=1; \
 	done; exit $$status
 

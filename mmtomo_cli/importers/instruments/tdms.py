@@ -25,6 +25,7 @@ from mmtomo_cli.storage.units import unit_of
 
 _PIECE_BYTES = 1 << 20
 _WAVEFORM = ("wf_samples", "wf_increment", "unit_string")
+_SCALES = ("NI_Scal", "NI_Number_Of_Scales")
 
 
 @dataclass(slots=True)
@@ -40,7 +41,7 @@ def read_tdms(path: Path, name: str, wanted: str | None, continuous: bool, stack
     """Several channels are a segment each. One channel is cut into the waveforms in which it was written."""
 
     def matters(key: str) -> bool:
-        return key in _WAVEFORM[continuous:] or key.startswith("NI_Scal") or names_a_gain(key)
+        return key in _WAVEFORM[continuous:] or key.startswith(_SCALES) or names_a_gain(key)
 
     with _reading(name), open(path, "rb") as file:
         walk = Walk(file, matters)
@@ -112,7 +113,7 @@ def _survey(walk: Walk) -> dict[Object, _Channel]:
         if now != channel.written and not channel.changed:
             keys = {key for old, new in zip(channel.written, now, strict=True) for key, _ in {*old} ^ {*new}}
             # A gain beside floating-point values has been applied to them.
-            telling = (key for key in keys if run.dtype[1] not in "fd" or key.startswith(("NI_", *_WAVEFORM)))
+            telling = (key for key in keys if run.dtype[1] not in "fd" or key.startswith(_SCALES + _WAVEFORM))
             channel.changed = min(telling, default="")
     return channels
 
@@ -143,27 +144,34 @@ def _meaning(channel: Object, walk: Walk, name: str) -> tuple[Callable[[Array], 
 
 @lru_cache(maxsize=64)
 def _scaling(levels: tuple[Properties, ...], kind: str, daqmx: int | None, name: str) -> Any:
+    stated = {key: value for level in levels[::-1] for key, value in level}
+    scaling = _library_scaling(levels, name) if any(key.startswith(_SCALES) for key in stated) else None
+    if scaling is None:
+        beside = {key: value for key, value in stated.items() if names_a_gain(key)}
+        return np.asarray, np.dtype(kind), None if kind in "fd" else beside
+
+    def scaled(codes: Array) -> Any:
+        return scaling.scale(SimpleNamespace(data=codes, scaler_data={daqmx: codes}))
+
+    return scaled, np.dtype(float), APPLIED
+
+
+def _library_scaling(levels: tuple[Properties, ...], name: str) -> Any:
     try:
         from nptdms.scaling import get_scaling
     except ImportError:
-        raise DataError(f"{name}: TDMS files need the extra 'scopes'; run pip install 'mmtomo[scopes]'") from None
-    # The library tells of a scale that it lacks only in its log.
-    heard: list[logging.LogRecord] = []
-    logging.getLogger("nptdms.scaling").addFilter(heard.append)  # type: ignore[arg-type]
-    try:
-        scaling = get_scaling(*map(dict, levels))
-    finally:
-        logging.getLogger("nptdms.scaling").removeFilter(heard.append)  # type: ignore[arg-type]
-    if heard:
+        raise DataError(f"{name}: its scales need the extra 'scopes'; run pip install 'mmtomo[scopes]'") from None
+
+    def refuse(record: logging.LogRecord) -> bool:
         raise DataError(f"{name}: the channel has a scaling that npTDMS lacks; export its values")
-    if scaling is None:
-        beside = {key: value for level in levels[::-1] for key, value in level if names_a_gain(key)}
-        return np.asarray, np.dtype(kind), None if kind in "fd" else beside
-    return (
-        lambda codes: scaling.scale(SimpleNamespace(data=codes, scaler_data={daqmx: codes})),
-        np.dtype(float),
-        APPLIED,
-    )
+
+    # The library tells of a scale that it lacks only in its log, and then gives the codes unscaled.
+    logger = logging.getLogger("nptdms.scaling")
+    logger.addFilter(refuse)
+    try:
+        return get_scaling(*map(dict, levels))
+    finally:
+        logger.removeFilter(refuse)
 
 
 def _copy(file: BinaryIO, surveyed: Walk, chosen: list[Object], length: int, target: BinaryIO, name: str) -> None:

@@ -96,7 +96,7 @@ def test_tdms_channels_are_chosen_or_are_segments(here):
 
 def test_a_missing_library_says_how_to_install_it(here, monkeypatch):
     pytest.importorskip("nptdms")
-    write_tdms("a.bin", {"ai0": CODES})
+    write_tdms("a.bin", {"ai0": CODES}, NI_Number_Of_Scales=1)
     monkeypatch.setitem(sys.modules, "nptdms.scaling", None)
     assert "pip install 'mmtomo[scopes]'" in refusal("extract", "a.bin", "--mode", "box", "--phases", "0", "-o", "o.h5")
 
