@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Layout
+from mmtomo_cli.importers.common.scales import Scales, StatedGain
 from mmtomo_cli.sphere.rows import VacuumNoise
 from mmtomo_cli.storage.streams import Input
 
@@ -36,6 +37,7 @@ class Reading:
     """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark.
 
     listed: for a table with a row for each setting, the columns that it has in the place of x.
+    All readings of one import share `scales`.
     """
 
     columns: tuple[str, ...] | None = None
@@ -54,6 +56,7 @@ class Reading:
     keep_zeros: bool = False
     in_time_order: bool = False
     listed: tuple[str, ...] = ()
+    scales: Scales = field(default_factory=Scales, compare=False)
 
     @property
     def needs_phases(self) -> bool:
@@ -116,6 +119,15 @@ class Opened:
     datasets: dict[str, Array] = field(default_factory=dict)
     square: tuple[int, str] | None = None
     vacuum_noise: VacuumNoise | None = None
+    stated_gain: StatedGain = None
+
+    def rescale(self, gain: float, offset: float, unit: str | None) -> None:
+        """From now on, x is gain · x + offset, in `unit`."""
+        columns = tuple(replace(it, unit=unit) if it.family == "x" else it for it in self.layout.columns)
+        self.layout = replace(self.layout, columns=columns)
+        if (gain, offset) != (1, 0):
+            self.blocks = (replace(block, x=gain * block.x + offset) for block in self.blocks)
+            self.fills = tuple(gain * fill + offset for fill in self.fills)
 
 
 @dataclass

@@ -9,7 +9,7 @@ which is P/S where one shot noise serves all settings. All are linear powers.
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.importers.arrays.containers import Container
 from mmtomo_cli.importers.calibration.detectors import Detectors
 from mmtomo_cli.importers.calibration.levels import clearance_from
 from mmtomo_cli.importers.common.columns import listed_family
@@ -25,13 +26,15 @@ from mmtomo_cli.importers.pipeline.job import ImportReport, Job
 from mmtomo_cli.importers.pipeline.listings import Listing, listed_phases, read_listing
 from mmtomo_cli.importers.pipeline.messages import summarised
 from mmtomo_cli.importers.pipeline.pairing import Paired, order_doubts
+from mmtomo_cli.importers.pipeline.record_files import naming
 from mmtomo_cli.importers.powers import levels
 from mmtomo_cli.importers.powers.fringe import fit_fringe
+from mmtomo_cli.importers.tables import sheets
 from mmtomo_cli.importers.tables.analysers import Sweep, read_sweeps
-from mmtomo_cli.importers.tables.decoding import decoded
-from mmtomo_cli.importers.tables.lines import Lines
+from mmtomo_cli.importers.tables.reader import text_lines
 from mmtomo_cli.kernels.noise import PER_DECIBEL
 from mmtomo_cli.sphere.rows import Settings
+from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.powers import NoisePowers, write_powers
 from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.version import VERSION
@@ -60,6 +63,7 @@ class PowersJob:
     ) -> ImportReport:
         """listing: a settings file, if one is given. traces: the files of the vacuum and of the dark noise."""
         job, name, files = self.job, sources[0].item.name, {"x": [source.item for source in sources], **traces}
+        self.reading = replace(self.reading, listed=("error", "power"))
         if listing:
             job.understood.append(listing.understood)
             job.warnings += order_doubts(listing, files["x"])
@@ -98,7 +102,7 @@ class PowersJob:
     def _tabled(self, files: Sequence[Input]) -> tuple[Listing, Array, Array | None]:
         """The settings, powers and relative errors in a table."""
         try:
-            table = read_listing(files[0], replace(self.reading, listed=("error", "power")))
+            table = read_listing(files[0], self.reading)
         except DataError:
             sweeps = []
             with suppress(DataError):
@@ -184,8 +188,13 @@ class PowersJob:
         return relative, error
 
     def _sweeps(self, file: Input) -> list[Sweep]:
-        with open(file.path, "rb") as stream:
-            return read_sweeps(Lines(decoded(stream, file.name, self.reading.encoding, []), file.name), self.reading)
+        with ExitStack() as stack, naming(file.name):
+            found, path = Container.of(file.path, file.name, stack), file.path
+            if sheets.is_workbook(found.path):
+                path = sheets.as_text(found.path, file.name, self.reading.sheet, stack, found.allowance).path
+            elif found.arrays() or hdf5.is_hdf5(found.path, file.name):
+                raise DataError(f"{file.name}: noise powers are read from text or a workbook; save them as CSV")
+            return read_sweeps(*text_lines(stack.enter_context(open(path, "rb")), file.name, self.reading, []))
 
     def _one_sweep(self, file: Input, role: str) -> Sweep:
         sweeps, chosen = self._sweeps(file), self.chosen.get(role)

@@ -71,9 +71,6 @@ def _joined(traces: Sequence[Trace]) -> Trace:
     first = traces[0]
     if len(traces) == 1:
         return first
-    for other in traces:
-        if other.unit != first.unit:
-            raise DataError(f"{other.name}: x is not in the unit that it has in {first.name}; bring them to one unit")
     return replace(
         first,
         vacuum=Vacuum.pooled([trace.vacuum for trace in traces]),

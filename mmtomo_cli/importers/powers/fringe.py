@@ -75,7 +75,9 @@ def fit_fringe(time: Array, decibels: Array, name: str) -> Fringe:
         raise DataError(f"{name}: {fault}; {advice}")
     # The variance of P_min for points with an error of 1 dB: if all else were known, and as it is.
     low, high = np.argsort(fit.parameters[2:4]) + 2
-    slopes = np.column_stack([np.cos(psi) ** 2, np.sin(psi) ** 2]) * 10 ** ((fit.parameters[2:4] - fringe[:, None]) / 10)
+    slopes = np.column_stack([np.cos(psi) ** 2, np.sin(psi) ** 2]) * 10 ** (
+        (fit.parameters[2:4] - fringe[:, None]) / 10
+    )
     plain = np.linalg.inv(slopes.T @ slopes)[low - 2, low - 2]
     information = fit.jacobian.T @ fit.jacobian
     known = np.linalg.inv(information[np.ix_([low, high], [low, high])])[0, 0]
