@@ -9,7 +9,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import LISTED, Column, Layout
-from mmtomo_cli.importers.common.reading import Block, Opened, Phases, Reading
+from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Phases, Reading
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
 from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion
 from mmtomo_cli.importers.pipeline.record_files import open_source
@@ -44,7 +44,7 @@ class Listing:
     def refuse(self, bad: Array, problem: str) -> None:
         """Raise the problem for the first bad row, if there is one."""
         if bad.any():
-            raise DataError(f"{self.name}, {self.places[np.argmax(bad)]}: {problem}")
+            raise BadValue(f"{self.name}, {self.places[np.argmax(bad)]}: {problem}")
 
     @property
     def z(self) -> Array | None:

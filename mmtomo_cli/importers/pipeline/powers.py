@@ -21,7 +21,7 @@ from mmtomo_cli.importers.arrays.containers import Container
 from mmtomo_cli.importers.calibration.detectors import Detectors
 from mmtomo_cli.importers.calibration.levels import clearance_from
 from mmtomo_cli.importers.common.columns import listed_family
-from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.common.reading import BadValue, Reading
 from mmtomo_cli.importers.pipeline.job import ImportReport, Job
 from mmtomo_cli.importers.pipeline.listings import Listing, listed_phases, read_listing
 from mmtomo_cli.importers.pipeline.messages import summarised
@@ -30,7 +30,7 @@ from mmtomo_cli.importers.pipeline.record_files import naming
 from mmtomo_cli.importers.powers import levels
 from mmtomo_cli.importers.powers.fringe import fit_fringe
 from mmtomo_cli.importers.tables import sheets
-from mmtomo_cli.importers.tables.analysers import Sweep, read_sweeps
+from mmtomo_cli.importers.tables.analysers import FEWEST_POINTS, Sweep, read_sweeps
 from mmtomo_cli.importers.tables.reader import text_lines
 from mmtomo_cli.kernels.noise import PER_DECIBEL
 from mmtomo_cli.sphere.rows import Settings
@@ -40,7 +40,6 @@ from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.version import VERSION
 
 _MUST_AGREE = ("resolution bandwidth", "video bandwidth", "average type", "average count", "trace mode", "detector")
-_FEWEST_POINTS = 8
 # No light is so far below the shot noise, so such decibels are not relative to it.
 _DEEPEST = 1e-3
 
@@ -103,6 +102,8 @@ class PowersJob:
         """The settings, powers and relative errors in a table."""
         try:
             table = read_listing(files[0], self.reading)
+        except BadValue:
+            raise
         except DataError:
             sweeps = []
             with suppress(DataError):
@@ -226,9 +227,9 @@ class PowersJob:
         # Beside a sweep, the band is a stretch of its time, which the other traces need not share.
         band = None if self.job.scanned and len(self._stated) > 1 else self.band
         inside = np.full(len(axis), True) if band is None else (axis >= band[0]) & (axis <= band[1]) & has_axis
-        if inside.sum() < _FEWEST_POINTS:
+        if inside.sum() < FEWEST_POINTS:
             where = f" within --band ({ends})" * (band is not None)
-            raise DataError(f"{sweep.name}: has {inside.sum()} point(s){where}; an error bar needs {_FEWEST_POINTS}")
+            raise DataError(f"{sweep.name}: has {inside.sum()} point(s){where}; an error bar needs {FEWEST_POINTS}")
         return axis[inside], levels.linear_power(sweep.values[inside], self._unit(sweep.unit, sweep.name), sweep.name)
 
     def _means(self, sweeps: Sequence[Sweep], what: str = "") -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """A spectrum analyser's export, by one rule for all makers: blocks of numbers, with stated settings around them."""
 
+import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from mmtomo_cli.importers.tables.cells import SPACE, CellError, Numbers
 from mmtomo_cli.importers.tables.lines import Lines
 from mmtomo_cli.limits import MAX_POINTS
 from mmtomo_cli.storage.units import check_not_decibels, fold, is_decibels, unit_of
+from mmtomo_cli.storage.unwritten import DROP_HINT
 
 _KEYS = {
     "resolution bandwidth": r"rbw|res(?:olution)? ?b(?:w|andwidth)",
@@ -34,6 +36,9 @@ _UNIT = r"db[a-zμ]*(?:/hz)?|[kmg]?hz|[mμun]?[svw]|vrms|snu"
 _WITH_UNIT = re.compile(rf"(.*\d)?\s*({_UNIT})", re.I)
 # Keysight fills the points and traces that it did not measure with this level.
 _BLANK = -1000
+_WIDEST, _LONGEST_HEAD = 1 << 20, 300
+FEWEST_POINTS = 8
+"""The scatter of fewer points gives no error bar."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +56,13 @@ class Sweep:
 
 @dataclass
 class _Block:
-    """Rows of numbers. units: by column. above: the lines that may name the columns."""
+    """Rows of numbers, from `line` on. units: by column. above: the lines that may name the columns."""
 
     stated: dict[str, str]
     above: list[str]
-    units: dict[int, str] = field(default_factory=dict)
-    rows: list[list[float]] = field(default_factory=list)
+    units: dict[int, str]
+    rows: list[list[float]]
+    line: int
 
 
 def read_sweeps(lines: Lines, reading: Reading) -> list[Sweep]:
@@ -69,31 +75,27 @@ def read_sweeps(lines: Lines, reading: Reading) -> list[Sweep]:
             raise DataError(f"{lines.name}: has more than the limit of {MAX_POINTS:,} lines for an analyser's trace")
     delimiter = _delimiter(text, reading)
     blocks = _blocks(text, lines.name, delimiter, reading)
-    # A lone line of numbers among the settings is no trace.
-    blocks = [block for block in blocks if len(block.rows) > 1] or blocks
     if not (found := [sweep for block in blocks for sweep in _sweeps(block, lines.name, delimiter, reading)]):
         raise DataError(f"{lines.name}: holds no trace; expected rows of numbers such as 0.001,-74.2")
     return found
 
 
 def refuse_decibels(lines: Lines, reading: Reading) -> None:
-    """Refuse text whose quadratures would come from a column in dB. It never looks past the first row."""
+    """Refuse text whose quadratures would come from a column in dB. It waits for no more of a pipe than one line."""
+    first = reading.skip_lines or 0
     above: list[str] = []
-    for index, line in header.preamble(lines, reading):
-        is_row = cells.starts_as_number(line.strip()) and cells.is_numeric(
-            re.sub(rf"(?i)\b({_UNIT})\b", "", line[:300])
-        )
-        if is_row:
-            return check_not_decibels(_unit_of_x([*above[-2:], line], reading), lines.name)
-        check_not_decibels(unit_of(_setting(line).get("unit", "")), f"{lines.name}, line {index + 1}")
+    lines.peek(first)
+    head = [line[:2000] for line in lines.at_hand(first, _LONGEST_HEAD)]
+    for number, line in enumerate(head if "db" in "".join(head).lower() else (), first + 1):
+        numbers = sum(cells.is_number(cell.strip()) for cell in re.split(r"[\t,;|]", line))
+        if cells.starts_as_number(line.strip()) and (numbers > 1 or cells.is_numeric(line)):
+            return check_not_decibels(_unit_of_x(above[-2:], line, reading), lines.name)
+        check_not_decibels(unit_of(_setting(line).get("unit", "")), f"{lines.name}, line {number}")
         above += [line] * (not cells.is_blank(line))
 
 
-def _unit_of_x(lines: list[str], reading: Reading) -> str | None:
+def _unit_of_x(above: list[str], row: str, reading: Reading) -> str | None:
     """The unit that a row or its heading gives the quadrature; or if none is known to be that, any in dB."""
-    if not any("db" in line[:2000].lower() for line in lines):
-        return None
-    *above, row = (line[:2000] for line in lines)
     delimiter = _delimiter([row], reading)
     names, units = _heading(above, delimiter, len(cells.trimmed(cells.split(row, delimiter))))
     layout = Layout.from_option(reading.columns) if reading.columns else Layout.from_header(names)
@@ -121,55 +123,74 @@ def _delimiter(text: list[str], reading: Reading) -> str:
 
 
 def _blocks(text: list[str], name: str, delimiter: str, reading: Reading) -> list[_Block]:
+    """Each run of lines that start with a number and have their numbers in the same columns."""
     blocks: list[_Block] = []
     stated: dict[str, str] = {}
     above: list[str] = []
+    # The lines that are no rows, with their numbers. Among rows, one that starts like a row is surely damaged.
+    others: list[tuple[int, str, list[float]]] = []
+    pattern: list[bool] = []
     numbers, block = Numbers(reading.decimal), None
     for number, line in enumerate(text, (reading.skip_lines or 0) + 1):
-        first = line.strip().split(delimiter)[0].strip('"')
-        if not (cells.starts_as_number(first) or (block and cells.holds_data(line) and cells.is_missing(first))):
+        is_row = cells.starts_as_number(line.strip().lstrip(delimiter))
+        row, units = _row(line, delimiter, numbers if is_row else Numbers(numbers.decimal))
+        numeric = [math.isfinite(value) for value in row]
+        if is_row and block and numeric == pattern:
+            block.rows.append(row)
+        elif is_row and any(numeric) and not (block and len(block.rows) > 1):
+            others += [(number - 1, text[number - 2 - (reading.skip_lines or 0)], block.rows[0])] if block else []
+            blocks.append(block := _Block(stated, above[-2:], units, [row], number))
+            pattern = numeric
+        elif is_row and block and len(block.rows) > 1:
+            others.append((number, line, []))
+        else:
             stated = stated | _setting(line)
             above += [line] * (not cells.is_blank(line))
-            block = None if cells.holds_data(line) else block
-            continue
-        try:
-            row, units = _row(line, delimiter, numbers)
-            if block and len(row) != len(block.rows[0]):
-                raise CellError(f"{cells.shown(line)} has {len(row)} of {len(block.rows[0])} values")
-        except CellError as error:
-            if block and len(block.rows) > 1 and reading.drop_invalid:
-                continue
-            if block and len(block.rows) > 1:
-                raise BadValue(f"{name}, line {number}: {error}") from None
-            # Instruments list their options and dates among the settings.
-            block = None
-            continue
-        if block is None:
-            blocks.append(block := _Block(stated, above[-2:], units))
-        block.rows.append(row)
+            if cells.holds_data(line):
+                others += [(number, line, row)] * bool(row)
+                block = block if block and _is_like(row, block) else None
     try:
         numbers.check_settled()
     except CellError as error:
         raise DataError(f"{name}: {error}") from None
+    # Instruments list their options and dates among the settings, and so few lines of numbers are no trace.
+    longest = max((len(block.rows) for block in blocks), default=0)
+    blocks = [block for block in blocks if len(block.rows) >= min(longest, FEWEST_POINTS)]
+    for number, line, row in () if reading.drop_invalid else others:
+        if not row or any(-1 <= number - block.line <= len(block.rows) and _is_like(row, block) for block in blocks):
+            raise BadValue(f"{name}, line {number}: {cells.shown(line)} is not a whole row of numbers; {DROP_HINT}")
     if len(blocks) == 1:
         # What follows the rows is the file's too, but for the settings of other traces.
         blocks[0].stated = {k: v for k, v in stated.items() if k not in ("detector", "trace mode")} | blocks[0].stated
     return blocks
 
 
+def _is_like(row: list[float], block: _Block) -> bool:
+    """Whether a line that is no whole row is a damaged one of the block's: a number in it is one that could be."""
+    first = np.array(block.rows[:FEWEST_POINTS])[:, : len(row)]
+    near = np.abs(row[: first.shape[1]] - first.mean(axis=0)) <= 2 * np.ptp(first, axis=0)
+    return bool(near.any()) and len(row) <= len(block.rows[0])
+
+
 def _row(line: str, delimiter: str, numbers: Numbers) -> tuple[list[float], dict[int, str]]:
-    """A row's numbers, and the units that stand after them."""
+    """A line's cells as numbers, or NaN, and the units that stand after them."""
     row: list[float] = []
     units = {}
-    for cell in cells.trimmed(cells.split(cells.without_remark(line), delimiter)):
-        match = None if cell[-1:].isdigit() else _WITH_UNIT.fullmatch(cell)
-        if value := cell if match is None else match[1]:
-            row.append(numbers.real(value))
-            if not np.isfinite(row[-1]):
-                raise CellError(f"{cells.shown(cell)} is not a finite number; correct it, or add --drop-invalid")
+    for cell in cells.trimmed(cells.split(cells.without_remark(line[:_WIDEST]), delimiter)):
+        match = None if cell[-1:].isdigit() else _WITH_UNIT.fullmatch(cell[:80])
+        if match is None or match[1]:
+            row.append(_number(cell if match is None else match[1], numbers))
         if match:
             units[len(row) - 1] = match[2]
     return row, units
+
+
+def _number(cell: str, numbers: Numbers) -> float:
+    """The cell's value, or NaN. Words are kept from `numbers`, which would learn a decimal mark from them."""
+    try:
+        return math.nan if re.search(r"[^\W\deEdD]", cell) else numbers.real(cell)
+    except CellError:
+        return math.nan
 
 
 def _heading(above: list[str], delimiter: str, width: int) -> tuple[list[str], dict[int, str]]:
@@ -192,22 +213,30 @@ def _sweeps(block: _Block, name: str, delimiter: str, reading: Reading) -> Itera
     width = table.shape[1]
     labels, units = _heading(block.above, delimiter, width)
     labels, units = labels or [""] * width, units | block.units
-    steps = np.diff(table[:, 0])
-    # An axis only rises or only falls, but starts again where one trace follows another.
-    back = min(steps < 0, steps > 0, key=np.count_nonzero)
-    has_axis = width > 1 and back.sum() <= len(table) // 20 and not listed_family(labels[0])
-    columns = [k for k in range(has_axis, width) if not (has_axis and k < width - 1 and is_axis(table[:, k]))]
+    numeric = np.flatnonzero(np.isfinite(table[0])).tolist()
+    ramps = [k for k in numeric if is_axis(table[:, k])]
+    at = numeric[0] if len(_restarts(table[:, numeric[0]])) <= len(table) // 20 else next(iter(ramps), None)
+    at = None if at is None or len(numeric) == 1 or listed_family(labels[at]) else at
+    columns = [k for k in numeric if k != at and k not in ramps]
     if reading.columns:
         if len(reading.columns) != width:
             raise DataError(f"{name}: its rows have {width} number(s), but --columns names {len(reading.columns)}")
         columns = [Layout.from_option(reading.columns).used["x"]]
-    elif "auto" in stated.get("detector", "") and width == 3:
+    elif "auto" in stated.get("detector", "") and len(columns) == 2:
         # The rows of an auto-peak detector hold the maximum and the minimum of one trace.
-        table, columns = np.column_stack([table[:, 0], table[:, 1:].mean(axis=1)]), [1]
-    for rows in np.split(table, np.flatnonzero(back & has_axis) + 1):
+        table[:, columns[0]], columns = table[:, columns].mean(axis=1), columns[:1]
+    axis_unit = None
+    if at is not None:
+        axis_unit = unit_of(units.get(at) or stated.get("axis unit", "hz" * ("freq" in fold(labels[at]))))
+    for rows in np.split(table, [] if at is None else _restarts(table[:, at])):
         for k in columns:
             if (measured := rows[:, k] > _BLANK).any():
                 unit = unit_of(units.get(k) or re.split(r"[,;]", stated.get("unit", ""))[0])
-                axis_unit = unit_of(units.get(0) or stated.get("axis unit", "hz" * ("freq" in fold(labels[0]))))
-                axis = rows[measured, 0] if has_axis else None
+                axis = None if at is None else rows[measured, at]
                 yield Sweep(name, rows[measured, k], axis, unit, axis_unit, labels[k], stated)
+
+
+def _restarts(axis: Array) -> Array:
+    """Where the values step against their usual direction, as an axis does when one trace follows another."""
+    steps = np.diff(axis)
+    return np.flatnonzero(min(steps < 0, steps > 0, key=np.count_nonzero)) + 1
