@@ -7,11 +7,12 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.api.import_records import import_records
+from mmtomo_cli.api.import_records import given_phases, import_records
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.importers.common.columns import recognise
@@ -100,6 +101,10 @@ def extract(
             first,
             parse_window(window),
             for_plot,
+            None
+            if phase_averaged or scanned
+            else partial(given_phases, [os.fspath(path) for path in paths["x"]], phases, phase_from_name),
+            "deg" if degrees else "rad",
         )
         inputs = {role: [as_input(path, stack) for path in group] for role, group in paths.items()}
         check_distinct(

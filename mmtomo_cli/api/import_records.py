@@ -98,7 +98,7 @@ def import_records(
         raise UsageError("--vacuum-columns and --dataset vacuum=NAME need --vacuum FILE")
     if dark is None and inside["dark"]:
         raise UsageError("--dataset dark=NAME needs --dark FILE")
-    given, doubts = _given_phases([os.fspath(path) for path in paths], phases, phase_from_name)
+    given, doubts = given_phases([os.fspath(path) for path in paths], phases, phase_from_name)
     reading = Reading(
         phases=given[0],
         phase_averaged=phase_averaged or scanned,
@@ -158,7 +158,7 @@ def _check_numbers(phase_sign: int, variance: float | None, offset: float | None
         raise UsageError(f"--skip-lines cannot be negative, got {skip}")
 
 
-def _given_phases(
+def given_phases(
     names: list[str], listed: str | Sequence[float] | None, from_name: bool
 ) -> tuple[Sequence[Phases | None], list[str]]:
     """Each source's phases, and any warning. Unless there is one for each, every source is a matrix."""

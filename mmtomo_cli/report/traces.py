@@ -28,7 +28,7 @@ def traces_panels(report: ExtractReport) -> tuple[dict[str, Panel], str]:
         raise UsageError("this report holds nothing to draw; call extract with for_plot=True")
     panels = {
         "variance": Panel(partial(_draw_variance, report=report, picture=picture)),
-        "mode": Panel(partial(_draw_mode, report=report)),
+        "mode": Panel(partial(_draw_mode, report=report, picture=picture)),
         "eigenvalues": Panel(partial(_draw_eigenvalues, picture=picture)),
         "histogram": Panel(partial(_draw_histograms, picture=picture)),
     }
@@ -43,11 +43,14 @@ def _draw_variance(axes: Axes, report: ExtractReport, picture: Picture) -> None:
     legend_above(axes, "Variance against time")
 
 
-def _draw_mode(axes: Axes, report: ExtractReport) -> None:
+def _draw_mode(axes: Axes, report: ExtractReport, picture: Picture) -> None:
     step, label = _time_axis(report)
     axes.axhline(0, color=GREY, linewidth=0.6)
-    axes.plot(np.arange(len(report.mode)) * step, report.mode, color=INK)
-    axes.set(title="Temporal mode", xlabel=label, ylabel="amplitude")
+    axes.plot(np.arange(len(report.mode)) * step, report.mode, color=INK, label="weights")
+    if picture.response is not None:
+        axes.plot(picture.times * step, picture.response, color=BLUE, label="as detected")
+    axes.set(xlabel=label, ylabel="amplitude")
+    legend_above(axes, "Temporal mode")
 
 
 def _time_axis(report: ExtractReport) -> tuple[float, str]:

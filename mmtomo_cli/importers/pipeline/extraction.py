@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,19 +12,22 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.reading import Extras, Opened, Prepared, Reading
+from mmtomo_cli.importers.common.reading import Extras, Opened, Phases, Prepared, Reading
 from mmtomo_cli.importers.common.segments import Segments, common_length, common_step
 from mmtomo_cli.importers.pipeline.job import ImportReport
 from mmtomo_cli.importers.pipeline.record_files import open_source
 from mmtomo_cli.importers.pipeline.trace_files import Choices, open_segments
 from mmtomo_cli.importers.traces import pulses
-from mmtomo_cli.importers.traces.covariance import Covariance, Grid
-from mmtomo_cli.importers.traces.finding import Found, find_mode, leading_modes, require_enough
-from mmtomo_cli.importers.traces.projection import Modes, Projection
+from mmtomo_cli.importers.traces.covariance import Covariance, Grid, PhasesOf
+from mmtomo_cli.importers.traces.finding import Found, find_mode, require_enough
+from mmtomo_cli.importers.traces.level import Level, compare_levels
+from mmtomo_cli.importers.traces.projection import Modes, Projection, phases_of
 from mmtomo_cli.importers.traces.shapes import Shape, unit_mode
 from mmtomo_cli.importers.traces.times import Time, in_seconds
+from mmtomo_cli.importers.traces.timing import aligned
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.streams import Input
+from mmtomo_cli.storage.units import RADIANS_PER
 
 # A shape that loses more of its power than this to the segment's ends gets a warning.
 _CUT_OFF = 0.01
@@ -32,13 +35,17 @@ _CUT_OFF = 0.01
 
 @dataclass(frozen=True)
 class Picture:
-    """What a plot shows. variances: against `times` in samples, in `unit` squared. quadratures: calibrated X."""
+    """What a plot shows. variances: against `times` in samples, in `unit` squared. quadratures: calibrated X.
+
+    response: with "find", the light's mode as the detector filtered it, against `times`, scaled like the weights.
+    """
 
     times: Array
     unit: str | None
     variances: Mapping[str, Array]
     eigenvalues: Array
     quadratures: Mapping[str, Array]
+    response: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,10 @@ class ExtractReport(ImportReport):
 
 @dataclass(frozen=True)
 class Plan:
-    """The options of an extraction, checked. A `mode` of None is to be found."""
+    """The options of an extraction, checked. A `mode` of None is to be found.
+
+    phases: gives those listed or named for each file; None if the records have none. unit: of angles that state none.
+    """
 
     mode: Shape | Input | Array | None
     choices: Choices
@@ -69,6 +79,8 @@ class Plan:
     start: Time | None
     window: tuple[Time, Time] | None
     for_plot: bool
+    phases: Callable[[], tuple[Sequence[Phases | None], list[str]]] | None
+    unit: str
 
 
 class Extraction:
@@ -136,6 +148,10 @@ class Extraction:
             if plan.for_plot:
                 self._measure(files)
         self.extras.datasets["mode"] = mode
+        name = files["x"][0].name + " and the other traces" * (len(files["x"]) > 1)
+        level = compare_levels(files["x"], files["vacuum"], mode, name) if "vacuum" in files else Level()
+        self.extras.understood += level.understood
+        self.extras.warnings += [*level.warnings, *(self._found.warnings(name, level) if self._found else ())]
         # No mode is fitted to the dark trace, and its mean need not be the vacuum's.
         self._projections = {
             role: Projection(group, Modes.single(mode) if role == "dark" else modes) for role, group in files.items()
@@ -146,7 +162,8 @@ class Extraction:
         columns = {role: [pulses.as_column(file, period) for file in group] for role, group in files.items()}
         if start is None:
             trains = {role: [pulses.refined(trace, period) for trace in group] for role, group in columns.items()}
-            trains["x"], vacuum = pulses.aligned(trains["x"], trains.get("vacuum", []))
+            trains["x"], vacuum, doubts = aligned(trains["x"], trains.get("vacuum", []))
+            self.extras.warnings += doubts
             trains |= {"vacuum": vacuum} if vacuum else {}
         else:
             first = start.samples(self._step)
@@ -167,7 +184,21 @@ class Extraction:
         return Grid.over(low, high)
 
     def _measure(self, files: Mapping[str, list[Segments]]) -> None:
-        self._sums = {role: Covariance.measure(files[role], self._grid) for role in ("x", "vacuum") if role in files}
+        self._sums = {"x": Covariance.measure(files["x"], self._grid, self._phases(files["x"]))}
+        if "vacuum" in files:
+            self._sums["vacuum"] = Covariance.measure(files["vacuum"], self._grid)
+
+    def _phases(self, signal: Sequence[Segments]) -> PhasesOf | None:
+        if self._plan.phases is None:
+            return None
+        given, _ = self._plan.phases()
+
+        def in_radians(number: int, first: int, stop: int) -> Array:
+            file, listed = signal[number], given[number]
+            unit = (listed.unit if listed else file.psi_unit) or ""
+            return phases_of(file, listed, first, stop) * RADIANS_PER.get(unit, RADIANS_PER[self._plan.unit])
+
+        return in_radians
 
     def _find(self, files: Mapping[str, list[Segments]], samples: int) -> tuple[Array, Modes]:
         names, grid = (files["x"][0].name, files["vacuum"][0].name), self._grid
@@ -180,7 +211,6 @@ class Extraction:
             self.extras.understood.append(
                 f"the mode is constant over each {grid.width} samples; --window makes it finer"
             )
-        self.extras.warnings += found.warnings(names[0] + " and the other traces" * (len(files["x"]) > 1))
         # The folds' modes differ a little, and would turn the detector's baseline into different offsets.
         shifts = (found.mode - found.held_out) @ self._sums["vacuum"].mean
         return grid.expand(found.mode[None], samples)[0], Modes(grid.expand(found.held_out, samples), shifts)
@@ -220,13 +250,15 @@ class Extraction:
         if self._found:
             eigenvalues = self._found.eigenvalues
         else:
-            eigenvalues = leading_modes(matrices["x"] - matrices.get("vacuum", 0))[0] * 2 * imported.scale**2
+            eigenvalues = np.linalg.eigvalsh(matrices["x"] - matrices.get("vacuum", 0)) * 2 * imported.scale**2
+            eigenvalues = eigenvalues[np.argsort(-np.abs(eigenvalues))]
         return Picture(
             self._grid.times,
             self._projections["x"].files[0].unit,
             {role: np.diag(matrix) / self._grid.width for role, matrix in matrices.items()},
             eigenvalues,
             {role: (it.sample - imported.offset) * imported.scale for role, it in self._projections.items()},
+            self._found.response / self._grid.width**0.5 if self._found else None,
         )
 
 

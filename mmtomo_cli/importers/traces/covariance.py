@@ -1,10 +1,11 @@
-"""The covariance between the samples of a segment, kept apart for each fold of the segments."""
+"""The covariance between the samples of a segment, kept apart for each fold of the segments and sector of the phase."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -14,8 +15,13 @@ from mmtomo_cli.importers.common.segments import Segments
 
 # Segment i, counted through all files, belongs to fold i mod FOLDS.
 FOLDS = 8
+# Squeezing and antisqueezing cancel in one covariance, so phases nearest to 0°, 45°, 90° and 135° (mod π) stay apart.
+_SECTORS = 4
 # Time, memory and the noise of a mode grow with the number of points, so beyond it neighbours are summed.
 _MOST_POINTS = 512
+
+# The phases in radians, given a file's number and its first and last-plus-one segment.
+PhasesOf = Callable[[int, int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Covariance:
-    """Sums for each fold over y = value − `origin`: count (FOLDS,), total (FOLDS, P) and products (FOLDS, P, P)."""
+    """Sums over y = value − `origin`, for S sectors: count (FOLDS, S), total (FOLDS, S, P), products (…, P, P)."""
 
     origin: Array
     count: Array
@@ -61,29 +67,29 @@ class Covariance:
     products: Array
 
     @classmethod
-    def measure(cls, files: Sequence[Segments], grid: Grid) -> Covariance:
-        """One pass over the files."""
-        count, total = np.zeros(FOLDS), np.zeros((FOLDS, grid.points))
-        products, origin, seen = np.zeros((FOLDS, grid.points, grid.points)), None, 0
-        for file in files:
+    def measure(cls, files: Sequence[Segments], grid: Grid, phases: PhasesOf | None = None) -> Covariance:
+        """One pass over the files. Without phases there is one sector."""
+        count = np.zeros((FOLDS, _SECTORS if phases else 1))
+        total, products = np.zeros((*count.shape, grid.points)), np.zeros((*count.shape, grid.points, grid.points))
+        origin, seen = None, 0
+        for number, file in enumerate(files):
             # Single precision is twice as fast, and ample for a digitiser's codes about their mean.
             precision = np.dtype("f4" if file.codes.dtype.itemsize <= 2 else "f8")
             for first, codes in file.blocks():
-                usable = _usable(codes)
-                for fold in range(FOLDS):
-                    own = slice((fold - seen - first) % FOLDS, None, FOLDS)
-                    part = codes[own, grid.span].astype(precision)
-                    part = part if usable[own].all() else part[usable[own]]
-                    if not len(part):
-                        continue
+                psi = phases(number, first, first + len(codes)) if phases else np.zeros(len(codes))
+                rows = np.flatnonzero(usable(codes) & np.isfinite(psi))
+                sector = np.rint(psi[rows] % np.pi * _SECTORS / np.pi).astype(int) % _SECTORS
+                cell = (seen + first + rows) % FOLDS * _SECTORS + sector
+                for occupied in np.flatnonzero(np.bincount(cell)).tolist():
+                    part, at = codes[rows[cell == occupied], grid.span].astype(precision), divmod(occupied, _SECTORS)
                     if origin is None:
                         origin = file.gain * part.mean(axis=0, dtype=float) + file.offset
                     part -= ((origin - file.offset) / file.gain).astype(precision)
                     part = grid.reduce(part)
-                    count[fold] += len(part)
+                    count[at] += len(part)
                     with np.errstate(over="ignore", invalid="ignore"):
-                        total[fold] += file.gain * (np.ones(len(part), precision) @ part).astype(float)
-                        products[fold] += file.gain**2 * (part.T @ part).astype(float)
+                        total[at] += file.gain * (np.ones(len(part), precision) @ part).astype(float)
+                        products[at] += file.gain**2 * (part.T @ part).astype(float)
             seen += len(file)
         if origin is None or not np.isfinite(products).all():
             raise DataError(
@@ -97,15 +103,22 @@ class Covariance:
 
     @property
     def mean(self) -> Array:
-        return self.origin + self.total.sum(axis=0) / self.segments
+        return self.origin + self.total.sum(axis=(0, 1)) / self.segments
+
+    def scatter(self, folds: Sequence[int] = range(FOLDS)) -> tuple[Array, Array]:
+        """For each sector, over some folds: the segments (S,), and Σ y yᵀ (S, P, P) about the mean of all segments."""
+        count, total, products = (reduce(np.add, (it[k] for k in folds)) for it in (self.count, self.total, self.products))
+        mean = self.mean - self.origin
+        cross = (total - np.outer(count, mean) / 2)[:, :, None] * mean
+        return count, products - cross - cross.swapaxes(1, 2)
 
     def matrix(self, folds: Sequence[int] = range(FOLDS)) -> Array:
-        """The covariance (P, P) over some folds."""
-        count, total, products = (sum(sums[k] for k in folds) for sums in (self.count, self.total, self.products))
-        return (products - np.outer(total, total) / count) / max(count - 1, 1)
+        """The covariance (P, P) over some folds, with the phases pooled."""
+        count, scatter = self.scatter(folds)
+        return scatter.sum(axis=0) / max(count.sum() - 1, 1)
 
 
-def _usable(codes: Array) -> Array:
+def usable(codes: Array) -> Array:
     """Whether each segment is finite and was written. The importer refuses or drops the others."""
     usable = np.ones(len(codes), bool)
     if codes.dtype.kind == "f":

@@ -1,15 +1,13 @@
-"""`--mode find`: the mode in which the signal's variance departs most from the vacuum's.
+"""`--mode find`: the weights for each fold of the segments, and how far to trust them.
 
-Light with n photons in the mode f adds 2n f fᵀ to the covariance of the samples, in units of the vacuum's variance.
-So f is the leading eigenvector of C_signal − C_vacuum. Behind a slow detector it is the mode as filtered.
-
-An eigenvector also follows the noise of the segments that it comes from, and would find photons there. So each
-fold of the segments, the vacuum's too, is measured with the mode of the other folds.
+Fitted weights also follow the noise of the segments that they come from, and would find photons there. So each
+fold of the segments, the vacuum's too, is measured with the weights of the other folds.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,84 +15,78 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.traces.covariance import FOLDS, Covariance
+from mmtomo_cli.importers.traces.level import Level
+from mmtomo_cli.importers.traces.weights import Excess, whitening
 from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
 
 _SHOWN = 5
 _FEWEST_SEGMENTS = 200
-# Worth a warning: a second mode's excess over the first's, the mode's loss, and a change of the level outside it.
-_SECOND_MODE, _COSTLY, _OTHER_LEVEL = 0.05, 0.05, 0.02
+# Worth a warning: the excess of a second mode, or of a background, over the first mode's; and the mode's loss.
+_OTHER_LIGHT, _COSTLY = 0.05, 0.05
+_REMEDY = "record more segments, narrow the search with --window, or give the mode's shape"
 
 
 @dataclass(frozen=True)
 class Found:
-    """mode (P,): from all segments. held_out (FOLDS, P): for each fold, from the others.
+    """mode (P,): the weights w, from all segments. held_out (FOLDS, P): for each fold, from the others.
 
-    eigenvalues (P,): of C_signal − C_vacuum over the vacuum's variance in the mode, the largest in size first.
-    ratios: the signal's variance over the vacuum's in the leading modes, on held-out segments.
-    level: that ratio over all other modes together. Both errors are relative.
+    response (P,): g, the light's mode as filtered. eigenvalues (P,): of the whitened excess, largest in size first.
+    ratios: the signal's variance over the vacuum's in the leading modes, on held-out segments, less any background,
+    at the phase where it departs most clearly from 1. errors: theirs, relative.
+    background: the vacuum variances that a stationary background adds to the mode, at the phase where it adds most.
+    loss: the jackknife's estimate of 1 − overlap², between a held-out mode and the one without noise.
     """
 
     mode: Array
     held_out: Array
+    response: Array
     eigenvalues: Array
     ratios: Array
-    ratio_error: float
-    level: float
-    level_error: float
+    errors: Array
+    background: float
+    loss: float
 
     @property
     def occupied(self) -> Array:
         """Whether each of the leading modes differs from the vacuum."""
         # Folds share their noise through the modes, which widens the scatter by up to √2.
-        return np.abs(np.log(self.ratios)) > FAULT_SIGMAS * self.ratio_error
-
-    @property
-    def loss(self) -> float:
-        """The jackknife's estimate of 1 − overlap², between a held-out mode and the one without noise."""
-        return min(float(np.sum((self.held_out - self.held_out.mean(axis=0)) ** 2)), 1.0)
+        return np.abs(np.log(self.ratios)) > FAULT_SIGMAS * self.errors
 
     def understood(self) -> list[str]:
         """The lines of the account."""
         cost = f"; its noise costs about {self.loss:.1%} of the efficiency" if self.occupied[0] else ""
-        ratios = ", ".join(f"{ratio:.3f}" for ratio in self.ratios)
+        ratios = ", ".join(f"{it:.2f} ± {it * error:.2f}" for it, error in zip(self.ratios, self.errors, strict=True))
         return [
             f"mode: found; each eighth of the segments is measured with the mode of the rest{cost}",
             f"leading eigenvalues, in vacuum variances: {', '.join(f'{it:.3f}' for it in self.eigenvalues[:_SHOWN])}",
-            f"variance over the vacuum's in those modes, on other segments: {ratios} (each to {self.ratio_error:.1%})",
+            f"variance over the vacuum's in those modes, on other segments: {ratios}",
         ]
 
-    def warnings(self, name: str) -> list[str]:
-        """What makes the mode or the scale doubtful."""
+    def warnings(self, name: str, level: Level) -> list[str]:
+        """What makes the mode doubtful. A change of level, if one was told, explains other light of its own size."""
         found, excess = [], np.abs(self.ratios - 1)
         if not self.occupied[0]:
             found.append(
-                f"{name}: no mode stands out from the noise, so these records are those of an arbitrary one; "
-                "record more segments, narrow the search with --window, or give the mode's shape"
+                f"{name}: no mode stands out from the noise, so these records are those of an arbitrary one; {_REMEDY}"
             )
         elif self.loss > _COSTLY:
+            found.append(f"{name}: the mode is so noisy that it loses about {self.loss:.0%} of the light; {_REMEDY}")
+        others = excess * self.occupied * (np.arange(len(excess)) > 0)
+        if level.warnings and abs(self.background) < 3 * abs(level.ratio - 1):
+            return found
+        if abs(self.background) > max(others.max(), _OTHER_LIGHT * min(excess[0], 1)):
             found.append(
-                f"{name}: the mode is so noisy that it loses about {self.loss:.0%} of the light; "
-                "record more segments, narrow the search with --window, or give the mode's shape"
+                f"{name}: a steady background changes the variance by {self.background:+.2f} of the vacuum's in this "
+                "mode, and as much at other times. If it is the squeezed background of a continuous source, another "
+                "mode may give a purer state, so compare with a given shape; if not, look for hum that the vacuum lacks"
             )
-        others = self.occupied[1:] & (excess[1:] > _SECOND_MODE * excess[0])
-        if abs(self.level - 1) > max(_OTHER_LEVEL, FAULT_SIGMAS * self.level_error):
+        elif self.occupied[0] and others.max() > _OTHER_LIGHT * excess[0]:
             found.append(
-                f"{name}: outside the mode its variance is {self.level:.3f} times the vacuum's; unless the light is "
-                "broadband, the gain or the local oscillator's power changed, and the scale is wrong by as much"
-            )
-        elif self.occupied[0] and others.any():
-            found.append(
-                f"{name}: a second mode is occupied, with {self.ratios[1:][others][0]:.2f} times the vacuum's variance "
-                f"against {self.ratios[0]:.2f} in the first; the records hold only the first, so check the trigger"
+                f"{name}: a second mode is occupied, with {self.ratios[others.argmax()]:.2f} times the vacuum's "
+                f"variance against {self.ratios[0]:.2f} in the first; the records hold only the first. "
+                "The source has several modes, or the trigger jitters"
             )
         return found
-
-
-def leading_modes(difference: Array) -> tuple[Array, Array]:
-    """The eigenvalues, the largest in size first, and the first few eigenvectors as rows."""
-    values, vectors = np.linalg.eigh(difference)
-    order = np.argsort(-np.abs(values))
-    return values[order], vectors.T[order[:_SHOWN]]
 
 
 def require_enough(segments: int, name: str) -> None:
@@ -106,32 +98,62 @@ def require_enough(segments: int, name: str) -> None:
         )
 
 
+def _whitened(signal: Covariance, vacuum: Covariance, folds: Sequence[int]) -> Excess:
+    """D, from some of the folds."""
+    return Excess.of(*signal.scatter(folds), *whitening(vacuum.matrix(folds), vacuum.count[list(folds)].sum()))
+
+
+def _has_background(excess: Excess, vacuum_segments: int) -> bool:
+    """Whether a stationary background explains more than its P numbers in each sector would of noise."""
+    (plain, _), (mode, background) = excess.fit(False), excess.fit(True)
+    gain = excess.without(plain).chi_square - excess.less(background).without(mode).chi_square
+    numbers = len(mode) * (np.count_nonzero(excess.count) + excess.count.sum() / vacuum_segments)
+    return bool(gain > numbers * (1 + FAULT_SIGMAS * math.sqrt(2 / len(mode))))
+
+
 def find_mode(signal: Covariance, vacuum: Covariance, names: tuple[str, str]) -> Found:
-    """The mode, with its largest sample positive."""
-    for name, sums in zip(names, (signal, vacuum), strict=True):
-        require_enough(FOLDS * int(sums.count.min()), name)
-    bright, blank = signal.matrix(), vacuum.matrix()
-    eigenvalues, modes = leading_modes(bright - blank)
-    mode = modes[0] * np.sign(modes[0][np.abs(modes[0]).argmax()])
-
-    held_out, variances = [], np.zeros((2, len(modes)))
-    for fold in range(FOLDS):
-        others = [other for other in range(FOLDS) if other != fold]
-        _, theirs = leading_modes(signal.matrix(others) - vacuum.matrix(others))
-        held_out.append(theirs[0] * math.copysign(1, theirs[0] @ mode))
-        variances += [np.sum(theirs @ sums.matrix([fold]) * theirs, axis=1) for sums in (signal, vacuum)]
-    for name, variance in zip(names, variances[:, 0], strict=True):
-        if not variance > 1e-12 * variances[:, 0].max():
+    """The weights, of unit length. Their sign makes the largest sample of the whitened mode positive."""
+    blank = vacuum.matrix()
+    powers = np.trace(signal.matrix()), np.trace(blank)
+    for name, sums, power in zip(names, (signal, vacuum), powers, strict=True):
+        require_enough(FOLDS * int(sums.count.sum(axis=1).min()), name)
+        if not power > 1e-12 * max(powers):
             raise DataError(f"{name}: its segments do not vary, so they hold no noise to compare; check the channel")
-    variances = np.maximum(variances, 1e-12 * variances.max())
+    excess = _whitened(signal, vacuum, range(FOLDS))
+    with_background = _has_background(excess, vacuum.segments)
+    white, background = excess.fit(with_background)
+    mode = excess.weights(white) * np.sign(white[np.abs(white).argmax()])
+    length, count = np.linalg.norm(mode), excess.count
 
-    ratio_error = math.sqrt(2 / signal.segments + 2 / vacuum.segments)
-    # The noise outside the leading modes, if there is room for any. Gaussian noise has Var(tr C) = 2 tr C²/n.
-    outside = np.eye(len(mode)) - modes.T @ modes
-    rest = outside @ blank @ outside
-    level, level_error = 1.0, math.inf
-    if np.trace(rest) > 0.01 * np.trace(blank):
-        level = float(np.sum(outside * bright) / np.trace(rest))
-        level_error = ratio_error * float(np.linalg.norm(rest) / np.trace(rest))
-    scaled = eigenvalues / (variances[1, 0] / FOLDS)
-    return Found(mode, np.array(held_out), scaled, variances[0] / variances[1], ratio_error, level, level_error)
+    held_out, bright, dim = [], 0.0, 0.0
+    for fold in range(FOLDS):
+        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold])
+        first, steady = others.fit(with_background)
+        rest = others.less(steady).without(first).spectrum()[1][: min(_SHOWN, len(first)) - 1]
+        modes = np.vstack([first, rest])
+        weights = np.vstack([others.weights(first), rest @ others.whiten])
+        held_out.append(weights[0] * math.copysign(1 / length, weights[0] @ blank @ mode))
+        # (sectors, modes): Σ X² over this fold, less the background's share. Then the same for the vacuum.
+        own, scatter = signal.scatter([fold])
+        added = np.sum(modes @ steady * modes, axis=2)
+        bright += np.sum(weights @ scatter * weights, axis=2) - own[:, None] * added
+        dim += np.sum(weights @ vacuum.scatter([fold])[1] * weights, axis=2) / vacuum.segments
+
+    # Each sector, and last all of them together.
+    sizes = np.maximum([*count, count.sum()], 1e-12)[:, None]
+    ratios = np.maximum(np.vstack([bright, np.sum(bright, axis=0)]) / sizes / np.maximum(dim, 1e-12), 1e-3)
+    errors = np.sqrt(2 / sizes + 2 / vacuum.segments)
+    clearest = np.argmax(np.abs(np.log(ratios)) / errors * (sizes >= _FEWEST_SEGMENTS / 2), axis=0)
+    spread = length * (held_out - np.mean(held_out, axis=0))
+    added = background @ white @ white * (count >= _FEWEST_SEGMENTS / 2)
+    response = np.linalg.solve(excess.whiten, white)
+    return Found(
+        mode / length,
+        np.array(held_out),
+        response / np.linalg.norm(response) * np.sign(response @ mode),
+        excess.spectrum()[0],
+        ratios[clearest, np.arange(len(clearest))],
+        errors[clearest, 0],
+        float(added[np.abs(added).argmax()]),
+        min(float(np.sum(spread @ blank * spread)), 1.0),
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Column, Layout
-from mmtomo_cli.importers.common.reading import Block, Opened, Reading, one_setting
+from mmtomo_cli.importers.common.reading import Block, Opened, Phases, Reading, one_setting
 from mmtomo_cli.importers.common.segments import Segments
 from mmtomo_cli.importers.traces.clipping import Clipping
 
@@ -124,14 +124,18 @@ def _check_runs(phases: int, segments: int, name: str, opened: Opened) -> None:
         )
 
 
+def phases_of(file: Segments, given: Phases | None, first: int, stop: int) -> Array:
+    """The phases of some segments, in their own unit: those given for equal runs, or else the file's, or zero."""
+    if given:
+        return np.array(given.values)[np.arange(first, stop) * len(given) // len(file)]
+    return np.zeros(stop - first) if file.psi is None else file.psi.rows(first, stop)[:, 0]
+
+
 def _block(file: Segments, x: Array, first: int, reading: Reading, *, named: bool) -> Block:
     def place(row: int, index: int) -> str:
         return f"segment {first + index} (counting from 0)" + f" of {file.name}" * named
 
     phases = None if reading.x_only else reading.phases
-    if phases and len(phases) > 1:
-        run = (first + np.arange(len(x))) // (len(file) // len(phases))
-        return Block({"psi1": np.array(phases.values)[run]}, x, place)
-    if reading.needs_phases and file.psi is not None:
-        return Block({"psi1": file.psi.rows(first, first + len(x))[:, 0]}, x, place)
+    if (phases and len(phases) > 1) or (reading.needs_phases and file.psi is not None):
+        return Block({"psi1": phases_of(file, phases, first, first + len(x))}, x, place)
     return one_setting(x, phases, 0, place, continues=first > 0)

@@ -58,3 +58,14 @@ class Scope:
         return self.digitised(
             (x[nearest] + imbalance) * np.exp(-(((time - first - nearest * period) / width) ** 2) / 2)
         )
+
+
+def steady_train(x, rng, period, width, mean=None):
+    """Vacuum noise, but for a Gaussian mode in each period that holds x. `mean` gives a pulse from time/width."""
+    first = rng.uniform(0, period)
+    time = np.arange(int(first + (len(x) - 0.5) * period))
+    nearest = np.rint((time - first) / period).astype(int).clip(0, len(x) - 1)
+    delay, field = (time - first - nearest * period) / width, rng.normal(0, np.sqrt(0.5), len(time))
+    mode = np.exp(-(delay**2) / 2) / np.sqrt(width * np.sqrt(np.pi))
+    field += (x - np.bincount(nearest, field * mode))[nearest] * mode
+    return field + (mean(delay) if mean else 0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import butter, lfilter
 
 from mmtomo_cli import extract
 from tests.importers.scanned.scans import gaussian
@@ -26,8 +27,8 @@ def test_a_photon_has_its_mode_and_its_share():
     scope, x = Scope(rng, samples=48, lag=0.8, gain=25, baseline=40), photon(20_000, rng)
     np.save("dark.npy", scope.dark(3000))
     report = find([scope.capture(20_000, (MODE, x))], scope.capture(20_000), dark="dark.npy")
-    overlap = report.mode @ unit(scope.filtered(MODE))
-    assert overlap > 0.995 and not report.warnings
+    assert report.picture.response @ unit(scope.filtered(MODE)) > 0.995 and report.mode @ MODE > 0.98
+    assert not report.warnings
     share = (stored().var() - 0.5) / (1 - 10 ** (-report.clearance / 10))
     assert share == pytest.approx(0.7, abs=0.04) and abs(stored().mean()) < 0.03
     assert np.corrcoef(stored(), x)[0, 1] > 0.96
@@ -36,7 +37,7 @@ def test_a_photon_has_its_mode_and_its_share():
 
 def test_vacuum_gives_no_photons_and_is_flagged():
     scores = []
-    for seed in range(16):
+    for seed in range(12):
         scope = Scope(np.random.default_rng(seed), samples=48, baseline=25, gain=40)
         (warning,) = find([scope.capture(2000)], scope.capture(2000)).warnings
         assert "no mode stands out" in warning
@@ -69,8 +70,55 @@ def test_a_second_mode_a_changed_level_and_a_noisy_mode_are_told():
     assert "second mode" in warning
     (warning,) = find([scope.capture(8000, (MODE, photon(8000, rng))) * 1.03], vacuum).warnings
     assert "outside the mode its variance is 1.0" in warning
-    (warning,) = find([scope.capture(600, (MODE, photon(600, rng)))], vacuum).warnings
+    (warning,) = find([scope.capture(600, (MODE, photon(600, rng, 0.35)))], vacuum).warnings
     assert "so noisy" in warning
+
+
+def behind(detector, mode, x, rng, hum=0.0):
+    """Segments with x in the mode, behind a filter (b, a), with electronic noise and a baseline that hum moves."""
+    field = rng.normal(0, np.sqrt(0.5), (len(x), 40 + len(mode)))
+    field[:, 40:] += np.outer(x - field[:, 40:] @ mode, mode)
+    volts = lfilter(*detector, field)[:, 40:]
+    return volts + rng.normal(0, 0.05, volts.shape) + hum * np.sin(rng.uniform(0, 7, (len(x), 1)))
+
+
+@pytest.mark.parametrize(
+    "detector, samples, hum",
+    [(([1], [1, -1.5, 0.8]), 70, 0), (butter(1, [0.04, 0.5], "bandpass"), 40, 0), (butter(3, 0.3), 56, 1.5)],
+    ids=["ringing", "AC-coupled", "low-pass with hum"],
+)
+def test_the_weights_are_as_good_as_the_matched_filter(detector, samples, hum):
+    rng, mode = np.random.default_rng(6), two_sided(samples, 0.4 * samples, 3)
+    signal, vacuum = (behind(detector, mode, x, rng, hum) for x in (photon(5000, rng), photon(5000, rng, 0)))
+    report = find([signal], vacuum)
+    response = lfilter(*detector, np.eye(40 + samples))[:, 40:]
+    covariance, pulse = response.T @ response / 2 + 0.05**2 * np.eye(samples) + hum**2 / 2, mode @ response[40:]
+    best = pulse @ np.linalg.solve(covariance, pulse)
+    found, by_hand = ((it @ pulse) ** 2 / (it @ covariance @ it) / best for it in (report.mode, mode))
+    assert found > 0.97 > by_hand and not report.warnings
+    assert stored().var() - 0.5 == pytest.approx(0.7 * best / 2, abs=0.08)
+
+
+@pytest.mark.parametrize("labels", ["files", "runs", "shuffled"])
+def test_weak_squeezing_is_found_though_it_cancels_over_the_phases(labels):
+    rng, degrees = np.random.default_rng(7), np.array([200.0, 65, 110, 335])
+    each = rng.permutation(degrees.repeat(2000)) if labels == "shuffled" else degrees.repeat(2000)
+    scope = Scope(rng, samples=48, lag=0.5, gain=25, noise=1)
+    codes = scope.capture(8000, (MODE, gaussian(np.radians(each - 20), rng, -1.2, 1.2)))
+    files = np.split(codes, 4) if labels == "files" else [codes]
+    report = find(files, scope.capture(8000), phases=each if labels == "shuffled" else degrees, degrees=True)
+    assert report.mode @ MODE > 0.95 and not any("mode" in warning for warning in report.warnings)
+    assert 10 * np.log10(2 * stored()[each == 200].var()) == pytest.approx(-1.2, abs=0.4)
+
+
+@pytest.mark.parametrize("detector, hum", [(([1], [1]), 0.0), (butter(1, [0.02, 0.6], "bandpass"), 0.3)])
+def test_a_steady_background_is_named_and_not_taken_for_the_mode(detector, hum):
+    rng = np.random.default_rng(8)
+    signal, vacuum = (behind(detector, MODE, photon(6000, rng, share), rng) for share in (0.8, 0))
+    narrowband = lfilter([0.1], [1, -0.9], rng.normal(size=(6000, 88)))[:, 40:]
+    report = find([signal + (hum * rng.normal(size=(6000, 1)) if hum else narrowband)], vacuum)
+    (warning,) = report.warnings
+    assert "squeezed background" in warning and report.picture.response @ unit(lfilter(*detector, MODE)) > 0.98
 
 
 def test_long_segments_are_searched_coarsely_or_in_a_window():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from mmtomo_cli import DataError, extract
-from tests.importers.traces.captures import Scope, photon
+from tests.importers.scanned.scans import gaussian
+from tests.importers.traces.captures import Scope, photon, steady_train
 from tests.importers.traces.test_extract import stored
 from tests.references import raises
 
@@ -63,3 +64,42 @@ def test_a_wrong_period_is_refused_and_a_wandering_one_is_told():
     time = np.arange(len(trace))
     np.save("signal.npy", np.interp(time + 12 * (time / len(time)) ** 2, time, trace))
     assert "stray from a steady period" in cut(mode="box", vacuum=None).warnings[0]
+
+
+def trains(degrees, period, width, seed, mean=None, level=1.0, pulses=PULSES, **state):
+    """The report, and for each phase the mean of X and its variance over the light's."""
+    rng, names = np.random.default_rng(seed), [f"run_{it}deg.npy" for it in degrees]
+    light = [gaussian(np.full(pulses, np.radians(it)), rng, **state) for it in degrees]
+    for name, x in zip(names, light, strict=True):
+        np.save(name, steady_train(x, rng, period, width, mean))
+    np.save("vacuum.npy", level**0.5 * steady_train(gaussian(np.zeros(2 * pulses), rng), rng, period, width, mean))
+    options = {"mode": f"gaussian:sigma={width}", "period": round(period), "phase_from_name": True, "force": True}
+    report = extract(names, "out.h5", vacuum="vacuum.npy", **options)
+    found = np.split(stored(), np.cumsum(stored("count"))[:-1])
+    return report, [it.mean() for it in found], [it.var() / x.var() for it, x in zip(found, light, strict=True)]
+
+
+@pytest.mark.parametrize("degrees, period, width, level", [((0, 60), 40.3, 3, 0.97), ((100, 175, 5), 17.9, 1.8, 1.015)])
+def test_dips_and_peaks_line_up_though_the_vacuum_has_another_level(degrees, period, width, level):
+    _, _, ratios = trains(degrees, period, width, 5, level=level, low=-4, high=7)
+    assert np.array(ratios) * level == pytest.approx(1, abs=0.06)
+
+
+def test_a_file_whose_pulses_equal_the_vacuum_is_read():
+    report, _, ratios = trains((20, 0, 90), 24.2, 2, 6, low=-5, high=8)
+    (warning,) = report.warnings
+    assert "run_20deg.npy: shows no pulses" in warning and ratios == pytest.approx([1, 1, 1], abs=0.07)
+
+
+@pytest.mark.parametrize(
+    "mean, period",
+    [
+        (lambda t: 46 * t * np.exp(-(t**2) / 2), 30.3),
+        (lambda t: -20 * np.exp(-((t - 1) ** 2) / 3), 25.0),
+        (lambda t: 3 * np.sin(2 * np.pi * t * 2.5 / 19.8), 19.8),
+    ],
+)
+def test_a_mean_pulse_gives_the_timing_and_keeps_a_displacement(mean, period):
+    report, means, ratios = trains((0, 90, 180), period, 2.5, 7, mean, low=-4, high=6, alpha=0.7)
+    assert ratios == pytest.approx([1, 1, 1], abs=0.05) and not report.warnings
+    assert means == pytest.approx([0.99, 0, -0.99], abs=0.1)

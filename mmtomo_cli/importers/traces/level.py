@@ -1,0 +1,99 @@
+"""The LO's level, from the shot noise outside the mode.
+
+A segment is cut into tiles of time and frequency, as in a spectrogram. A change of the LO's power or of the gain
+changes the noise in all tiles alike. Light in other modes, a squeezed background and hum each reach only some. So the
+level is the median, over the tiles that hold shot noise and lie outside the mode, of signal's power over vacuum's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.importers.common.segments import Segments
+from mmtomo_cli.importers.traces.covariance import usable
+from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
+
+# The samples that are looked at, in so many runs spread through the files. They fix the level to about 0.5%.
+_SAMPLES, _RUNS, _FEWEST_SEGMENTS = 1 << 20, 8, 32
+_TILES_IN_TIME, _SHORTEST_TILE, _FEWEST_TILES = 4, 8, 4
+# A tile holds shot noise if it has this share of the mode's vacuum variance, which electronic noise alone reaches
+# only below 5 dB of clearance; or a tenth of that share, and so many times the noise of the quietest tiles.
+_LIT, _ABOVE_FLOOR = 0.3, 4.0
+# It lies outside the mode if X explains less than this share of its noise.
+_OUTSIDE = 0.002
+# A smaller change, 0.09 dB, is not worth a warning.
+_OTHER_LEVEL = 0.02
+
+
+@dataclass(frozen=True)
+class Level:
+    """The signal's noise over the vacuum's, with a line for the account and any warning."""
+
+    ratio: float = 1.0
+    understood: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _sample(file: Segments, share: float) -> Array:
+    """(segments, samples): this share of what is looked at, less its mean, in the file's unit."""
+    rows = min(max(round(share * _SAMPLES / file.samples), 2), len(file))
+    runs = max(min(_RUNS, rows // _FEWEST_SEGMENTS), 1)
+    firsts = [run * len(file) // runs for run in range(runs)]
+    codes = np.vstack([file.codes.read(slice(it, it + rows // runs), slice(0, file.samples)) for it in firsts])
+    values = codes[usable(codes)].astype("f4" if codes.dtype.itemsize <= 2 else "f8")
+    return (values - values.sum(axis=0) / max(len(values), 1)) * values.dtype.type(file.gain)
+
+
+def _tiles(values: Array) -> Array:
+    """(segments, tiles): complex amplitudes, scaled so that white noise keeps its variance."""
+    length = min(max(values.shape[1] // _TILES_IN_TIME, _SHORTEST_TILE), values.shape[1])
+    window = np.sin(np.pi * (np.arange(length) + 0.5) / length)
+    pieces = sliding_window_view(values, length, axis=1)[:, :: max(length // 2, 1)]
+    amplitudes = np.fft.rfft(pieces * (window / np.linalg.norm(window)).astype(values.dtype))
+    return amplitudes.reshape(len(values), math.prod(amplitudes.shape[1:]))
+
+
+def _power(tiles: Array) -> Array:
+    return np.sum(np.abs(tiles) ** 2, axis=0, dtype=float)
+
+
+@np.errstate(all="ignore")
+def compare_levels(signal: Sequence[Segments], vacuum: Sequence[Segments], mode: Array, name: str) -> Level:
+    """The level of all the signal's files together, or else of the first that differs from the vacuum's."""
+    blanks = [_sample(file, 1 / len(vacuum)) for file in vacuum]
+    freedom, blank = sum(max(len(it) - 1, 0) for it in blanks), np.vstack(blanks)
+    x, tiles = blank @ mode.astype(blank.dtype), _tiles(blank)
+    reference = _power(tiles)
+    lit = np.clip(_ABOVE_FLOOR * np.quantile(reference, 0.1), _LIT / 10 * (x @ x), _LIT * (x @ x))
+    explained = np.abs(x @ tiles) ** 2 / (reference * (x @ x))
+    chosen = (reference > lit) & (explained < _OUTSIDE + 3 / max(freedom, 1))
+    found = Level(understood=("the LO's level is not checked: too little shot noise lies outside the mode",))
+    if freedom < _FEWEST_SEGMENTS or chosen.sum() < _FEWEST_TILES:
+        return found
+
+    samples = (_sample(file, max(1 / len(signal), 1 / _RUNS)) for file in signal)
+    sums = [(file.name, _power(_tiles(it))[chosen], len(it) - 1) for file, it in zip(signal, samples, strict=True)]
+    sums.insert(0, (name, sum(it[1] for it in sums), sum(max(it[2], 0) for it in sums)))
+    for number, (subject, power, count) in enumerate(it for it in sums if it[2] >= _FEWEST_SEGMENTS):
+        low, middle, high = np.quantile(np.log(power / count / (reference[chosen] / freedom)), [0.25, 0.5, 0.75])
+        # A tile's power has the relative variance 1/n. Their overlap about doubles that of a mean; a median has π/2.
+        scatter = math.sqrt(1 / count + 1 / freedom)
+        ratio, error = math.exp(middle), scatter * math.sqrt(math.pi / chosen.sum())
+        if not number:
+            found = Level(ratio, (f"noise outside the mode: {ratio:.3f} ± {error:.3f} times the vacuum's",))
+        # Three quarters of the tiles must agree. Noise alone puts a quartile 0.67 deviations from the median.
+        if abs(middle) > max(_OTHER_LEVEL, FAULT_SIGMAS * error) and max(low, -high) + 0.67 * scatter > abs(middle) / 2:
+            warning = (
+                f"{subject}: outside the mode its variance is {ratio:.3f} times the vacuum's, so the local oscillator "
+                f"was {abs(ratio - 1):.0%} {'weaker' if ratio < 1 else 'stronger'} or the gain changed, and variances "
+                f"are off by {10 * math.log10(ratio):+.2f} dB; record the vacuum again. Ignore this only if the light "
+                "fills the detector's whole band, as broadband squeezing does"
+            )
+            return Level(ratio, found.understood, (warning,))
+    return found
