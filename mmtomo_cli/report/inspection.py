@@ -3,8 +3,7 @@
 from dataclasses import asdict
 from typing import Any, TextIO
 
-import numpy as np
-
+from mmtomo_cli.detector import listed
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.inference.result import Provenance, Result
 from mmtomo_cli.report.formats import derived_fields
@@ -47,6 +46,7 @@ def describe(item: Inspected) -> dict[str, Any]:
             "command": item.command,
             "shard": item.index,
             "shards": item.count,
+            "summary_version": item.summary_version,
         } | provenance
     return result_attributes(item) | {"shape": item.value.shape, "derived": derived_fields(item)} | provenance
 
@@ -81,7 +81,7 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
         ("records", f"{report.records:,}"),
         ("settings", settings),
         ("design", report.design or "not recognised"),
-        *((key, ",".join(f"{number:g}" for number in np.ravel(value))) for key, value in report.detector.items()),
+        *((key, listed(value)) for key, value in report.detector.items()),
         ("range of X", f"{report.x_min:.4g} to {report.x_max:.4g}"),
     ]
     pattern = "yes" + (f"; the phases resolve cutoffs up to {report.max_cutoff}" if report.max_cutoff else "")

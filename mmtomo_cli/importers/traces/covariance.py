@@ -107,7 +107,9 @@ class Covariance:
 
     def scatter(self, folds: Sequence[int] = range(FOLDS)) -> tuple[Array, Array]:
         """For each sector, over some folds: the segments (S,), and Σ y yᵀ (S, P, P) about the mean of all segments."""
-        count, total, products = (reduce(np.add, (it[k] for k in folds)) for it in (self.count, self.total, self.products))
+        count, total, products = (
+            reduce(np.add, (it[k] for k in folds)) for it in (self.count, self.total, self.products)
+        )
         mean = self.mean - self.origin
         cross = (total - np.outer(count, mean) / 2)[:, :, None] * mean
         return count, products - cross - cross.swapaxes(1, 2)

@@ -40,14 +40,17 @@ class Level:
     warnings: tuple[str, ...] = ()
 
 
-def _sample(file: Segments, share: float) -> Array:
-    """(segments, samples): this share of what is looked at, less its mean, in the file's unit."""
-    rows = min(max(round(share * _SAMPLES / file.samples), 2), len(file))
-    runs = max(min(_RUNS, rows // _FEWEST_SEGMENTS), 1)
-    firsts = [run * len(file) // runs for run in range(runs)]
-    codes = np.vstack([file.codes.read(slice(it, it + rows // runs), slice(0, file.samples)) for it in firsts])
-    values = codes[usable(codes)].astype("f4" if codes.dtype.itemsize <= 2 else "f8")
-    return (values - values.sum(axis=0) / max(len(values), 1)) * values.dtype.type(file.gain)
+def _sample(files: Sequence[Segments], samples: int) -> Array:
+    """Segments from all through the files, with about so many samples in all, in their unit and less their mean."""
+    parts, files = [], files[:: max(len(files) * files[0].samples // samples, 1)]
+    for file in files:
+        rows = min(max(samples // len(files) // file.samples, 1), len(file))
+        runs = max(min(_RUNS, rows // _FEWEST_SEGMENTS), 1)
+        firsts = [run * len(file) // runs for run in range(runs)]
+        codes = np.vstack([file.codes.read(slice(it, it + rows // runs), slice(0, file.samples)) for it in firsts])
+        parts.append(file.gain * codes[usable(codes)].astype(float) + file.offset)
+    values = np.vstack(parts)
+    return values - values.sum(axis=0) / max(len(values), 1)
 
 
 def _tiles(values: Array) -> Array:
@@ -55,20 +58,19 @@ def _tiles(values: Array) -> Array:
     length = min(max(values.shape[1] // _TILES_IN_TIME, _SHORTEST_TILE), values.shape[1])
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length)
     pieces = sliding_window_view(values, length, axis=1)[:, :: max(length // 2, 1)]
-    amplitudes = np.fft.rfft(pieces * (window / np.linalg.norm(window)).astype(values.dtype))
+    amplitudes = np.fft.rfft(pieces * (window / np.linalg.norm(window)))
     return amplitudes.reshape(len(values), math.prod(amplitudes.shape[1:]))
 
 
 def _power(tiles: Array) -> Array:
-    return np.sum(np.abs(tiles) ** 2, axis=0, dtype=float)
+    return np.sum(np.abs(tiles) ** 2, axis=0)
 
 
 @np.errstate(all="ignore")
 def compare_levels(signal: Sequence[Segments], vacuum: Sequence[Segments], mode: Array, name: str) -> Level:
     """The level of all the signal's files together, or else of the first that differs from the vacuum's."""
-    blanks = [_sample(file, 1 / len(vacuum)) for file in vacuum]
-    freedom, blank = sum(max(len(it) - 1, 0) for it in blanks), np.vstack(blanks)
-    x, tiles = blank @ mode.astype(blank.dtype), _tiles(blank)
+    blank = _sample(vacuum, _SAMPLES)
+    x, tiles, freedom = blank @ mode, _tiles(blank), len(blank) - 1
     reference = _power(tiles)
     lit = np.clip(_ABOVE_FLOOR * np.quantile(reference, 0.1), _LIT / 10 * (x @ x), _LIT * (x @ x))
     explained = np.abs(x @ tiles) ** 2 / (reference * (x @ x))
@@ -77,15 +79,17 @@ def compare_levels(signal: Sequence[Segments], vacuum: Sequence[Segments], mode:
     if freedom < _FEWEST_SEGMENTS or chosen.sum() < _FEWEST_TILES:
         return found
 
-    samples = (_sample(file, max(1 / len(signal), 1 / _RUNS)) for file in signal)
-    sums = [(file.name, _power(_tiles(it))[chosen], len(it) - 1) for file, it in zip(signal, samples, strict=True)]
-    sums.insert(0, (name, sum(it[1] for it in sums), sum(max(it[2], 0) for it in sums)))
-    for number, (subject, power, count) in enumerate(it for it in sums if it[2] >= _FEWEST_SEGMENTS):
+    alone = [(it.name, [it], _SAMPLES // 4) for it in signal if len(signal) > 1 and len(it) > _FEWEST_SEGMENTS]
+    for subject, files, samples in [(name, signal, _SAMPLES), *alone]:
+        values = _sample(files, samples)
+        power, count = _power(_tiles(values))[chosen], len(values) - 1
+        if count < _FEWEST_SEGMENTS:
+            continue
         low, middle, high = np.quantile(np.log(power / count / (reference[chosen] / freedom)), [0.25, 0.5, 0.75])
         # A tile's power has the relative variance 1/n. Their overlap about doubles that of a mean; a median has π/2.
         scatter = math.sqrt(1 / count + 1 / freedom)
         ratio, error = math.exp(middle), scatter * math.sqrt(math.pi / chosen.sum())
-        if not number:
+        if files is signal:
             found = Level(ratio, (f"noise outside the mode: {ratio:.3f} ± {error:.3f} times the vacuum's",))
         # Three quarters of the tiles must agree. Noise alone puts a quartile 0.67 deviations from the median.
         if abs(middle) > max(_OTHER_LEVEL, FAULT_SIGMAS * error) and max(low, -high) + 0.67 * scatter > abs(middle) / 2:
