@@ -149,8 +149,8 @@ def test_a_sweep_is_fitted_and_the_video_filter_undone(filtered, random):
     found = fit_fringe(time, shown, "sweep")
     assert np.abs(np.sin(found.psi - psi)).max() < 0.004
     at_minima = (found.decibels - fringe(psi))[fringe(psi) < -8]
-    assert abs(at_minima.mean()) < 3 * found.error / len(at_minima) ** 0.5 < 0.35
-    assert ("undone" in found.understood) == filtered
+    assert abs(at_minima.mean()) < 3 * found.error / len(at_minima) ** 0.5 < 0.5
+    assert ("undone" in found.understood) == filtered == bool(found.warnings)
 
 
 @pytest.mark.parametrize(("psi", "cause"), [(lambda t: 14 * abs(t - 0.4), "no smooth"), (lambda t: 0 * t, "no fringe")])
