@@ -17,10 +17,13 @@ SIZES = {
     **dict.fromkeys(("npy", "npz", "mat4", "mat5", "hdf5", "trc", "wfm"), (30_000, 100)),
     **dict.fromkeys(("tdms", "tdms-groups"), (3000, 1000)),
     "keysight": (600, 5000),
-    **dict.fromkeys(("text-rows", "text-columns"), (2000, 300)),
+    "text-rows": (1000, 300),
+    "text-columns": (2000, 1000),
     "text-sequence": (2000, 150),
     "text-files": (100, 1000),
 }
+# These two give each segment a name, and the names are held. The limits are the bytes for each that the manual states.
+NAMED = {"tdms-groups": 1000, "text-files": 10_000}
 
 
 def write(kind, segments, samples):
@@ -89,6 +92,7 @@ def main(kinds):
             subprocess.run(call("write", kind, count, samples), check=True)
             megabytes.append(once(call("read", kind, count)).megabytes)
             seconds.append(float(Path(FOLDER, "seconds").read_text()))
+        growth = (megabytes[1] - megabytes[0]) * 2**20 / (9 * segments)
         table.add(
             kind,
             f"{segments:,}",
@@ -96,7 +100,9 @@ def main(kinds):
             f"{seconds[1] / seconds[0]:.1f}",
             *(f"{value:.0f}" for value in megabytes),
             table.verdict("≤ 12×", seconds[1] <= 12 * seconds[0]),
-            table.verdict("≤ 1.1×", megabytes[1] <= 1.1 * megabytes[0]),
+            table.verdict(f"not flat, ≤ {NAMED[kind]:,} B a name", growth <= NAMED[kind])
+            if kind in NAMED
+            else table.verdict("flat", megabytes[1] <= 1.1 * megabytes[0]),
         )
     shutil.rmtree(FOLDER)
     table.finish()

@@ -1,5 +1,6 @@
 import gzip
 import itertools
+import warnings
 from types import SimpleNamespace
 
 import h5py
@@ -8,6 +9,7 @@ import pytest
 import scipy.io
 
 from mmtomo_cli.api.import_records import import_records
+from mmtomo_cli.errors import MmtomoWarning
 from mmtomo_cli.storage.records import Source
 
 
@@ -75,6 +77,11 @@ class Lab:
             count=settings.count.tolist(),
             weight=settings.weight,
         )
+
+
+@pytest.fixture(autouse=True)
+def warnings_are_read_from_reports():
+    warnings.simplefilter("ignore", MmtomoWarning)
 
 
 @pytest.fixture

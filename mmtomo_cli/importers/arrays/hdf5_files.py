@@ -19,6 +19,7 @@ from mmtomo_cli.storage.stored_values import Coding, stated_unit
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MOST_LISTED = 10_000
+_HEADER_CACHE = 1 << 18
 
 
 def kept_open(path: Path, name: str, stack: ExitStack) -> h5py.File:
@@ -65,6 +66,10 @@ def _segment_key(group: str, number: int) -> str:
 def _segmented(file: h5py.File, key: str, name: str) -> Entry:
     first = hdf5.checked_dataset(file, _segment_key(key, 0), name)
     shape = (int(hdf5.attribute(first.parent, "NumSegments")), first.size)
+    # HDF5 would keep the header of each segment that it has seen.
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = True, *[_HEADER_CACHE] * 3
+    file.id.set_mdc_config(cache)
 
     def read(rows: slice, columns: slice) -> Array:
         window = np.empty((rows.stop - rows.start, columns.stop - columns.start), first.dtype)
@@ -166,6 +171,7 @@ def _entries(file: h5py.File, key: str, node: h5py.Dataset, name: str, matlab: b
         lambda: coded()[1].fills,
         attributes=lambda: _attributes(node),
         axes=lambda: _axes(node),
+        stores_integers=dtype.kind in "iu",
     )
     if dtype.kind not in "fiucb" and not dtype.names:
         return unsupported(key, f"not numbers but {'text' if h5py.check_string_dtype(dtype) else dtype}", name)

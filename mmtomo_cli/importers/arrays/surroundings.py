@@ -32,12 +32,12 @@ class Surroundings:
 
 def surroundings(entries: Mapping[str, Entry], key: str, dtype: np.dtype[Any], name: str) -> Surroundings:
     """Keysight's YInc and YOrg apply to integers only: its floating-point values are in volts already."""
-    entry, is_codes = entries[key], dtype.kind in "iu"
+    entry, is_codes = entries[key], dtype.kind in "iu" or entries[key].stores_integers
     stated = _numbers_beside(entries, key, is_codes, name) | entry.attributes()
     if "XInc" in stated:
         require_time(str(stated.get("XUnits", "")), name)
     gain, offset, stated_gain = 1.0, 0.0, APPLIED if "scale_factor" in stated else stated if is_codes else None
-    if is_codes and "YInc" in stated:
+    if is_codes and "YInc" in stated and "scale_factor" not in stated:
         gain, offset, stated_gain = stated["YInc"], stated.get("YOrg", 0.0), APPLIED
         if not (all(isinstance(it, int | float) and math.isfinite(it) for it in (gain, offset)) and gain):
             raise DataError(f"{name}: '{key}' has YInc {gain} and YOrg {offset}, which leave no values")

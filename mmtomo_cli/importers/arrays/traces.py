@@ -32,6 +32,7 @@ def read_arrays(
     """The array for a role: x, vacuum or dark. A vector is one segment."""
     key = _traces(entries, name, role, datasets, channel)
     entry, notes, axes = entries[key], [kind] + [f"'{key}'"] * bool(key), entries[key].axes()
+    channel = channel if key else datasets.get(role) or channel or datasets.get("x")
     plane = _plane(entry.shape, axes, channel, name)
     if plane:
         notes.append(f"channel {plane[1] + 1} of {entry.shape[plane[0]]}")

@@ -36,7 +36,7 @@ def laid_out(file: Segments, columns: Sequence[Column] | None, channel: str | No
     """
     table, notes = file.codes, list(file.notes)
     if columns is None and not _leads(table) and _leads(table.transposed()):
-        table, transpose = table.transposed(), table.shape[0] > MOST_INPUTS
+        table, transpose = table.transposed(), transpose or table.shape[0] > MOST_INPUTS
     names = columns or [Column("")] * table.shape[1]
     time, phase, values = _roles(table, names, transpose, file.name)
     if phase is not None:
@@ -46,7 +46,9 @@ def laid_out(file: Segments, columns: Sequence[Column] | None, channel: str | No
     few = len(values) <= (MOST_INPUTS if time is not None else _FEW_COLUMNS * bool(named)) and not transpose
     if few or len(values) == 1 or any(map(is_channel, named)) or not are_one_series(named or [""]):
         labels = [names[at].label or f"channel {rank + 1}" for rank, at in enumerate(values)]
-        rank = chosen_channel(labels, channel if len(values) > 1 else None, file.name)
+        # A file's only column serves, unless it says that it is another channel.
+        is_choice = len(values) > 1 or any(map(is_channel, named))
+        rank = chosen_channel(labels, channel if is_choice else None, file.name)
         values, by_column = [values[rank]], True
         notes += [f"'{labels[rank]}'"] * (len(names) > 1)
     elif values[-1] - values[0] >= len(values) or len({names[at].unit for at in values}) > 1:

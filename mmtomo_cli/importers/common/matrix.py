@@ -110,6 +110,7 @@ class Entry:
 
     fills: what a value never written reads as. unsupported: what it is, if it is nothing that can be opened.
     same_as: an earlier name of the same array. attributes: its own and its groups'. axes: the dimensions' names.
+    stores_integers: it does, although it opens as floats so that missing values can be NaN.
     """
 
     shape: tuple[int, ...]
@@ -120,6 +121,7 @@ class Entry:
     same_as: str | None = None
     attributes: Callable[[], dict[str, Any]] = dict
     axes: Callable[[], list[str]] = list
+    stores_integers: bool = False
 
     @property
     def size(self) -> int:

@@ -9,24 +9,24 @@ from collections.abc import Mapping
 from typing import Any
 
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.storage.stated import same_value
 from mmtomo_cli.storage.units import SIGNAL_UNITS, without_prefix
 
 StatedGain = Mapping[str, Any] | None
 """For integer codes of unknown gain, what stands beside them. `APPLIED` where the gain is known; otherwise None."""
 APPLIED: StatedGain = {"gain": "applied"}
 
-_GAIN = re.compile(
-    r"gain|scale|range|offset|lsb|resolution|sensitiv|slope|mult|vert|volts?_?per|v_?div|^y|^d[vy]$", re.I
-)
+# Words that digitisers use for their gain and offset, and words that mark the rest of a bench.
+_GAIN = re.compile(r"gain|scale|range|offset|lsb|resolution|sensitiv|slope|mult|vert|volts?_?per|v_?div|^y|^d[vy]$")
 _NO_GAIN = re.compile(
-    r"time|date|hor|trig|phase|psi|angle|freq|temp|power|delay|seed|year|^x_?(org|disp|inc|ref)|^(t|dt|t0|tstart)$|^wf_",
-    re.I,
+    r"time|date|year|hor|trig|delay|freq|phase|psi|angle|eta|jitter|clearance|temp|power|pump|piezo|pzt|scan|lock|seed"
+    r"|op[ao]|parametric|^x_?(org|disp|inc|ref|zero|mult|off)|^(t|dt|t0|tstart)$|^wf_"
 )
 
 
 def names_a_gain(key: str) -> bool:
     """Whether an attribute of this name may hold a digitiser's gain or offset."""
-    return bool(_GAIN.search(key)) and not _NO_GAIN.search(key)
+    return bool(_GAIN.search(key.lower())) and not _NO_GAIN.search(key.lower())
 
 
 class Scales:
@@ -57,23 +57,35 @@ class Scales:
 
     def compare(self, name: str, stated: StatedGain, unit: str | None) -> list[str]:
         """Refuse codes whose gain differs from the first file's. Returns a warning if it may differ."""
-        stated = APPLIED if stated is None and without_prefix(unit)[0] in ("V", "A") else stated
+        if without_prefix(unit)[0] in ("V", "A") and not any(map(names_a_gain, stated or ())):
+            stated = APPLIED
         if stated is None:
             return []
         other, theirs = self._first = self._first or (name, stated)
         if (stated == APPLIED) != (theirs == APPLIED):
             bare, scaled = (other, name) if stated == APPLIED else (name, other)
             raise DataError(f"{bare}: holds bare codes, but {scaled} has a gain or a unit; bring them to one unit")
-        differing = [key for key in sorted({*stated, *theirs}) if str(stated.get(key)) != str(theirs.get(key))]
-        gains = list(filter(names_a_gain, differing))
-        # Whole numbers count things, and a gain seldom is one.
-        fractions = [
-            key for key in differing if any(isinstance(it.get(key), float) and it[key] % 1 for it in (stated, theirs))
-        ]
-        for key in gains or [key for key in fractions if not _NO_GAIN.search(key)]:
-            found = f"holds integer codes with {key} = {stated.get(key)}, but {other} has {theirs.get(key)}"
-            remedy = "save volts, or state the gain and offset as the HDF5 attributes scale_factor and add_offset"
-            if gains:
+        remedy = "save volts, or state the gain and offset as the HDF5 attributes scale_factor and add_offset"
+        doubts = []
+        for key in sorted({*stated, *theirs}):
+            pair = stated.get(key), theirs.get(key)
+            if _alike(*pair):
+                continue
+            found = (
+                f"holds integer codes with {key} = {stated.get(key, 'none')}, but {other} has {theirs.get(key, 'none')}"
+            )
+            in_both = key in stated and key in theirs
+            if names_a_gain(key) and in_both:
                 raise DataError(f"{name}: {found}, so their scales differ in an unknown way; {remedy}")
-            return [f"{found}; if that is the digitiser's gain, the result is wrong: {remedy}"]
-        return []
+            # Whole numbers count things, and a gain seldom is one.
+            is_fraction = any(isinstance(value, float) and value % 1 for value in pair)
+            if names_a_gain(key) or (in_both and is_fraction and not _NO_GAIN.search(key.lower())):
+                doubts.append(f"{found}; if the digitiser's range differed, the result is wrong: {remedy}")
+        return doubts[:1]
+
+
+def _alike(ours: Any, theirs: Any) -> bool:
+    try:
+        return same_value(ours, theirs)
+    except (TypeError, ValueError):
+        return str(ours) == str(theirs)

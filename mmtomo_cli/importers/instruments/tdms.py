@@ -18,19 +18,19 @@ from mmtomo_cli.errors import DataError, MmtomoError
 from mmtomo_cli.importers.common.channels import MOST_INPUTS, are_one_series, listing
 from mmtomo_cli.importers.common.matrix import RawMatrix
 from mmtomo_cli.importers.common.scales import APPLIED, names_a_gain
-from mmtomo_cli.importers.common.segments import Segments, cut_short
+from mmtomo_cli.importers.common.segments import Segments, cut_short, no_sweep
 from mmtomo_cli.importers.instruments.tdms_parts import Object, Properties, Walk
 from mmtomo_cli.storage.atomic import scratch_file
 from mmtomo_cli.storage.units import unit_of
 
 _PIECE_BYTES = 1 << 20
-_WAVEFORM = ("wf_samples", "wf_increment", "unit_string")
+_WAVEFORM = ("wf_samples", "wf_increment", "unit_string", "wf_xunit_string")
 _SCALES = ("NI_Scal", "NI_Number_Of_Scales")
 
 
 @dataclass(slots=True)
 class _Channel:
-    """written: the properties of the channel, its group and the file when its first value was written."""
+    """written: the properties of the channel, its group and the file at its latest write."""
 
     written: tuple[Properties, ...]
     length: int = 0
@@ -66,6 +66,8 @@ def read_tdms(path: Path, name: str, wanted: str | None, continuous: bool, stack
                     f"{name}: '{_key(first)}' and '{_key(other)}' differ in length, type, gain, unit or sampling "
                     "step; choose channels that are alike with --dataset"
                 )
+        if str(stated.get("wf_xunit_string")).lower().endswith("hz"):
+            raise no_sweep(name, "a spectrum")
         step, samples = float(stated.get("wf_increment", 0)), int(stated.get("wf_samples", 0))
         samples = samples if samples > 1 else length
         if length < samples or (length % samples and not walk.open_end):
@@ -111,11 +113,18 @@ def _survey(walk: Walk) -> dict[Object, _Channel]:
         if types.setdefault(run.channel, run.dtype[1]) != run.dtype[1]:
             raise ValueError("a channel changes its type")
         if now != channel.written and not channel.changed:
-            keys = {key for old, new in zip(channel.written, now, strict=True) for key, _ in {*old} ^ {*new}}
-            # A gain beside floating-point values has been applied to them.
-            telling = (key for key in keys if run.dtype[1] not in "fd" or key.startswith(_SCALES + _WAVEFORM))
-            channel.changed = min(telling, default="")
+            channel.written, channel.changed = now, _change(channel.written, now, run.dtype[1] in "fd")
     return channels
+
+
+def _change(before: tuple[Properties, ...], after: tuple[Properties, ...], floats: bool) -> str:
+    """A property whose change gives the values another meaning, if there is one."""
+    for old, new in zip(map(dict, before), map(dict, after), strict=True):
+        for key in (key for key in new if new[key] != old.get(key)):
+            # A waveform may be described late. A gain beside floating-point values has been applied to them.
+            if key in old if key in _WAVEFORM else key.startswith(_SCALES) or not floats:
+                return key
+    return ""
 
 
 def _chosen(channels: list[Object], wanted: str | None, name: str) -> list[Object]:

@@ -1,5 +1,6 @@
 """Opening files of traces as what their first bytes say they are, and putting them on one scale."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -15,13 +16,15 @@ from mmtomo_cli.importers.arrays.traces import read_arrays
 from mmtomo_cli.importers.common.layouts import laid_out
 from mmtomo_cli.importers.common.reading import Reading
 from mmtomo_cli.importers.common.scales import APPLIED
-from mmtomo_cli.importers.common.segments import Segments, common_step, only_written
+from mmtomo_cli.importers.common.segments import Segments, only_written
 from mmtomo_cli.importers.instruments import lecroy, tdms, tektronix
 from mmtomo_cli.importers.pipeline.record_files import instrument_of, naming
 from mmtomo_cli.importers.tables import sheets
 from mmtomo_cli.importers.tables.traces import read_table
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.streams import Input
+
+_SAME_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -82,9 +85,19 @@ def read_mode(file: Input, step: float | None = None) -> Array:
                 f"{file.name}: holds {len(found):,} by {found.samples:,} numbers; as --mode it must hold one list of "
                 "real numbers, alone or beside evenly spaced times"
             )
-        if step and found.step:
-            common_step([replace(found, name="the traces", step=step), found], None)
-        return np.asarray(found.gain * found.codes.rows(0, 1)[0] + found.offset)
+        # Times with no unit may be in milliseconds or microseconds, so only the step's digits can be compared.
+        if step and found.step and abs(math.remainder(math.log(found.step / step), math.log(1000))) > _SAME_STEP:
+            raise DataError(
+                f"{file.name}: its sampling step is {found.step:.6g} s, but that of the traces is {step:.6g} s; "
+                "resample the mode"
+            )
+        values: Array = found.gain * found.codes.rows(0, 1)[0] + found.offset
+    if (missing := np.flatnonzero(~np.isfinite(values))).size:
+        raise DataError(
+            f"{file.name}: {missing.size:,} of the mode's values are missing or not finite, the first at sample "
+            f"{missing[0]}; a mode must be real and finite"
+        )
+    return values
 
 
 def _open(file: Container, role: str, choices: Choices, stack: ExitStack) -> Segments:

@@ -198,7 +198,8 @@ def _settle_commas(lines: Lines, start: Start, reading: Reading, names: Layout |
     """`0,53` is two whole numbers or one decimal, and only a leading zero after the comma tells."""
     if reading.delimiter or reading.decimal or start.delimiter not in (",", SPACE):
         return start
-    sample = "\n".join(line[:_LOOKED_AT] for line in following(lines, start.index, _SAMPLE))
+    most = min(_SAMPLE, 2 + _SAMPLE**2 // start.width)
+    sample = "\n".join(line[:_LOOKED_AT] for line in following(lines, start.index, most))
     if "." in sample or '"' in sample or "," not in sample or (start.delimiter == SPACE and start.width > 1):
         return start
     one_comma = all(re.fullmatch(r"\s*\S[^,\s]*(,\d[^,\s]*)?\s*", line) for line in sample.split("\n"))

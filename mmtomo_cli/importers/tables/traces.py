@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,13 @@ from mmtomo_cli.importers.tables import cells, header, headless, long_lines
 from mmtomo_cli.importers.tables.cells import CellError, Numbers
 from mmtomo_cli.importers.tables.headless import Start
 from mmtomo_cli.importers.tables.lines import Lines
+from mmtomo_cli.importers.tables.margins import floats
 from mmtomo_cli.importers.tables.reader import text_lines
 from mmtomo_cli.importers.tables.table import Grid, Table
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.units import is_known, unit_of, without_prefix
 
-_HEADING_LINES = 5
+_HEADING_LINES, _GLANCE = 5, 4096
 
 
 def read_table(
@@ -37,37 +38,62 @@ def read_table(
     lines, reading = text_lines(stream, name, reading, notes)
     if not any(cells.holds_data(line) and re.search(r"\d", line) for _, line in header.preamble(lines, reading)):
         raise DataError(f"{name}: holds no traces; it is empty or truncated")
-    start = headless.find_start(lines, reading, None)
-    first = cells.split(cells.without_remark(lines.peek(start.index) or ""), start.delimiter)
-    # Some oscilloscopes keep the first columns for their settings.
-    empty = next(at for at, cell in enumerate(first) if cell) if "Tektronix's form" in notes else 0
-    columns, widths = _columns(lines, start), [start.width - empty]
-    if start.width <= MOST_INPUTS:
-        table = Table(
-            lines,
-            Grid(start.index, start.delimiter, start.width, {f"x{i}": i for i in range(empty, start.width)}),
-            reading,
-        )
+    start, first = _start(lines, reading)
+    if len(first) > MOST_INPUTS and not first[0] and is_axis(floats(first[1:_GLANCE])):
+        # The times, above a matrix whose rows are numbered.
+        start = replace(start, index=start.index + 1)
+    # A header may name a last column that is empty.
+    columns = _columns(lines, start, start.width) or _columns(lines, start, len(first))
+    width = len(columns) if columns else start.width
+    if width <= MOST_INPUTS:
+        # Remarks are not read, nor the first columns where Tektronix keeps its settings.
+        used = [at for at in range(width) if cells.is_number(first[at]) or cells.is_missing(first[at])]
+        used = used[3:] if "Tektronix's form" in notes else used
+        table = Table(lines, Grid(start.index, start.delimiter, width, {f"x{at}": at for at in used}), reading)
+        columns, widths = columns and [columns[at] for at in used], [len(used)]
         pieces: Iterator[Array] = (np.column_stack(list(rows.values())) for rows, _ in table)
     else:
-        pieces = _wide_rows(lines, start, reading, widths)
+        pieces = _wide_rows(lines, start, reading, widths := [0])
     path = spool((piece.tobytes() for piece in pieces), name, stack)
     matrix = RawMatrix(path, name, 0, (path.stat().st_size // (8 * widths[0]), widths[0]), np.dtype(float))
-    if matrix.shape[1] == 1 and is_axis(matrix.rows(0, min(matrix.shape[0], 1 << 16))[:, 0]):
+    if columns and len(columns) != matrix.shape[1]:
+        raise DataError(
+            f"{name}: its header names {len(columns):,} columns, but its rows have {matrix.shape[1]:,} values"
+        )
+    top = matrix.columns(0, 1).rows(0, min(matrix.shape[0], _GLANCE))[:, 0]
+    if matrix.shape[1] == 1 and not columns and is_axis(top) and (top[1:] > top[:-1]).all():
         raise DataError(f"{name}: its only column of numbers rises as a time axis does; the values are missing")
-    return Segments(name, tuple(notes), matrix, key=""), columns and columns[empty:]
+    return Segments(name, tuple(notes), matrix, key=""), columns
 
 
-def _columns(lines: Lines, start: Start) -> list[Column] | None:
-    """From the nearest line above the numbers that has a name for each column, and a row of units below it."""
-    units: list[str | None] = [None] * start.width
+def _start(lines: Lines, reading: Reading) -> tuple[Start, list[str]]:
+    """The first row and its cells. Right below a header that names the time, columns of remarks may stand in it."""
+
+    def row(index: int, delimiter: str) -> list[str]:
+        return cells.split(cells.without_remark(lines.peek(index) or ""), delimiter)
+
+    try:
+        start = headless.find_start(lines, reading, None)
+    except DataError as error:
+        for (index, _), delimiter in product(header.preamble(lines, reading), header.delimiters(reading)):
+            labels, first, second = (row(index + k, delimiter) for k in range(3))
+            numeric = list(map(cells.is_number, first))
+            if any(map(is_time, labels)) and sum(numeric) > 1 and numeric == list(map(cells.is_number, second)):
+                return Start(index + 1, delimiter, len(first)), first
+        raise DataError(re.sub(r"--columns and |; name the columns with --columns.*", "", error.message)) from None
+    return start, row(start.index, start.delimiter)
+
+
+def _columns(lines: Lines, start: Start, width: int) -> list[Column] | None:
+    """From the nearest line above the numbers that has `width` names, and a row of units below it."""
+    units: list[str | None] = [None] * width
     for index in reversed(range(max(start.index - _HEADING_LINES, 0), start.index)):
         line = lines.peek(index) or ""
         text = cells.comment_text(line) or line
         mark = next((it for it in (start.delimiter, ",") if it in text), cells.SPACE)
         labels = header.labels(text, mark)
         is_setting = len(labels) == 2 and cells.starts_as_number(labels[1]) and not any(units)
-        if len(labels) != start.width or cells.is_numeric(line) or is_setting:
+        if len(labels) != width or cells.is_numeric(line) or is_setting:
             continue
         stated = [unit_of(label) for label in labels]
         # Of "t" and "seconds", only the second is a unit.

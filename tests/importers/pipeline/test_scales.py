@@ -27,6 +27,9 @@ def coded(lab, codes, where="run", **stated):
 @pytest.mark.parametrize("where", ["run", "run/volts", "mat7"])
 def test_keysight_ranges(where, lab):
     signal, vacuum = coded(lab, CODES[0], where, YInc=5e-5, YOrg=0.1), coded(lab, CODES[1], where, YInc=4e-5, YOrg=0.0)
+    if where != "mat7":
+        with h5py.File(vacuum, "a") as file:
+            file["run/volts"].attrs["_FillValue"] = -32768
     found = lab.run(signal, vacuum=vacuum, phase_averaged=True)
     assert_allclose(found.x, expected(5e-5 * CODES[0] + 0.1, 4e-5 * CODES[1]))
     with raises(DataError, "bare codes"):
@@ -53,6 +56,8 @@ def test_codes_beside_a_gain_that_is_not_understood(where, key, lab):
 def test_a_gain_under_any_name_is_at_least_doubted(lab):
     files = [coded(lab, codes, quantum=size) for codes, size in zip(CODES, (1e-4, 2e-4), strict=False)]
     assert "quantum = 0.0002" in lab.run(files, phase_averaged=True).warnings
+    files = [coded(lab, CODES[0], gain=2), lab.npy(CODES[1])]
+    assert "gain = none" in lab.run(files, phase_averaged=True).warnings
 
 
 def test_gains_inside_one_file(lab):

@@ -71,6 +71,7 @@ def test_a_file_for_each_segment_in_any_unit(here):
         ("", [np.vstack([TIME, VOLTS])], {}),
         ("time," + ",".join(f"trace {k}" for k in range(50)) + "\n", [TIME * 1e9, VOLTS.T], {}),
         ("," + ",".join(map(str, range(36))) + "\n", [np.arange(50), VOLTS], {}),
+        ("," + ",".join(map(str, TIME)) + "\n", [np.arange(50), VOLTS], {}),
         ("shot,phase," + ",".join(f"s{k}" for k in range(36)) + "\n", [np.arange(50), np.arange(50) % 3, VOLTS], {}),
         ("Time,Ampl\n", [np.tile(TIME, 50), VOLTS.ravel()], {}),
         ("", [(TIME + 1e-6 * np.arange(50)[:, None]).ravel(), VOLTS.ravel()], {}),
@@ -128,6 +129,31 @@ def test_an_axis_of_channels(kind, axis, lab):
     assert_array_equal(values_of(path, channel="2")[0], VOLTS)
 
 
+@pytest.mark.parametrize("end, cause", [(",,checked", "NaN"), (",", "NaN"), (",1.5 V", "no channel")])
+def test_columns_without_numbers_keep_their_place(end, cause, here):
+    rows = "".join(f"{time},{value}{end}\n" for time, value in zip(TIME, VOLTS[0], strict=True))
+    Path("a.csv").write_text("Time,CH1,CH2" + ",note" * ("checked" in end) + "\n" + rows)
+    assert_array_equal(values_of("a.csv", channel="1")[0], VOLTS[:1])
+    with raises(DataError, cause):
+        extract("a.csv", "out.h5", mode="box", phase_averaged=True, channel=2)
+
+
+def test_an_empty_first_cell_loses_no_row(here):
+    Path("a.csv").write_text(Path(text("", VOLTS)).read_text().removeprefix(str(VOLTS[0, 0])))
+    assert_array_equal(values_of("a.csv")[0].ravel(), [np.nan, *VOLTS.ravel()[1:]])
+
+
+def test_a_lone_channel_is_not_taken_for_another(here):
+    with raises(DataError, "no channel 'CH2'"):
+        values_of(text("TIME,CH1\n", TIME, VOLTS[0]), channel="CH2")
+
+
+def test_a_step_is_a_mode_and_no_time_axis(here):
+    np.save("signal.npy", VOLTS)
+    extract("signal.npy", "out.h5", mode=text("", np.arange(36) // 18), phase_averaged=True)
+    assert_allclose(stored(), VOLTS[:, 18:].sum(1) / 18**0.5)
+
+
 def test_segments_that_each_have_their_time(lab):
     path = lab.npy(np.stack([np.tile(TIME, (50, 1)), VOLTS], 2))
     assert_array_equal(values_of(path, channel="2")[0], VOLTS)
@@ -172,12 +198,14 @@ def test_named_dimensions(first, lab):
         ("", [[TIME * 1e9, MODE]]),
         ("weight,Time (ns)\n", [MODE, TIME * 1e9]),
         ("mode\n", [MODE]),
+        ("sample,f\n", [np.arange(36), MODE]),
+        ("t,f\n", [TIME * 1e6, MODE]),
         ("", [[MODE]]),
     ],
 )
 def test_mode_files(head, columns, here):
-    np.save("signal.npy", VOLTS)
-    extract("signal.npy", "out.h5", mode=text(head, *map(np.array, columns)), phase_averaged=True)
+    np.savez("signal.npz", x=VOLTS, dt=2e-9)
+    extract("signal.npz", "out.h5", mode=text(head, *map(np.array, columns)), phase_averaged=True)
     assert_allclose(stored(), VOLTS @ MODE / np.linalg.norm(MODE), atol=1e-6)
 
 
