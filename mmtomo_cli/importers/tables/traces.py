@@ -28,6 +28,8 @@ from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.units import is_known, unit_of, without_prefix
 
 _HEADING_LINES, _GLANCE = 5, 4096
+# As a column's unit, or as a spectrum analyser's setting.
+_IN_DECIBELS = re.compile(r"[(\[]dB[mvu]?[)\]]|\bunits?\W+dB", re.I)
 
 
 def read_table(
@@ -39,6 +41,8 @@ def read_table(
     if not any(cells.holds_data(line) and re.search(r"\d", line) for _, line in header.preamble(lines, reading)):
         raise DataError(f"{name}: holds no traces; it is empty or truncated")
     start, first = _start(lines, reading)
+    if any(_IN_DECIBELS.search(line) for line in lines.at_hand(0, start.index)):
+        raise DataError(f"{name}: holds powers in dB, not a detector's samples; use mmtomo import --noise-powers")
     if len(first) > MOST_INPUTS and not first[0] and is_axis(floats(first[1:_GLANCE])):
         # The times, above a matrix whose rows are numbered.
         start = replace(start, index=start.index + 1)

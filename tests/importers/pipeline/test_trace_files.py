@@ -108,6 +108,8 @@ def test_channels_are_chosen(head, columns, choice, here):
     "head, columns, cause",
     [
         ("Frequency (Hz),Ampl\n", [np.arange(36) * 1e3, VOLTS[0]], "spectrum"),
+        ("Time (s),Power (dBm)\n", [TIME, VOLTS[0]], "--noise-powers"),
+        ("Y Axis Units,dBm\nDATA\n", [TIME, VOLTS[0]], "--noise-powers"),
         ("t,v\n", [np.tile(TIME, 3)[:-1], VOLTS.ravel()[:107]], "segments of one length"),
         ("", [np.linspace(0, 3, 50), VOLTS], "column 1 rises"),
         ("1.5," * 36 + "2.5\n", [VOLTS], "line 2: has 36 values"),
