@@ -33,13 +33,28 @@ def residual(rho: Array, gradient: Array) -> float:
     return float(max(-np.linalg.eigvalsh(gradient)[0], 0) + abs(np.vdot(gradient, rho).real))
 
 
-def minimise(objective: Objective, start: Array, tolerance: float, limit: int, watch: Watch | None = None) -> Minimum:
-    """Descend from `start` until the residual is within tolerance or `limit` evaluations are spent."""
+def minimise(
+    objective: Objective, start: Array, tolerance: float, limit: int, watch: Watch | None = None, barrier: float = 0.0
+) -> Minimum:
+    """Descend from `start` until the residual is within tolerance or `limit` evaluations are spent.
+
+    barrier: μ, to minimise the objective less μ log det ρ.
+    """
     size = len(start)
+
+    def evaluate(factor: Array) -> tuple[Array, float, Array, Array]:
+        """ρ, the value and its gradient in ρ, and the gradient of the objective alone."""
+        rho = factor @ factor.conj().T
+        value, pressure = objective(rho)
+        if not barrier:
+            return rho, value, pressure, pressure
+        inverse = np.linalg.inv(factor)
+        value -= 2 * barrier * np.linalg.slogdet(factor)[1]
+        return rho, value, pressure - barrier * inverse.conj().T @ inverse, pressure
+
     # A column of T that is exactly zero could never grow.
     factor = np.linalg.cholesky(start + min(tolerance, 1e-6) / size * np.eye(size)) + 0j
-    rho = factor @ factor.conj().T
-    value, gradient = objective(rho)
+    rho, value, gradient, pressure = evaluate(factor)
     slope = 2 * gradient @ factor
     history = _History(2 * size * size)
     spent, steps = 1, 0
@@ -48,13 +63,12 @@ def minimise(objective: Objective, start: Array, tolerance: float, limit: int, w
             left = residual(rho, gradient)
             if (watch and watch(value, left)) or left <= tolerance:
                 break
-            metric = _metric(factor, gradient, float(np.clip(left, *_DAMPING)))
+            metric = _metric(factor, pressure, float(np.clip(left, *_DAMPING)))
         direction = -history.solve(slope, metric)
         descent, length = np.vdot(slope, direction).real, 1.0
         while True:
             trial = factor + length * direction
-            new_rho = trial @ trial.conj().T
-            new_value, new_gradient = objective(new_rho)
+            new_rho, new_value, new_gradient, pressure = evaluate(trial)
             new_slope = 2 * new_gradient @ trial
             spent += 1
             change = new_value - value
