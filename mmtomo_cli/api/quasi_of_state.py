@@ -25,18 +25,20 @@ from mmtomo_cli.states.state import State
 
 StoredState = DensityResult | GaussianResult
 
-_DEFAULT_REPLICAS = 50
+# A quasidistribution stores no replicas, but released programs may read this field of its options.
+_RELEASED_BOOTSTRAP = 50
 
 
 def of_most_likely(data: Data, analysis: QuasiAnalysis, shared: Shared) -> QuasiResult:
     """W_s of the state that best explains the records."""
     _check_ordering(analysis)
-    fit = replace(DensityAnalysis(method="ml", bootstrap=_DEFAULT_REPLICAS), **analysis.fit_options)
-    with prepare(data, fit, shared) as run:
+    fit = DensityAnalysis(method="ml", **analysis.fit_options)
+    with prepare(data, replace(fit, bootstrap=None), shared) as run:
         modes = run.facts.modes if shared.modes is None else np.size(shared.modes)
         analysis.window(np.zeros(2 * modes), np.eye(2 * modes))
         rho = conclude(*most_likely(run), run.log, None, shared.modes)
-        return _evaluated(rho, rho.provenance, analysis, run.log, run.state, run.local)
+        options = rho.provenance.options | {"bootstrap": fit.bootstrap or _RELEASED_BOOTSTRAP}
+        return _evaluated(rho, replace(rho.provenance, options=options), analysis, run.log, run.state, run.local)
 
 
 def of_stored(rho: StoredState, name: str, analysis: QuasiAnalysis, shared: Shared) -> QuasiResult:
@@ -96,8 +98,10 @@ def _remark_on(rho: DensityResult, name: str, log: Log) -> None:
         log.note(f"{name} holds only the diagonal, so this is the phase-averaged quasidistribution")
     if rho.method == "pattern":
         log.warn(f"{name}: the noise of every element enters these values, unseen; prefer a rho from --method ml")
-    if rho.replicas is None:
-        log.note("no errors are known for these values; --method ml --bootstrap 50 gives a rho that has them")
+    if rho.debiased is None and rho.replicas is None:
+        log.note("no errors are known for these values; --method ml gives a rho that has them")
+    elif rho.debiased is None:
+        log.note(f"{name} has bootstrap errors from before version 0.3, which can be too small; fit its records again")
     if (trace := float(rho.value.sum() if rho.diagonal else np.trace(rho.value).real)) < 0.98:
         log.warn(f"{name}: its trace is {trace:.3g}, so part of the state is missing here too; raise --cutoff")
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.api.reconstruct_rho import ML_OPTIONS
+from mmtomo_cli.api.reconstruct_rho import ML_OPTIONS, flag_of, unless_default
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Observer
@@ -55,13 +55,15 @@ class QuasiAnalysis:
     seed: int | None = None
     tolerance: float | None = None
     max_iterations: int | None = None
+    errors: bool | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "errors", unless_default(self.errors))
         object.__setattr__(self, "ordering", ordering_value(self.ordering))
         if self.method not in (None, "sampling", "ml"):
             raise UsageError(f"--method must be sampling or ml, got {self.method!r}")
         if self.method != "ml" and self.fit_options:
-            raise UsageError(f"--{next(iter(self.fit_options)).replace('_', '-')} belongs to --method ml, on records")
+            raise UsageError(f"{flag_of(next(iter(self.fit_options)))} belongs to --method ml, on records")
         if not (math.isfinite(self.ordering) and abs(self.ordering) <= 1e6):
             raise UsageError(f"--s must be a number within ±1e6, got {self.ordering:g}")
 

@@ -42,6 +42,7 @@ def reconstruct_q(
     seed: int | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    errors: bool = True,
     efficiency: Efficiency | None = None,
     clearance: float | None = None,
     phase_jitter: float | None = None,
@@ -66,8 +67,7 @@ def reconstruct_q(
     plane: two axes such as "re1,im2", in place of a cut.
     re, im: (low, high, count) of the two coordinates; by default they fit the data.
     at: (points, N) complex, in place of a plane.
-    cutoff, max_photons, bootstrap, seed, tolerance, max_iterations: for "ml", as in `reconstruct_rho`, but with 50
-        replicas by default.
+    cutoff, max_photons, bootstrap, seed, tolerance, max_iterations, errors: for "ml", as in `reconstruct_rho`.
     {shared}
 
     >>> from mmtomo_cli import simulate
@@ -76,7 +76,7 @@ def reconstruct_q(
     True
     """
     shared = Shared.among(locals())
-    fit = (cutoff, max_photons, bootstrap, seed, tolerance, max_iterations)
+    fit = (cutoff, max_photons, bootstrap, seed, tolerance, max_iterations, errors)
     analysis = QuasiAnalysis(ordering_value(ordering), cut, plane, center, re, im, at, method, *fit)
     if isinstance(data, DensityResult | GaussianResult):
         name = "a rho result" if isinstance(data, DensityResult) else "a Gaussian result"

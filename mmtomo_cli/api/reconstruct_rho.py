@@ -21,7 +21,17 @@ from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.summaries.contract import Facts
 
-ML_OPTIONS = ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations")
+ML_OPTIONS = ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations", "errors")
+
+
+def flag_of(key: str) -> str:
+    """The flag of one of the `ML_OPTIONS`."""
+    return "--no-errors" if key == "errors" else f"--{key.replace('_', '-')}"
+
+
+def unless_default(errors: bool | None) -> bool | None:
+    """The option `errors` as it is stored: like the others, None unless it was set."""
+    return None if errors is None or errors else False
 
 
 @documents_shared
@@ -36,6 +46,7 @@ def reconstruct_rho(
     seed: int | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    errors: bool = True,
     efficiency: Efficiency | None = None,
     clearance: float | None = None,
     phase_jitter: float | None = None,
@@ -56,9 +67,9 @@ def reconstruct_rho(
     method: "pattern" is linear and unbiased, with errors, for η > 1/2. "ml" is the most likely
         positive state, for any η and any settings.
     diagonal: only the joint photon-number distribution.
-    For "ml" alone: `max_photons` bounds the total; `bootstrap` replicas, drawn from `seed`, give errors,
-    intervals and verdicts; the search ends when at most `tolerance` of log-likelihood is left,
-    or after `max_iterations` passes.
+    For "ml" alone: `max_photons` bounds the total; the search ends when at most `tolerance` of log-likelihood is left,
+    or after `max_iterations` passes; `errors=False` skips the errors, intervals and verdicts; `seed` is that of the
+    random draws behind them; `bootstrap` also stores that many `replicas` of the state.
     {shared}
 
     >>> from mmtomo_cli import simulate
@@ -67,7 +78,8 @@ def reconstruct_rho(
     1.0
     """
     shared = Shared.among(locals())
-    analysis = DensityAnalysis(cutoff, method, diagonal, max_photons, bootstrap, seed, tolerance, max_iterations)
+    fit = (max_photons, bootstrap, seed, tolerance, max_iterations, errors)
+    analysis = DensityAnalysis(cutoff, method, diagonal, *fit)
     if method == "pattern":
         result: DensityResult = analyse(data, analysis, shared)
         return result
@@ -84,6 +96,7 @@ def most_likely(run: Run[DensityAnalysis]) -> tuple[DensityResult, Provenance]:
     request = driver.Request(
         options.bounds(run.facts.modes) if given else None,
         options.diagonal,
+        options.errors is None,
         options.bootstrap or 0,
         options.seed or 0,
         options.tolerance,
@@ -110,13 +123,17 @@ class DensityAnalysis:
     seed: int | None = None
     tolerance: float | None = None
     max_iterations: int | None = None
+    errors: bool | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "errors", unless_default(self.errors))
         if self.method not in ("pattern", "ml"):
             raise UsageError(f"--method must be pattern or ml, got {self.method!r}")
         for key in ML_OPTIONS:
             if self.method == "pattern" and getattr(self, key) is not None:
-                raise UsageError(f"--{key.replace('_', '-')} belongs to --method ml")
+                raise UsageError(f"{flag_of(key)} belongs to --method ml")
+        if self.errors is False and self.bootstrap is not None:
+            raise UsageError("--bootstrap needs the errors, which --no-errors skips; leave one of them out")
         check_counts(self, cutoff=(1, MAX_CUTOFF), max_photons=(0, MAX_CUTOFF - 1))
         check_counts(self, bootstrap=(2, MAX_REPLICAS), seed=(0, MAX_SEED), max_iterations=(1, 10**8))
         object.__setattr__(self, "diagonal", bool(self.diagonal))

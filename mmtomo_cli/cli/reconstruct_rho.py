@@ -18,14 +18,14 @@ from mmtomo_cli.cli.likelihood_options import likelihood_options
     help="pattern: unbiased, for eta > 0.5. ml: the most likely physical state, for any eta.  [default: pattern]",
 )
 @click.option("--diagonal", is_flag=True, help="Only the joint photon-number distribution.")
-@likelihood_options("none")
+@likelihood_options
 @options.analysis
 def command(**given: Any) -> None:
     """The density matrix, by pattern functions or by maximum likelihood.
 
-    Pattern functions are unbiased and give errors, for eta > 0.5. Maximum likelihood gives a positive
-    state, for any eta and any settings; with --bootstrap it has errors, and says whether the modes are
-    shown to be entangled. DATA are records files or headed text; - is standard input.
+    Pattern functions are unbiased, for eta > 0.5. Maximum likelihood gives a positive state, for any
+    eta and any settings, and says whether the modes are shown to be entangled. Both give errors.
+    DATA are records files or headed text; - is standard input.
 
     \b
     Example:

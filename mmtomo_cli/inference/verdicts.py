@@ -33,6 +33,12 @@ def verdict(
     }
 
 
+def no_verdict(claim: str, reason: str, shape: tuple[int, ...] = (), dims: tuple[str, ...] = ()) -> dict[str, Quantity]:
+    """The quantities of a verdict that cannot be given."""
+    unknown = np.full(shape, np.nan)
+    return verdict(claim, Quantity(unknown, unknown, dims=dims), withheld=reason)
+
+
 def judged_again(derived: dict[str, Quantity]) -> dict[str, Quantity]:
     """The quantities with each p-value raised to allow for its witness's systematic error."""
     derived = dict(derived)

@@ -1,6 +1,8 @@
 """The harmonic oscillator: its eigenfunctions, and the order of its multimode basis."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,14 +40,34 @@ def fock_basis(modes: int, cutoff: int) -> Array:
     return np.arange(cutoff**modes, dtype=np.int64)[:, None] // strides % cutoff
 
 
-def moved(matrix: Array, basis: Array, target: Array) -> Array:
-    """Matrices (…, d, d) in the occupations `basis` (d, N), written in the occupations `target`.
+def moved(states: Array, basis: Array, target: Array, diagonal: bool = False) -> Array:
+    """Matrices (…, d, d) or diagonals (…, d) in the occupations `basis` (d, N), written in the occupations `target`.
 
     States that `target` lacks are dropped, and those that it adds get zeros.
     """
     place = {state: index for index, state in enumerate(map(tuple, target.tolist()))}
     places = np.array([place.get(state, -1) for state in map(tuple, basis.tolist())])
-    (kept,) = np.nonzero(places >= 0)
-    result = np.zeros((*matrix.shape[:-2], len(target), len(target)), complex)
-    result[..., places[kept, None], places[kept]] = matrix[..., kept[:, None], kept]
+    (kept,), axes = np.nonzero(places >= 0), 1 if diagonal else 2
+    result = np.zeros((*states.shape[:-axes], *[len(target)] * axes), states.dtype)
+    result[_block(places[kept], axes)] = states[_block(kept, axes)]
     return result
+
+
+def traced(states: Array, basis: Array, keep: Sequence[int], diagonal: bool) -> Array:
+    """Matrices (…, d, d) or diagonals (…, d) in the occupations `basis` (d, N), summed over the modes not kept.
+
+    The result is in the occupations that the kept modes have in the basis, first mode slowest.
+    """
+    kept, place = np.unique(basis[:, list(keep)], axis=0, return_inverse=True)
+    rest = np.delete(basis, list(keep), axis=1) @ (basis.max() + 1.0) ** np.arange(basis.shape[1] - len(keep))
+    axes = 1 if diagonal else 2
+    result = np.zeros((*states.shape[:-axes], *[len(kept)] * axes), states.dtype)
+    for occupation in np.unique(rest):
+        (source,) = np.nonzero(rest == occupation)
+        result[_block(place.ravel()[source], axes)] += states[_block(source, axes)]
+    return result
+
+
+def _block(places: Array, axes: int) -> tuple[Any, ...]:
+    """The index of these places along each of the last axes."""
+    return ..., *np.ix_(*[places] * axes)

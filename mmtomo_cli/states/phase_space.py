@@ -6,6 +6,7 @@ real matrix R = Re T + Im T, from which T = ((1+i) R + (1−i) Rᵀ)/2.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -18,40 +19,32 @@ _BLOCK_NUMBERS = 1 << 21
 
 def quasi_of_density(rho: Array, dims: Sequence[int], alpha: Array, ordering: float) -> Array:
     """W_s (P,) at α (P, N) for s ≤ 0, of a Hermitian ρ (Π dims, Π dims) or a diagonal one (Π dims,)."""
-    return quasi_of_densities(rho[None], dims, alpha, ordering)[0]
-
-
-def quasi_of_densities(states: Array, dims: Sequence[int], alpha: Array, ordering: float) -> Array:
-    """The same (K, P) for a stack of K states, which share the kernels."""
     alpha = _checked_points(alpha, dims, ordering)
-    diagonal = states.ndim == 2
+    diagonal = rho.ndim == 1
     kernel = _diagonal_kernel if diagonal else _real_kernel
     sizes = [d if diagonal else d * d for d in dims]
-    table = (states.real if diagonal else _real_coefficients(states, dims)).reshape(-1, sizes[-1])
-    values = np.empty((len(states), len(alpha)))
+    table = (rho.real if diagonal else _real_coefficients(rho, dims)).reshape(-1, sizes[-1])
+    values = np.empty(len(alpha))
     for block in _blocks(len(alpha), max(*sizes, len(table))):
         points = alpha[block]
         partial = table @ kernel(points[:, -1], dims[-1], ordering)
         for j in reversed(range(len(dims) - 1)):
             partial = partial.reshape(-1, sizes[j], len(points))
             partial = np.einsum("rkp,kp->rp", partial, kernel(points[:, j], dims[j], ordering))
-        values[:, block] = partial
+        values[block] = partial[0]
     return values
 
 
-def quasi_of_sparse(rho: Array, fock: Array, alpha: Array, ordering: float) -> Array:
-    """The same (P,) for a ρ (d, d) or (d,) in the occupations `fock` (d, N), whose product basis may be too large."""
+def quasi_operators(fock: Array, alpha: Array, ordering: float, diagonal: bool) -> Array:
+    """⊗T (P, d, d), or its diagonal (P, d), in any occupations `fock` (d, N), whose product basis may be too large."""
     levels = int(fock.max()) + 1
-    alpha, values = _checked_points(alpha, [levels] * fock.shape[1], ordering), np.empty(len(alpha))
-    for block in _blocks(len(alpha), 2 * rho.size):
-        product = np.ones(1)
-        for photons, amplitudes in zip(fock.T, alpha[block].T, strict=True):
-            if rho.ndim == 1:
-                product = product * _diagonal_kernel(amplitudes, levels, ordering).T[:, photons]
-            else:
-                product = product * _transposed_kernel(amplitudes, levels, ordering)[:, photons[:, None], photons]
-        values[block] = (product.reshape(len(product), -1) @ rho.ravel()).real
-    return values
+    alpha, factors = _checked_points(alpha, [levels] * fock.shape[1], ordering), []
+    for photons, amplitudes in zip(fock.T, alpha.T, strict=True):
+        if diagonal:
+            factors.append(_diagonal_kernel(amplitudes, levels, ordering).T[:, photons])
+        else:
+            factors.append(_transposed_kernel(amplitudes, levels, ordering)[:, photons, photons[:, None]])
+    return reduce(np.multiply, factors)
 
 
 def quasi_of_ket(ket: Array, dims: Sequence[int], alpha: Array, ordering: float) -> Array:
@@ -85,10 +78,10 @@ def _blocks(points: int, numbers_per_point: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, points, step))
 
 
-def _real_coefficients(states: Array, dims: Sequence[int]) -> Array:
-    """For each ρ, c with tr ρ ⊗T_j = Σ c[m_1, n_1, m_2, n_2, …] Π R_j[m_j, n_j]."""
-    table = states
-    before, after = len(states), math.prod(dims)
+def _real_coefficients(rho: Array, dims: Sequence[int]) -> Array:
+    """c with tr ρ ⊗T_j = Σ c[m_1, n_1, m_2, n_2, …] Π R_j[m_j, n_j]."""
+    table = rho
+    before, after = 1, math.prod(dims)
     for levels in dims:
         after //= levels
         table = table.reshape(before, levels, after, levels, after).swapaxes(2, 3)

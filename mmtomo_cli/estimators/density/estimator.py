@@ -109,7 +109,7 @@ class DensityEstimator:
 
     def finish(self, summary: Summary) -> DensityResult:
         average, size = self._average.finish(summary), len(self._sums.layout.row)
-        derived = photon_quantities(self.fock, average.value[size:], average.stderr[size:])
+        derived = photon_quantities(self.fock, Quantity(average.value[size:], average.stderr[size:]))
         for name in ("mean_photons", "photon_distribution")[: 1 + (self.facts.modes > 1)]:
             derived[name] = replace(derived[name], note="of the part inside the cutoff")
         if self.diagonal:

@@ -10,10 +10,10 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density import derived
-from mmtomo_cli.estimators.density.spread import with_note
+from mmtomo_cli.estimators.density.estimate import STATES
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.systematic import FIGURES_OF_A_FIT
-from mmtomo_cli.kernels.oscillator import fock_basis
+from mmtomo_cli.kernels.oscillator import fock_basis, traced
 
 if TYPE_CHECKING:
     from mmtomo_cli.estimators.density.result import DensityResult
@@ -22,32 +22,16 @@ _ERRORS = ("stderr", "systematic")
 _BOUNDED = "the errors of the reduced elements are upper bounds, since pattern functions keep no correlations"
 
 
-def traced(states: Array, fock: Array, keep: Sequence[int], diagonal: bool) -> tuple[Array, Array]:
-    """Matrices (…, d, d) or diagonals (…, d) in any occupations `fock` (d, N), summed over the modes not kept.
-
-    With them come the occupations of the kept modes, first mode slowest.
-    """
-    kept, place = np.unique(fock[:, list(keep)], axis=0, return_inverse=True)
-    rest = np.delete(fock, list(keep), axis=1) @ (fock.max() + 1.0) ** np.arange(fock.shape[1] - len(keep))
-    axes = 1 if diagonal else 2
-    result = np.zeros((*states.shape[:-axes], *[len(kept)] * axes), states.dtype)
-    for occupation in np.unique(rest):
-        (source,) = np.nonzero(rest == occupation)
-        target = place.ravel()[source]
-        if diagonal:
-            result[..., target] += states[..., source]
-        else:
-            result[..., target[:, None], target] += states[..., source[:, None], source]
-    return result, kept
-
-
 def reduced(rho: DensityResult, keep: Sequence[int]) -> DensityResult:
-    """Every fit is traced alike. Errors without fits behind them are added up, which can only overstate them."""
+    """Every stored state is traced alike. Errors of pattern functions are added up, which can only overstate them."""
     names = [*rho.fits(), *(f"{kind}_{part}" for kind in _ERRORS for part in ("real", "imag"))]
-    arrays = {name: vars(rho)[name] for name in names if vars(rho)[name] is not None}
-    changes: dict[str, Any] = {name: traced(array, rho.fock, keep, rho.diagonal)[0] for name, array in arrays.items()}
-    if rho.wider is not None and rho.wider_fock is not None:
-        changes["wider"], changes["wider_fock"] = traced(rho.wider, rho.wider_fock, keep, rho.diagonal)
+    bases = dict.fromkeys(names, rho.fock) | dict.fromkeys(("wider", *STATES), rho.wider_fock)
+    present = {name: basis for name, basis in bases.items() if vars(rho)[name] is not None and basis is not None}
+    changes: dict[str, Any] = {
+        name: traced(vars(rho)[name], basis, keep, rho.diagonal) for name, basis in present.items()
+    }
+    if rho.wider_fock is not None:
+        changes["wider_fock"] = np.unique(rho.wider_fock[:, list(keep)], axis=0)
     result = replace(rho, fock=fock_basis(len(keep), rho.cutoff), exact=None, **changes)
     if rho.method == "ml":
         figures = (*FIGURES_OF_A_FIT, "fit_p_value")
@@ -66,15 +50,16 @@ def reduced(rho: DensityResult, keep: Sequence[int]) -> DensityResult:
 def _photon_statistics(rho: DensityResult, result: DensityResult, keep: Sequence[int]) -> dict[str, Quantity]:
     """Those of each mode were sampled directly, and keep their true errors."""
 
-    def summed(array: Array) -> Array:
+    def summed(array: Array | None) -> Array | None:
+        if array is None:
+            return None
         return np.asarray(derived.photon_functionals(result.fock) @ (array if rho.diagonal else np.diag(array).real))
 
-    found = derived.photon_quantities(result.fock, summed(result.value))
-    for kind in _ERRORS:
-        if (error := vars(result)[f"{kind}_real"]) is not None:
-            bounds = derived.photon_quantities(result.fock, summed(error))
-            found = {name: replace(quantity, **{kind: bounds[name].value}) for name, quantity in found.items()}  # type: ignore[arg-type]
-    found = {name: with_note(quantity, "its error is an upper bound") for name, quantity in found.items()}
+    sums = Quantity(
+        np.asarray(summed(result.value)), summed(result.stderr_real), systematic=summed(result.systematic_real)
+    )
+    found = derived.photon_quantities(result.fock, sums)
+    found = {name: derived.with_note(quantity, "its error is an upper bound") for name, quantity in found.items()}
     sampled = {name: replace(rho.derived[name], exact=None) for name in found if name in rho.derived}
     for name, quantity in sampled.items():
         if quantity.dims[:1] == ("mode",):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -9,18 +10,22 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Variation
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.density import reduction, spread, witnesses
-from mmtomo_cli.estimators.density.derived import all_quantities, assessed, fidelity, without_error
+from mmtomo_cli.estimators.density import assessment, reduction, witnesses
+from mmtomo_cli.estimators.density.derived import LARGEST_SPECTRUM, all_quantities, fidelity, without_error
+from mmtomo_cli.estimators.density.estimate import CHOOSING, STATES, Estimate
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
 from mmtomo_cli.inference.thresholds import NOISE_SIGMAS
-from mmtomo_cli.kernels.oscillator import fock_basis
+from mmtomo_cli.inference.verdicts import no_verdict
+from mmtomo_cli.kernels.oscillator import fock_basis, moved
 from mmtomo_cli.limits import MAX_CUTOFF
 from mmtomo_cli.states.measures import is_pure
 from mmtomo_cli.states.state import State
 
 # The arrays that hold further states in the result's own basis, each with the name of its first axis.
 _OTHER_FITS = {"replicas": "replica", "complements": "replica", "varied": "variation", "alternatives": "alternative"}
+_STACKS = {"deviations": "draw", "responses": "response", "shifts": "variation"}
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,16 @@ class DensityResult(Result):
     """ρ[m, n] = ⟨m|ρ|n⟩ in the basis `fock` (D^N, N), first mode slowest.
 
     `value` is complex (D^N, D^N), or real (D^N,) for the diagonal alone; errors and `exact` match it.
-    Maximum likelihood keeps the other fits from which the errors and verdicts of anything else follow:
+    Maximum likelihood keeps the states from which the errors and verdicts of anything else follow:
 
-    replicas, complements: (B, …) with a bootstrap, the fits to a random half of the records and to the other half.
-    wider: with a bootstrap, the fit at a larger cutoff, in the occupations `wider_fock`.
-    varied: (V, …) the fits under each shifted calibration.
-    alternatives: (K, …) other states that fit as well, if the settings allow any.
+    wider: the fit at a generous cutoff, in the occupations `wider_fock`.
+    debiased, interior, deviations, responses, shifts: in the same occupations; see `Estimate`.
+
+    These are in the basis of `value`:
+
+    replicas, complements: (B, …) with `bootstrap`, states that scatter about the fit as the fit does about the truth.
+    varied: (V, …) the fit under each calibration shifted by half its uncertainty, to first order.
+    alternatives: (K, …) other states that fit as well, in results from before version 0.3.
     doubt: why no verdict can rest on the fit, if there is a reason.
     """
 
@@ -62,6 +71,11 @@ class DensityResult(Result):
     varied: Array | None = None
     alternatives: Array | None = None
     doubt: str = ""
+    debiased: Array | None = None
+    interior: Array | None = None
+    deviations: Array | None = None
+    responses: Array | None = None
+    shifts: Array | None = None
 
     @property
     def modes(self) -> int:
@@ -92,21 +106,51 @@ class DensityResult(Result):
         return qutip.Qobj(matrix, dims=[[self.cutoff] * self.modes] * 2)
 
     def fits(self) -> dict[str, Array]:
-        """`value`, and the stacks of other fits in the same basis. One replica has no scatter, and is left out."""
-        found = {name: vars(self)[name] for name in ("value", *_OTHER_FITS) if vars(self)[name] is not None}
-        unusable = ("replicas", "complements") if len(found.get("replicas", ())) < 2 else ()
-        return {name: states for name, states in found.items() if name not in unusable}
+        """`value`, and the stacks of other states in the same basis."""
+        return {name: vars(self)[name] for name in ("value", *_OTHER_FITS) if vars(self)[name] is not None}
+
+    def estimate(self) -> Estimate | None:
+        """What the errors follow from, if the result has any.
+
+        Before version 0.3 that was the fits to halves of the records. They have √2 times the bias of the whole.
+        """
+        if self.wider_fock is not None and self.debiased is not None:
+            return Estimate(self.wider_fock, *(vars(self)[name] for name in STATES))
+        if self.replicas is None or len(self.replicas) < 2:
+            return None
+        mean = self.replicas.mean(axis=0)
+        bias = (
+            0
+            if self.complements is None
+            else ((mean + self.complements.mean(axis=0)) / 2 - self.value) / (math.sqrt(2) - 1)
+        )
+        scatter = (self.replicas - mean) * math.sqrt(len(self.replicas) / (len(self.replicas) - 1))
+        shifts = None if self.varied is None else Variation.to_error * (self.varied - self.value)
+        return Estimate(self.fock, self.value - bias, mean, scatter, scatter[:CHOOSING], shifts)
+
+    def withheld(self) -> str:
+        """Why no verdict can rest on this result, if there is a reason."""
+        if self.method != "ml":
+            return "pattern functions keep no correlations between elements; use --method ml"
+        if self.doubt or self.debiased is not None:
+            return self.doubt
+        if self.complements is None:
+            return "it needs errors; run --method ml again, without --no-errors"
+        short = any("beyond the cutoff" in warning for warning in self.provenance.warnings)
+        return "the state reaches beyond the cutoff; raise --cutoff" * short
 
     def assessed(self, figures: dict[str, Quantity]) -> DensityResult:
-        """A maximum-likelihood result with the errors, derived quantities and verdict of its fits, and `figures`."""
-        fits, errors = self.fits(), dict[str, Any]()
-        for part in ("real", "imag"):
-            values = {name: getattr(states, part) for name, states in fits.items()}
-            errors |= {f"stderr_{part}": spread.total_error(values), f"systematic_{part}": spread.systematic(values)}
-        derived = assessed(lambda rho: all_quantities(rho, self.fock, self.diagonal), fits, self.provenance.records)
-        if "log_negativity" in derived:
-            derived |= witnesses.entanglement(self)
-            derived["log_negativity"] = witnesses.in_line_with(derived["log_negativity"], derived["entangled_p"])
+        """A maximum-likelihood result with its errors, derived quantities and verdict, and these `figures`."""
+        derived, estimate = all_quantities(self.value, self.fock, self.diagonal), self.estimate()
+        if estimate is None:
+            verdict = no_verdict("entangled", self.withheld(), (self.modes,), ("mode",))
+            return replace(self, derived=derived | (verdict if "log_negativity" in derived else {}) | figures)
+        derived = assessment.assessed(
+            estimate, self.value, self.fock, derived, self.provenance.records, self.withheld()
+        )
+        real, imag = assessment.elements(estimate, self.value, self.fock)
+        errors: dict[str, Any] = {"stderr_real": real.stderr, "stderr_imag": imag.stderr}
+        errors |= {"systematic_real": real.systematic, "systematic_imag": imag.systematic}
         return replace(self, derived=derived | figures, **errors)
 
     def reduced(self, keep: Sequence[int]) -> DensityResult:
@@ -115,6 +159,7 @@ class DensityResult(Result):
     @classmethod
     def layout(cls, ndim: int) -> dict[str, Stored]:
         number, axes = (float, ("row",)) if ndim == 1 else (complex, ("row", "column"))
+        wider = tuple(f"wider_{axis}" for axis in axes)
         return {
             "value": Stored(number, axes),
             **dict.fromkeys(("stderr_real", "stderr_imag"), Stored(float, axes, optional=True)),
@@ -125,7 +170,8 @@ class DensityResult(Result):
                 name: Stored(number, (axis, *axes), optional=True, in_text=name == "replicas")
                 for name, axis in _OTHER_FITS.items()
             },
-            "wider": Stored(number, tuple(f"wider_{axis}" for axis in axes), optional=True, in_text=False),
+            **dict.fromkeys(("wider", "debiased", "interior"), Stored(number, wider, optional=True, in_text=False)),
+            **{name: Stored(number, (axis, *wider), optional=True, in_text=False) for name, axis in _STACKS.items()},
             "wider_fock": Stored(int, ("wider_row", "mode"), optional=True, in_text=False),
         }
 
@@ -149,6 +195,11 @@ class DensityResult(Result):
             return "'value' holds NaN or infinity"
         if (self.wider is None) != (self.wider_fock is None) or len(set(getattr(self.wider, "shape", ()))) > 1:
             return "'wider' must be square, and come with 'wider_fock'"
+        present = [vars(self)[name] is not None for name in STATES[:-1]]
+        if any(present) and (
+            not all(present) or self.wider is None or len(vars(self)["responses"]) > len(vars(self)["deviations"])
+        ):
+            return f"{', '.join(STATES[:-1])} and wider must come together, with no more responses than deviations"
         if self.wider_fock is not None and not 0 <= self.wider_fock.min() <= self.wider_fock.max() < MAX_CUTOFF:
             return f"'wider_fock' holds photon numbers outside 0 to {MAX_CUTOFF - 1}"
         whole = self.cutoff**self.modes == len(self.fock)
@@ -156,12 +207,17 @@ class DensityResult(Result):
         return "" if in_order else "'fock' does not list every state below the cutoff, first mode slowest"
 
     def beside(self, state: State) -> tuple[Array, dict[str, Quantity]]:
-        exact = state.probabilities(self.cutoff) if self.diagonal else state.density(self.cutoff)
+        within = state.probabilities if self.diagonal else state.density
+        exact = within(self.cutoff)
         values = {name: quantity.value for name, quantity in all_quantities(exact, self.fock, self.diagonal).items()}
-        overlap = assessed(lambda rho: fidelity(rho, exact), self.fits(), self.provenance.records)
+        overlap = fidelity(self.value, exact)
         if self.method == "pattern":
             # For a pure state the fidelity is linear in the elements, whose correlations are not kept.
             bound = float(np.vdot(np.abs(exact), np.hypot(*self.errors())))
-            linear = not self.diagonal and is_pure(exact)
-            overlap = {name: without_error(quantity, bound if linear else None) for name, quantity in overlap.items()}
-        return exact, with_exact_values(self.derived, values) | overlap
+            overlap = without_error(overlap, bound if not self.diagonal and is_pure(exact) else None)
+        elif (estimate := self.estimate()) is not None:
+            levels = max(int(estimate.fock.max()) + 1, self.cutoff)
+            levels = levels if levels**self.modes <= LARGEST_SPECTRUM else self.cutoff
+            target = moved(within(levels), fock_basis(self.modes, levels), estimate.fock, self.diagonal)
+            overlap = replace(witnesses.fidelity(estimate, target), fitted=overlap.value, note=overlap.note)
+        return exact, with_exact_values(self.derived, values) | {"fidelity": overlap}

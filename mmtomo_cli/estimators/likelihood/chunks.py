@@ -14,16 +14,19 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.likelihood import powers
-from mmtomo_cli.estimators.likelihood.measurement import Adjoint, Measurement, Precision
+from mmtomo_cli.estimators.likelihood.measurement import Adjoint, Measurement
 from mmtomo_cli.estimators.likelihood.powers import TINY
 
 # From this many shots a setting, the sum in powers of X is the quicker one.
 _MANY_SHOTS = 12
+BIN_PHASE = 0.2
+"""A record is shared between its two nearest bins, and the model is averaged in the same way. That is free of bias,
+and moves an estimate by about (h k)²/27 of its error at frequency k. This is h·k at the highest."""
 
 
 @dataclass(frozen=True)
 class Shots:
-    """Single records: directions (2N, S), detected X flat with `count` a setting, and optional multiplicities.
+    """Single records: directions (2N, S), and detected X flat with `count` a setting.
 
     The model's amplitudes (d, S) are kept if they take no more room than X.
     """
@@ -31,12 +34,11 @@ class Shots:
     directions: Array
     count: Array
     x: Array
-    times: Array | None = None
     kept_amplitudes: Array | None = None
 
     @property
     def records(self) -> float:
-        return float(len(self.x) if self.times is None else self.times.sum())
+        return float(len(self.x))
 
     @property
     def setting(self) -> Array:
@@ -66,31 +68,23 @@ class Shots:
         shape = len(self.count), -1
         if self._in_powers(model):
             c, adjoint = model.coefficients(matrix, self.seen_by(model)[0])
-            weights = None if self.times is None else self.times.reshape(shape)
-            total, slope = powers.log_density_sum(c, self.x.reshape(shape), weights)
+            total, slope = powers.log_density_sum(c, self.x.reshape(shape))
             return total, adjoint(slope)
         phi, p, _, adjoint = self._densities(model, matrix)
-        times = 1.0 if self.times is None else self.times
-        ratio = times / p
+        ratio = 1 / p
         if self.shots == 1:
             slope = phi * ratio
         elif self.shots:
             slope = np.einsum("ksn,sn->ks", phi.reshape(len(phi), *shape), ratio.reshape(shape))
         else:
             slope = np.add.reduceat(phi * ratio, np.cumsum(self.count) - self.count, axis=1)
-        return float((times * np.log(p)).sum()), adjoint(slope)
+        return float(np.log(p).sum()), adjoint(slope)
 
-    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float, precision: Precision) -> Array:
+    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float) -> Array:
         """Columns G with G Gᵀ ≈ −∂² Σ log p / ∂M², from about `wanted` records."""
         phi, p, v, _ = self._densities(model, matrix)
-        times = np.ones(len(p)) if self.times is None else self.times
-        chosen, weight = _importance_sample(times, np.sqrt(np.einsum("kn,kn->n", phi, phi)) / p, wanted)
-        return model.gradients(v[:, self.setting[chosen]], phi[:, chosen] * (np.sqrt(weight) / p[chosen]), precision)
-
-    def halves(self, rng: np.random.Generator) -> tuple[Shots, Shots]:
-        """A random half of the records and the other half, each counted twice."""
-        times = 2.0 * rng.integers(2, size=len(self.x))
-        return replace(self, times=times), replace(self, times=2 - times)
+        chosen, weight = _importance_sample(np.ones(len(p)), np.sqrt(np.einsum("kn,kn->n", phi, phi)) / p, wanted)
+        return model.gradients(v[:, self.setting[chosen]], phi[:, chosen] * (np.sqrt(weight) / p[chosen]))
 
     def histograms(self, member: Array, width: float, shape: tuple[int, int], first: int) -> Array:
         """Counts (classes, bins) from bin `first` on, for the class `member` (S,) of each setting."""
@@ -149,24 +143,17 @@ class Bins:
         p = np.maximum(c.T @ self.phi, TINY)
         return float(np.vdot(self.counts, np.log(p))), adjoint(self.phi @ (self.counts / p).T)
 
-    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float, precision: Precision) -> Array:
+    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float) -> Array:
         p = np.maximum(model.coefficients(matrix, self.amplitudes)[0].T @ self.phi, TINY)
         chosen, weight = _importance_sample(self.counts.ravel(), (np.linalg.norm(self.phi, axis=0) / p).ravel(), wanted)
         setting, place = np.divmod(chosen, len(self.x))
-        return model.gradients(
-            self.amplitudes[:, setting], self.phi[:, place] * (np.sqrt(weight) / p[setting, place]), precision
-        )
+        return model.gradients(self.amplitudes[:, setting], self.phi[:, place] * (np.sqrt(weight) / p[setting, place]))
 
     def blur_cost(self, model: Measurement, matrix: Array) -> float:
         """The log-likelihood that binning X takes away, to lowest order: h²/12 of the Fisher information."""
         c, step = model.coefficients(matrix, self.amplitudes)[0].T, self.width / 2
         change = c @ (model.functions(self.x + step) - model.functions(self.x - step))
         return float(np.vdot(self.counts, (change / np.maximum(c @ self.phi, 1e-100)) ** 2) / 12)
-
-    def halves(self, rng: np.random.Generator) -> tuple[Bins, Bins]:
-        whole, rest = np.divmod(self.counts, 1)
-        counts = 2 * (rng.binomial(whole.astype(np.int64), 0.5) + rest * rng.integers(2, size=rest.shape))
-        return replace(self, counts=counts), replace(self, counts=2 * self.counts - counts)
 
     def histograms(self, member: Array, width: float, shape: tuple[int, int], first: int) -> Array:
         cell = member[:, None] * shape[1] + np.rint(self.x / width).astype(np.intp) - first
@@ -199,6 +186,11 @@ def shared_counts(row: Array, position: Array, share: Array | float, shape: tupl
     index, upper = below.astype(np.intp) + row * shape[1], share * (position - below)
     size = math.prod(shape)
     return (np.bincount(index, share - upper, size) + np.bincount(index + 1, upper, size)).reshape(shape)
+
+
+def bin_width(photons: int) -> float:
+    """h, for states of up to this many photons."""
+    return BIN_PHASE / (2 * math.sqrt(2 * photons + 1))
 
 
 def bin_functions(model: Measurement, x: Array, width: float) -> Array:

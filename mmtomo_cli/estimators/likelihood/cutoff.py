@@ -7,18 +7,15 @@ new basis state brings about two parameters for each large eigenvalue of ρ, and
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.likelihood.basis import basis_size, joined, truncated_basis
-from mmtomo_cli.estimators.likelihood.search import ROUGH_PASSES, Likelihood, Optimum
+from mmtomo_cli.estimators.likelihood.search import ROUGH, Likelihood, Optimum, Progress
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_ML_STATES
 from mmtomo_cli.summaries.contract import Facts
-
-Progress = Callable[[str, int, int], None]
 
 # What the automatic choice may try without being asked: basis states, and rows of the result.
 _MOST_STATES, _MOST_ROWS = 170, 4096
@@ -30,9 +27,9 @@ _FAINT = 30
 
 @dataclass(frozen=True)
 class Wider:
-    """A rough fit in a larger basis, the log-likelihood that it gains, and whether that is more than noise."""
+    """The fit in a larger basis, the log-likelihood that it gains, and whether that is more than noise."""
 
-    basis: Array
+    likelihood: Likelihood
     rho: Array
     gain: float
     better: bool
@@ -49,9 +46,14 @@ def candidates(facts: Facts) -> list[tuple[int, int]]:
     found, cutoff = list[tuple[int, int]](), 2
     while not found or _affordable(modes, cutoff, _photons(modes, cutoff)):
         found.append((cutoff, _photons(modes, cutoff)))
-        cutoff += 1 + (cutoff // 8 if modes == 1 else 0)
+        cutoff += _step(modes, cutoff)
     too_small = sum(cutoff < mean + math.sqrt(mean) for cutoff, _ in found)
     return found[max(min(too_small, len(found) - 3), 0) :]
+
+
+def _step(modes: int, cutoff: int) -> int:
+    """The levels that one step adds. A bright state's tail spreads over more, and for one mode they are cheap."""
+    return 1 + (cutoff // 8 if modes == 1 else 0)
 
 
 def _photons(modes: int, cutoff: int) -> int:
@@ -70,14 +72,14 @@ def choose(
     """The likelihood at the chosen bounds, a start for its search, and the fit at the next bounds.
 
     The bounds rise until two steps together gain no more than noise; two, since a state may have every other level
-    empty. The first of those steps is kept as a margin, and the second is the check.
+    empty. The first of those steps is kept as a margin, and the second is the basis of the errors.
     """
     fits: list[tuple[Likelihood, Optimum]] = []
     for done, (cutoff, photons) in enumerate(bounds):
         progress("cutoffs tried", done, len(bounds))
         likelihood = records.in_basis(truncated_basis(records.model.modes, cutoff, photons))
         start = likelihood.start(fits[-1][1].rho, fits[-1][0].model.basis) if fits else likelihood.start()
-        fits = [*fits[-2:], (likelihood, likelihood.explore(start))]
+        fits = [*fits[-2:], (likelihood, likelihood.maximise(start, ROUGH))]
         added, gain = (
             likelihood.model.size - fits[0][0].model.size,
             fits[-1][1].log_likelihood - fits[0][1].log_likelihood,
@@ -89,32 +91,29 @@ def choose(
     (chosen, fit), (widest, check) = fits[-2:]
     gain = check.log_likelihood - fit.log_likelihood
     better = not settled and gain > _enough(chosen, fit.rho, widest.model.size)
-    return chosen, chosen.start(fit.rho), Wider(widest.model.basis, check.rho, gain, better)
+    return chosen, chosen.start(fit.rho), Wider(widest, check.rho, gain, better)
 
 
-def check(likelihood: Likelihood, optimum: Optimum, progress: Progress, *, thorough: bool) -> Wider | None:
-    """The fit with two more levels, if there is room for one. Unless `thorough`, it ends once its outcome is clear."""
+def check(likelihood: Likelihood, optimum: Optimum, progress: Progress) -> Wider | None:
+    """The fit at a cutoff two steps higher, if there is room for one."""
     basis = _wider_basis(likelihood, optimum.rho)
     if len(basis) == likelihood.model.size:
         return None
-    goal, steps = optimum.log_likelihood + _enough(likelihood, optimum.rho, len(basis)), 0
-
-    def decided(reached: float, last_gain: float) -> bool:
-        nonlocal steps
-        progress("passes at a larger cutoff", steps, ROUGH_PASSES)
-        steps += 5
-        # Gains shrink about geometrically, so little more than a few times the last one is still to come.
-        return not thorough and not goal - 4 * last_gain < reached < goal
-
     wider = likelihood.in_basis(basis)
-    found = wider.explore(wider.start(optimum.rho, likelihood.model.basis), decided=decided)
-    return Wider(basis, found.rho, found.log_likelihood - optimum.log_likelihood, found.log_likelihood > goal)
+    found = wider.maximise(
+        wider.start(optimum.rho, likelihood.model.basis),
+        ROUGH,
+        report=lambda done: progress("parts of the fit at a larger cutoff", int(100 * done), 100),
+    )
+    gain = found.log_likelihood - optimum.log_likelihood
+    return Wider(wider, found.rho, gain, gain > _enough(likelihood, optimum.rho, len(basis)))
 
 
 def _wider_basis(likelihood: Likelihood, rho: Array) -> Array:
-    """The basis with two more levels in each mode, up to two photons above the highest shell that matters."""
+    """The basis with two more steps in each mode, up to two photons above the highest shell that matters."""
     model = likelihood.model
-    cutoff = min(int(model.basis.max()) + 3, MAX_CUTOFF)
+    cutoff = int(model.basis.max()) + 1
+    cutoff = min(cutoff + 2 * _step(model.modes, cutoff), MAX_CUTOFF)
     beyond = np.cumsum(np.bincount(model.shell, np.diag(rho).real)[::-1])[::-1]
     photons = max(int((beyond * likelihood.records > _FAINT).sum()) + 1, cutoff - 1)
     if model.modes > 1:

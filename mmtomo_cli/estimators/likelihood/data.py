@@ -11,13 +11,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging import sweep
-from mmtomo_cli.estimators.likelihood.chunks import Bins, Chunk, Shots, shared_counts
+from mmtomo_cli.estimators.likelihood.chunks import BIN_PHASE, Bins, Chunk, Shots, bin_width, shared_counts
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.summaries.contract import Block, Facts, Summary, batches
 
-# A record is shared between its two nearest bins, and the model is averaged in the same way. That is free
-# of bias, and moves an estimate by about (h k)²/27 of its error at frequency k. This is h·k at the highest.
-_BIN_PHASE = 0.2
 _NEVER_BINNED = 20_000
 # Sizes that keep a chunk's arrays in the processor's cache.
 _CHUNK_AMPLITUDES = 1 << 15
@@ -44,12 +41,12 @@ class LikelihoodData:
 
     def __init__(self, facts: Facts, photons: int, states: int, most_photons: int) -> None:
         self.facts, self._states, self._most_photons = facts, states, most_photons
-        self._width = _BIN_PHASE / (2 * math.sqrt(2 * photons + 1))
+        self._width = bin_width(photons)
         bins = 2 * facts.largest * facts.detector.gain / self._width
         self._binned = facts.records > _NEVER_BINNED and facts.shots > bins
         self._nodes = 0
         if facts.modes == 1 and not facts.phase_averaged and not self._binned and facts.records > _NEVER_BINNED:
-            nodes = math.ceil(np.pi * max(photons, 8) / _BIN_PHASE)
+            nodes = math.ceil(np.pi * max(photons, 8) / BIN_PHASE)
             self._nodes = nodes if nodes * bins < min(30 * facts.records, _LARGEST_TABLE) else 0
         self.needs_groups = not self._nodes
         shots = 16.0 * facts.records + (32.0 * facts.modes + 16) * facts.settings

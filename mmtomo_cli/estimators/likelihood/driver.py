@@ -1,40 +1,39 @@
-"""From the records to a density-matrix result: the fit, its checks, its replicas and its systematic shifts."""
+"""From the records to a density-matrix result: the fit, its checks and its errors."""
 
 from __future__ import annotations
 
-import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Variation
 from mmtomo_cli.errors import UsageError
+from mmtomo_cli.estimators.density.estimate import CHOOSING, STATES, Estimate
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.likelihood import cutoff as cutoffs
 from mmtomo_cli.estimators.likelihood import determination
 from mmtomo_cli.estimators.likelihood.basis import basis_size, truncated_basis
 from mmtomo_cli.estimators.likelihood.chunks import Bins
 from mmtomo_cli.estimators.likelihood.data import Gathered, LikelihoodData
+from mmtomo_cli.estimators.likelihood.debiasing import debiased
 from mmtomo_cli.estimators.likelihood.findings import Findings
 from mmtomo_cli.estimators.likelihood.goodness import goodness_of_fit
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
-from mmtomo_cli.estimators.likelihood.replicas import pair_maker
-from mmtomo_cli.estimators.likelihood.search import Likelihood, Mapper, Optimum
+from mmtomo_cli.estimators.likelihood.search import MOST_PASSES, Likelihood, Mapper, Optimum
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.oscillator import fock_basis, moved
 from mmtomo_cli.limits import MAX_ML_PHOTONS, MAX_ML_STATES
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Settings
+from mmtomo_cli.states.measures import square_root
 from mmtomo_cli.summaries.contract import Facts
-
-_DEFAULT_PASSES = 20_000
-# A fit under a shifted calibration may leave this gap for each root of a record: a thousandth of the gradient's noise.
-_SHIFTED_GAP = 1e-3
 
 
 class Engine(Protocol):
-    """What the search needs of a prepared run. `local` maps on threads; `remote` may be a cluster."""
+    """What the search needs of a prepared run. `local` maps on threads."""
 
     @property
     def facts(self) -> Facts: ...
@@ -45,8 +44,7 @@ class Engine(Protocol):
     @property
     def local(self) -> Mapper: ...
 
-    @property
-    def remote(self) -> Mapper: ...
+    def large_matrices(self) -> AbstractContextManager[Any]: ...
 
     def complete(self, estimator: LikelihoodData, /) -> Gathered: ...
 
@@ -59,6 +57,7 @@ class Request:
 
     bounds: tuple[int, int] | None
     diagonal: bool
+    errors: bool
     replicas: int
     seed: int
     tolerance: float | None
@@ -85,32 +84,30 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     check_likelihood_size(facts.modes, cutoff, model.photons, diagonal=request.diagonal, replicas=request.replicas)
 
     # A tenth of a unit of log-likelihood, and less for small data sets, whose optimum is flat.
-    tolerance, passes = request.tolerance or min(0.1, 1e-6 * facts.records), request.passes or _DEFAULT_PASSES
+    tolerance, passes = request.tolerance or min(0.1, 1e-6 * facts.records), request.passes or MOST_PASSES
     optimum = likelihood.maximise(
         start, tolerance, passes, lambda done: engine.progress("parts of the fit", int(100 * done), 100)
     )
     converged = optimum.gap <= tolerance
     if wider is None and converged:
-        wider = cutoffs.check(likelihood, optimum, engine.progress, thorough=request.replicas > 0)
-    directions = determination.open_directions(model, engine.settings, likelihood.records)
+        wider = cutoffs.check(likelihood, optimum, engine.progress)
     fit = goodness_of_fit(likelihood, optimum.rho, engine.settings, gathered)
-    pairs, unfinished = _pairs(engine, likelihood, optimum.rho, request)
-    missing, alternatives = sum(map(len, directions.values())), None
-    findings = Findings(model, optimum, converged, not request.bounds, wider, missing, unfinished, fit)
-    # A misfit presses the state against the edge of the physical ones, which pins it for the wrong reason.
-    if converged and not findings.poor:
-        alternatives = determination.alternatives(likelihood, optimum.rho, directions, request.diagonal)
-        findings = replace(findings, pinned=alternatives is None)
+    missing = determination.open_parameters(model, engine.settings, likelihood.records)
+    findings = Findings(model, optimum, converged, not request.bounds, wider, missing, fit)
 
     fock = fock_basis(facts.modes, cutoff)
-    states = {"value": optimum.rho, "alternatives": alternatives, "varied": _varied(likelihood, optimum.rho, passes)}
-    if pairs is not None:
-        states |= {"replicas": pairs[:, 0], "complements": pairs[:, 1]}
-    arrays: dict[str, Any] = {
-        name: _written(rho, model.basis, fock, request.diagonal) for name, rho in states.items() if rho is not None
-    }
-    if pairs is not None and wider is not None:
-        arrays |= {"wider": np.diag(wider.rho).real if request.diagonal else wider.rho, "wider_fock": wider.basis}
+    rho = np.diag(optimum.rho).real if request.diagonal else optimum.rho
+    states, arrays = {"value": rho}, dict[str, Any]()
+    if request.errors:
+        generous, centre = (wider.likelihood, wider.rho) if wider else (likelihood, optimum.rho)
+        with engine.large_matrices():
+            estimate = debiased(generous, centre, request.seed, request.replicas, engine.progress)
+        estimate = estimate.diagonals() if request.diagonal else estimate
+        states |= _other_fits(rho, model.basis, estimate, request.replicas)
+        arrays = {name: vars(estimate)[name] for name in STATES} | {"responses": estimate.responses[:CHOOSING]}
+        arrays |= {"wider": np.diag(centre).real if request.diagonal else centre, "wider_fock": estimate.fock}
+        findings = replace(findings, largest_error=float(np.max(np.std(estimate.deviations, axis=0))))
+    arrays |= {name: moved(each, model.basis, fock, request.diagonal) for name, each in states.items()}
     chosen = {} if request.bounds else {"cutoff": cutoff} | ({"max_photons": model.photons} if facts.modes > 2 else {})
     made = Provenance(records=facts.records, options=chosen, notes=findings.notes(), warnings=findings.warnings())
     result = DensityResult(stderr_real=None, stderr_imag=None, fock=fock, method="ml", provenance=made, **arrays)
@@ -141,43 +138,23 @@ def _gather(engine: Engine, bounds: list[tuple[int, int]]) -> Gathered:
     return engine.complete(gather)
 
 
-def _pairs(engine: Engine, likelihood: Likelihood, rho: Array, request: Request) -> tuple[Array | None, int]:
-    """The replicas with their complements (B, 2, d, d), and how many of those fits did not converge."""
-    if not request.replicas:
-        return None, 0
-    engine.progress("bootstrap fits", 0, request.replicas)
-    maker, batches = pair_maker(likelihood, rho, request.seed, request.replicas)
-    pairs, unfinished = [], 0
-    for batch, (states, failed) in zip(batches, engine.remote(maker, batches), strict=True):
-        pairs.append(states)
-        unfinished += failed
-        engine.progress("bootstrap fits", batch.stop, request.replicas)
-    return np.concatenate(pairs), unfinished
+def _other_fits(rho: Array, basis: Array, estimate: Estimate, replicas: int) -> dict[str, Array]:
+    """The `varied`, `replicas` and `complements` of a result, in the basis of the fit ρ. No error rests on them."""
+    diagonal, found = rho.ndim == 1, {}
 
+    def physical(state: Array) -> Array:
+        if diagonal:
+            return np.asarray(state.clip(0) / state.clip(0).sum())
+        root = square_root(state)
+        return np.asarray(root @ root.conj().T / np.linalg.norm(root) ** 2)
 
-def _varied(likelihood: Likelihood, rho: Array, passes: int) -> Array | None:
-    """The fits (V, d, d) under each shifted calibration.
-
-    X is stretched rather than shrunk. That adds noise, so positivity cannot hide the change.
-    """
-    model, fits = likelihood.model, []
-    for variation in model.detector.variations():
-        stretch = max(variation.scale, 1 / variation.scale)
-        shifted = likelihood.under(Measurement(model.basis, variation.detector, model.phase_averaged), stretch)
-        noise = math.sqrt(likelihood.records)
-        fits.append(shifted.maximise(shifted.start(rho, slack=0.3 * noise), _SHIFTED_GAP * noise, passes).rho)
-    return np.array(fits) if fits else None
-
-
-def _written(states: Array, basis: Array, fock: Array, diagonal: bool) -> Array:
-    """States (…, d, d) in the full product basis: matrices, or their diagonals."""
-    if not diagonal:
-        return moved(states, basis, fock)
-    probabilities = np.zeros((*states.shape[:-2], len(fock)))
-    probabilities[..., np.ravel_multi_index(tuple(basis.T), tuple(fock[-1] + 1))] = np.einsum(
-        "...ii->...i", states
-    ).real
-    return probabilities
+    if estimate.shifts is not None:
+        found["varied"] = rho + moved(estimate.shifts, estimate.fock, basis, diagonal) / Variation.to_error
+    if replicas:
+        changes = moved(estimate.responses[:replicas], estimate.fock, basis, diagonal)
+        found["replicas"] = np.array([physical(rho + change) for change in changes])
+        found["complements"] = np.array([physical(rho - change) for change in changes])
+    return found
 
 
 def _figures(likelihood: Likelihood, optimum: Optimum, findings: Findings) -> dict[str, Quantity]:

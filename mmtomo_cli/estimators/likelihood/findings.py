@@ -1,5 +1,6 @@
 """What the checks of a fit found, in words: notes, warnings, and the reason to withhold verdicts."""
 
+import math
 from dataclasses import dataclass
 
 from mmtomo_cli.estimators.likelihood.cutoff import Wider
@@ -7,15 +8,15 @@ from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.estimators.likelihood.search import Optimum
 from mmtomo_cli.inference.thresholds import FAULT_BELOW
 
-# A few unfinished replicas are still near their optimum, and change no error noticeably.
-_UNFINISHED_ALLOWED = 2
+# An element with this error may lie anywhere in its physical range, within a few errors.
+_UNDETERMINED = 0.2
 
 
 @dataclass(frozen=True)
 class Findings:
-    """missing: parameters that the settings leave open. pinned: whether positivity was found to fix them.
+    """missing: parameters that the settings leave open. fit: χ², its degrees of freedom and its p-value.
 
-    unfinished: replicas that did not converge. fit: χ², its degrees of freedom and its p-value.
+    largest_error: of any element of ρ, where errors were asked for.
     """
 
     model: Measurement
@@ -24,9 +25,8 @@ class Findings:
     automatic: bool
     wider: Wider | None
     missing: int
-    unfinished: int
     fit: tuple[float, int, float]
-    pinned: bool = False
+    largest_error: float = math.inf
 
     def notes(self) -> tuple[str, ...]:
         found, total = [], f" and at most {self.model.photons} photons in all" if self._bounded_in_all else ""
@@ -34,8 +34,8 @@ class Findings:
             found.append(f"cutoff {self._cutoff}{total}, chosen from the likelihood; set another with --cutoff")
         if self.wider is None and self.converged:
             found.append("the basis is too large to be checked against a larger one")
-        if self.missing and self.pinned:
-            found.append(f"{self._left_open} open, but for this state positivity fixes them")
+        if self.missing and not self._loose:
+            found.append(f"{self._left_open} open, but positivity bounds them, and the errors allow for that")
         return tuple(found)
 
     def warnings(self) -> tuple[str, ...]:
@@ -52,10 +52,6 @@ class Findings:
                 f"the state reaches beyond the cutoff: a larger one raises the log-likelihood by "
                 f"{self.wider.gain:,.0f} or more, so these values are biased; {remedy}"
             )
-        if self.unfinished > _UNFINISHED_ALLOWED:
-            found.append(
-                f"{self.unfinished} bootstrap fits did not converge, so the errors may be too small; lower --cutoff"
-            )
         if self._loose:
             found.append(
                 f"{self._left_open} undetermined, so other states may fit as well as this one; measure more settings"
@@ -70,8 +66,9 @@ class Findings:
     def doubt(self) -> str:
         """Why no verdict can rest on this fit, if there is a reason."""
         reasons = {
-            "the fit did not converge": not self.converged or self.unfinished > _UNFINISHED_ALLOWED,
+            "the fit did not converge": not self.converged,
             "the best state fits the data poorly": self.poor,
+            "the state reaches beyond the cutoff; raise --cutoff": bool(self.wider and self.wider.better),
             "the settings do not determine the state": self._loose,
             "the cutoff could not be checked against a larger one": self.wider is None,
         }
@@ -84,7 +81,8 @@ class Findings:
 
     @property
     def _loose(self) -> bool:
-        return bool(self.missing) and not self.pinned
+        # A misfit presses the state against the edge of the physical ones, which pins it for the wrong reason.
+        return bool(self.missing) and (self.largest_error > _UNDETERMINED or self.poor)
 
     @property
     def _cutoff(self) -> int:

@@ -83,17 +83,22 @@ class Measurement:
         target, source, factor = self._shifts
         return _gather(source, gradient.ravel()[target] * factor, self.size)
 
+    def packed_from_moments(self, gradients: Array) -> Array:
+        """`from_moments` for each column of the packed gradients (P, S)."""
+        if self.modes == 1:
+            return gradients
+        from scipy.sparse import csr_array
+
+        target, source, factor = self._shifts
+        matrix, step = csr_array((factor, (source, target))), self.size + 1 if self.phase_averaged else 1
+        return np.asarray(matrix[::step, ::step] @ gradients)
+
     def to_moments(self, gradient: Array) -> Array:
         """The inverse of `from_moments`: the same sum with alternating signs."""
         if self.modes == 1:
             return gradient
         signs = (-1.0) ** self.shell[:, None]
         return signs * self.from_moments(signs * gradient)
-
-    def state_of(self, matrix: Array) -> Array:
-        """The inverse of `moments`, likewise."""
-        signs = (-1.0) ** self.shell[:, None]
-        return signs * self.moments(signs * matrix)
 
     def amplitudes(self, r: Array) -> Array:
         """v_m = √(|m|!/m!) z^m (d, S), with the unequal loss in z."""

@@ -31,8 +31,8 @@ def _coefficients(terms: int) -> Array:
     return table
 
 
-def log_density_sum(c: Array, x: Array, times: Array | None) -> tuple[float, Array]:
-    """Σ times · log p for c (k, S) and X (S, shots), and its gradient (k, S) in c."""
+def log_density_sum(c: Array, x: Array) -> tuple[float, Array]:
+    """Σ log p for c (k, S) and X (S, shots), and its gradient (k, S) in c."""
     table = _coefficients(len(c))
     groups = (c.T @ table).reshape(len(x), -1, _LOW)
     low = np.empty((_LOW, *x.shape))
@@ -46,11 +46,10 @@ def log_density_sum(c: Array, x: Array, times: Array | None) -> tuple[float, Arr
         polynomial *= stride
         polynomial += part
     np.maximum(polynomial, math.sqrt(TINY), out=polynomial)
-    np.divide(1.0 if times is None else times, polynomial, out=parts[0])
+    np.divide(1.0, polynomial, out=parts[0])
     for group in range(1, len(parts)):
         np.multiply(parts[group - 1], stride, out=parts[group])
     sums = parts.transpose(1, 0, 2) @ low.transpose(1, 2, 0)
     logarithm = np.log(polynomial, out=polynomial)
     logarithm -= low[2]
-    total = logarithm.sum() if times is None else np.vdot(times, logarithm)
-    return float(total), table @ sums.reshape(len(x), -1).T
+    return float(logarithm.sum()), table @ sums.reshape(len(x), -1).T

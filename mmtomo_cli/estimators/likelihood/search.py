@@ -7,7 +7,7 @@ n (λ_max(R) − 1). The search stops on that bound.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,20 +15,22 @@ from typing import Any
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Variation
 from mmtomo_cli.estimators.likelihood.chunks import Chunk
-from mmtomo_cli.estimators.likelihood.measurement import Measurement, Precision
+from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.kernels import positive
 from mmtomo_cli.kernels.oscillator import moved
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Progress = Callable[[str, int, int], None]
 
 # 64 basis states, whose Hessian takes 130 MB.
-MOST_HESSIAN_PARAMETERS = 4200
-# Records sampled for the Hessian; this many make it good to about a fifth.
-_ROWS_PER_PARAMETER = 25
-# A rough search ends when five steps gain less log-likelihood than this.
-_SETTLED = 0.2
-ROUGH_PASSES = 300
+_MOST_HESSIAN_PARAMETERS = 4200
+ROWS_PER_PARAMETER = 25
+"""Terms sampled for a Hessian or for the Fisher information. So many make it good to about a fifth."""
+ROUGH = 1.0
+"""The tolerance of fits that are only compared. Noise alone gains as much from two more parameters."""
+MOST_PASSES = 20_000
 # Where a pass takes longer than this, in nanoseconds, the search starts on one chunk in `_SHARE`.
 _DEAR, _SHARE = 3e7, 8
 
@@ -77,6 +79,15 @@ class Likelihood:
         """The same records and detector, for states in another basis."""
         return self.under(Measurement(basis, self.model.detector, self.model.phase_averaged))
 
+    def varied(self) -> Iterator[tuple[Variation, Likelihood]]:
+        """The same records under each shifted calibration."""
+        model = self.model
+        for variation in model.detector.variations():
+            yield (
+                variation,
+                self.under(Measurement(model.basis, variation.detector, model.phase_averaged), variation.scale),
+            )
+
     def __call__(self, rho: Array) -> tuple[float, Array]:
         """tr ρ − mean log p, whose minimum has unit trace, and its gradient 1 − R."""
         matrix = self.model.moments(rho)
@@ -103,10 +114,10 @@ class Likelihood:
         if self.cost < _DEAR or len(self.chunks) < 2 * _SHARE:
             return flat
         part = replace(self, chunks=self.chunks[_SHARE // 2 :: _SHARE])
-        return self.start(part.explore(flat, settled=10 * _SETTLED).rho, slack=10 * _SHARE)
+        return self.start(part.maximise(flat, math.sqrt(part.records)).rho, slack=10 * _SHARE)
 
     def maximise(
-        self, start: Array, tolerance: float, limit: int, report: Callable[[float], None] | None = None
+        self, start: Array, tolerance: float, limit: int = MOST_PASSES, report: Callable[[float], None] | None = None
     ) -> Optimum:
         """The optimum to within `tolerance` in log-likelihood, in at most `limit` passes over the records.
 
@@ -122,7 +133,7 @@ class Likelihood:
             return False
 
         rho, passes, left, parameters = start, 0, np.inf, self.model.parameters
-        if parameters <= MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
+        if parameters <= _MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
             rho, passes, left = self._newton(rho, goal, limit, watch)
         if left > 0.9 * goal and passes < limit:
             found = positive.minimise(self, rho, 0.9 * goal, limit - passes, watch)
@@ -132,42 +143,19 @@ class Likelihood:
         gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
         return Optimum(rho, self.records * (1 - value), gap, passes)
 
-    def explore(
-        self,
-        start: Array,
-        *,
-        settled: float = _SETTLED,
-        tilt: Array | None = None,
-        decided: Callable[[float, float], bool] | None = None,
-    ) -> Optimum:
-        """A rough optimum, good to a small part of its statistical error. Its gap is not known.
+    def interior(self, rho: Array, barrier: float) -> Array:
+        """The state that maximises the log-likelihood plus `barrier` · log det ρ, from the optimum ρ."""
+        start, weight = self.start(rho, slack=self.model.size), barrier / self.records
+        found = positive.minimise(self, start, ROUGH / self.records, MOST_PASSES, barrier=weight).rho
+        return np.asarray(found / np.trace(found).real)
 
-        tilt: A, to maximise the log-likelihood plus tr(A ρ). decided: given the log-likelihood and what the last five
-        steps added to it, whether to stop early.
-        """
-        slope, heard = np.zeros_like(start) if tilt is None else tilt / self.records, [-math.inf] * 2
-
-        def tilted(rho: Array) -> tuple[float, Array]:
-            value, gradient = self(rho)
-            return value - np.vdot(slope, rho).real, gradient - slope
-
-        def watch(value: float, left: float) -> bool:
-            heard.append(self.records * (1 - value))
-            # The first steps only find the scale, so they may gain little however far the optimum is.
-            gain = heard[-1] - heard[-2] if len(heard) > 4 else math.inf
-            return gain < settled or bool(decided and decided(heard[-1], gain))
-
-        found = positive.minimise(tilted, start, 1e-3 * settled / math.sqrt(self.records), ROUGH_PASSES, watch)
-        rho = found.rho / np.trace(found.rho).real
-        return Optimum(rho, self.records * (1 - found.value), math.nan, found.evaluations)
-
-    def hessian(self, rho: Array, precision: Precision, effort: float = 1.0) -> Array:
+    def _hessian(self, rho: Array, effort: float) -> Array:
         """The Hessian (P, P) of the objective in the packed M, from a sample of the records."""
         matrix = self.model.moments(rho)
-        share = effort * max(_ROWS_PER_PARAMETER * self.model.parameters, 10_000) / self.records
+        share = effort * max(ROWS_PER_PARAMETER * self.model.parameters, 10_000) / self.records
 
         def product(chunks: list[Chunk]) -> Array:
-            rows = [chunk.curvature_rows(self.model, matrix, share * chunk.records, precision) for chunk in chunks]
+            rows = [chunk.curvature_rows(self.model, matrix, share * chunk.records) for chunk in chunks]
             joined = np.hstack(rows) if len(rows) > 1 else rows[0]
             return (joined @ joined.T).astype(float, copy=False)
 
@@ -184,7 +172,7 @@ class Likelihood:
         while passes < limit and stalls < 3 and (left := positive.residual(rho, gradient)) > 0.9 * goal:
             watch(value, left)
             if curvature is None:
-                curvature = self.hessian(rho, np.float32, 1 / 3 if left > 0.1 else 1)
+                curvature = self._hessian(rho, 1 / 3 if left > 0.1 else 1)
                 # Single precision may leave it slightly indefinite where the data say nothing.
                 curvature += np.diag(1e-6 * np.diag(curvature) + 1e-12)
             target = self._solve_model(rho, gradient, curvature, max(0.02 * min(left, 1), 0.3 * goal))

@@ -19,8 +19,8 @@ class QuasiResult(Result):
 
     On a plane, `value`, `stderr` and `exact` have shape (im, re), `alpha` (im, re, mode), and `labels`
     names the two axes. At listed points they have shape (point,) and (point, mode), and `re` and `im`
-    are None. `stderr` is NaN where no error is known. `low` and `high` bound 68% intervals that allow for the bias of
-    maximum likelihood.
+    are None. `stderr` is NaN where no error is known. For maximum likelihood, `value` is that of the most
+    likely state, `stderr` holds its bias too, and `low` and `high` bound the 68% interval about the unbiased value.
     """
 
     FORMAT = "mmtomo-quasi"

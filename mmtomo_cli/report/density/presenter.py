@@ -53,7 +53,7 @@ class DensityPresenter(Presenter[DensityResult]):
         return found
 
     def entanglement(self) -> Quantity:
-        advice = "this result holds no test of it; --method ml --bootstrap 50 gives one"
+        advice = "this result holds no test of it; --method ml gives one"
         return self.result.derived.get("entangled_p", Quantity(np.asarray(np.nan), note=advice))
 
     def headlines(self) -> list[Fact]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
+from mmtomo_cli.inference.result import Quantity, or_nan
 from mmtomo_cli.report.figures import (
     BLUE,
     EXACT_MARK,
@@ -25,7 +26,7 @@ from mmtomo_cli.report.figures import (
 )
 from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
 from mmtomo_cli.report.terminal import printable
-from mmtomo_cli.report.verdicts import NO_VERDICT, deviations, is_shown, total_errors
+from mmtomo_cli.report.verdicts import NO_VERDICT, combined, deviations, is_shown, total_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +89,11 @@ def _caption(result: QuasiResult) -> tuple[str, tuple[int, ...] | None]:
     if not is_shown(p):
         return f"{name}: negativity {'not judged' if np.isnan(p.value) else 'not shown'}", None
     at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
-    lowest = measured(result.value[at], total_errors(result)[0][at]).replace("-", "−")
+    minimum = result.derived.get(
+        "minimum", Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
+    )
+    errors = (or_nan(error, minimum.value) for error in (minimum.stderr, minimum.systematic))
+    lowest = measured(float(minimum.value), float(combined(*errors))).replace("-", "−")
     return f"{name}: negativity shown\nminimum {lowest}", at
 
 

@@ -111,7 +111,7 @@ def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[d
         beside = {key: vars(result)[key] for key in ("exact", "systematic", "low", "high")}
         here = Quantity(result.value, result.stderr, **beside).take(at)
         extremes[name] = scalars.get(name, here)
-        if extremes[name].value != here.value:
+        if here.value not in (extremes[name].value, extremes[name].fitted):
             continue
         if result.re is None or result.im is None:
             places[name] = f" at α = {point_text(result.alpha[at])}"
