@@ -33,28 +33,27 @@ def residual(rho: Array, gradient: Array) -> float:
     return float(max(-np.linalg.eigvalsh(gradient)[0], 0) + abs(np.vdot(gradient, rho).real))
 
 
+def with_barrier(objective: Objective, rho: Array, barrier: float) -> tuple[float, Array, Array]:
+    """The objective less `barrier` · log det ρ, its gradient, and the gradient of the objective alone."""
+    value, gradient = objective(rho)
+    if not barrier:
+        return value, gradient, gradient
+    return value - barrier * np.linalg.slogdet(rho)[1], gradient - barrier * np.linalg.inv(rho), gradient
+
+
 def minimise(
     objective: Objective, start: Array, tolerance: float, limit: int, watch: Watch | None = None, barrier: float = 0.0
 ) -> Minimum:
     """Descend from `start` until the residual is within tolerance or `limit` evaluations are spent.
 
-    barrier: μ, to minimise the objective less μ log det ρ.
+    barrier: as in `with_barrier`.
     """
     size = len(start)
 
-    def evaluate(factor: Array) -> tuple[Array, float, Array, Array]:
-        """ρ, the value and its gradient in ρ, and the gradient of the objective alone."""
-        rho = factor @ factor.conj().T
-        value, pressure = objective(rho)
-        if not barrier:
-            return rho, value, pressure, pressure
-        inverse = np.linalg.inv(factor)
-        value -= 2 * barrier * np.linalg.slogdet(factor)[1]
-        return rho, value, pressure - barrier * inverse.conj().T @ inverse, pressure
-
     # A column of T that is exactly zero could never grow.
     factor = np.linalg.cholesky(start + min(tolerance, 1e-6) / size * np.eye(size)) + 0j
-    rho, value, gradient, pressure = evaluate(factor)
+    rho = factor @ factor.conj().T
+    value, gradient, pressure = with_barrier(objective, rho, barrier)
     slope = 2 * gradient @ factor
     history = _History(2 * size * size)
     spent, steps = 1, 0
@@ -68,7 +67,8 @@ def minimise(
         descent, length = np.vdot(slope, direction).real, 1.0
         while True:
             trial = factor + length * direction
-            new_rho, new_value, new_gradient, pressure = evaluate(trial)
+            new_rho = trial @ trial.conj().T
+            new_value, new_gradient, pressure = with_barrier(objective, new_rho, barrier)
             new_slope = 2 * new_gradient @ trial
             spent += 1
             change = new_value - value

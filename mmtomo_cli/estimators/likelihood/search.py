@@ -132,22 +132,29 @@ class Likelihood:
                 report(done)
             return False
 
-        rho, passes, left, parameters = start, 0, np.inf, self.model.parameters
-        if parameters <= _MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
-            rho, passes, left = self._newton(rho, goal, limit, watch)
-        if left > 0.9 * goal and passes < limit:
-            found = positive.minimise(self, rho, 0.9 * goal, limit - passes, watch)
-            rho, passes = found.rho, passes + found.evaluations
-        rho = (rho + rho.conj().T) / (2 * np.trace(rho).real)
+        rho, passes = self._descend(start, goal, limit, watch)
         value, gradient = self(rho)
         gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
         return Optimum(rho, self.records * (1 - value), gap, passes)
 
     def interior(self, rho: Array, barrier: float) -> Array:
         """The state that maximises the log-likelihood plus `barrier` · log det ρ, from the optimum ρ."""
-        start, weight = self.start(rho, slack=self.model.size), barrier / self.records
-        found = positive.minimise(self, start, ROUGH / self.records, MOST_PASSES, barrier=weight).rho
-        return np.asarray(found / np.trace(found).real)
+        # The barrier itself costs `barrier` · d of log-likelihood, so there is no call for a closer search.
+        cost = barrier * self.model.size
+        start = self.start(rho, slack=cost)
+        return self._descend(start, cost / self.records, MOST_PASSES, lambda *_: False, barrier / self.records)[0]
+
+    def _descend(
+        self, rho: Array, goal: float, limit: int, watch: positive.Watch, barrier: float = 0.0
+    ) -> tuple[Array, int]:
+        """The state at which the bound for each record is within `goal`, and the passes that it took."""
+        passes, left, parameters = 0, np.inf, self.model.parameters
+        if parameters <= _MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
+            rho, passes, left = self._newton(rho, goal, limit, watch, barrier)
+        if left > 0.9 * goal and passes < limit:
+            found = positive.minimise(self, rho, 0.9 * goal, limit - passes, watch, barrier)
+            rho, passes = found.rho, passes + found.evaluations
+        return (rho + rho.conj().T) / (2 * np.trace(rho).real), passes
 
     def _hessian(self, rho: Array, effort: float) -> Array:
         """The Hessian (P, P) of the objective in the packed M, from a sample of the records."""
@@ -165,23 +172,25 @@ class Likelihood:
     def _each(self, function: Callable[[Chunk], Any]) -> Iterable[Any]:
         return self.mapper(function, self.chunks) if len(self.chunks) > 1 else map(function, self.chunks)
 
-    def _newton(self, rho: Array, goal: float, limit: int, watch: positive.Watch) -> tuple[Array, int, float]:
+    def _newton(
+        self, rho: Array, goal: float, limit: int, watch: positive.Watch, barrier: float
+    ) -> tuple[Array, int, float]:
         """When a pass is dear: solve a quadratic model over positive matrices, step towards it, repeat."""
         model, passes, stalls, curvature = self.model, 1, 0, None
-        value, gradient = self(rho)
+        value, gradient, plain = positive.with_barrier(self, rho, barrier)
         while passes < limit and stalls < 3 and (left := positive.residual(rho, gradient)) > 0.9 * goal:
             watch(value, left)
             if curvature is None:
                 curvature = self._hessian(rho, 1 / 3 if left > 0.1 else 1)
                 # Single precision may leave it slightly indefinite where the data say nothing.
                 curvature += np.diag(1e-6 * np.diag(curvature) + 1e-12)
-            target = self._solve_model(rho, gradient, curvature, max(0.02 * min(left, 1), 0.3 * goal))
+            target = self._solve_model(rho, plain, curvature, max(0.02 * min(left, 1), 0.3 * goal), barrier)
             # Stopping short of the model's optimum keeps every record's probability away from zero.
             step = (target - rho) * (1 - 0.1 * min(left, 1))
             # Backtrack until the step gains a twentieth of what its slope promises (Armijo's rule).
             descent, length = np.vdot(gradient, step).real, 1.0
             while True:
-                new_value, new_gradient = self(rho + length * step)
+                new_value, new_gradient, new_plain = positive.with_barrier(self, rho + length * step, barrier)
                 passes += 1
                 change = new_value - value
                 if abs(change) < 1e-12:
@@ -195,17 +204,17 @@ class Likelihood:
             # A BFGS update keeps the Hessian if it predicted the gradient's change well; otherwise it is made anew.
             shift = model.pack(model.moments(length * step))
             predicted = curvature @ shift
-            turn = model.pack(model.to_moments(new_gradient - gradient))
+            turn = model.pack(model.to_moments(new_plain - plain))
             agreement = (turn @ shift) / (predicted @ shift)
             if change < -1e-3 or not 0.3 < agreement < 3:
                 curvature = None
             else:
                 curvature = curvature + np.outer(turn, turn / (turn @ shift))
                 curvature -= np.outer(predicted, predicted / (predicted @ shift))
-            rho, value, gradient = rho + length * step, new_value, new_gradient
+            rho, value, gradient, plain = rho + length * step, new_value, new_gradient, new_plain
         return rho, passes, positive.residual(rho, gradient)
 
-    def _solve_model(self, rho: Array, gradient: Array, curvature: Array, tolerance: float) -> Array:
+    def _solve_model(self, rho: Array, gradient: Array, curvature: Array, tolerance: float, barrier: float) -> Array:
         """The ρ' ≥ 0 that minimises tr(g Δ) + Δᵀ H Δ/2, with Δ = ρ' − ρ, the gradient g and the Hessian H in M."""
         model = self.model
 
@@ -215,4 +224,4 @@ class Likelihood:
             value = np.vdot(gradient, trial - rho).real + shift @ pushed / 2
             return float(value), gradient + model.from_moments(model.unpack(pushed))
 
-        return positive.minimise(quadratic, rho, tolerance, 600).rho
+        return positive.minimise(quadratic, rho, tolerance, 600, barrier=barrier).rho
