@@ -85,18 +85,23 @@ class Estimate:
         return Quantity(np.asarray(self.debiased), np.asarray(stderr), systematic=systematic)
 
     def about(self, fitted: Array) -> Quantity:
-        """The fit's own values, with errors that hold the truth in 68% of runs, bias included.
-
-        For the error σ and the bias δ that takes √(σ² + δ²) while δ is small, and δ + 0.475 σ once it is large.
-        """
+        """The fit's own values, with errors that hold its scatter and its bias: its distance from ρ̃'s values."""
         found = self.measured()
         bias, error = np.abs(fitted - found.value), np.asarray(found.stderr)
-        return replace(found, value=fitted, stderr=np.maximum(np.hypot(error, bias), bias + _ONE_SIDED * error))
+        # The few responses tell how much less than ρ̃ the fit scatters, and all the draws how much ρ̃ does.
+        own, same = (np.sum(each[: len(self.responses)] ** 2, axis=0) for each in (self.responses, self.deviations))
+        scatter = error * np.sqrt(own / np.maximum(same, np.finfo(float).tiny))
+        return replace(found, value=fitted, stderr=_radius(scatter, bias, error))
 
-    def bracketed(self) -> Quantity:
-        """From the expectations of the choosers' witnesses: the bracket's middle, with half its width in the error."""
+    def bracketed(self, symmetric: bool = False) -> Quantity:
+        """From the expectations of the choosers' witnesses: the bracket's middle, with half its width as a bias.
+
+        symmetric: the quantity is quadratic, so that the truth is expected in the middle and not at either end.
+        """
         own, half = self.map(lambda values: values.mean(axis=-1)).measured(), self._optimism() / 2
-        return replace(own, value=np.asarray(own.value - half), stderr=np.hypot(np.asarray(own.stderr), half))
+        error = np.asarray(own.stderr)
+        stderr = np.hypot(error, half) if symmetric else _radius(error, abs(half), error)
+        return replace(own, value=np.asarray(own.value - half), stderr=stderr)
 
     def held_out(self) -> Quantity:
         """From the same: their mean on independent noise. It gets the error of a single one, which can only be more."""
@@ -109,3 +114,11 @@ class Estimate:
         count = len(self.responses)
         plus, minus = np.diag(self.deviations[:count, :count]), np.diag(self.deviations[:count, count:])
         return float(np.mean(plus - minus) / 2)
+
+
+def _radius(scatter: Array, bias: Array | float, error: Array) -> Array:
+    """The distance that holds the truth in 68% of runs, for a value with this scatter and a bias known to ± `error`.
+
+    A small bias adds in quadrature. A large one leaves the truth on one side, and within bias + 0.475 · error.
+    """
+    return np.asarray(np.maximum(np.hypot(scatter, bias), bias + _ONE_SIDED * error))

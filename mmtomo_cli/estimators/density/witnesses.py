@@ -15,26 +15,34 @@ def purity(estimate: Estimate) -> Quantity:
     """tr ρ², whose root is the most of tr(Aρ) over all A with tr A² = 1."""
     choosers = estimate.choosers()
     witnesses = choosers / np.linalg.norm(choosers, axis=(1, 2), keepdims=True)
-    root = estimate.expectations(witnesses).bracketed()
+    root = estimate.expectations(witnesses).bracketed(symmetric=True)
     return _function_of(root, root.value**2, 2 * root.value).within(0, 1)
 
 
 def negativity(estimate: Estimate, mode: int) -> tuple[Quantity, Quantity]:
     """log₂‖ρ^Γ‖₁ for the transposition Γ of one mode, and the witness of that mode's entanglement.
 
-    ‖ρ^Γ‖₁ is the most of tr(A^Γ ρ) over −1 ≤ A ≤ 1, which A = sign(ρ^Γ) reaches. The witness is ⟨φ|ρ^Γ|φ⟩ for the
-    lowest eigenvector φ, which no separable state makes negative.
+    ‖ρ^Γ‖₁ is the most of tr(A^Γ ρ) over −1 ≤ A ≤ 1, which A = sign(ρ^Γ) reaches. An eigenvalue that is negative within
+    its noise adds to the error and not to the value, so A is the sign of ρ^Γ + √⟨(a^Γ)²⟩, with the lowest eigenvalue
+    always counted as negative. Its eigenvector φ gives the witness ⟨φ|ρ^Γ|φ⟩, which no separable state makes negative.
     """
     # The smallest product basis that holds the states: this mode's levels, times the occupations of the rest.
     levels, rest = estimate.fock[:, mode], np.unique(np.delete(estimate.fock, mode, 1), axis=0, return_inverse=True)[1]
     dims = [int(levels.max()) + 1, int(rest.max()) + 1]
     place = levels * dims[1] + rest.ravel()
-    inside, signs, lowest = np.ix_(place, place), [], []
-    for chooser in estimate.choosers():
+    inside = np.ix_(place, place)
+
+    def transposed(state: Array) -> Array:
         product = np.zeros((math.prod(dims),) * 2, complex)
-        product[inside] = chooser
-        values, kets = np.linalg.eigh(partial_transpose(product, dims, [0]))
-        signs.append(partial_transpose(kets * np.sign(values) @ kets.conj().T, dims, [0])[inside])
+        product[inside] = state
+        return partial_transpose(product, dims, [0])
+
+    values, kets = np.linalg.eigh(np.mean([change @ change for change in map(transposed, estimate.responses)], axis=0))
+    noise, signs, lowest = kets * np.sqrt(values.clip(0)) @ kets.conj().T, [], []
+    for chooser in estimate.choosers():
+        values, kets = np.linalg.eigh(transposed(chooser) + noise)
+        sign = np.where(values <= max(values[0], 0), -1, 1)
+        signs.append(partial_transpose(kets * sign @ kets.conj().T, dims, [0])[inside])
         lowest.append(partial_transpose(np.outer(kets[:, 0], kets[:, 0].conj()), dims, [0])[inside])
     norm = estimate.expectations(np.array(signs)).bracketed()
     physical = np.maximum(norm.value, 1)

@@ -17,10 +17,11 @@ tightens it where it is negative, which would leave part of the bias. By Stein's
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.density.estimate import CHOOSING, Estimate
+from mmtomo_cli.estimators.density.estimate import Estimate
 from mmtomo_cli.estimators.likelihood.information import Factored, information_at
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.estimators.likelihood.search import Likelihood, Progress
+from mmtomo_cli.resources import check_memory
 
 # The weight of log det ρ. Half is Jeffreys's choice for a probability: a level without a record holds half a record.
 _BARRIER = 0.5
@@ -28,8 +29,8 @@ _BARRIER = 0.5
 _DRAWS, _DEAR_DRAWS = 256, 64
 
 
-def debiased(likelihood: Likelihood, fit: Array, seed: int, responses: int, progress: Progress) -> Estimate:
-    """The estimate from the fit ρ̂ (d, d), with at least this many responses."""
+def debiased(likelihood: Likelihood, fit: Array, seed: int, draws: int, progress: Progress) -> Estimate:
+    """The estimate from the fit ρ̂ (d, d), with at least this many draws, and the response to each."""
     model, records = likelihood.model, likelihood.records
     interior = likelihood.interior(fit, _BARRIER)
     information, c = information_at(likelihood, interior, progress), float(model.size)
@@ -47,11 +48,11 @@ def debiased(likelihood: Likelihood, fit: Array, seed: int, responses: int, prog
         """What the changes (…, P) become, given that the trace is 1."""
         return np.asarray(changes - np.multiply.outer(changes @ trace, along_trace) / (trace @ along_trace))
 
-    responses = max(responses, CHOOSING)
-    count = max(_DRAWS if isinstance(information, Factored) else _DEAR_DRAWS, responses)
+    count = max(_DRAWS if isinstance(information, Factored) else _DEAR_DRAWS, draws)
+    check_memory(120.0 * count * model.parameters, "the errors at this cutoff", "lower it, or give --no-errors")
     b = keeping_trace(information.draw(count, c, np.random.default_rng(seed)))
-    a = keeping_trace(b[:responses] - _BARRIER * information.solve(b[:responses], 1 / _BARRIER))
-    beta = information.solve(_mean_anticommutator(model, a[:CHOOSING], b[:CHOOSING])[None] / c, c)[0]
+    a = keeping_trace(b - _BARRIER * information.solve(b, 1 / _BARRIER))
+    beta = information.solve(_mean_anticommutator(model, a, b)[None] / c, c)[0]
     if model.phase_averaged:
         fit, interior = np.diag(fit).real, np.diag(interior).real
     return Estimate(
@@ -66,5 +67,7 @@ def debiased(likelihood: Likelihood, fit: Array, seed: int, responses: int, prog
 
 def _mean_anticommutator(model: Measurement, a: Array, b: Array) -> Array:
     """⟨ab + ba⟩ (P,) over the packed rows (K, P)."""
-    product = (model.unpack(a) @ model.unpack(b)).mean(axis=0)
+    if model.phase_averaged:
+        return np.asarray(2 * np.mean(a * b, axis=0))
+    product = np.tensordot(model.unpack(a), model.unpack(b), ((0, 2), (0, 1))) / len(a)
     return model.pack(product + product.conj().T)

@@ -13,28 +13,25 @@ curvature, but it does exclude the states that would have put records there.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.likelihood.chunks import bin_functions, bin_width
-from mmtomo_cli.estimators.likelihood.search import ROWS_PER_PARAMETER, Likelihood, Progress
+from mmtomo_cli.estimators.likelihood.search import MOST_HESSIAN_PARAMETERS, ROWS_PER_PARAMETER, Likelihood, Progress
 from mmtomo_cli.resources import check_memory
-
-MOST_FACTORED = 84**2
-"""Parameters up to which H is formed. At this size it takes 400 MB."""
 
 _NUMBERS_AT_ONCE = 1 << 20
 # Expected records per unit of X below which a density counts as zero. Rounding decides its value there.
 _EMPTY = 1e-3
 _GOLDEN = (math.sqrt(5) - 1) / 2
-# Of conjugate gradients. With this residual, errors are within 2% of those from the factored H.
+# The relative residual of conjugate gradients. A tenth of it changes an error by less than 1%.
 _RESIDUAL = 1e-3
 
 
-class Information:
+class Information(ABC):
     """H at a state ρ of full rank. `root` (d, d) is L."""
 
     def __init__(self, likelihood: Likelihood, rho: Array, root: Array, progress: Progress) -> None:
@@ -69,13 +66,13 @@ class Information:
         """The packed G (…, P) with G · Y = tr(A L Y L†), for the operators A (…, d, d)."""
         return self.model.pack(self.root.conj().T @ operator @ self.root)
 
+    @abstractmethod
     def solve(self, gradients: Array, c: float) -> Array:
         """(H + 1/c)⁻¹ G for each row G of (K, P)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def draw(self, count: int, c: float, rng: np.random.Generator) -> Array:
         """Rows (count, P) that are normal with the covariance (H + 1/c)⁻¹."""
-        raise NotImplementedError
 
 
 class Factored(Information):
@@ -87,7 +84,6 @@ class Factored(Information):
         from scipy.linalg.blas import dsyrk
 
         model, settings = self.model, len(self._roots)
-        check_memory(24.0 * model.parameters**2, "the errors at this cutoff", "lower it, or give --no-errors")
         matrix = np.zeros((model.parameters,) * 2, order="F")
         step = _NUMBERS_AT_ONCE // (model.terms * model.parameters) + 1
         for first in range(0, settings, step):
@@ -146,23 +142,30 @@ class Iterated(Information):
         """Roughly that of H, which in the eigenbasis of ρ holds most of its range of scales."""
         return np.asarray(np.mean(self._noise(100, np.random.default_rng(0)) ** 2, axis=0))
 
-    def solve(self, gradients: Array, c: float) -> Array:
-        scale, solutions = (self._diagonal + 1 / c) ** -0.5, []
-        for done, gradient in enumerate(gradients):
-            self._progress("directions in the errors", done, len(gradients))
-            scaled = _conjugate_gradients(lambda y: scale * (self._times(scale * y) + scale * y / c), scale * gradient)
-            solutions.append(scale * scaled)
-        return np.array(solutions)
+    def solve(self, gradients: Array, c: float, starts: Array | None = None) -> Array:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        scale, solutions = (self._diagonal + 1 / c) ** -0.5, np.zeros_like(gradients) if starts is None else starts
+        matrix = LinearOperator(
+            (len(scale),) * 2, lambda y: scale * (self._times(scale * y) + scale * y / c), dtype=float
+        )
+        for done, right in enumerate(scale * gradients):
+            self._progress("draws of the errors", done, len(gradients))
+            solutions[done] = (
+                scale * cg(matrix, right, solutions[done] / scale, atol=_RESIDUAL * np.linalg.norm(right))[0]
+            )
+        return solutions
 
     def draw(self, count: int, c: float, rng: np.random.Generator) -> Array:
-        prior = rng.normal(size=(count, self.model.parameters)) / math.sqrt(c)
-        return self.solve(self._noise(count, rng) + prior, c)
+        # The search starts from the prior's draw, so that a direction that it cannot resolve keeps its whole error.
+        prior = math.sqrt(c) * rng.normal(size=(count, self.model.parameters))
+        return self.solve(self._noise(count, rng) + prior / c, c, prior)
 
 
 def information_at(likelihood: Likelihood, rho: Array, progress: Progress) -> Information:
-    """The quicker of the two."""
+    """H, formed up to the size at which iterating is quicker."""
     values, vectors = np.linalg.eigh(rho)
-    if likelihood.model.parameters > MOST_FACTORED:
+    if likelihood.model.parameters > MOST_HESSIAN_PARAMETERS:
         return Iterated(likelihood, rho, vectors * np.sqrt(values), progress)
     return Factored(likelihood, rho, (vectors * np.sqrt(values)) @ vectors.conj().T, progress)
 
@@ -181,20 +184,3 @@ def _settings(likelihood: Likelihood) -> tuple[Array, Array]:
         )
     pairs = zip(likelihood.chunks, np.split(weights, starts), strict=True)
     return np.hstack([chunk.seen_by(model)[0][:, used > 0] for chunk, used in pairs]), weights[weights > 0]
-
-
-def _conjugate_gradients(times: Callable[[Array], Array], right: Array) -> Array:
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    matrix = LinearOperator((len(right),) * 2, times, dtype=float)
-    n = [0]
-
-    def cb(x):
-        n[0] += 1
-
-    out = np.asarray(cg(matrix, right, atol=_RESIDUAL * np.linalg.norm(right), callback=cb)[0])
-    COUNTS.append(n[0])
-    return out
-
-
-COUNTS = []

@@ -24,8 +24,8 @@ from mmtomo_cli.kernels.oscillator import moved
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Progress = Callable[[str, int, int], None]
 
-# 64 basis states, whose Hessian takes 130 MB.
-_MOST_HESSIAN_PARAMETERS = 4200
+MOST_HESSIAN_PARAMETERS = 4200
+"""64 basis states, whose Hessian takes 130 MB."""
 ROWS_PER_PARAMETER = 25
 """Terms sampled for a Hessian or for the Fisher information. So many make it good to about a fifth."""
 ROUGH = 1.0
@@ -149,7 +149,7 @@ class Likelihood:
     ) -> tuple[Array, int]:
         """The state at which the bound for each record is within `goal`, and the passes that it took."""
         passes, left, parameters = 0, np.inf, self.model.parameters
-        if parameters <= _MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
+        if parameters <= MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
             rho, passes, left = self._newton(rho, goal, limit, watch, barrier)
         if left > 0.9 * goal and passes < limit:
             found = positive.minimise(self, rho, 0.9 * goal, limit - passes, watch, barrier)
