@@ -83,7 +83,7 @@ def test_advice_to_convert_a_layout(layout, here):
 def test_advice_to_use_likelihood_gives_the_ordering_that_was_asked_for(asked, ordering, here):
     command = ["reconstruct-q", write("d.h5", coherent()), "--at", ALPHA, *asked]
     advice = hint(mmtomo(*command, code=2 if "--modes" in asked else 1), r"--method ml( --s [-\w]+)?")
-    found = document(*command, *advice, "--bootstrap", 5)
+    found = document(*command, *advice)
     assert found["s"] == ordering and found["value"][0] == pytest.approx(2 / np.pi / (1 - ordering), rel=0.05)
     assert found["stderr"][0] > 0
 
@@ -104,9 +104,7 @@ def test_advice_where_pattern_functions_are_refused(records, options, here):
 def test_advice_for_a_verdict_and_for_what_a_pattern_rho_leaves_open(here):
     records = simulate("noon:n=1", angles=3, phases=5, shots=100, seed=1)
     command = ["reconstruct-rho", write("d.h5", records), "--cutoff", 2, "--compare", "noon:n=1"]
-    derived = document(*command, *hint(mmtomo(*command, "--format", "table"), r"--method ml --bootstrap \d+"))[
-        "derived"
-    ]
+    derived = document(*command, *hint(mmtomo(*command, "--format", "table"), "--method ml"))["derived"]
     assert derived["entangled_p"]["value"][0] < 1e-3 and derived["purity"]["value"] > 0.8 < derived["fidelity"]["value"]
 
 

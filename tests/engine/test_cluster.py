@@ -41,7 +41,7 @@ def test_a_gaussian_state_with_systematic_errors_on_dask(cluster, tmp_path, monk
     assert_same(reconstruct_gaussian(path, **quiet(eta_error=0.01, scheduler=cluster.address)), reference, 1e-6)
 
 
-def test_the_bootstrap_runs_on_the_workers(cluster, data):
+def test_the_likelihood_gathers_its_records_on_the_workers(cluster, data):
     options = {"method": "ml", "cutoff": 2, "bootstrap": 4}
     remote = reconstruct_rho(data, **quiet(**options, scheduler=cluster.address))
     np.testing.assert_allclose(remote.replicas, reconstruct_rho(data, **quiet(**options)).replicas, atol=1e-9)

@@ -64,21 +64,3 @@ def test_the_bound_on_the_error_of_a_pattern_functions_fidelity_is_neither_broke
     bound = float(re.search(r"at most ([\d.]+)", found[0].derived["fidelity"].note)[1])
     # For a Fock state the fidelity is one element, so the bound is reached.
     assert bound == pytest.approx(np.std([result.derived["fidelity"].value for result in found]), rel=0.3)
-
-
-def fit(shots, draw, **options):
-    """A mixed state, so that no element's error is cut short by positivity."""
-    state = Gaussian(1, 0.1, 0.3)
-    state.cov = state.cov + 0.2 * np.eye(2)
-    records = state.draw(np.empty((len(PHASES), 0)), PHASES, shots, 1.0, np.random.default_rng(draw))
-    return reconstruct_rho(records, method="ml", cutoff=3, **quiet(**options))
-
-
-@pytest.mark.parametrize("shots", [100, 1000], ids=["refits", "quadratic model"])
-def test_the_bootstrap_gives_real_and_imaginary_errors_and_follows_its_seed(shots):
-    values = np.array([fit(shots, draw).value for draw in range(40)])
-    result, upper = fit(shots, 40, bootstrap=40, seed=1), np.triu_indices(3, 1)
-    assert np.mean(result.stderr_real / values.real.std(axis=0)) == pytest.approx(1, abs=0.25)
-    assert np.mean(result.stderr_imag[upper] / values.imag.std(axis=0)[upper]) == pytest.approx(1, abs=0.25)
-    first, same, other = (fit(shots, 40, bootstrap=4, seed=seed).stderr_real for seed in (1, 1, 2))
-    assert np.array_equal(first, same) and not np.allclose(first, other)

@@ -85,37 +85,24 @@ def test_small_data_match_the_unbinned_optimum_and_the_bound_is_true():
 )
 def test_binning_moves_the_result_by_less_than_a_twentieth_of_its_error(state, cutoff, design, monkeypatch):
     records = simulate(state, efficiency=0.8, seed=2, **design)
-    binned = ml(records, cutoff=cutoff, bootstrap=30, tolerance=1e-3)
+    binned = ml(records, cutoff=cutoff, tolerance=1e-3)
     monkeypatch.setattr(likelihood_data, "_NEVER_BINNED", 10**9)
-    unbinned = ml(records, cutoff=cutoff, tolerance=1e-3)
+    unbinned = ml(records, cutoff=cutoff, errors=False, tolerance=1e-3)
     shift = np.abs(binned.value - unbinned.value) / np.hypot(binned.stderr_real, binned.stderr_imag)
     assert 0 < shift.max() < 0.05
     assert binned.derived["log_likelihood"].value == pytest.approx(unbinned.derived["log_likelihood"].value, abs=2)
-
-
-def test_bootstrap_errors_match_the_scatter_over_experiments():
-    state = {"phases": 6, "shots": 4000, "efficiency": 0.8}
-    fits = [ml(simulate("thermal:nbar=0.3", seed=seed, **state), cutoff=4) for seed in range(60)]
-    result = ml(simulate("thermal:nbar=0.3", seed=100, **state), cutoff=4, bootstrap=60)
-    ratio = result.stderr_real / np.std([fit.value.real for fit in fits], axis=0)
-    assert 0.85 < ratio.mean() < 1.15 and 0.6 < ratio.min() < ratio.max() < 1.5
-    assert result.derived["purity"].stderr == pytest.approx(
-        np.std([fit.derived["purity"].value for fit in fits]), rel=0.35
-    )
-    wigner = reconstruct_q(result, ordering=0, at=[0], **quiet())
-    parities = [np.diag(fit.value).real @ [1, -1, 1, -1] * 2 / np.pi for fit in fits]
-    assert wigner.stderr[0] == pytest.approx(np.std(parities), rel=0.35)
 
 
 def test_a_noon_state_below_half_efficiency():
     records = simulate("noon:n=2,phi=0.7", efficiency=0.45, angles=5, phases=7, seed=1)
     result = ml(records, cutoff=3, compare="noon:n=2,phi=0.7")
     rho, ket = (result.to_qobj(), (qutip.basis([3, 3], [2, 0]) + np.exp(0.7j) * qutip.basis([3, 3], [0, 2])).unit())
-    assert result.derived["fidelity"].value == pytest.approx(qutip.expect(rho, ket))
-    assert result.derived["fidelity"].value > 0.96
-    assert result.derived["purity"].value == pytest.approx(rho.purity())
+    assert result.derived["fidelity"].fitted == pytest.approx(qutip.expect(rho, ket))
+    assert result.derived["fidelity"].fitted > 0.96
+    assert 1 - result.derived["fidelity"].value < 2 * result.derived["fidelity"].stderr < 0.06
+    assert result.derived["purity"].fitted == pytest.approx(rho.purity())
     np.testing.assert_allclose(
-        result.derived["log_negativity"].value, qutip.negativity(rho, 0, logarithmic=True), rtol=1e-6
+        result.derived["log_negativity"].fitted, qutip.negativity(rho, 0, logarithmic=True), rtol=1e-6
     )
     np.testing.assert_allclose(result.derived["reduced_state_imag"].value[1], rho.ptrace(1).full().imag, atol=1e-12)
     assert result.derived["fit_p_value"].value > 1e-3
@@ -173,7 +160,7 @@ def test_each_warning_fires_for_its_cause_and_none_on_a_good_fit():
 
 def test_the_goodness_of_fit_is_neither_strict_nor_lax():
     fits = [
-        ml(simulate("fock:n=1", efficiency=0.7, design="random", settings=10_000, seed=seed), cutoff=2)
+        ml(simulate("fock:n=1", efficiency=0.7, design="random", settings=10_000, seed=seed), cutoff=2, errors=False)
         for seed in range(12)
     ]
     ratios = [fit.derived["chi_square"].value / fit.derived["chi_square_dof"].value for fit in fits]

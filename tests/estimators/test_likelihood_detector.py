@@ -15,7 +15,7 @@ from mmtomo_cli.estimators.likelihood import powers
 from mmtomo_cli.estimators.likelihood.basis import truncated_basis
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.kernels.oscillator import fock_basis, moved
-from mmtomo_cli.states.phase_space import quasi_of_density, quasi_of_sparse
+from mmtomo_cli.states.phase_space import quasi_of_density, quasi_operators
 from tests import optics
 from tests.fock_optics import Table, after_loss, measured_mode, mixture, waves
 from tests.references import quiet, raises
@@ -43,7 +43,7 @@ def records():
 
 @pytest.fixture(scope="module")
 def rho(records):
-    return ml(records, cutoff=2, bootstrap=30, eta_error=0.01, vacuum_error=0.005)
+    return ml(records, cutoff=2, eta_error=0.01, vacuum_error=0.005)
 
 
 @pytest.mark.parametrize("eta", [(0.7,), (0.9, 0.6), (0.9, 0.6, 0.75)])
@@ -65,11 +65,11 @@ def test_the_sum_in_powers_is_the_sum_in_wavefunctions_at_its_highest_degree():
     assert model.terms == powers.MOST_TERMS
     rng = np.random.default_rng(0)
     c = model.coefficients(random_state(17, 0), model.amplitudes(np.array([[1.0, 0.6], [0, 0.8]])))[0]
-    x, times = rng.uniform(-6, 6, (2, 200)), rng.integers(3, size=(2, 200)) * 1.0
+    x = rng.uniform(-6, 6, (2, 200))
     p = np.einsum("ks,ksn->sn", c, model.functions(x))
-    total, slope = powers.log_density_sum(c, x, times)
-    assert total == pytest.approx((times * np.log(p)).sum(), abs=1e-6)
-    np.testing.assert_allclose(slope, (model.functions(x) * times / p).sum(axis=2), atol=1e-5)
+    total, slope = powers.log_density_sum(c, x)
+    assert total == pytest.approx(np.log(p).sum(), abs=1e-6)
+    np.testing.assert_allclose(slope, (model.functions(x) / p).sum(axis=2), atol=1e-5)
 
 
 def test_the_detector_is_undone_within_the_errors(rho):
@@ -85,15 +85,19 @@ def test_systematic_errors_are_the_changes_of_a_shifted_calibration():
     records = Table(mixture((0.4, EMPTY), (0.6, ONE)), optics.steps(8), eta=0.8).measure(8000, np.random.default_rng(0))
 
     def found(data, **detector):
-        state = ml(data, cutoff=2, bootstrap=20, **detector)
+        state = ml(data, cutoff=2, **detector)
         return state, reconstruct_q(state, ordering=0, at=[0], **quiet())
 
     (state, wigner), (plain, sure) = found(records, eta_error=0.02, vacuum_error=0.01), found(records)
     shifted = found(records, efficiency=0.82), found(replace(records, x=records.x * 1.01**0.5))
-    expected = np.hypot(*(other.value[1, 1].real - plain.value[1, 1].real for other, _ in shifted))
-    assert state.systematic_real[1, 1] == pytest.approx(expected, rel=0.05)
+    states, wigners = zip((plain, sure), *shifted, strict=True)
+    photons = [each.derived["photon_distribution"].value[0, 1] for each in states]
+    assert state.systematic_real[1, 1] == pytest.approx(np.linalg.norm(photons - photons[0]), rel=0.05)
+    # Loss scales the photon number, and the vacuum's level scales ⟨X²⟩ = η ⟨n⟩ + 1/2.
+    expected = np.hypot(0.6 * 0.02 / 0.8, 0.01 * (0.6 + 0.5 / 0.8))
     assert state.derived["mean_photons"].systematic == pytest.approx(expected, rel=0.05)
-    assert wigner.systematic == pytest.approx(4 / np.pi * expected, rel=0.05)
+    values = [each.derived["minimum"].value for each in wigners]
+    assert wigner.systematic == pytest.approx(np.linalg.norm(values - values[0]), rel=0.1)
     np.testing.assert_array_equal(state.stderr_real, plain.stderr_real)
     assert plain.systematic_real is None and sure.derived["negative_p"].value < 1e-3
     assert found(records, eta_error=0.08)[1].derived["negative_p"].value > 0.01
@@ -118,9 +122,8 @@ def test_a_sparse_basis_gives_the_same_wigner_function(diagonal):
     basis, points = truncated_basis(2, 4, 3), np.array([[0.3 + 0.5j, -0.4j], [1, 0.2 - 0.7j]])
     state = random_state(len(basis), 1)
     states = [np.diag(each).real if diagonal else each for each in (state, moved(state, basis, fock_basis(2, 4)))]
-    np.testing.assert_allclose(
-        quasi_of_sparse(states[0], basis, points, 0), quasi_of_density(states[1], [4, 4], points, 0)
-    )
+    operators = quasi_operators(basis, points, 0, diagonal).reshape(len(points), -1)
+    np.testing.assert_allclose(operators.conj() @ states[0].ravel(), quasi_of_density(states[1], [4, 4], points, 0))
 
 
 def test_reduced_errors_of_pattern_functions_are_never_too_small():

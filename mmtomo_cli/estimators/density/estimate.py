@@ -19,6 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.detector import Variation
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.kernels.hermitian import pack
 from mmtomo_cli.kernels.oscillator import traced
@@ -114,6 +115,21 @@ class Estimate:
         count = len(self.responses)
         plus, minus = np.diag(self.deviations[:count, :count]), np.diag(self.deviations[:count, count:])
         return float(np.mean(plus - minus) / 2)
+
+
+def from_bootstrap(fock: Array, fits: dict[str, Array]) -> Estimate:
+    """The estimate of a result from before version 0.3, whose replicas and complements are fits to half of the records.
+
+    They scatter as the whole fit does, and have √2 times its bias. States that fit equally well widen the errors.
+    """
+    value, replicas = fits["value"], fits["replicas"]
+    mean, count = replicas.mean(axis=0), len(replicas)
+    halves = (mean + fits["complements"].mean(axis=0)) / 2 if "complements" in fits else value
+    deviations = scatter = (replicas - mean) * math.sqrt(count / (count - 1))
+    if "alternatives" in fits:
+        deviations = np.concatenate([scatter, math.sqrt(count) * (fits["alternatives"] - value)])
+    shifts = Variation.to_error * (fits["varied"] - value) if "varied" in fits else None
+    return Estimate(fock, value - (halves - value) / (math.sqrt(2) - 1), mean, deviations, scatter[:CHOOSING], shifts)
 
 
 def _radius(scatter: Array, bias: Array | float, error: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -10,11 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Variation
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import assessment, reduction, witnesses
 from mmtomo_cli.estimators.density.derived import LARGEST_SPECTRUM, all_quantities, fidelity, without_error
-from mmtomo_cli.estimators.density.estimate import CHOOSING, STATES, Estimate
+from mmtomo_cli.estimators.density.estimate import STATES, Estimate, from_bootstrap
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
 from mmtomo_cli.inference.thresholds import NOISE_SIGMAS
 from mmtomo_cli.inference.verdicts import no_verdict
@@ -110,23 +108,10 @@ class DensityResult(Result):
         return {name: vars(self)[name] for name in ("value", *_OTHER_FITS) if vars(self)[name] is not None}
 
     def estimate(self) -> Estimate | None:
-        """What the errors follow from, if the result has any.
-
-        Before version 0.3 that was the fits to halves of the records. They have √2 times the bias of the whole.
-        """
+        """What the errors follow from, if the result has any."""
         if self.wider_fock is not None and self.debiased is not None:
             return Estimate(self.wider_fock, *(vars(self)[name] for name in STATES))
-        if self.replicas is None or len(self.replicas) < 2:
-            return None
-        mean = self.replicas.mean(axis=0)
-        bias = (
-            0
-            if self.complements is None
-            else ((mean + self.complements.mean(axis=0)) / 2 - self.value) / (math.sqrt(2) - 1)
-        )
-        scatter = (self.replicas - mean) * math.sqrt(len(self.replicas) / (len(self.replicas) - 1))
-        shifts = None if self.varied is None else Variation.to_error * (self.varied - self.value)
-        return Estimate(self.fock, self.value - bias, mean, scatter, scatter[:CHOOSING], shifts)
+        return from_bootstrap(self.fock, self.fits()) if len(self.fits().get("replicas", ())) > 1 else None
 
     def withheld(self) -> str:
         """Why no verdict can rest on this result, if there is a reason."""
@@ -136,6 +121,7 @@ class DensityResult(Result):
             return self.doubt
         if self.complements is None:
             return "it needs errors; run --method ml again, without --no-errors"
+        # Before version 0.3 only the warning told of this.
         short = any("beyond the cutoff" in warning for warning in self.provenance.warnings)
         return "the state reaches beyond the cutoff; raise --cutoff" * short
 

@@ -35,7 +35,7 @@ class Findings:
         if self.wider is None and self.converged:
             found.append("the basis is too large to be checked against a larger one")
         if self.missing and not self._loose:
-            found.append(f"{self._left_open} open, but positivity bounds them, and the errors allow for that")
+            found.append(f"{self._left_open} open; positivity bounds them, and the errors allow for that")
         return tuple(found)
 
     def warnings(self) -> tuple[str, ...]:

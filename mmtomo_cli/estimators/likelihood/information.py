@@ -29,6 +29,8 @@ _EMPTY = 1e-3
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # The relative residual of conjugate gradients. A tenth of it changes an error by less than 1%.
 _RESIDUAL = 1e-3
+# Most searches take under 100 steps. One that is cut short leaves the errors too large, never too small.
+_MOST_STEPS = 400
 
 
 class Information(ABC):
@@ -151,9 +153,8 @@ class Iterated(Information):
         )
         for done, right in enumerate(scale * gradients):
             self._progress("draws of the errors", done, len(gradients))
-            solutions[done] = (
-                scale * cg(matrix, right, solutions[done] / scale, atol=_RESIDUAL * np.linalg.norm(right))[0]
-            )
+            start, residual = solutions[done] / scale, _RESIDUAL * np.linalg.norm(right)
+            solutions[done] = scale * cg(matrix, right, start, atol=residual, maxiter=_MOST_STEPS)[0]
         return solutions
 
     def draw(self, count: int, c: float, rng: np.random.Generator) -> Array:
