@@ -130,7 +130,9 @@ def test_iterating_gives_what_the_factors_give(modes, monkeypatch):
     errors = [rho.deviations.std(axis=0) for rho in (factored, iterated)]
     assert len(iterated.deviations) < len(factored.deviations)
     assert np.mean(errors[1] / errors[0]) == pytest.approx(1, abs=0.05)
-    assert np.sqrt(np.mean((np.abs(iterated.debiased - factored.debiased) / errors[0]) ** 2)) < 0.15
+    # β is a mean over the draws, so the two differ by its noise.
+    apart = np.abs(iterated.debiased - factored.debiased) / errors[0]
+    assert np.sqrt(np.mean(apart**2)) < 2 / np.sqrt(len(iterated.deviations))
     np.testing.assert_allclose(iterated.shifts, factored.shifts, atol=0.01 * np.abs(factored.shifts).max())
 
 
