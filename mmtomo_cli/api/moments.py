@@ -79,7 +79,7 @@ class MomentsAnalysis:
     """The options of `moments`."""
 
     command: ClassVar[str] = "moments"
-    summary_versions: ClassVar[tuple[int, ...]] = (1, 2)
+    summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     uses_gaussian_model: ClassVar[bool] = True
     order: int | None = None
     ordering: float | str = 1.0

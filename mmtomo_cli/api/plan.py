@@ -10,11 +10,11 @@ from mmtomo_cli.api.planners.bench import Bench, Planner
 from mmtomo_cli.api.planners.on_grids import GridPlanner
 from mmtomo_cli.api.planners.optimised import moments_planner, second_order_planner
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
+from mmtomo_cli.covariance.packing import along
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.executors import blas_threads, job_count
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.gaussian.packing import along
 from mmtomo_cli.inference.result import Result
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_SHOTS, check_range
 from mmtomo_cli.planning.result import Plan

@@ -9,11 +9,11 @@ from typing import ClassVar
 from mmtomo_cli.api.analysis import analyse
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.covariance.determined import NO_XP
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.gaussian.determined import NO_XP
 from mmtomo_cli.estimators.gaussian.estimator import FOLLOWED_UP_TO, GaussianEstimator, usual_replicas
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.importers.pipeline.inputs import Data
@@ -49,7 +49,7 @@ def reconstruct_gaussian(
 
     data: a `Records`, a path, or a list of those.
     assume: "no-xp" sets the covariances between x and p to zero.
-    bootstrap: the number of refits that give the errors; by default 200, and fewer beyond 8 modes.
+    bootstrap: the number of refits that give the errors of V and W; by default 200, and fewer beyond 8 modes.
     seed: for those refits; by default 0.
     {shared}
 
@@ -68,7 +68,7 @@ class GaussianAnalysis:
     """The options of `reconstruct_gaussian`."""
 
     command: ClassVar[str] = "reconstruct-gaussian"
-    summary_versions: ClassVar[tuple[int, ...]] = (2,)
+    summary_versions: ClassVar[tuple[int, ...]] = (2, 3)
     uses_gaussian_model: ClassVar[bool] = False
     assume: str | None = None
     bootstrap: int | None = None
@@ -84,10 +84,10 @@ class GaussianAnalysis:
             raise DataError(
                 "phase-averaged data determine no Gaussian state; moments and reconstruct-rho give their photon numbers"
             )
-        check_memory(800.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
+        check_memory(400.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
-        return causes.CHECKS if dataset.modes <= FOLLOWED_UP_TO else ()
+        return ("uncertainty", *causes.CHECKS * (dataset.modes <= FOLLOWED_UP_TO))
 
     def weighting(self, view: SettingsView) -> None:
         """A likelihood needs no weights."""

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.estimate import CovarianceEstimate
+from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.kernels import polynomials
-from mmtomo_cli.kernels.noise import draws, square_root
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.states.gaussian import GaussianState
 
@@ -17,8 +18,6 @@ from mmtomo_cli.states.gaussian import GaussianState
 _LEAST_VARIANCE = 0.005
 _PRIOR_SHOTS = 20
 _MOST_STEPS = 30
-DENSE_TERMS = 600
-"""The most entries of a covariance, 17 modes' worth, that a survey solves for directly."""
 
 
 @dataclass(frozen=True)
@@ -43,24 +42,24 @@ class GaussianModel:
 class ModelFit:
     """A model with what the diagnostics need.
 
-    covariance: as fitted, not made positive. noise: (B, 2N, 2N) draws of its error, or None for many modes.
-    residuals: standardised, in order.
+    covariance: of y as fitted, not made positive. residuals: standardised, in order.
+    estimate: of the state before the loss, with any jitter left in; None for many modes.
     """
 
     model: GaussianModel
     covariance: Array
-    noise: Array | None
+    estimate: CovarianceEstimate | None
     residuals: Array
 
 
 def quadratic_terms(r: Array, phase_averaged: bool) -> Array:
     """The products (terms, S) of the directions r (2N, S) in which the variance is linear."""
-    return r[: len(r) // 2] ** 2 + r[len(r) // 2 :] ** 2 if phase_averaged else polynomials.monomials(r, 2)[2]
+    return r[: len(r) // 2] ** 2 + r[len(r) // 2 :] ** 2 if phase_averaged else packing.squares(r.T).T
 
 
 def has_few_terms(settings: Settings) -> bool:
     """Whether the normal equations of the covariance are small enough to be written out."""
-    return settings.psi is None or settings.modes * (2 * settings.modes + 1) <= DENSE_TERMS
+    return settings.psi is None or settings.modes * (2 * settings.modes + 1) <= packing.DENSE_UP_TO
 
 
 def fit_model(rows: Rows, detector: Detector) -> ModelFit:
@@ -92,32 +91,41 @@ def fit_model(rows: Rows, detector: Detector) -> ModelFit:
     gram += 1e-10 * np.trace(gram) * np.eye(len(gram))
     residuals -= rows.each_shot(np.linalg.solve(gram, weighted @ rows.row_sums(residuals)) @ linear)
     residuals /= rows.each_shot(np.sqrt(variance))
-    return ModelFit(model, covariance, noise, residuals)
+    if noise is None:
+        return ModelFit(model, covariance, None, residuals)
+    # An entry whose error is larger than any variance is not determined.
+    known = np.where(np.sqrt(np.mean(noise**2, axis=0)) > np.diag(model.covariance).mean(), np.nan, covariance)
+    scale = detector.gain / detector.quadrature_gains(len(mean) // 2)
+    spread, outer = np.linalg.inv(gram[1:, 1:]) * (not averaged), np.outer(scale, scale)
+    undone = detector.undone_covariance(detector.gain**2 * known)
+    estimate = CovarianceEstimate(scale * mean, undone, outer * spread, outer * noise)
+    return ModelFit(model, covariance, estimate.calibrated(detector), residuals)
 
 
 def _scored(r: Array, count: Array, second: Array, fourth: Array, averaged: bool) -> tuple[Array, Array, Array]:
     """The covariance, each row's variance, and draws of the error, from each row's Σ Δy² and Σ Δy⁴."""
-    terms, unit = quadratic_terms(r, averaged), np.eye(len(r))
+    terms, modes = quadratic_terms(r, averaged), len(r) // 2
+    # Phase-averaged data see only V_xx = V_pp of each mode.
+    free = np.diag(packing.layout(len(r))[3])[:modes] if averaged else np.arange(len(terms))
     usual = max(second.sum() / count.sum(), 1e-12)
-    isotropic = usual * quadratic_terms(unit[:, : len(r) // 2] if averaged else unit, averaged).sum(axis=1)
-    prior = np.eye(len(terms)) / (10 * max(usual, 1)) ** 2
+    prior = np.diag(packing.layout(len(r))[2][free] / (10 * max(usual, 1))) ** 2
     variance = np.full(len(count), usual)
+
+    def gram(weight: Array) -> Array:
+        scaled = terms * np.sqrt(weight)
+        return np.asarray(scaled @ scaled.T + prior)
+
     for _ in range(20):
         precision = 0.5 / variance**2
-        scaled = terms * np.sqrt(count * precision)
-        inverse = np.linalg.inv(scaled @ scaled.T + prior)
-        coefficients = isotropic + inverse @ (terms @ ((second - usual * count) * precision))
-        before, variance = variance, np.maximum(coefficients @ terms, variance / 8)
+        regression = Regression(gram(count * precision), terms @ ((second - usual * count) * precision), free, modes)
+        before, variance = variance, np.maximum(usual + regression.linear @ terms, variance / 8)
         if np.abs(variance / before - 1).max() < 0.05:
             break
-    scatter = np.maximum(fourth - 2 * variance * second + count * variance**2, 0)
-    scaled = terms * (np.sqrt(scatter) * precision)
-    each = np.vstack([coefficients, draws(square_root(inverse @ (scaled @ scaled.T + prior) @ inverse))])
-    matrices = np.zeros((len(each), *unit.shape))
-    row, column = np.diag_indices(len(r)) if averaged else np.triu_indices(len(r))
-    matrices[:, row, column] = np.tile(each, 1 + averaged)
-    matrices = (matrices + matrices.transpose(0, 2, 1)) / 2
-    return matrices[0], variance, matrices[1:]
+    scatter = gram(np.maximum(fourth - 2 * variance * second + count * variance**2, 0) * precision**2)
+    matrices = np.concatenate([[regression.matrix(regression.linear)], replace(regression, scatter=scatter).noise()])
+    if averaged:
+        matrices += np.roll(matrices, modes, axis=(1, 2))
+    return usual * np.eye(len(r)) + matrices[0], variance, matrices[1:]
 
 
 def _iterated(r: Array, count: Array, second: Array) -> tuple[Array, Array]:

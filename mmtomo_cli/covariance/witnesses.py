@@ -1,117 +1,160 @@
-"""Whether a covariance is physical, and whether it is entangled.
+"""Whether a covariance keeps the uncertainty relation, and whether it is entangled.
 
-Every state has H = V + iΩ/2 ≥ 0. A separable one also has it with the Ω of a partial transpose. For any fixed
-vector w, w† H w is linear in V, so its estimate is normal: a witness. Taking the lowest eigenvector as w is a search,
-which lowers the witness. That is allowed for with the worst innocent case that the data admit.
+Every state has H = V + iΩ/2 ≥ 0. One that is separable across a cut also has it with the sign of p flipped on one side.
+So tr(W H) ≥ 0 for any *witness* W ≥ 0, and that is linear in V, hence normal. W is the negative part of H, scaled to a
+trace of 1, for V + ξ. It is measured on V − ξ, whose noise is independent (see `splitting`).
+
+The mean over K pairs ±ξ has at most the variance ⟨Var tr(W V)⟩ + ⟨Var tr((W₊ − W₋) V)⟩/2K. Where noise alone picks W,
+its tail is up to twice a normal one, so every p-value is doubled.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.levels import affordable, in_basis
+from mmtomo_cli.covariance.estimate import UNDETERMINED, CovarianceEstimate, traces
+from mmtomo_cli.covariance.splitting import Split, split
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.inference.verdicts import verdict
+from mmtomo_cli.inference.thresholds import FAULT_BELOW, SHOWN_BELOW
+from mmtomo_cli.inference.verdicts import p_value, verdict
 from mmtomo_cli.states.gaussian import symplectic_eigenvalues, symplectic_form
 
-# Standard errors below zero at which a verdict is withheld, and at which the data get a warning.
-_DOUBTFUL, _UNPHYSICAL = 3.0, 4.5
-# A level this many times its row's noise above zero may still be zero: a band of equal ones spreads by two.
-_BAND = 3.0
+ALL_CUTS_UP_TO = 12
+UNPHYSICAL = "the covariance breaks the uncertainty relation; check eta and the vacuum level"
+
+_TAIL = 2.0
+# Pairs ±ξ, and their number times that of the cuts times (2N)³, which is about half a second's work.
+_MOST_PAIRS, _EFFORT = 16, 1 << 24
+_NUMBERS_AT_ONCE = 1 << 18
 
 
-def lowest_witness(covariance: Array, noise: Array, form: Array, shifts: Sequence[Array] = ()) -> Quantity:
-    """λ_min(V + iΩ/2), raised by what the search takes off it if H ≥ 0 is only just true; and its errors.
+class Witnesses:
+    """The tests of one estimate."""
 
-    shifts: changes of V by one standard uncertainty of the calibration, for the systematic error.
-    """
-    modes = len(covariance) // 2
-    levels, vectors = np.linalg.eigh(covariance + 0.5j * form)
-    w = vectors[:, 0]
-    row = in_basis(noise, vectors, w[:, None])[..., 0]
-    scatter = np.sqrt(np.mean(row[:, 0].real ** 2))
+    def __init__(self, estimate: CovarianceEstimate) -> None:
+        self.estimate, self._modes = estimate, estimate.modes
 
-    # At most N levels can be zero. They are put as low as the data allow, and the noise is added again.
-    among = in_basis(affordable(noise), vectors[:, :modes], vectors[:, :modes])
-    innocent = np.maximum(levels[:modes] - _BAND * np.sqrt(np.mean(np.abs(among) ** 2, axis=0).sum(axis=1)), 0)
-    innocent[0] = 0
-    lowest = np.linalg.eigvalsh(np.diag(innocent) + among)[:, 0]
-    coupling = np.mean(np.abs(row[:, modes:]) ** 2, axis=0)
-    from_above = (coupling / np.maximum(levels[modes:] - levels[0], np.sqrt(coupling) + 1e-300)).sum()
+    @cached_property
+    def physical_p(self) -> float:
+        """The p-value of "V keeps the uncertainty relation". If V is incomplete, each known mode is judged alone."""
+        if self.estimate.is_complete:
+            return float(p_value(self._physical, _TAIL)[0])
+        return min([1.0, *(len(self._known_modes) * tests.physical_p for tests in self._known_modes.values())])
 
-    systematic = np.linalg.norm([(w.conj() @ shift @ w).real for shift in shifts]) if shifts else None
-    value, stderr = levels[0] - lowest.mean() + from_above, max(scatter, lowest.std())
-    return Quantity(
-        np.asarray(value), np.asarray(stderr), systematic=None if systematic is None else np.asarray(systematic)
-    )
-
-
-def violation(witness: Quantity) -> float:
-    """By how many of its combined errors a witness lies below zero."""
-    error = np.hypot(np.asarray(witness.stderr), 0.0 if witness.systematic is None else witness.systematic)
-    return float(-witness.value / max(error, 1e-9))
-
-
-def physical_witness(covariance: Array, noise: Array, detector: Detector) -> Quantity:
-    """The witness of the uncertainty relation, for V before the loss."""
-    form = symplectic_form(len(covariance) // 2)
-    return lowest_witness(covariance, noise, form, detector.covariance_shifts(covariance))
-
-
-def entanglement(covariance: Array, noise: Array, detector: Detector, withheld: str = "") -> dict[str, Quantity]:
-    """The verdict `entangled` for each mode against the rest, from the partial transpose.
-
-    A miscalibration breaks both relations alike. So what V lacks to be physical is added to every witness.
-    """
-    modes, physical = len(covariance) // 2, physical_witness(covariance, noise, detector)
-    if not withheld and (sigmas := violation(physical)) > _DOUBTFUL:
-        withheld = f"the covariance breaks the uncertainty relation by {sigmas:.1f} errors; check eta"
-    shifts = detector.covariance_shifts(covariance)
-    each = [lowest_witness(covariance, noise, symplectic_form(modes, [mode]), shifts) for mode in range(modes)]
-    value = np.array([witness.value for witness in each]) - min(float(physical.value), 0.0)
-    systematic = np.array([witness.systematic for witness in each]) if shifts else None
-    witnesses = Quantity(value, np.array([witness.stderr for witness in each]), dims=("mode",), systematic=systematic)
-    # Two modes have a single cut.
-    return verdict("entangled", witnesses, modes if modes > 2 else 1, withheld)
-
-
-def uncertainty_findings(covariance: Array, noise: Array, detector: Detector) -> list[Finding]:
-    """A finding if V before the loss breaks the uncertainty relation. It says whether a higher η could mend that.
-
-    If V has unknown entries, which are NaN, each mode that is known is judged on its own.
-    """
-    if not np.isfinite(covariance).all():
-        modes = len(covariance) // 2
-        blocks = {mode: np.ix_([mode, mode + modes], [mode, mode + modes]) for mode in range(modes)}
-        known = {
-            mode: (rows, columns)
-            for mode, (rows, columns) in blocks.items()
-            if np.isfinite(covariance[rows, columns]).all()
-        }
-        each = (
-            uncertainty_findings(covariance[at], noise[:, at[0], at[1]], detector.of_modes([j]))
-            for j, at in known.items()
+    def findings(self, detector: Detector) -> list[Finding]:
+        """A finding if V breaks the uncertainty relation. It says whether a higher η could mend that."""
+        if self.physical_p >= FAULT_BELOW:
+            return []
+        if not self.estimate.is_complete:
+            mode, worst = min(self._known_modes.items(), key=lambda entry: entry[1].physical_p)
+            return worst.findings(detector.of_modes([mode]))
+        gain, detected = detector.quadrature_gains(self._modes), detector.detected_covariance(self.estimate.covariance)
+        lossless = replace(self.estimate, covariance=detected, noise=self.estimate.noise * np.outer(gain, gain))
+        if Witnesses(lossless.calibrated(Detector(vacuum_error=detector.vacuum_error))).physical_p < FAULT_BELOW:
+            return [unit_finding(vacuum_level(detected))]
+        unlike = ", the modes' losses unlike (--eta E1,E2,...)" if self._modes > 1 and detector.is_uniform else ""
+        message = (
+            "with the loss undone, the variances break the uncertainty relation; the efficiency may be higher than "
+            f"stated{unlike}, or the vacuum level wrong; if they are only uncertain, give --eta-error"
         )
-        return next(filter(None, each), [])
-    if (sigmas := violation(physical_witness(covariance, noise, detector))) <= _UNPHYSICAL:
-        return []
-    detected, gain = detector.detected_covariance(covariance), detector.quadrature_gains(len(covariance) // 2)
-    lossless = Detector(vacuum_error=detector.vacuum_error)
-    if violation(physical_witness(detected, noise * np.outer(gain, gain), lossless)) > _UNPHYSICAL:
-        return [unit_finding(vacuum_level(detected))]
-    unlike = ", the modes' losses unlike (--eta E1,E2,...)" if len(covariance) > 2 and detector.is_uniform else ""
-    message = (
-        f"with the loss undone, the variances break the uncertainty relation by {sigmas:.2g} errors; the efficiency "
-        f"may be higher than stated{unlike}, or the vacuum level wrong; if they are only uncertain, give --eta-error"
-    )
-    return [
-        Finding(
-            "uncertainty", message, "the covariance breaks the uncertainty relation; check eta and the vacuum level"
-        )
-    ]
+        return [Finding("uncertainty", message, UNPHYSICAL)]
+
+    def entanglement(self, withheld: str = "", *, all_cuts: bool = False) -> dict[str, Quantity]:
+        """The verdict `entangled` for each mode against the rest. withheld: why there can be none, if that is known.
+
+        all_cuts: also `cut_entangled`, the `cuts`, and the `weakest_cut` among them.
+        """
+        if self._modes == 1:
+            return {}
+        if not self.estimate.is_complete:
+            unknown = np.full(self._modes, np.nan)
+            return verdict("entangled", Quantity(unknown, unknown, dims=("mode",)), withheld=UNDETERMINED)
+        withheld = withheld or UNPHYSICAL * (self.physical_p < SHOWN_BELOW)
+        singles, cuts = self._modes if self._modes > 2 else 1, cuts_of(self._modes)
+        witness = self._measured(cuts[:singles], cuts[singles:] if all_cuts else cuts[:0])
+        # A wrong calibration lowers every witness, so what V lacks to be physical does not count.
+        witness = replace(witness, value=witness.value - np.minimum(self._physical.value, 0))
+        plain, of_mode = p_value(witness, 1.0), np.arange(self._modes) % singles
+        trials = _TAIL * _step_down(plain[:singles])[of_mode]
+        found = verdict("entangled", replace(witness.take(of_mode), dims=("mode",)), trials, withheld)
+        if all_cuts:
+            found |= verdict("cut_entangled", replace(witness, dims=("cut",)), _TAIL * _step_down(plain), withheld)
+            weakest = np.lexsort((witness.value / np.asarray(witness.stderr), plain))[-1]
+            found["cuts"] = Quantity(cuts.astype(float), dims=("cut", "mode"), note="1 marks the modes on one side")
+            found["weakest_cut"] = Quantity(np.array(float(weakest)), note="its row of cuts, counted from 0")
+        return found
+
+    @cached_property
+    def _known_modes(self) -> dict[int, Witnesses]:
+        each = {mode: self.estimate.reduced([mode]) for mode in range(self._modes)}
+        return {mode: Witnesses(estimate) for mode, estimate in each.items() if estimate.is_complete}
+
+    @cached_property
+    def _splits(self) -> Split:
+        return split(self.estimate, 1.0, _MOST_PAIRS)
+
+    @cached_property
+    def _physical(self) -> Quantity:
+        return self._measured(np.zeros((1, self._modes), bool))
+
+    def _measured(self, *groups: Array) -> Quantity:
+        """The witnesses (cuts,) of all the groups of cuts (cuts, N). A larger group gets fewer pairs."""
+        parts, size = [], 2 * self._modes
+        for cuts in filter(len, groups):
+            pairs = int(np.clip(_EFFORT // (len(cuts) * size**3), 1, len(self._splits.kicks) // 2))
+            step = max(_NUMBERS_AT_ONCE // (2 * pairs * size**2), 1)
+            parts += [self._held_out(cuts[start : start + step], pairs) for start in range(0, len(cuts), step)]
+        value, stderr, *systematic = np.concatenate(parts, axis=1)
+        return Quantity(value, stderr, systematic=systematic[0] if systematic else None)
+
+    def _held_out(self, cuts: Array, pairs: int) -> Array:
+        """For each cut: tr(W H), its standard error, and its systematic error if there is one. (2 or 3, cuts)."""
+        estimate, shape = self.estimate, (2, -1, *self.estimate.covariance.shape)
+        kicks, choosers = (each.reshape(shape)[:, :pairs] for each in (self._splits.kicks, self._splits.choosers))
+        forms = 0.5j * np.array([symplectic_form(len(cut), np.flatnonzero(cut).tolist()) for cut in cuts])
+        forms = forms[:, None, None]
+        # At most N levels of H can be negative. If none is, the lowest makes the witness.
+        levels, vectors = (part[..., : self._modes] for part in np.linalg.eigh(choosers + forms))
+        weights = np.maximum(-levels, 0) + 1e-100 * (np.arange(self._modes) == 0)
+        weights /= weights.sum(axis=-1, keepdims=True)
+        witnesses = (vectors.conj() * weights[..., None, :]) @ vectors.swapaxes(-1, -2)  # Wᵀ: (cuts, 2, K, 2N, 2N)
+
+        value = (witnesses * (estimate.covariance - kicks + forms)).real.sum(axis=(-1, -2)).mean(axis=(1, 2))
+        errors = traces(witnesses.real, estimate.noise)  # (cuts, 2, K, B)
+        variance = np.mean(errors**2, axis=(1, 2, 3))
+        variance += np.mean((errors[:, 0] - errors[:, 1]) ** 2, axis=(1, 2)) / (2 * pairs)
+        # An error from B draws is itself uncertain. This is Student's factor at 4.4 errors.
+        stderr = np.sqrt(variance) * (1 + 5 / len(estimate.noise))
+        systematic = estimate.systematic(lambda _, covariance: traces(witnesses.real.mean(axis=(1, 2)), covariance))
+        return np.array([value, stderr] if systematic is None else [value, stderr, systematic])
+
+
+def cuts_of(modes: int) -> Array:
+    """(cuts, N), true for the modes on one side: each mode, then all other cuts, or those between neighbours."""
+    single = np.eye(modes, dtype=bool)[: modes if modes > 2 else 1]
+    if modes > ALL_CUTS_UP_TO:
+        return np.concatenate([single, np.tri(modes, dtype=bool)[1:-2]])
+    sides = (2 * np.arange(2 ** (modes - 1))[:, None] + 1) >> np.arange(modes) & 1 > 0
+    sides = sides ^ (2 * sides.sum(axis=1, keepdims=True) > modes)
+    sides = sides[np.argsort(sides.sum(axis=1), kind="stable")]
+    return np.concatenate([single, sides[sides.sum(axis=1) > 1]])
+
+
+def _step_down(p: Array) -> Array:
+    """Holm's factors on the p-values, so that *any* false claim is as rare as each p says.
+
+    The strongest of m gets the factor m and the next m − 1, and none may end up below a stronger one.
+    """
+    order, factors = np.argsort(p), np.empty(len(p))
+    rising = np.maximum(p[order], 1e-300)
+    factors[order] = np.maximum.accumulate(rising * np.arange(len(p), 0, -1)) / rising
+    return factors
 
 
 def unit_finding(level: float) -> Finding:
@@ -122,9 +165,7 @@ def unit_finding(level: float) -> Finding:
         "oscillator's power may have fallen since the vacuum trace, or the phases be wrong; "
         f"if X is in another convention or unit, convert with mmtomo import {guess}"
     )
-    return Finding(
-        "uncertainty", message, "the covariance breaks the uncertainty relation; check eta and the vacuum level"
-    )
+    return Finding("uncertainty", message, UNPHYSICAL)
 
 
 def vacuum_level(detected: Array) -> float:

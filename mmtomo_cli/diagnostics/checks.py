@@ -10,8 +10,9 @@ from collections.abc import Collection
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.gaussian_model import DENSE_TERMS, ModelFit, has_few_terms, quadratic_terms
-from mmtomo_cli.covariance.witnesses import uncertainty_findings, unit_finding, vacuum_level
+from mmtomo_cli.covariance.gaussian_model import ModelFit, has_few_terms, quadratic_terms
+from mmtomo_cli.covariance.packing import DENSE_UP_TO
+from mmtomo_cli.covariance.witnesses import Witnesses, unit_finding, vacuum_level
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
@@ -45,7 +46,7 @@ def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection
         return [Finding("few-records", message, "the records are too few for their errors to be trusted")]
     findings, correlation = [], _correlation(_lag_one(fit.residuals), len(fit.residuals))
     if "fit" not in skipped:
-        sums = ConsistencySums(facts, DENSE_TERMS)
+        sums = ConsistencySums(facts, DENSE_UP_TO)
         tests = Consistency(sums, sums.summarise(sample, 0))
         findings += causes.misfit(tests, facts.detector)
         findings += [] if any(finding.doubt for finding in correlation) else causes.slow_noise(tests, allowed_for=False)
@@ -69,33 +70,25 @@ def _rests_on_few_shots(settings: Settings) -> bool:
     return bool(leverage > max(_LARGEST_LEVERAGE, 20 * len(terms) / settings.count.sum()))
 
 
-def _known(fit: ModelFit) -> Array:
-    """The fitted covariance of y, with NaN for the entries whose error is larger than any variance."""
-    error = 0 if fit.noise is None else np.sqrt(np.mean(fit.noise**2, axis=0))
-    return np.where(error > np.diag(fit.model.covariance).mean(), np.nan, fit.covariance)
-
-
 def _uncertainty(fit: ModelFit, detector: Detector) -> list[Finding]:
-    detected = detector.gain**2 * _known(fit)
-    if fit.noise is None:
-        # With many modes the sample says little of each entry, but much of their mean.
-        level = float(np.diag(detected).mean())
-        return [unit_finding(level)] if level < 0.45 else []
-    gain = detector.quadrature_gains(len(detected) // 2) / detector.gain
-    return uncertainty_findings(detector.undone_covariance(detected), fit.noise / np.outer(gain, gain), detector)
+    if fit.estimate is not None:
+        return Witnesses(fit.estimate).findings(detector)
+    # With many modes the sample says little of each entry, but much of their mean.
+    level = detector.gain**2 * float(np.diag(fit.covariance).mean())
+    return [unit_finding(level)] if level < 0.45 else []
 
 
 def _convention(fit: ModelFit, detector: Detector) -> str:
     detected = detector.gain**2 * fit.covariance
     quietest, level = np.linalg.eigvalsh(detected)[0], vacuum_level(detected)
-    if level > _BRIGHTEST and (quietest > 0 or fit.noise is None):
+    if level > _BRIGHTEST and (quietest > 0 or fit.estimate is None):
         return (
             f"the quietest mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, or its "
             "phase was not locked, X is in the detector's units: convert with mmtomo import --vacuum TRACE"
         )
     squares = fit.residuals * fit.residuals
     gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + FAULT_SIGMAS * math.sqrt(24 / len(squares))
-    if abs(level - 1) > 0.04 or quietest < _SQUEEZED or not gaussian or np.isnan(_known(fit)).any():
+    if abs(level - 1) > 0.04 or quietest < _SQUEEZED or not gaussian or (fit.estimate and not fit.estimate.is_complete):
         return ""
     return (
         f"the quietest mode has variance {level:.3g}, twice the vacuum's 0.5; thermal light, excess noise or a mixed "

@@ -42,24 +42,29 @@ def varied_facts(facts: Facts, variation: Variation) -> Facts:
 
 
 class _Varied(Generic[Kind]):
-    """Runs one estimator for the calibration as stated and one for each variation, in the same pass."""
+    """Runs one estimator for the calibration as stated and one for each variation, in the same pass.
+
+    An estimator whose sums are in units of the Gaussian model, which a variation rescales with the records, has the
+    same sums for every calibration. It says so with `shares_sums`, and only its finish is repeated.
+    """
 
     def __init__(self, stated: Estimator[Kind], make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> None:
         self.facts, self._stated = facts, stated
         self._varied = [(variation, make(varied_facts(facts, variation))) for variation in facts.detector.variations()]
+        self._summing = [] if getattr(stated, "shares_sums", False) else self._varied
 
     @property
     def needs_groups(self) -> bool:
         return self._stated.needs_groups or any(estimator.needs_groups for _, estimator in self._varied)
 
     def calibrate(self, sample: Rows) -> None:
-        for scale, estimator in [(1.0, self._stated), *((v.scale, estimator) for v, estimator in self._varied)]:
+        for scale, estimator in [(1.0, self._stated), *((v.scale, estimator) for v, estimator in self._summing)]:
             if isinstance(estimator, Calibrated):
                 estimator.calibrate(_scaled(sample, scale))
 
     def summarise(self, block: Block) -> Summary:
         summary = self._stated.summarise(block)
-        for variation, estimator in self._varied:
+        for variation, estimator in self._summing:
             scaled = replace(block, rows=_scaled(block.rows, variation.scale))
             add_into(summary, estimator.summarise(scaled), f"varied/{variation.name}/")
         return summary
@@ -69,7 +74,7 @@ class _Varied(Generic[Kind]):
         for variation, estimator in self._varied:
             prefix = f"varied/{variation.name}/"
             own = {key.removeprefix(prefix): sums for key, sums in summary.items() if key.startswith(prefix)}
-            shifted.append((variation, estimator.finish(own)))
+            shifted.append((variation, estimator.finish(own if self._summing else summary)))
         if isinstance(self._stated, SearchesValues):
             return self._stated.finish_with(summary, lambda result: with_systematics(result, shifted))
         return with_systematics(self._stated.finish(summary), shifted)

@@ -42,7 +42,8 @@ def derived_systematics(
             and name not in FIGURES_OF_A_FIT
             and not name.endswith(("_p", "_p_value", "_trials"))
         ):
-            others = [(variation, _aligned(name, other.get(name), quantity)) for variation, other in shifted]
+            unknown = Quantity(quantity.value * np.nan)
+            others = [(variation, other.get(name, unknown).value) for variation, other in shifted]
             derived[name] = replace(quantity, systematic=systematic_error(quantity.value, others))
     return judged_again(derived)
 
@@ -50,11 +51,3 @@ def derived_systematics(
 def systematic_error(value: Array, shifted: Sequence[tuple[Variation, Array]]) -> Array:
     """The formula above, for one array and its values under each shifted calibration."""
     return np.asarray(np.linalg.norm([variation.to_error * (other - value) for variation, other in shifted], axis=0))
-
-
-def _aligned(name: str, other: Quantity | None, quantity: Quantity) -> Array:
-    if other is None:
-        return quantity.value * np.nan
-    # A supermode has no sign of its own.
-    sign = np.sign((other.value * quantity.value).sum(axis=-1, keepdims=True)) if name == "supermodes" else 1
-    return other.value * sign

@@ -25,7 +25,7 @@ def verdict(
     withheld: why no verdict can be given; p is then NaN wherever `where` is true.
     """
     trials = np.broadcast_to(np.asarray(trials, float), np.shape(witness.value))
-    p = np.where(np.logical_and(bool(withheld), where), np.nan, _p_value(witness, trials))
+    p = np.where(np.logical_and(bool(withheld), where), np.nan, p_value(witness, trials))
     return {
         f"{claim}_p": Quantity(p, dims=witness.dims, note=withheld if np.isnan(p).any() else ""),
         f"{claim}_witness": witness,
@@ -44,13 +44,14 @@ def judged_again(derived: dict[str, Quantity]) -> dict[str, Quantity]:
     derived = dict(derived)
     for claim in CLAIMS:
         if (p := derived.get(f"{claim}_p")) is not None:
-            value = np.maximum(p.value, _p_value(derived[f"{claim}_witness"], derived[f"{claim}_trials"].value))
+            value = np.maximum(p.value, p_value(derived[f"{claim}_witness"], derived[f"{claim}_trials"].value))
             lost = "it cannot be judged across the calibration's uncertainty" if np.isnan(value).any() else ""
             derived[f"{claim}_p"] = replace(p, value=np.asarray(value), note=p.note or lost)
     return derived
 
 
-def _p_value(witness: Quantity, trials: ArrayLike) -> np.ndarray:
+def p_value(witness: Quantity, trials: ArrayLike) -> np.ndarray:
+    """The formula above."""
     error = np.hypot(np.asarray(witness.stderr, float), 0.0 if witness.systematic is None else witness.systematic)
     with np.errstate(divide="ignore", invalid="ignore"):
         score = np.where((error == 0) & (witness.value >= 0), np.inf, witness.value / error)

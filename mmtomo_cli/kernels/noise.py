@@ -7,7 +7,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 
-_FEWEST_DRAWS, _MOST_DRAWS = 64, 256
+_DRAWS = 256
 # Up to this size the symmetric root is taken, which needs no positive matrix. Beyond, Cholesky's is much quicker.
 _SMALL = 400
 
@@ -39,9 +39,8 @@ def draws(root: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def _mixing(rows: int) -> Array:
-    count = min(max(rows, _FEWEST_DRAWS), _MOST_DRAWS)
-    normal = np.random.default_rng(0).standard_normal((count, rows))
-    return np.linalg.qr(normal)[0] * math.sqrt(count) if 0 < rows <= count else normal
+    normal = np.random.default_rng(0).standard_normal((_DRAWS, rows))
+    return np.linalg.qr(normal)[0] * math.sqrt(_DRAWS) if 0 < rows <= _DRAWS else normal
 
 
 def chi_square_tail(chi_square: float, freedom: float) -> float:

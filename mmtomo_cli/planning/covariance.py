@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian import packing
-from mmtomo_cli.estimators.gaussian.measurement import Measurement
-from mmtomo_cli.estimators.gaussian.physical import Projection
-from mmtomo_cli.estimators.gaussian.regression import Regression
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.estimate import MATRIX
+from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.physical import Projection
+from mmtomo_cli.covariance.regression import Regression
+from mmtomo_cli.covariance.spectra import squeezing
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.planning.shares import (
     CHECK_SHARE,
@@ -30,6 +32,8 @@ _TILTS = np.radians([8, 15, 23, 33, 45])
 # Variances within this factor of the lowest may turn out to be the lowest themselves.
 _RIVALS = 1.1
 _ONE_MODE_PHASES = 12
+# Estimates drawn from the guess, whose median error of the squeezing is the one to expect.
+_TRIALS = 9
 
 
 def check_settings(modes: int) -> Array:
@@ -100,22 +104,20 @@ def expected_errors(
 ) -> tuple[Quantity, Quantity]:
     """The guess's `covariance` or best `squeezing`, twice.
 
-    The first has the rms errors of physical fits to data drawn from the guess, and the second those of the linear fit.
+    The first has the errors that `reconstruct-gaussian` will give, and the second those of `moments`.
     """
     regression, truth = _regression(z, shots, guess, measurement), guess.covariance
+    if target == "squeezing":
+        estimate = regression.estimate(guess.mean, 0 * truth)
+        trials = [replace(estimate, covariance=truth + error) for error in estimate.noise[-_TRIALS:]]
+        stderr = np.median([np.asarray(squeezing(trial).stderr)[0] for trial in trials])
+        best = Quantity(np.asarray(10 * np.log10(2 * np.linalg.eigvalsh(truth)[0])), np.asarray(stderr))
+        return best, best
     count = 400 if guess.modes <= 8 else 200 if guess.modes <= 16 else 80
     fits = Projection(regression).replicas(truth, count, np.random.default_rng(0))
-    if target == "covariance":
-        variances = packing.inverse_diagonal(regression.solve, len(regression.free), regression.free)
-        physical = Quantity(
-            truth, np.sqrt(np.mean((fits - truth) ** 2, axis=0)), dims=("quadrature", "other_quadrature")
-        )
-        return physical, replace(physical, stderr=packing.unpack(np.sqrt(variances)))
-    levels, axes = np.linalg.eigh(truth)
-    misses = 10 * np.log10(np.linalg.eigvalsh(fits)[:, 0] / levels[0])
-    (quiet,) = regression.stderr(np.outer(axes[:, 0], axes[:, 0])[None])
-    physical = Quantity(np.asarray(10 * np.log10(2 * levels[0])), np.asarray(np.sqrt(np.mean(misses**2))))
-    return physical, replace(physical, stderr=np.asarray(10 / math.log(10) * quiet / levels[0]))
+    variances = packing.inverse_diagonal(regression.solve, len(regression.free), regression.free)
+    physical = Quantity(truth, np.sqrt(np.mean((fits - truth) ** 2, axis=0)), dims=MATRIX)
+    return physical, replace(physical, stderr=packing.unpack(np.sqrt(variances)))
 
 
 def _regression(z: Array, shots: Array, guess: GaussianState, measurement: Measurement) -> Regression:

@@ -16,8 +16,8 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian import packing
-from mmtomo_cli.estimators.gaussian.measurement import Measurement
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.kernels.polynomials import exponents, monomials, multinomials, position, term_count
 from mmtomo_cli.planning.covariance import check_settings, for_covariance
 from mmtomo_cli.planning.shares import (

@@ -58,7 +58,8 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     modes = len(quiet.value)
     places: list[Array] = [np.arange(1, modes + 1)] * 2
     if modes == 1:
-        x, p = derived["supermodes"].value[0]
+        # A mode that looks alike at all phases has no squeezed one, and is drawn from 0°.
+        x, p = np.nan_to_num(derived["supermodes"].value[0])
         places = [np.degrees([np.arctan2(p, x) + turn]) % 180 for turn in (0, np.pi / 2)]
         psi = np.linspace(0, 180, 721)
         shares = np.cos(np.radians(psi - np.array(places))) ** 2

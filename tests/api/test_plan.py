@@ -39,8 +39,9 @@ def test_a_plan_for_squeezing_beats_pairs_and_determines_the_rest():
     slope = np.outer(axes[:, 0], axes[:, 0]).ravel() * 10 / np.log(10) / levels[0]
     planned, usual = bound(found.settings, found.shots, truth), bound(pixels_and_pairs(3), 2000, truth)
     assert found.records == 54_000 and np.linalg.matrix_rank(planned, 1e-9) == 21
-    assert found.linear.stderr == pytest.approx(np.sqrt(slope @ planned @ slope), rel=1e-4)
-    assert 0.85 < found.error / found.linear.stderr < 1.15 and found.error < np.sqrt(slope @ usual @ slope) / 4
+    # The bound is that of a known direction. Finding the direction costs some more.
+    assert 1 < found.error / np.sqrt(slope @ planned @ slope) < 1.6 and found.linear.stderr == found.error
+    assert found.error < np.sqrt(slope @ usual @ slope) / 4
 
 
 def test_a_plan_for_the_covariance_beats_pairs():

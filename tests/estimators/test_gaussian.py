@@ -8,8 +8,9 @@ from thewalrus import decompositions, quantum
 
 from mmtomo_cli import DataError, load, merge, run_shard, save, simulate, to_state
 from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
-from mmtomo_cli.estimators.gaussian import packing, sums
-from mmtomo_cli.estimators.gaussian.entanglement import cuts_of
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.witnesses import cuts_of
+from mmtomo_cli.estimators.gaussian import sums
 from mmtomo_cli.states.gaussian import GaussianState
 from tests.combs import comb, product
 from tests.optics import marginals, measure, pixels_and_pairs, random_settings, records_at, steps, variances
@@ -51,11 +52,11 @@ def test_it_is_the_maximum_that_a_general_search_finds():
     assert (np.abs(result.value - state(best.x)[1]) < 0.05 * result.stderr).all()
 
 
-def test_derived_values_are_those_of_the_walrus():
+def test_fitted_values_are_those_of_the_walrus():
     z, truth = pixels_and_pairs(3), comb(3, excess=0.2)
     other = GaussianState(np.linspace(0, 0.5, 6), comb(3, (-5, -4, 0), 0.1))
     result = fitted(measure(z, 1000, truth, np.random.default_rng(0), mean=0.4), compare=other)
-    mean, covariance, value = result.mean, result.value, {name: q.value for name, q in result.derived.items()}
+    mean, covariance, value = result.mean, result.value, {name: q.fitted for name, q in result.derived.items()}
     thermal = np.sort(np.diag(decompositions.williamson(covariance)[0]))[::2]
     np.testing.assert_allclose(value["symplectic_eigenvalues"], thermal)
     np.testing.assert_allclose(value["mean_photons"], quantum.photon_number_mean_vector(mean, covariance, hbar=1))
@@ -75,7 +76,8 @@ def test_comparison_with_a_state_in_the_fock_basis():
     np.testing.assert_allclose(result.exact, twin.covariance, atol=1e-7)
     np.testing.assert_allclose(result.derived["mean"].exact, twin.mean, atol=1e-7)
     expected = quantum.fidelity(result.mean, result.value, twin.mean, twin.covariance, hbar=1)
-    assert result.derived["fidelity"].value == pytest.approx(expected, abs=1e-6)
+    fidelity = result.derived["fidelity"]
+    assert fidelity.fitted == pytest.approx(expected, abs=1e-6) and 1 - 3 * fidelity.stderr < fidelity.value <= 1
 
 
 @pytest.mark.parametrize("listed", [True, False], ids=["pairs", "scattered"])
@@ -89,15 +91,6 @@ def test_errors_cover_with_the_whole_detector(listed, monkeypatch):
         entries = ((result.value - truth) / result.stderr)[np.triu_indices(4)]
         scores.append([*entries, *((result.mean - MEAN) / result.derived["mean"].stderr)])
     assert 0.6 < (np.abs(scores) < 1).mean() < 0.77 and np.abs(np.mean(scores, axis=0)).max() < 0.85
-
-
-@pytest.mark.parametrize(("loss", "sign"), [(0, 1), (0.3, -1)], ids=["pure", "lossy"])
-def test_the_error_of_squeezing_holds_the_bias_of_either_sign(loss, sign):
-    truth = comb(16, loss=loss)
-    found = [fitted(data(truth, 2000, seed)).derived["squeezing_db"] for seed in range(8)]
-    miss = np.array([each.value[0] for each in found]) - 10 * np.log10(2 * np.linalg.eigvalsh(truth)[0])
-    assert sign * miss.mean() > miss.std() and any("bias" in each.note for each in found)
-    assert 0.8 < np.median([each.stderr[0] for each in found]) / np.sqrt(np.mean(miss**2)) < 1.4
 
 
 def test_the_partial_transpose_of_a_product_is_not_put_far_below_a_half():

@@ -207,7 +207,9 @@ def test_noise_does_not_make_the_vacuum_squeezed_or_entangled(modes):
         derived = moments(records, order=2, **quiet()).derived
         vacuum = {"squeezing_db": 0, "symplectic_eigenvalues": 0.5, "ppt_eigenvalue": 0.5}
         runs.append([(derived[name].value[0] - exact) / derived[name].stderr[0] for name, exact in vacuum.items()])
-    assert (np.abs(np.sqrt(np.mean(np.square(runs), axis=0)) - 1.1) < 0.5).all() and np.min(runs) > -3.5
+    squeezing, _, ppt = np.sqrt(np.mean(np.square(runs), axis=0))
+    assert 0.6 < squeezing < 1.6 and 0.6 < ppt < 1.6 and np.abs(runs).max() < 3.5
+    assert np.min(runs, axis=0)[1] == 0, "the lowest symplectic eigenvalue stops at 1/2"
 
 
 def test_the_analytic_method_takes_rounded_phases():

@@ -118,6 +118,9 @@ def test_parts_merge_to_the_result_that_their_release_gave(path):
         now = merged.derived[name]
         if is_linear and not (isinstance(released, MomentsResult) and name in OF_THE_SPECTRUM):
             np.testing.assert_allclose(now.value, then.value, rtol=1e-6, atol=1e-9, err_msg=name)
+        elif name == "supermodes":
+            # Those that the data cannot tell apart have no value now, and the sign of each is arbitrary.
+            assert (np.abs((now.fitted * then.value).sum(axis=1)) > 0.999).all()
         elif then.stderr is not None:
             assert (np.abs(now.value - then.value) <= np.fmax(now.stderr, then.stderr) + 1e-9).all(), name
         elif name.endswith(("_p", "_p_value")):

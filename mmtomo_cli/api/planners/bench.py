@@ -11,12 +11,12 @@ import numpy as np
 
 from mmtomo_cli.api.simulate import records_of
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.gaussian.measurement import Measurement
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import FEWEST_SHOTS, Allocation

@@ -8,30 +8,26 @@ assumption_p_value   its x–p block is zero, as far as the settings see it
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian import packing
-from mmtomo_cli.estimators.gaussian.determined import LARGEST_INFLATION
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.determined import LARGEST_INFLATION
+from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.witnesses import UNPHYSICAL, Witnesses
 from mmtomo_cli.estimators.gaussian.fit import Fit
-from mmtomo_cli.estimators.gaussian.measurement import Measurement
 from mmtomo_cli.estimators.gaussian.normality import normality, unskewed
-from mmtomo_cli.estimators.gaussian.physical import ROUGH
 from mmtomo_cli.estimators.gaussian.sums import Table
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.thresholds import FAULT_BELOW, SHOWN_BELOW
 from mmtomo_cli.kernels.noise import chi_square_tail
 
-# Below the first p-value verdicts are withheld, and below the second the user is warned.
-_DOUBTFUL, _FAILED = 1e-3, 1e-4
 # With fewer shots than this, a setting's variance is too far from normal to enter χ².
 _FEWEST_SHOTS = 20
-# The data may be unphysical by this many standard uncertainties of the calibration.
-_CALIBRATION_RANGE = 3.0
 
 
 @dataclass
@@ -45,13 +41,13 @@ class Judgement:
     def add(self, name: str, p: float, doubt: str, advice: str, untested: str = "") -> None:
         """Only the first failure is a warning, since it makes later tests fail too."""
         self.derived[name] = Quantity(np.array(p), note=untested if math.isnan(p) else "")
-        if p < _DOUBTFUL:
+        if p < SHOWN_BELOW:
             self.withheld = self.withheld or doubt
-        if p < _FAILED and not self.warnings:
+        if p < FAULT_BELOW and not self.warnings:
             self.warnings.append(f"{doubt} ({f'p = {p:.1g}' if p > 1e-99 else 'p < 1e-99'}); {advice}")
 
 
-def judge(fit: Fit, table: Table, measurement: Measurement, findings: list[Finding]) -> Judgement:
+def judge(fit: Fit, table: Table, measurement: Measurement, witnesses: Witnesses, findings: list[Finding]) -> Judgement:
     """Run the tests, those that name a cause first. `findings` are of drift and the like, from the records in order."""
     found, size = Judgement(), len(fit.regression.free)
     shape = measurement.shape(table.r, fit.mean, fit.covariance)
@@ -75,11 +71,9 @@ def judge(fit: Fit, table: Table, measurement: Measurement, findings: list[Findi
     advice = "check the recorded angles, and that the state and the oscillator's power were the same throughout"
     untested = "no setting with enough shots is left over to test the fit"
     found.add("fit_p_value", _tail(chi_square, freedom), "no one state explains all the settings", advice, untested)
-    advice = (
-        "the fit forces them to keep it, which biases the result. The efficiency may be higher than stated, the modes' "
-        "losses unlike, or the vacuum level wrong; if they are only uncertain, give --eta-error and --vacuum-error"
-    )
-    found.add("physical_p_value", _physical(fit, measurement), "the variances break the uncertainty relation", advice)
+    found.derived["physical_p_value"] = Quantity(np.array(witnesses.physical_p))
+    found.withheld = found.withheld or UNPHYSICAL * (witnesses.physical_p < SHOWN_BELOW)
+    found.warnings = found.warnings or [finding.message for finding in witnesses.findings(measurement.detector)]
     if not fit.settled:
         found.withheld = found.withheld or "the fit did not converge"
         found.warnings.append(
@@ -95,7 +89,7 @@ def _tail(chi_square: float, freedom: int) -> float:
 def _chi_square(fit: Fit, table: Table, measurement: Measurement, variance: Array, shape: Array) -> tuple[float, int]:
     """χ² of the settings' means and variances about the linear fit, and its degrees of freedom."""
     linear = measurement.seen_covariance(fit.mean, fit.regression.covariance(fit.regression.linear))
-    count, first, second = table.about(table.r @ (fit.mean * measurement.mean_gain)).sum(axis=0)[:3]
+    count, first, second = table.about(table.r @ (fit.mean * measurement.mean_gain))[:3]
     spread = np.sqrt(shape[4] - 1)
     of_squares = (second / count - packing.along(table.r, linear)) / (variance * spread) * np.sqrt(count)
     skewness = (shape[6] - 3 * shape[4] + 2) / spread**3 / np.sqrt(count)
@@ -104,20 +98,6 @@ def _chi_square(fit: Fit, table: Table, measurement: Measurement, variance: Arra
     # Where other settings share in the fit, these lose fewer degrees of freedom; counting none errs high.
     fitted = len(fit.mean) + len(fit.regression.free) if used.all() and fit.regression.scatter is None else 0
     return float(squares[used].sum()), max(2 * int(used.sum()) - fitted, 0)
-
-
-def _physical(fit: Fit, measurement: Measurement) -> float:
-    """The χ² that the constraint costs. A pure state, the worst case, has N² directions in which it can cost any."""
-    regression, freedom = fit.regression, measurement.modes**2
-    p = _tail(regression.distance(regression.linear - regression.unknowns(fit.covariance)), freedom)
-    linear = regression.covariance(regression.linear)
-    shifts = np.array(measurement.detector.covariance_shifts(linear))
-    if p > _DOUBTFUL or not len(shifts):
-        return p
-    corners = _CALIBRATION_RANGE * np.array(list(itertools.product((-1, 1), repeat=len(shifts))))
-    shifted = regression.unknowns(linear + np.tensordot(corners, shifts, 1))
-    steps = shifted - regression.unknowns(fit.projection.nearest(shifted, ROUGH / 10))
-    return max(p, _tail(min(map(regression.distance, steps)), freedom))
 
 
 def _assumption(fit: Fit) -> float:

@@ -4,19 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
+from mmtomo_cli.covariance.determined import check_determined, free_entries
+from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
 from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
-from mmtomo_cli.estimators.gaussian.bootstrap import sources_of
 from mmtomo_cli.estimators.gaussian.checks import judge
-from mmtomo_cli.estimators.gaussian.derived import Ensemble
-from mmtomo_cli.estimators.gaussian.determined import check_determined, free_entries
-from mmtomo_cli.estimators.gaussian.entanglement import Half, entanglement
 from mmtomo_cli.estimators.gaussian.fit import fit_normal_equations, fit_table
-from mmtomo_cli.estimators.gaussian.measurement import Measurement
-from mmtomo_cli.estimators.gaussian.physical import ROUGH
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.gaussian.sums import Table, Tally
 from mmtomo_cli.estimators.variations import OwnSystematics
@@ -36,10 +31,7 @@ def usual_replicas(modes: int) -> int:
 
 
 class GaussianEstimator(OwnSystematics):
-    """Errors come from `replicas` refits to each of the fit's sources plus a draw of the linear estimate's noise.
-
-    The fit absorbs a shift towards the unphysical side, so a second fit would understate a systematic error.
-    """
+    """The errors of the fitted V come from so many `replicas`. All else follows from the linear estimate."""
 
     needs_groups = True
 
@@ -72,22 +64,8 @@ class GaussianEstimator(OwnSystematics):
         else:
             fit = fit_table(table, measurement, free)
 
-        rng, regression = np.random.default_rng(self.seed), fit.regression
-        sources = sources_of(fit.covariance, fit.projection, rng)
-        replicas = fit.projection.replicas(sources, self.replicas, rng)
-        # The mean's errors are known exactly, so its draws are scaled to them.
-        shifts = rng.multivariate_normal(0 * fit.mean, fit.mean_spread, self.replicas, method="cholesky")
-        means = fit.mean + (shifts - shifts.mean(axis=0)) * np.sqrt(np.diag(fit.mean_spread)) / shifts.std(0, ddof=1)
-        ensemble = Ensemble(fit.mean, fit.covariance, sources, means, replicas, detector)
-
-        linear = np.array([half.linear for half in fit.halves])
-        best, estimates = fit.projection.nearest(linear, ROUGH), regression.covariance(linear)
-        halves = list(map(Half, best, estimates, (half.stderr for half in fit.halves)))
-        noise = regression.matrix(sum(half.errors(usual_replicas(modes), rng) for half in fit.halves) / np.sqrt(2))
-
-        tests = judge(fit, table, measurement, self._findings(summary))
-        verdicts = entanglement(halves, detector, tests.withheld)
-        result = GaussianResult.of(ensemble, estimates, noise, verdicts | tests.derived)
-        doubt = verdicts["entangled_p"].note if verdicts else tests.withheld
-        provenance = Provenance(warnings=tuple(tests.warnings))
-        return replace(result, assumption=self.assume or "", doubt=doubt, provenance=provenance)
+        witnesses = Witnesses(fit.regression.estimate(fit.mean, fit.mean_spread).calibrated(detector))
+        tests = judge(fit, table, measurement, witnesses, self._findings(summary))
+        result = GaussianResult.of(witnesses, fit.covariance, fit.projection, self.replicas, self.seed, tests.withheld)
+        derived, provenance = result.derived | tests.derived, Provenance(warnings=tuple(tests.warnings))
+        return replace(result, assumption=self.assume or "", derived=derived, provenance=provenance)

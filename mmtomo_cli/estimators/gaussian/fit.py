@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian import packing
-from mmtomo_cli.estimators.gaussian.measurement import Measurement
-from mmtomo_cli.estimators.gaussian.physical import FINE, ROUGH, Projection
-from mmtomo_cli.estimators.gaussian.regression import Regression
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.physical import FINE, ROUGH, Projection
+from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.estimators.gaussian.sums import Table
 from mmtomo_cli.summaries.contract import Summary
 
@@ -32,7 +32,7 @@ _PRIOR_SHOTS = 10
 class Fit:
     """mean_spread: the covariance of the mean's errors. unassumed: the regression with no entry assumed to be zero.
 
-    halves: the regressions of the two halves of the records. settled: whether the weights stopped changing.
+    settled: whether the weights stopped changing.
     """
 
     mean: Array
@@ -40,7 +40,6 @@ class Fit:
     covariance: Array
     projection: Projection
     unassumed: Regression
-    halves: list[Regression]
     settled: bool = True
 
     @property
@@ -50,20 +49,17 @@ class Fit:
 
 def fit_table(table: Table, measurement: Measurement, free: Array) -> Fit:
     """The fit to listed settings. `free` are the packed entries of V that may differ from zero."""
-    r, count, (first, second) = table.r, table.count, table.sums.sum(axis=0)[1:3]
+    r, count, (first, second) = table.r, table.count, table.sums[1:3]
     variance = (second + _PRIOR_SHOTS * second.sum() / count.sum()) / (count + _PRIOR_SHOTS)
     precision = np.array([1 / variance, 0.5 / variance**2])
-
-    def regression_of(sums: Array) -> Regression:
-        vacuum = packing.along(r, measurement.seen_covariance(mean, np.eye(len(mean)) / 2))
-        excess = sums[2] / np.maximum(sums[0], 1) - vacuum
-        return Regression.of_settings(measurement, r, sums[0] * precision[1], excess)
 
     for rounds in range(_MOST_ROUNDS):
         spread = np.linalg.inv((r.T * (count * precision[0])) @ r)
         seen = table.centre + spread @ ((first * precision[0]) @ r)
-        mean, sums = seen / measurement.mean_gain, table.about(r @ seen)
-        unassumed = regression_of(sums.sum(axis=0))
+        mean = seen / measurement.mean_gain
+        vacuum = packing.along(r, measurement.seen_covariance(mean, np.eye(len(mean)) / 2))
+        excess = table.about(r @ seen)[2] / count - vacuum
+        unassumed = Regression.of_settings(measurement, r, count * precision[1], excess)
         projection = Projection(unassumed.restricted(free))
         (covariance,) = projection.nearest(projection.regression.linear[None], ROUGH if rounds == 0 else FINE)
         change = np.array(measurement.precision(r, mean, covariance)) / precision
@@ -71,9 +67,8 @@ def fit_table(table: Table, measurement: Measurement, free: Array) -> Fit:
             break
         # With few records the rounds can overshoot one another, and half steps end that.
         precision = precision * (change if rounds < 4 else np.sqrt(change))
-    halves = [regression_of(half).restricted(free) for half in sums]
     gain = np.outer(measurement.mean_gain, measurement.mean_gain)
-    return Fit(mean, spread / gain, covariance, projection, unassumed, halves, settled)
+    return Fit(mean, spread / gain, covariance, projection, unassumed, settled)
 
 
 def fit_normal_equations(summary: Summary, centre: Array, measurement: Measurement, free: Array) -> Fit:
@@ -84,18 +79,15 @@ def fit_normal_equations(summary: Summary, centre: Array, measurement: Measureme
     # The squares were taken about the centre, which adds (r · shift)² to each variance.
     vacuum = packing.pack(measurement.seen_covariance(mean, np.eye(len(mean)) / 2) + np.outer(shift, shift))
 
-    def regression_of(*halves: int) -> Regression:
-        information, response, scatter = (
-            np.add.reduce([summary[f"normal/{half}/{name}"] for half in halves])
-            for name in ("information", "response", "scatter")
-        )
-        return Regression.of(measurement, information, response - information @ vacuum, scatter=scatter)
-
-    unassumed = regression_of(0, 1)
+    # Summary version 2 has the equations of two halves of the records.
+    parts = ("variance",) if "normal/variance/response" in summary else ("0", "1")
+    information, response, scatter = (
+        np.add.reduce([summary[f"normal/{part}/{name}"] for part in parts])
+        for name in ("information", "response", "scatter")
+    )
+    unassumed = Regression.of(measurement, information, response - information @ vacuum, scatter=scatter)
     projection = Projection(unassumed.restricted(free))
     (covariance,) = projection.nearest(projection.regression.linear[None], FINE)
     inverse = inverse / measurement.mean_gain[:, None]
     spread = inverse @ summary["normal/mean/scatter"] @ inverse.T
-    return Fit(
-        mean, spread, covariance, projection, unassumed, [regression_of(half).restricted(free) for half in (0, 1)]
-    )
+    return Fit(mean, spread, covariance, projection, unassumed)

@@ -32,11 +32,9 @@ def normality(table: Table, mean: Array, variance: Array, shape: Array, paramete
 
     mean, variance: (S,) of y, from a fit with so many `parameters`. shape: the model's E[u^k], (13, S).
     """
-    from scipy.special import ndtr
-
     count, many = table.count, table.count >= _MANY_SHOTS
-    own_mean = table.r @ table.centre + table.sums[:, 1].sum(axis=0) / count
-    sums = table.about(np.where(many, own_mean, mean)).sum(axis=0)
+    own_mean = table.r @ table.centre + table.sums[1] / count
+    sums = table.about(np.where(many, own_mean, mean))
     # A setting whose records are all equal still needs a scale.
     variance = np.where(many, np.maximum(sums[2] / count, 1e-6 * variance), variance)
     sums /= np.sqrt(variance) ** np.arange(5)[:, None]
@@ -52,7 +50,7 @@ def normality(table: Table, mean: Array, variance: Array, shape: Array, paramete
 
     pooled, records = totals[1].sum(), np.asarray(count.sum())
     pooled = np.maximum(pooled, np.minimum(pooled + unsure, 0))
-    p = 2 * ndtr(-score(pooled, records, (skewness[1] * count).sum() / records))
+    p = math.erfc(score(pooled, records, (skewness[1] * count).sum() / records) / math.sqrt(2))
     each = score(totals, count, skewness)[:, many]
     if many.any():
         p = 2 * min(p, chi_square_tail((each**2).sum(), each.size))

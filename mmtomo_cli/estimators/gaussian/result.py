@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian.derived import Ensemble, no_surer_than, state_values
-from mmtomo_cli.estimators.gaussian.entanglement import Half, entanglement
+from mmtomo_cli.covariance.estimate import MATRIX, CovarianceEstimate, photon_numbers, quadratures_of
+from mmtomo_cli.covariance.physical import ROUGH, Projection
+from mmtomo_cli.covariance.spectra import denoised, overlap, purity, spectral_quantities, spectral_values
+from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, with_exact_values
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin, symplectic_eigenvalues
 from mmtomo_cli.states.gaussian_fidelity import fidelities
 from mmtomo_cli.states.state import State
 
-_MATRIX = ("quadrature", "other_quadrature")
 _OF_THE_FIT = ("chi_square", "chi_square_dof")
 _NUMBERS_AT_ONCE = 1 << 22
 
@@ -26,10 +28,10 @@ _NUMBERS_AT_ONCE = 1 << 22
 class GaussianResult(Result):
     """A physical Gaussian state before the loss: its covariance `value` (2N, 2N) and its `mean` (2N,), xxpp.
 
-    assumption: "no-xp", or empty. sources: (2, 2N, 2N) covariances whose fits look like this one.
-    replicas, replica_means: the fits (2, B, 2N, 2N) and (B, 2N) to B data sets drawn from each source.
-    halves: the linear estimates (2, 2N, 2N) of V from the two halves of the records. half_noise: draws of their
-    noise. These two let a reduced state have verdicts of its own. doubt: why no verdict can rest on the data.
+    assumption: "no-xp", or empty. doubt: why no verdict can rest on the data.
+    sources: (K, 2N, 2N) covariances whose fits look like this one. replicas, replica_means: the fits (K, B, 2N, 2N)
+    and (B, 2N) to B data sets drawn from each source. halves: two independent linear estimates (2, 2N, 2N) of V, each
+    as good as half of the records. half_noise: draws of their noise. These two hold the `estimate`.
     """
 
     FORMAT = "mmtomo-gaussian"
@@ -51,16 +53,28 @@ class GaussianResult(Result):
     doubt: str = ""
 
     @staticmethod
-    def of(ensemble: Ensemble, halves: Array, half_noise: Array, tests: dict[str, Quantity]) -> GaussianResult:
-        """The result for a fitted state. `tests` are its verdicts and the figures of its fit."""
-        derived = ensemble.derived(half_noise / math.sqrt(2))
-        if "ppt_eigenvalue" in derived and "entangled_p" in tests:
-            derived["ppt_eigenvalue"] = no_surer_than(derived["ppt_eigenvalue"], tests["entangled_p"].value)
-        errors = derived["covariance"]
-        arrays = (ensemble.mean, ensemble.sources, ensemble.replicas, ensemble.replica_means, halves, half_noise)
-        return GaussianResult(
-            errors.value, np.asarray(errors.stderr), *arrays, derived=derived | tests, systematic=errors.systematic
-        )
+    def of(
+        witnesses: Witnesses, covariance: Array, projection: Projection, replicas: int, seed: int, doubt: str
+    ) -> GaussianResult:
+        """The result for the physical `covariance` that the projection makes of the witnesses' estimate."""
+        estimate, rng = witnesses.estimate, np.random.default_rng(seed)
+        # The fit's own eigenvalues are split by its noise, which replicas of it would count twice.
+        sources = projection.nearest(projection.regression.unknowns(denoised(estimate)[None]), ROUGH)
+        fits = projection.replicas(sources, replicas, rng)
+        # The mean's errors are known exactly, so its draws are scaled to them.
+        moves = rng.multivariate_normal(0 * estimate.mean, estimate.mean_spread, replicas, method="eigh")
+        moves = (moves - moves.mean(axis=0)) / np.maximum(moves.std(axis=0, ddof=1), 1e-300)
+        means = estimate.mean + moves * np.sqrt(np.diag(estimate.mean_spread))
+        halves = estimate.covariance + np.array([estimate.noise[-1], -estimate.noise[-1]])
+        arrays = (estimate.mean, sources, fits, means, halves, math.sqrt(2) * estimate.noise)
+        return GaussianResult(covariance, covariance * np.nan, *arrays, doubt=doubt)._concluded(witnesses)
+
+    @property
+    def estimate(self) -> CovarianceEstimate:
+        """The linear estimate that the state was fitted to."""
+        spread, noise = np.cov(self.replica_means.T), self.half_noise / math.sqrt(2)
+        estimate = CovarianceEstimate(self.mean, self.halves.mean(axis=0), spread, noise)
+        return estimate.calibrated(self.provenance.own_detector())
 
     @property
     def modes(self) -> int:
@@ -69,14 +83,14 @@ class GaussianResult(Result):
     @classmethod
     def layout(cls, ndim: int) -> dict[str, Stored]:
         return {
-            **dict.fromkeys(("value", "stderr"), Stored(float, _MATRIX)),
-            **dict.fromkeys(("systematic", "exact"), Stored(float, _MATRIX, optional=True)),
+            **dict.fromkeys(("value", "stderr"), Stored(float, MATRIX)),
+            **dict.fromkeys(("systematic", "exact"), Stored(float, MATRIX, optional=True)),
             "mean": Stored(float, ("quadrature",)),
-            "sources": Stored(float, ("source", *_MATRIX), in_text=False),
-            "replicas": Stored(float, ("source", "replica", *_MATRIX), in_text=False),
+            "sources": Stored(float, ("source", *MATRIX), in_text=False),
+            "replicas": Stored(float, ("source", "replica", *MATRIX), in_text=False),
             "replica_means": Stored(float, ("replica", "quadrature"), in_text=False),
-            "halves": Stored(float, ("half", *_MATRIX), in_text=False),
-            "half_noise": Stored(float, ("draw", *_MATRIX), in_text=False),
+            "halves": Stored(float, ("half", *MATRIX), in_text=False),
+            "half_noise": Stored(float, ("draw", *MATRIX), in_text=False),
         }
 
     def independent(self) -> tuple[Array, Array]:
@@ -93,50 +107,66 @@ class GaussianResult(Result):
 
     def quasi(self, points: Array, ordering: float) -> tuple[Array, Array, Array | None]:
         """W_s (P,) at the points α (P, N), its standard error, and its systematic error if there is one."""
-        ensemble, parts = self._ensemble(), []
-        for some in np.array_split(points, -(-len(points) * self.replicas[..., 0, 0].size // _NUMBERS_AT_ONCE)):
+        estimate, errors = self.estimate, []
 
-            def values(means: Array, covariances: Array, alpha: Array = some) -> dict[str, Array]:
-                states = map(GaussianState, means, covariances)
-                return {"quasi": np.array([state.quasi(alpha, ordering) for state in states])}
+        def values(mean: Array, covariance: Array, alpha: Array = points) -> Array:
+            return GaussianState(mean, covariance).quasi(alpha, ordering)
 
-            parts.append(ensemble.quantities(values)["quasi"])
-        value, stderr = (np.concatenate([getattr(part, key) for part in parts]) for key in ("value", "stderr"))
-        shifted = [part.systematic for part in parts if part.systematic is not None]
-        return value, stderr, np.concatenate(shifted) if shifted else None
+        for some in np.array_split(points, -(-len(points) * len(self.replica_means) // _NUMBERS_AT_ONCE)):
+            errors.append(self._scatter(partial(values, alpha=some)))
+        systematic = estimate.systematic(values, (self.mean, self.value))
+        return values(self.mean, self.value), np.concatenate(errors), systematic
 
     def reduced(self, keep: Sequence[int]) -> GaussianResult:
-        rows = np.array([*keep, *(mode + self.modes for mode in keep)])
-        block, detector = (..., rows[:, None], rows), self.provenance.own_detector().of_modes(keep)
-        ensemble = Ensemble(
-            self.mean[rows],
-            self.value[block],
-            self.sources[block],
-            self.replica_means[:, rows],
-            self.replicas[block],
-            detector,
-        )
-        halves, noise = self.halves[block], self.half_noise[block]
-
-        def stderr(functionals: Array) -> Array:
-            # An error from so few draws is itself uncertain; this is Student's factor at 4.4 errors.
-            draws = np.tensordot(functionals, noise, ([1, 2], [1, 2]))
-            return np.sqrt(np.mean(draws**2, axis=1)) * (1 + 5 / len(noise))
-
+        rows = quadratures_of(keep, self.modes)
+        matrices = ("value", "sources", "replicas", "halves", "half_noise")
+        arrays = {name: vars(self)[name][..., rows[:, None], rows] for name in matrices}
+        part = replace(self, mean=self.mean[rows], replica_means=self.replica_means[:, rows], exact=None, **arrays)
+        part = part._concluded(Witnesses(self.estimate.reduced(keep)))
         tests = {name: q for name, q in self.derived.items() if name.endswith("_p_value") or name in _OF_THE_FIT}
-        tests = entanglement([Half(half, half, stderr) for half in halves], detector, self.doubt) | tests
-        return replace(GaussianResult.of(ensemble, halves, noise, tests), assumption=self.assumption, doubt=self.doubt)
+        return replace(part, derived=part.derived | tests)
 
     def beside(self, state: State) -> tuple[Array, dict[str, Quantity]]:
         twin = gaussian_twin(state)
-        values = {name: value[0] for name, value in state_values(twin.mean[None], twin.covariance[None]).items()}
+        exact = spectral_values(twin.covariance) | {"mean": twin.mean, "covariance": twin.covariance}
+        exact["mean_photons"] = photon_numbers(twin.mean, twin.covariance)
         # A supermode is defined only up to its sign, and the purity is that of a Gaussian state.
-        for name in ("supermodes", "purity")[: 1 if twin is state else 2]:
-            del values[name]
-        fidelity = self._ensemble().quantities(lambda mean, cov: {"fidelity": fidelities(mean, cov, state)})["fidelity"]
-        note = "the state is too large to compare with" if math.isnan(fidelity.value) else self.derived["purity"].note
-        return twin.covariance, with_exact_values(self.derived, values) | {"fidelity": replace(fidelity, note=note)}
+        del exact["supermodes"]
+        if twin is state:
+            exact["purity"] = _purity(twin.covariance)
+        fitted = np.asarray(fidelities(self.mean[None], self.value[None], state)[0])
+        fidelity = replace(overlap(self.estimate, partial(fidelities, target=state)), fitted=fitted)
+        note = "the state is too large to compare with" * math.isnan(fitted)
+        return twin.covariance, with_exact_values(self.derived, exact) | {"fidelity": replace(fidelity, note=note)}
 
-    def _ensemble(self) -> Ensemble:
-        detector = self.provenance.own_detector()
-        return Ensemble(self.mean, self.value, self.sources, self.replica_means, self.replicas, detector)
+    def _concluded(self, witnesses: Witnesses) -> GaussianResult:
+        """The result with its errors, its derived quantities and its verdicts."""
+        estimate, stderr = witnesses.estimate, self._scatter(lambda _, covariance: covariance)
+        systematic = estimate.systematic(lambda _, covariance: covariance)
+        mean_errors = {
+            "stderr": np.sqrt(np.diag(estimate.mean_spread)),
+            "systematic": estimate.systematic(lambda m, _: m),
+        }
+        derived = {
+            "purity": replace(purity(estimate), fitted=_purity(self.value)),
+            "mean_photons": replace(estimate.mean_photons(), fitted=photon_numbers(self.mean, self.value)),
+            "mean": Quantity(self.mean, dims=("quadrature",), **mean_errors),
+            "covariance": Quantity(self.value, stderr, dims=MATRIX, systematic=systematic),
+            **spectral_quantities(estimate, self.value),
+            **witnesses.entanglement(self.doubt, all_cuts=True),
+        }
+        return replace(self, stderr=stderr, systematic=systematic, derived=derived)
+
+    def _scatter(self, function: Callable[[Array, Array], Array]) -> Array:
+        """The rms distance of function(mean, V) between the replicas and their source; the largest, if several."""
+        squares = [
+            np.mean(
+                np.square(np.array([*map(function, self.replica_means, fits)]) - function(self.mean, source)), axis=0
+            )
+            for source, fits in zip(self.sources, self.replicas, strict=True)
+        ]
+        return np.asarray(np.sqrt(np.max(squares, axis=0)))
+
+
+def _purity(covariance: Array) -> Array:
+    return np.asarray(np.exp(-np.linalg.slogdet(2 * covariance)[1] / 2))

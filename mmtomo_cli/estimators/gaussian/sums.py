@@ -1,7 +1,6 @@
 """What a pass over the records keeps: the sums Σ e^k for k = 0 … 4 at each setting, with e = y − r · centre.
 
-The first three are all that a Gaussian likelihood needs, and the others test that it is one. Each is kept for two
-halves of the records, so that one half can choose a witness of entanglement and the other measure it.
+The first three are all that a Gaussian likelihood needs, and the others test that it is one.
 
 At most `MOST_SETTINGS` settings are listed. With more, the table holds a sample of them for the tests, and the fit
 uses normal equations summed over all records, weighted by the survey's model. Either way the memory is fixed.
@@ -15,21 +14,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian import packing
+from mmtomo_cli.covariance import packing
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.distinct import angle_keys
-from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.sphere.weighting import SettingsView
-from mmtomo_cli.summaries.contract import Block, Facts, Summary, batches
+from mmtomo_cli.summaries.contract import Block, Facts, Summary
+from mmtomo_cli.summaries.power_sums import power_sums
 
 MOST_SETTINGS = 1 << 16
 _POWERS = 5
-_RECORDS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
 class Table:
-    """r: (S, 2N) directions. sums: (half, k, S) of (y − r · centre)^k."""
+    """r: (S, 2N) directions. sums: (k, S) of (y − r · centre)^k."""
 
     r: Array
     centre: Array
@@ -37,21 +35,19 @@ class Table:
 
     @staticmethod
     def of(summary: Summary, facts: Facts) -> Table:
-        """The settings that kept any record."""
-        used = summary["sums"][:, 0].sum(axis=0) > 0
-        return Table(summary["directions"][used], facts.model.mean, summary["sums"][:, :, used])
+        """The settings that kept any record. Summary version 2 has the sums of two halves of the records."""
+        sums = summary["sums"].reshape(-1, _POWERS, len(summary["directions"])).sum(axis=0)
+        return Table(summary["directions"][sums[0] > 0], facts.model.mean, sums[:, sums[0] > 0])
 
     @property
     def count(self) -> Array:
-        return self.sums[:, 0].sum(axis=0)
+        return np.asarray(self.sums[0])
 
     def about(self, mean: Array) -> Array:
-        """The sums (half, k, S) of (y − mean)^k, for each setting's mean (S,)."""
+        """The sums (k, S) of (y − mean)^k, for each setting's mean (S,)."""
         shift = self.r @ self.centre - mean
-        shifted = [
-            sum(math.comb(k, j) * self.sums[:, j] * shift ** (k - j) for j in range(k + 1)) for k in range(_POWERS)
-        ]
-        return np.stack(shifted, axis=1)
+        terms = ([math.comb(k, j) * self.sums[j] * shift ** (k - j) for j in range(k + 1)] for k in range(_POWERS))
+        return np.array([sum(each) for each in terms])
 
 
 class Tally:
@@ -69,46 +65,24 @@ class Tally:
     def __call__(self, block: Block) -> Summary:
         rows = block.rows
         keys, r = angle_keys(rows.settings.axes, len(rows)), rows.settings.directions
-        centre, sums = r @ self._facts.model.mean, np.empty((2, _POWERS, len(rows)))
-        # A row's odd shot goes to either half, by a bit of the setting's key.
-        first_half = (rows.settings.count + (keys >> np.uint64(20) & np.uint64(1)).astype(np.int64)) // 2
-        for part in batches(rows.offsets, _RECORDS_AT_ONCE, _RECORDS_AT_ONCE):
-            sums[:, :, part] = self._power_sums(rows.take(part), centre[part], first_half[part])
+        sums = power_sums(rows, self._facts.detector, r @ self._facts.model.mean, np.ones(len(r)), 2)
         place = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         known = np.flatnonzero(self._keys[place] == keys)
-        table = [np.bincount(place[known], row[known], len(self._keys)) for row in sums.reshape(-1, len(rows))]
-        summary = {"sums": np.array(table, float).reshape(2, _POWERS, -1)}
+        summary = {"sums": np.array([np.bincount(place[known], row[known], len(self._keys)) for row in sums], float)}
         if block.start == 0:
             summary["directions"] = self._directions.copy()
         return summary if self._listed else summary | self._normal_equations(r, sums)
 
-    def _power_sums(self, rows: Rows, centre: Array, first_half: Array) -> Array:
-        sizes = np.column_stack([first_half, rows.settings.count - first_half]).ravel()
-        filled, sums = sizes > 0, np.zeros((_POWERS, len(sizes)))
-        starts = (np.cumsum(sizes) - sizes)[filled]
-        e = self._facts.detector.rescaled(rows.x)
-        e -= rows.each_shot(centre)
-        sums[0], power = sizes, np.ones_like(e)
-        for k in range(1, _POWERS):
-            power *= e
-            sums[k, filled] = np.add.reduceat(power, starts)
-        return sums.reshape(_POWERS, -1, 2).transpose(2, 0, 1)
-
     def _normal_equations(self, r: Array, sums: Array) -> Summary:
-        """For the mean, and for each half's variances: the information, the response, and the response's scatter."""
-        variance = packing.along(r, self._facts.model.covariance)
-        count, first, second = sums.sum(axis=0)[:3] / variance
-        summary = {
-            "normal/mean/information": (r.T * count) @ r,
-            "normal/mean/response": first @ r,
-            "normal/mean/scatter": (r.T * (second / variance)) @ r,
+        """For the mean and for the variances: the information, the response, and the response's scatter."""
+        (count, first, second, _, fourth), v = sums, packing.along(r, self._facts.model.covariance)
+        weight = 0.5 / v**2
+        scatter = weight**2 * np.maximum(fourth - 2 * v * second + count * v**2, 0)
+        return {
+            "normal/mean/information": (r.T * (count / v)) @ r,
+            "normal/mean/response": (first / v) @ r,
+            "normal/mean/scatter": (r.T * (second / v**2)) @ r,
+            "normal/variance/information": packing.dense(packing.gram(r, count * weight)),
+            "normal/variance/response": packing.weighted_squares(r, weight * second),
+            "normal/variance/scatter": packing.dense(packing.gram(r, scatter)),
         }
-        for half, own in enumerate(sums):
-            used = own[0] > 0
-            (count, _, second, _, fourth), v, directions = own[:, used], variance[used], r[used]
-            weight = 0.5 / v**2
-            scatter = weight**2 * np.maximum(fourth - 2 * v * second + count * v**2, 0)
-            summary[f"normal/{half}/response"] = packing.weighted_squares(directions, weight * second)
-            for name, factor in (("information", count * weight), ("scatter", scatter)):
-                summary[f"normal/{half}/{name}"] = packing.dense(packing.gram(directions, factor))
-        return summary

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.wanted import PROBES
+from mmtomo_cli.covariance.determined import PROBES
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
 from mmtomo_cli.kernels.moments import angle_terms, biorthogonal_functions, hermite_coefficients

@@ -5,28 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.spectra import DIMS, spectral_quantities, spectral_values
-from mmtomo_cli.covariance.wanted import wanted_settings
-from mmtomo_cli.covariance.witnesses import entanglement
-from mmtomo_cli.detector import Detector
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.determined import wanted_settings
+from mmtomo_cli.covariance.estimate import MATRIX, UNDETERMINED, CovarianceEstimate
+from mmtomo_cli.covariance.spectra import spectral_values
 from mmtomo_cli.estimators.moments.targets import all_moments
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.inference.verdicts import verdict
-from mmtomo_cli.kernels.noise import draws
+from mmtomo_cli.kernels.noise import draws, square_root
 
 _DIMS = {
     "mean_photons": ("mode",),
     "mandel_q": ("mode",),
     "g2": ("mode", "other_mode"),
     "mean": ("quadrature",),
-    "covariance": ("quadrature", "other_quadrature"),
+    "covariance": MATRIX,
 }
 # Finite differences go this share of an error.
 _STEP = 0.01
 _ROWS_AT_ONCE = 256
 # The unseen changes are of order 1, and rounding lets this much of them into a quantity that is determined.
 _UNSEEN = 1e-5
-UNDETERMINED = "the settings do not determine it"
 
 
 def core_moments(modes: int, order: int, phase_averaged: bool) -> Array:
@@ -83,10 +81,10 @@ def exact_values(powers: Array, values: Array) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class Derived:
-    """The quantities; draws (B, 2N, 2N) of the covariance's error, if there is one; and the settings that it lacks."""
+    """The quantities; the estimate of the covariance, if the moments reach that far; and the settings that it lacks."""
 
     quantities: dict[str, Quantity]
-    noise: Array | None = None
+    estimate: CovarianceEstimate | None = None
     wanted: tuple[str, ...] = ()
 
 
@@ -104,10 +102,13 @@ def derived_quantities(powers: Array, value: Array, root: Array, unseen: Array) 
             return {name: (up[name] - down[name]) / (2 * step) for name in up}
 
     found = derived_values(powers, value[None])
-    variances = dict.fromkeys(found, np.zeros(()))
+    variances, of_mean, of_covariance = dict.fromkeys(found, np.zeros(())), [], []
     for start in range(0, len(root), _ROWS_AT_ONCE):
-        for name, slope in slopes(root[start : start + _ROWS_AT_ONCE], _STEP).items():
-            variances[name] = variances[name] + (slope**2).sum(axis=0)
+        some = slopes(root[start : start + _ROWS_AT_ONCE], _STEP)
+        variances = {name: variances[name] + (slope**2).sum(axis=0) for name, slope in some.items()}
+        if "covariance" in found:
+            of_mean.append(some["mean"])
+            of_covariance.append(packing.pack(some["covariance"]))
     # An unknown mean enters the covariance squared, so the probes are whole steps, not slopes.
     moved = derived_values(powers, value + unseen[:, : len(value)] + 1j * unseen[:, len(value) :])
     quantities: dict[str, Quantity] = {}
@@ -125,25 +126,8 @@ def derived_quantities(powers: Array, value: Array, root: Array, unseen: Array) 
         quantities[name] = Quantity(result, error, dims=_DIMS[name], note=note)
     if "covariance" not in found:
         return Derived(quantities)
-    noise = slopes(draws(root), _STEP)["covariance"]
-    lacking = np.isnan(quantities["covariance"].value).any()
-    wanted = wanted_settings(moved["covariance"] - found["covariance"]) if lacking else []
-    return Derived(quantities, noise, tuple(wanted))
-
-
-def covariance_quantities(
-    covariance: Array, noise: Array | None, detector: Detector, withheld: str
-) -> dict[str, Quantity]:
-    """The spectra of V and its verdict on entanglement. withheld: why there can be no verdict, if that is known."""
-    modes = len(covariance) // 2
-    if noise is not None and np.isfinite(covariance).all():
-        verdicts = entanglement(covariance, noise, detector, withheld) if modes > 1 else {}
-        return spectral_quantities(covariance, noise) | verdicts
-    note = UNDETERMINED if np.isnan(covariance).any() else "the file does not hold what its error needs"
-    found = {
-        name: Quantity(v, v * np.nan, dims=DIMS[name], note=note) for name, v in spectral_values(covariance).items()
-    }
-    if modes > 1:
-        unknown = np.full(modes, np.nan)
-        found |= verdict("entangled", Quantity(unknown, unknown, dims=("mode",)), withheld=note)
-    return found
+    mean_spread, spread = (rows.T @ rows for rows in map(np.concatenate, (of_mean, of_covariance)))
+    noise = packing.unpack(draws(square_root(spread)))
+    estimate = CovarianceEstimate(quantities["mean"].value, quantities["covariance"].value, mean_spread, noise)
+    wanted = [] if estimate.is_complete else wanted_settings(moved["covariance"] - found["covariance"])
+    return Derived(quantities, estimate, tuple(wanted))

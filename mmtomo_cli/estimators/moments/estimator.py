@@ -1,19 +1,21 @@
 """Ordered moments and the quantities derived from them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.wanted import wanted_text
-from mmtomo_cli.covariance.witnesses import uncertainty_findings
+from mmtomo_cli.covariance.determined import wanted_text
+from mmtomo_cli.covariance.spectra import spectral_quantities
+from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
 from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.moments.analytic import AnalyticMoments
-from mmtomo_cli.estimators.moments.derived import Derived, core_moments, covariance_quantities, derived_quantities
+from mmtomo_cli.estimators.moments.derived import Derived, core_moments, derived_quantities
 from mmtomo_cli.estimators.moments.fit import MomentFit
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.tails import thin_orders
@@ -40,6 +42,7 @@ class MomentsEstimator:
     def __init__(
         self, facts: Facts, order: int, named: Array, ordering: float, method: str, *, running: bool = False
     ) -> None:
+        self.shares_sums = method == "fit"
         self.facts, self.ordering, self.method_name = facts, ordering, method
         modes, averaged = facts.modes, facts.phase_averaged
         for powers in named if averaged else ():
@@ -80,15 +83,22 @@ class MomentsEstimator:
         return self._checks.summarise(rows, start)
 
     def finish(self, summary: Summary) -> MomentsResult:
+        return self.finish_with(summary, lambda result: result)
+
+    def finish_with(self, summary: Summary, add_systematics: Callable[[MomentsResult], MomentsResult]) -> MomentsResult:
+        """Photon numbers are brought into their range last, since that would hide a shift of the calibration."""
         result, findings = self.examine(summary)
+        result = add_systematics(result)
+        if (photons := result.derived.get("mean_photons")) and not self.facts.shifted:
+            result.derived["mean_photons"] = replace(photons.within(0), fitted=photons.value)
         warnings = (*(finding.message for finding in findings), *result.provenance.warnings)
         return replace(result, provenance=Provenance(warnings=warnings))
 
     def examine(self, summary: Summary) -> tuple[MomentsResult, list[Finding]]:
         """The result, and what all the records show to be wrong with the data."""
         detector = self.facts.detector
-        # Parts of version 1, and the shifted copies behind a systematic error, have no sums for the checks.
-        tests = Consistency(self._checks, summary) if "check/classes" in summary else None
+        # Parts of version 1 have no sums for the checks, and a shifted calibration needs none.
+        tests = Consistency(self._checks, summary) if "check/classes" in summary and not self.facts.shifted else None
         if isinstance(self.method, MomentFit) and tests:
             estimates = self._undamped(self.method.finish(summary, tests.wander()))
         else:
@@ -100,10 +110,11 @@ class MomentsEstimator:
 
         derived = self._derived(estimates)
         quantities = derived.quantities
-        if derived.noise is not None:
-            unphysical = uncertainty_findings(quantities["covariance"].value, derived.noise, detector)
+        if derived.estimate is not None and not self.facts.shifted:
+            witnesses = Witnesses(estimate := derived.estimate.calibrated(detector))
+            unphysical = witnesses.findings(detector)
             findings, doubt = findings + unphysical, doubt or "".join(finding.doubt for finding in unphysical)
-            quantities |= covariance_quantities(quantities["covariance"].value, derived.noise, detector, doubt)
+            quantities |= spectral_quantities(estimate, estimate.covariance) | witnesses.entanglement(doubt)
         if tests:
             figures = (tests.settings.chi_square, tests.settings.freedom, tests.settings.p_value)
             note = "" if tests.settings.freedom else "too few settings or shots are left over to test the fit"
@@ -157,7 +168,7 @@ class MomentsEstimator:
             derived=derived.quantities,
             provenance=Provenance(warnings=tuple(warnings)),
             wanted_settings=derived.wanted,
-            covariance_noise=derived.noise,
+            covariance_noise=derived.estimate.noise if derived.estimate else None,
         )
 
     def _jitter_limit(self, powers: Array) -> list[str]:

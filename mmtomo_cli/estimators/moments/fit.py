@@ -21,7 +21,7 @@ from contextlib import suppress
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.wanted import PROBES
+from mmtomo_cli.covariance.determined import PROBES
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.kernels.moments import hermite_coefficients

@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.spectra import DIMS
-from mmtomo_cli.estimators.moments.derived import core_moments, covariance_quantities, exact_values
+from mmtomo_cli.covariance.estimate import CovarianceEstimate, quadratures_of
+from mmtomo_cli.covariance.spectra import DIMS, spectral_quantities, spectral_values
+from mmtomo_cli.covariance.witnesses import Witnesses
+from mmtomo_cli.estimators.moments.derived import core_moments, exact_values
 from mmtomo_cli.estimators.moments.targets import moment_name, parse_moment
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
-from mmtomo_cli.inference.systematic import derived_systematics
+from mmtomo_cli.inference.verdicts import verdict
 from mmtomo_cli.states.state import State
 
 
@@ -58,6 +60,17 @@ class MomentsResult(Result):
     def modes(self) -> int:
         return int(self.m.shape[1])
 
+    @property
+    def estimate(self) -> CovarianceEstimate | None:
+        """The mean and covariance with their errors, if the result holds them. The mean's are taken as uncorrelated."""
+        if self.covariance_noise is None:
+            return None
+        mean, covariance = self.derived["mean"], self.derived["covariance"].value
+        estimate = CovarianceEstimate(
+            mean.value, covariance, np.diag(np.square(np.asarray(mean.stderr))), self.covariance_noise
+        )
+        return estimate.calibrated(self.provenance.own_detector())
+
     def index(self, m: ArrayLike, n: ArrayLike) -> int:
         """Where ⟨a†^m a^n⟩ stands in `value` and its errors."""
         found = np.flatnonzero((self.m == m).all(axis=1) & (self.n == n).all(axis=1))
@@ -97,28 +110,23 @@ class MomentsResult(Result):
             moment_name(powers[:, keep]) for powers in lacking if not powers[:, others].any()
         )
 
-        rows = [*keep, *(mode + self.modes for mode in keep)]
+        rows = quadratures_of(keep, self.modes).tolist()
         places = {"mode": keep, "other_mode": keep, "quadrature": rows, "other_quadrature": rows}
         derived = {
             name: replace(quantity, exact=None).take(np.ix_(*(places[axis] for axis in quantity.dims)))
             for name, quantity in self.derived.items()
             if name not in DIMS and not name.startswith("entangled")
         }
-        noise = None if self.covariance_noise is None else self.covariance_noise[:, rows][:, :, rows]
-        if "covariance" in derived:
-            derived |= self._of_covariance(derived["covariance"].value, noise, keep)
+        noise = None
+        if whole := self.estimate:
+            estimate = whole.reduced(keep)
+            derived |= spectral_quantities(estimate, estimate.covariance) | Witnesses(estimate).entanglement(self.doubt)
+            noise = estimate.noise
+        elif "covariance" in derived:
+            derived |= _without_errors(derived["covariance"].value)
         complete = "covariance" not in derived or np.isfinite(derived["covariance"].value).all()
         changes |= {"wanted_settings": () if complete else self.wanted_settings, "covariance_noise": noise}
         return replace(self, m=self.m[own][:, keep], n=self.n[own][:, keep], exact=None, derived=derived, **changes)
-
-    def _of_covariance(self, covariance: Array, noise: Array | None, keep: list[int]) -> dict[str, Quantity]:
-        detector = self.provenance.own_detector().of_modes(keep)
-        found = covariance_quantities(covariance, noise, detector, self.doubt)
-        shifted = [
-            (variation, covariance_quantities(covariance + shift / variation.to_error, noise, detector, self.doubt))
-            for variation, shift in zip(detector.variations(), detector.covariance_shifts(covariance), strict=True)
-        ]
-        return derived_systematics(found, shifted) if shifted else found
 
     def beside(self, state: State) -> tuple[Array, dict[str, Quantity]]:
         values = {}
@@ -127,3 +135,13 @@ class MomentsResult(Result):
             values = exact_values(core, state.moments(core[:, : self.modes], core[:, self.modes :], 1.0))
         exact = state.moments(self.m, self.n, self.ordering) if len(self.m) else np.zeros(0, complex)
         return exact, with_exact_values(self.derived, values)
+
+
+def _without_errors(covariance: Array) -> dict[str, Quantity]:
+    """What follows from the covariance of a result that has no `covariance_noise`, as the first release's."""
+    note, unknown = "the file does not hold what its error needs", np.full(len(covariance) // 2, np.nan)
+    found = {
+        name: Quantity(v, v * np.nan, dims=DIMS[name], note=note) for name, v in spectral_values(covariance).items()
+    }
+    withheld = verdict("entangled", Quantity(unknown, unknown, dims=("mode",)), withheld=note)
+    return found | withheld if len(unknown) > 1 else found

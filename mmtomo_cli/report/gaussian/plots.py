@@ -9,6 +9,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
+from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
 from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, draw_squeezing
 from mmtomo_cli.report.figures import (
     BLUE,
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LOOKS = ((BLUE, "o"), (ORANGE, "s"), ("#1b7837", "^"))
-# A supermode is drawn if its two variances differ by this many errors, and a phase if its amplitude stands out so.
-_CLEAR = 3.0
 
 
 def gaussian_panels(result: GaussianResult) -> dict[str, Panel]:
@@ -38,7 +37,7 @@ def gaussian_panels(result: GaussianResult) -> dict[str, Panel]:
 
 def draw_amplitude(axes: Axes, result: GaussianResult) -> None:
     """|z_j| of the leading supermodes."""
-    for number, (z, radial, _) in enumerate(_leading(result)):
+    for number, (z, radial, _) in _leading(result).items():
         _draw_supermode(axes, number, np.abs(z), radial, line="-")
     axes.set_ylim(bottom=0)
     _label(axes, result.modes, "amplitude |z|", "Leading supermodes")
@@ -46,8 +45,8 @@ def draw_amplitude(axes: Axes, result: GaussianResult) -> None:
 
 def draw_phase(axes: Axes, result: GaussianResult) -> None:
     """The phases ψ_j = −arg z_j at which the leading supermodes are quiet, in the pixels that they light."""
-    for number, (z, _, across) in enumerate(_leading(result)):
-        size = np.where(np.abs(z) > _CLEAR * across, np.abs(z), np.nan)
+    for number, (z, _, across) in _leading(result).items():
+        size = np.where(np.abs(z) > SHOWN_SIGMAS * across, np.abs(z), np.nan)
         # The cut lies at −3π/4, so that phases of 0, ±π/2 and π, the usual ones, do not jump.
         phase = (0.75 - np.angle(z) / np.pi) % 2 - 0.75
         if number == 0 or np.isfinite(size).any():
@@ -57,15 +56,13 @@ def draw_phase(axes: Axes, result: GaussianResult) -> None:
     _label(axes, result.modes, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
 
 
-def _leading(result: GaussianResult) -> list[tuple[Array, Array, Array]]:
-    """The setting z (N,) of the first supermode and of the next clear ones, with its errors along z and across."""
-    quiet, loud, axes = (result.derived[name] for name in ("squeezing_db", "antisqueezing_db", "supermodes"))
-    clear = loud.value - quiet.value > _CLEAR * np.hypot(np.asarray(loud.stderr), np.asarray(quiet.stderr))
-    found = []
-    for number in range(1 + int(np.cumprod(clear[1 : len(_LOOKS)]).sum())):
+def _leading(result: GaussianResult) -> dict[int, tuple[Array, Array, Array]]:
+    """The setting z (N,) of each of the first supermodes that the data resolve, with its errors along z and across."""
+    axes, found = result.derived["supermodes"], {}
+    for number in np.flatnonzero(np.isfinite(axes.value[: len(_LOOKS), 0])).tolist():
         (x, p), (dx, dp) = np.split(axes.value[number], 2), np.split(np.asarray(axes.stderr)[number], 2)
         cos, sin = np.cos(np.arctan2(p, x)), np.sin(np.arctan2(p, x))
-        found.append((x - 1j * p, np.hypot(cos * dx, sin * dp), np.hypot(sin * dx, cos * dp)))
+        found[number] = (x - 1j * p, np.hypot(cos * dx, sin * dp), np.hypot(sin * dx, cos * dp))
     return found
 
 
@@ -78,4 +75,7 @@ def _draw_supermode(axes: Axes, number: int, value: Array, error: Array, line: s
 def _label(axes: Axes, pixels: int, quantity: str, title: str) -> None:
     count_along(axes, "pixel", pixels)
     axes.set_ylabel(quantity)
-    legend_above(axes, title)
+    if axes.has_data():
+        legend_above(axes, title)
+    else:
+        axes.set_title(f"{title}\nthe data cannot tell them apart")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmtomo_cli.estimators.gaussian.entanglement import ALL_CUTS_UP_TO
+from mmtomo_cli.covariance.witnesses import ALL_CUTS_UP_TO
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report.figures import Panel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from mmtomo_cli.covariance.wanted import wanted_text
+from mmtomo_cli.covariance.determined import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.moments.plots import moment_panels, moments_by_order

@@ -17,8 +17,8 @@ from functools import cached_property
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.packing import Map, along, congruence
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.gaussian.packing import Map, along, congruence
 from mmtomo_cli.states.gaussian import symplectic_form
 
 HIGHEST_MOMENT = 12

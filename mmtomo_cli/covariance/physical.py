@@ -16,9 +16,9 @@ from __future__ import annotations
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.gaussian import packing
-from mmtomo_cli.estimators.gaussian.regression import Regression
 from mmtomo_cli.states.gaussian import symplectic_form
 
 ROUGH, FINE = 2e-3, 1e-6
@@ -135,7 +135,7 @@ class _Anderson:
 def _metric(regression: Regression) -> Array:
     """M = TᵀT with F ≈ M ⊗ M up to a factor, from F(M⁻¹) ∝ M. For many modes it mixes none, so that F stays sparse."""
     size = 2 * regression.modes
-    few = size * (size + 1) // 2 <= 2 * packing.DENSE_UP_TO and isinstance(regression.information, np.ndarray)
+    few = size * (size + 1) // 2 <= packing.DENSE_UP_TO and isinstance(regression.information, np.ndarray)
     allowed = np.ones((size, size)) if few else np.tile(np.eye(regression.modes), (2, 2))
     metric = np.eye(size)
     for _ in range(20):

@@ -1,11 +1,13 @@
-"""Which entries of the covariance are fitted, and whether the settings determine them."""
+"""Whether the settings determine the covariance, and those that would complete it, in the terms of a pulse shaper."""
+
+import itertools
+import math
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.wanted import PROBES, wanted_settings, wanted_text
+from mmtomo_cli.covariance import packing
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.gaussian import packing
 
 NO_XP = "no-xp"
 
@@ -14,6 +16,14 @@ LARGEST_INFLATION = 50.0
 
 `pairs` has about 2, and a plan for squeezing 5. An entry that rests on noise of 1 mrad in the angles has about 1000.
 """
+
+PROBES = 12
+"""Random changes of V that `wanted_settings` needs. Two modes have ten entries, so these tell them all apart."""
+
+_DEGREES = (0, 90, 45)
+# Noise on the recorded angles lets a thousandth or so of the changes into settings that were measured.
+_NEW = 0.01
+_LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def free_entries(modes: int, assume: str | None) -> Array:
@@ -56,3 +66,44 @@ def check_determined(r: Array, count: Array, assume: str | None) -> None:
         f"the settings do not determine {lacking:,} of the {len(free):,} entries of the covariance; {remedy}; "
         "mmtomo moments --order 2 gives the part that is determined"
     )
+
+
+def wanted_settings(unseen: Array) -> list[str]:
+    """Single modes and pairs that would complete V, such as `(e₁ + i e₂)/√2 at 0°`.
+
+    unseen: (PROBES, 2N, 2N) random changes of V that no setting measured so far would notice. A setting is wanted
+    if its variance responds to them in a way that those of its one or two modes before it do not.
+    """
+    modes, names = unseen.shape[-1] // 2, []
+    unseen, unit = unseen / np.abs(unseen).max(), np.eye(modes)
+
+    def add(z: Array, name: str, known: list[Array]) -> None:
+        new = []
+        for degrees in _DEGREES:
+            turned = z * np.exp(-1j * math.radians(degrees))
+            r = np.concatenate([turned.real, -turned.imag])
+            used = np.flatnonzero(r)
+            response = unseen[:, used[:, None], used] @ r[used] @ r[used]
+            if known:
+                response = response - np.transpose(known) @ np.linalg.lstsq(np.transpose(known), response, 1e-9)[0]
+            if np.linalg.norm(response) > _NEW:
+                known.append(response)
+                new.append(degrees)
+        if new:
+            names.append(f"{name} at {' and '.join(f'{degrees}°' for degrees in sorted(new))}")
+
+    pixels = [f"e{mode + 1}".translate(_LOWERED) for mode in range(modes)]
+    own: list[list[Array]] = [[] for _ in pixels]
+    for mode, pixel in enumerate(pixels):
+        add(unit[mode], pixel, own[mode])
+    for j, k in itertools.combinations(range(modes), 2):
+        known = own[j] + own[k]
+        for factor, sign in ((1, "+"), (1j, "+ i")):
+            add((unit[j] + factor * unit[k]) / math.sqrt(2), f"({pixels[j]} {sign} {pixels[k]})/√2", known)
+    return names
+
+
+def wanted_text(names: list[str] | tuple[str, ...], most: int = 3) -> str:
+    """The first few names, for a message."""
+    more = f", and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

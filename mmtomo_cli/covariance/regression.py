@@ -8,22 +8,22 @@ vacuum would give, and w is one over the variance of t. x̂ is the *linear* esti
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.gaussian import packing
-from mmtomo_cli.estimators.gaussian.measurement import Measurement
-from mmtomo_cli.estimators.gaussian.packing import Map, Solver
-
-Noise = Callable[[np.random.Generator], Array]
-"""One draw of the noise in b, for all P entries."""
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.estimate import CovarianceEstimate
+from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.packing import Map, Solver
+from mmtomo_cli.kernels.noise import draws, square_root
 
 # Added to F's diagonal, in proportion to each entry and to the largest, so that F can always be factorised.
 _RIDGE, _FLOOR = 1e-12, 1e-20
+# Up to so many entries (32 modes) the error covariance is written out. Beyond, so many draws stand for it.
+_WRITTEN_OUT, _DRAWS = 2080, 128
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,6 @@ class Regression:
     """information: F. response: b. free: which packed entries x holds.
 
     scatter: the covariance of b, where the weights are only approximate; otherwise None, since it is F.
-    noise: where F is sparse, and so has no root at hand.
     """
 
     information: Map
@@ -39,7 +38,6 @@ class Regression:
     free: Array
     modes: int
     scatter: Map | None = None
-    noise: Noise | None = None
 
     @staticmethod
     def of(measurement: Measurement, information: Map, response: Array, scatter: Map | None = None) -> Regression:
@@ -53,19 +51,14 @@ class Regression:
     @staticmethod
     def of_settings(measurement: Measurement, r: Array, weight: Array, excess: Array) -> Regression:
         """For settings r (S, 2N) with the mean t `excess` (S,) and its precision `weight` (S,)."""
-
-        def noise(rng: np.random.Generator) -> Array:
-            return measurement.transposed(packing.weighted_squares(r, np.sqrt(weight) * rng.standard_normal(len(r))))
-
-        found = Regression.of(measurement, packing.gram(r, weight), packing.weighted_squares(r, weight * excess))
-        return found if isinstance(found.information, np.ndarray) else replace(found, noise=noise)
+        return Regression.of(measurement, packing.gram(r, weight), packing.weighted_squares(r, weight * excess))
 
     def restricted(self, free: Array) -> Regression:
         """The regression for these packed entries alone, with zero for the rest."""
         if len(free) == len(self.free):
             return self
         information, scatter = (None if m is None else m[free][:, free] for m in (self.information, self.scatter))
-        return Regression(information, self.response[free], free, self.modes, scatter, self.noise)
+        return Regression(information, self.response[free], free, self.modes, scatter)
 
     def solver(self, added: Map | None = None) -> Solver:
         """A solver for F plus another map."""
@@ -74,11 +67,20 @@ class Regression:
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:
         """Draws (count, free) of the error of x̂."""
-        if self.noise is not None:
-            return self.solve(np.array([self.noise(rng)[self.free] for _ in range(count)]))
         scatter = self.information if self.scatter is None else self.scatter
-        root = np.linalg.cholesky(packing.plus(scatter, _ridge(scatter)))
-        return self.solve(rng.standard_normal((count, len(root))) @ root.T)
+        root = packing.root(packing.plus(scatter, _ridge(scatter)))
+        return self.solve((root @ rng.standard_normal((len(self.free), count))).T)
+
+    def noise(self) -> Array:
+        """Fixed draws (B, 2N, 2N) of the error of V. Two methods with like errors get like draws, and so agree."""
+        if len(self.free) > _WRITTEN_OUT:
+            return self.matrix(self.errors(_DRAWS, np.random.default_rng(0)))
+        spread = self.solve(np.eye(len(self.free)) if self.scatter is None else self.solve(self.scatter).T)
+        return self.matrix(draws(square_root(spread)))
+
+    def estimate(self, mean: Array, mean_spread: Array) -> CovarianceEstimate:
+        """The linear estimate with its errors, beside a mean (2N,) whose error has this covariance (2N, 2N)."""
+        return CovarianceEstimate(mean, self.covariance(self.linear), mean_spread, self.noise())
 
     @cached_property
     def solve(self) -> Solver:
@@ -112,16 +114,6 @@ class Regression:
     def unknowns(self, covariance: Array) -> Array:
         """The inverse of `covariance`."""
         return self.entries(covariance - np.eye(2 * self.modes) / 2)
-
-    def distance(self, step: Array) -> float:
-        """The χ² of a change in x."""
-        return float(step @ (self.information @ step)) / self.dispersion
-
-    def stderr(self, functionals: Array) -> Array:
-        """The standard errors (K,) of tr(C V̂), for the linear estimate and symmetric matrices C (K, 2N, 2N)."""
-        slope = self.entries(functionals)
-        influence = self.solve(slope)
-        return np.sqrt(np.einsum("kp,kp->k", influence, slope if self.scatter is None else influence @ self.scatter))
 
 
 def _ridge(matrix: Map) -> Map:

@@ -22,8 +22,8 @@ Map = Any
 Solver = Callable[[Array], Array]
 """b (…, P) ↦ x with A x = b."""
 
-DENSE_UP_TO = 300
-"""With so few entries (12 modes), dense algebra is quicker whatever the settings."""
+DENSE_UP_TO = 600
+"""With so few entries (17 modes), dense algebra is quicker whatever the settings, and SciPy is not needed."""
 
 # A component of a direction below this is the rounding of an angle, even one kept in single precision.
 _DARK = 1e-6
@@ -71,14 +71,19 @@ def weighted_squares(r: Array, weight: Array) -> Array:
 def gram(r: Array, weight: Array) -> Map:
     """Σ_s weight_s φ_s φ_sᵀ, for weights that are not negative. It is sparse if every setting is."""
     size = r.shape[1] * (r.shape[1] + 1) // 2
-    thin = (np.count_nonzero(np.abs(r) > _DARK, axis=1) <= _TWO_PIXELS) & (size > DENSE_UP_TO)
+    step = max(_NUMBERS_AT_ONCE // size, 1)
+    if size <= DENSE_UP_TO:
+        scaled = r * weight[:, None] ** 0.25
+        parts = (squares(scaled[start : start + step]) for start in range(0, len(r), step))
+        return sum((terms.T @ terms for terms in parts), np.zeros((size, size)))
+    thin = np.count_nonzero(np.abs(r) > _DARK, axis=1) <= _TWO_PIXELS
     if thin.all() and len(r):
         return _sparse_gram(r, weight)
     from scipy.linalg.blas import dsyrk
 
     check_memory(48.0 * size**2, f"{r.shape[1] // 2} modes in settings of more than two pixels", "use fewer modes")
     total = np.zeros((size, size), order="F")
-    wide, step = r[~thin] * weight[~thin, None] ** 0.25, max(_NUMBERS_AT_ONCE // size, 1)
+    wide = r[~thin] * weight[~thin, None] ** 0.25
     for start in range(0, len(wide), step):
         total = dsyrk(1.0, squares(wide[start : start + step]).T, 1.0, total, overwrite_c=True)
     total += np.triu(total, 1).T
@@ -138,15 +143,30 @@ def plus(first: Map, second: Map) -> Map:
 
 def solver(matrix: Map) -> Solver:
     """A solver for a positive definite map, which it may overwrite."""
+    if isinstance(matrix, np.ndarray) and len(matrix) <= DENSE_UP_TO:
+        inverse = np.linalg.inv(np.linalg.cholesky(matrix))
+        return lambda b: b @ inverse.T @ inverse
     if isinstance(matrix, np.ndarray):
         from scipy.linalg import cho_factor, cho_solve
 
         factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
         return lambda b: cho_solve(factor, b.T, check_finite=False).T
+    factors = _sparse_factors(matrix)
+    return lambda b: factors.solve(b.T).T
+
+
+def root(matrix: Map) -> Map:
+    """A map L with L Lᵀ equal to a positive definite one."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.cholesky(matrix)
+    factors = _sparse_factors(matrix)
+    return factors.L.multiply(np.sqrt(factors.U.diagonal().clip(0))).tocsr()[factors.perm_r]
+
+
+def _sparse_factors(matrix: Map) -> Any:
     from scipy.sparse.linalg import splu
 
-    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return lambda b: factors.solve(b.T).T
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
 def inverse_diagonal(solve: Solver, size: int, entries: Array) -> Array:
