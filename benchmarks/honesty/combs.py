@@ -1,11 +1,11 @@
 """Comb states and their statistics, made without the package, for the tables of reconstruct-gaussian and plan."""
 
 import numpy as np
-
-from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.gaussian.determined import free_entries
-from mmtomo_cli.estimators.gaussian.fit import fit_table
+
 from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.estimators.gaussian.fit import fit_table
 from mmtomo_cli.estimators.gaussian.sums import Table
 
 ETA = 0.8

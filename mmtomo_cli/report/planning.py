@@ -22,7 +22,7 @@ def print_plan(plan: Plan, stream: TextIO) -> None:
         ("Analyse with", f"mmtomo {plan.command} DATA"),
         ("Expect", _errors(plan.expected)),
     ]
-    if plan.linear is not None:
+    if plan.linear is not None and plan.linear is not plan.expected:
         facts.append(("From moments", _errors(plan.linear)))
     console = make_console(stream)
     print_line(console, (f"Plan for {plan.target}, {counted(plan.settings.shape[1], 'mode')}", "bold"))

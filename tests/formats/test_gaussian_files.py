@@ -19,4 +19,4 @@ def test_a_result_and_the_part_that_it_came_from():
     assert result.assumption == "no-xp" and result.systematic is not None and result.reduced([1]).modes == 1
     merged = merge([HERE / "v2" / "gaussian-part.h5"], observer=Heard())
     assert (np.abs(merged.value - result.value) <= 1e-3 * result.stderr).all()
-    np.testing.assert_allclose(merged.estimate.covariance, result.estimate.covariance, atol=1e-6)
+    assert (np.abs(merged.estimate.covariance - result.estimate.covariance) <= 1e-3 * result.stderr).all()

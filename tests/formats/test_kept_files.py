@@ -121,6 +121,8 @@ def test_parts_merge_to_the_result_that_their_release_gave(path):
         elif name == "supermodes":
             # Those that the data cannot tell apart have no value now, and the sign of each is arbitrary.
             assert (np.abs((now.fitted * then.value).sum(axis=1)) > 0.999).all()
+        elif not is_linear and now.fitted is not None:
+            assert (np.abs(now.fitted - then.value) <= 0.01 * then.stderr).all(), name
         elif then.stderr is not None:
             assert (np.abs(now.value - then.value) <= np.fmax(now.stderr, then.stderr) + 1e-9).all(), name
         elif name.endswith(("_p", "_p_value")):
