@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.api.simulate import simulate, simulate_to_file
     from mmtomo_cli.api.watch_moments import watch_moments
     from mmtomo_cli.detector import Efficiency
+    from mmtomo_cli.diagnostics.powers import PowersReport
     from mmtomo_cli.diagnostics.records_report import RecordsReport
     from mmtomo_cli.engine.log import Observer
     from mmtomo_cli.estimators.kinds import DensityResult, GaussianResult, MomentsResult, QuasiResult, Result
@@ -57,6 +58,7 @@ _HOMES = {
     "api.simulate": ["simulate", "simulate_to_file"],
     "api.watch_moments": ["watch_moments"],
     "detector": ["Efficiency"],
+    "diagnostics.powers": ["PowersReport"],
     "diagnostics.records_report": ["RecordsReport"],
     "engine.log": ["Observer"],
     "inference.finding": ["Finding"],
@@ -76,9 +78,9 @@ _HOMES = {
 __all__ = [
     "Data", "DataError", "DensityResult", "Efficiency", "ExtractReport", "Finding", "GaussianResult", "ImportReport",
     "MmtomoError", "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Plan",
-    "Provenance", "Quantity", "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State", "StateLike",
-    "StorageError", "UsageError", "__version__", "biorthogonal_functions", "extract", "import_records", "inspect",
-    "load", "merge", "moments", "plan", "plot", "reconstruct_gaussian", "reconstruct_q", "reconstruct_rho",
+    "PowersReport", "Provenance", "Quantity", "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State",
+    "StateLike", "StorageError", "UsageError", "__version__", "biorthogonal_functions", "extract", "import_records",
+    "inspect", "load", "merge", "moments", "plan", "plot", "reconstruct_gaussian", "reconstruct_q", "reconstruct_rho",
     "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
 ]  # fmt: skip
 

@@ -10,6 +10,7 @@ import numpy as np
 from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared, choose_detector
 from mmtomo_cli.detector import Detector
+from mmtomo_cli.diagnostics.checks import vacuum_noise_left_out
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
 from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
@@ -54,6 +55,10 @@ class Analysis(Protocol):
 @runtime_checkable
 class MakesOwnChecks(Protocol):
     """An analysis that makes some of the survey's checks itself, on all the records."""
+
+    @property
+    def allows_for_vacuums(self) -> bool:
+        """Whether its errors hold the noise of each setting's own vacuum."""
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]: ...
 
@@ -119,10 +124,18 @@ class Run(Generic[Options]):
 
 def provenance_of(analysis: Analysis, facts: Facts, inputs: Sequence[str], design: str) -> Provenance:
     """The provenance of a result, before notes and warnings are added."""
+    made = provenance_from(analysis, facts.detector, facts.records, inputs, design)
+    return replace(made, phase_averaged=facts.phase_averaged)
+
+
+def provenance_from(
+    analysis: Analysis, detector: Detector, records: int, inputs: Sequence[str], design: str
+) -> Provenance:
+    """The same for data of which there are no `Facts`."""
     options = {key: value for key, value in asdict(analysis).items() if value is not None}
-    stated, eta = facts.detector.stated(), float(np.mean(facts.detector.eta))
-    detector = {} if stated == {"eta": eta} else {key: np.array(value).tolist() for key, value in stated.items()}
-    return Provenance(eta, facts.records, tuple(inputs), design, facts.phase_averaged, options, detector=detector)
+    stated, eta = detector.stated(), float(np.mean(detector.eta))
+    fields = {} if stated == {"eta": eta} else {key: np.array(value).tolist() for key, value in stated.items()}
+    return Provenance(eta, records, tuple(inputs), design, False, options, detector=fields)
 
 
 def conclude(
@@ -147,7 +160,7 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
 
             remote = stack.enter_context(dask_workers(scheduler, log))
         dataset = stack.enter_context(open_data(data, log, **shared.reading))
-        detector = choose_detector(dataset, shared.detector, log)
+        detector = choose_detector(dataset.sources, shared.detector, log)
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
         recorded = recorded_state(dataset)
         state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes)
@@ -158,6 +171,9 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
         findings = unexplained(found, recorded)
         for finding in findings:
             log.found(finding)
+        if not (isinstance(analysis, MakesOwnChecks) and analysis.allows_for_vacuums):
+            for finding in vacuum_noise_left_out(found.facts):
+                log.found(finding)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
         with _with_likely_cause(findings):

@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from mmtomo_cli.api.moments import MomentsAnalysis
+from mmtomo_cli.api.powers import powers_report
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared, choose_detector, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.checks import AngleChecks
+from mmtomo_cli.diagnostics.powers import PowersReport
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.engine.blocks import BlockReader
 from mmtomo_cli.engine.executors import Executor, job_count, threads
@@ -28,6 +30,7 @@ from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.part_files import Part
+from mmtomo_cli.storage.powers import read_powers
 from mmtomo_cli.storage.result_files import file_format, read_result
 from mmtomo_cli.storage.streams import Input, as_input
 
@@ -50,8 +53,8 @@ def inspect(
     keep_wild: bool = False,
     phase_averaged: bool = False,
     observer: Observer | None = None,
-) -> list[RecordsReport | Result | Part]:
-    """What the files hold: one report for all records together, then each result or part file.
+) -> list[RecordsReport | PowersReport | Result | Part]:
+    """What the files hold: one report for all records together, then each file of noise powers, result or part.
 
     data: records, results or parts. A ρ gets its fidelity to the state of `compare`.
     {shared}
@@ -63,7 +66,7 @@ def inspect(
     shared = Shared.among(locals())
     log = Log(observer)
     records: list[Records | Input] = []
-    found: list[RecordsReport | Result | Part] = []
+    found: list[RecordsReport | PowersReport | Result | Part] = []
     with ExitStack() as stack:
         executor = stack.enter_context(threads(job_count(None)))
         for item in as_list(data):
@@ -75,13 +78,17 @@ def inspect(
                 found.append(with_exact(reduced(result, modes), state))
             elif isinstance(file, Input) and kind == part_files.FORMAT:
                 found.append(part_files.read_part(os.fspath(file)))
+            elif isinstance(file, Input) and (powers := read_powers(file)):
+                found.append(powers_report(powers, shared, log))
             else:
                 records.append(file)
         if records:
             if compare is not None and not found:
                 raise UsageError("--compare needs a result; for records, give it to an analysis command")
             dataset = stack.enter_context(open_data(records, log, **shared.reading))
-            found.insert(0, _report(dataset, choose_detector(dataset, shared.detector, log), keep_wild, executor, log))
+            found.insert(
+                0, _report(dataset, choose_detector(dataset.sources, shared.detector, log), keep_wild, executor, log)
+            )
     return found
 
 

@@ -9,16 +9,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from mmtomo_cli.api.analysis import analyse
+from mmtomo_cli.api.powers import OfPowers, analyse_either
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.powers import PowersFit
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
 from mmtomo_cli.estimators.moments.fit import check_fit_size
+from mmtomo_cli.estimators.moments.of_covariance import moments_of
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
@@ -56,7 +58,7 @@ def moments(
 ) -> MomentsResult:
     """The s-ordered moments ⟨a†^m a^n⟩, and the quantities derived from them.
 
-    data: a `Records`, a path, or a list of those.
+    data: a `Records`, a path, or a list of those; or one file of noise powers, which gives order 2.
     order: every moment of order 1 … `order`; those that the settings cannot give are left out with a
         warning. Without `moment`, the default is 4 (2 above four modes).
     ordering: s, or "normal", "symmetric" or "antinormal".
@@ -70,7 +72,8 @@ def moments(
     2.0
     """
     shared = Shared.among(locals())
-    result: MomentsResult = analyse(data, MomentsAnalysis(order, ordering, method, moment), shared)
+    analysis = MomentsAnalysis(order, ordering, method, moment)
+    result: MomentsResult = analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, partly=True))
     return result
 
 
@@ -144,6 +147,17 @@ class MomentsAnalysis:
             log.note("the data are phase-averaged, so they give only the moments with m = n")
         names = [moment_name(powers) for powers in self.named(facts.modes)]
         return replace(self, order=self.listed_order(facts.modes) or None, ordering=self.s, moment=names)
+
+    def of_powers(self, fit: PowersFit, doubt: str) -> MomentsResult:
+        if self.order not in (None, 2) or len(self.moment) or self.method != "fit":
+            raise DataError(
+                "noise powers give only the moments of order 2; give --order 2, and no --moment or --method"
+            )
+        return moments_of(fit.estimate(), fit.unseen, self.s, doubt)
+
+    @property
+    def allows_for_vacuums(self) -> bool:
+        return self.method == "fit"
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
         has_covariance = self.listed_order(dataset.modes) >= 2 and not dataset.phase_averaged

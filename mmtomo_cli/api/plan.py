@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 from mmtomo_cli.api.planners.bench import Bench, Planner
 from mmtomo_cli.api.planners.on_grids import GridPlanner
 from mmtomo_cli.api.planners.optimised import moments_planner, second_order_planner
+from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
 from mmtomo_cli.covariance.packing import along
 from mmtomo_cli.detector import Detector, Efficiency
@@ -21,7 +23,9 @@ from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import as_directions
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
+from mmtomo_cli.storage.powers import read_powers
 from mmtomo_cli.storage.settings_files import write_settings
+from mmtomo_cli.storage.streams import Input
 
 # The search for the records starts here, and ends when the error lies within these shares of the one wanted.
 _FIRST_RECORDS = 10**6
@@ -46,7 +50,7 @@ def plan(
 ) -> Plan:
     """The settings and shots that measure a target best, if the state is as guessed, and the errors to expect.
 
-    state: the guess, as for `simulate`. The result of a pilot run also supplies the detector.
+    state: the guess, as for `simulate`. A pilot run's result, or its noise powers, also supply the detector.
     target: "covariance", "squeezing", "order=M", a moment such as "1,0:0,1", "q", or "rho" with its `cutoff`.
     records: how many to share out. error: in place of that, the largest error wanted; in dB for squeezing.
     efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
@@ -66,6 +70,9 @@ def plan(
         raise UsageError(f"--error must be a positive number, got {error:g}")
     if output is not None:
         check_output(output, force=force, inputs=inputs)
+    if inputs and os.path.isfile(inputs[0]) and read_powers(Input(Path(inputs[0]), os.fspath(inputs[0]))):
+        given: dict[str, Any] = {"efficiency": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}
+        state = reconstruct_gaussian(inputs[0], bootstrap=2, observer=observer, **given)
     guess = to_state(state)
     for message in guess.warnings:
         observer.warn(message)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mmtomo_cli.diagnostics.powers import PowersReport
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def plot(
-    result: Result | RecordsReport | ExtractReport,
+    result: Result | RecordsReport | PowersReport | ExtractReport,
     path: PathName | None = None,
     *,
     force: bool = False,
@@ -59,11 +60,17 @@ def plot_kind(path: PathName) -> str:
     return kind
 
 
-def _panels(subject: Result | RecordsReport | ExtractReport) -> tuple[dict[str, Panel], str]:
+def _panels(subject: Result | RecordsReport | PowersReport | ExtractReport) -> tuple[dict[str, Panel], str]:
     from mmtomo_cli.report.inspection_plots import records_panels
+    from mmtomo_cli.report.notation import counted
+    from mmtomo_cli.report.powers import powers_panels
     from mmtomo_cli.report.presenters import presenter
     from mmtomo_cli.report.traces import traces_panels
 
     if isinstance(subject, Result):
-        return presenter(subject).panels(), presenter(subject).title()
+        panels = presenter(subject).panels() | powers_panels(subject.derived, residuals=False)
+        return panels, presenter(subject).title()
+    if isinstance(subject, PowersReport):
+        title = f"{counted(subject.powers, 'noise power')} of {counted(subject.modes, 'mode')}"
+        return powers_panels(subject.derived, residuals=True), title
     return records_panels(subject) if isinstance(subject, RecordsReport) else traces_panels(subject)

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from mmtomo_cli.api.analysis import analyse
+from mmtomo_cli.api.powers import OfPowers, analyse_either
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.covariance.determined import NO_XP
+from mmtomo_cli.covariance.powers import PowersFit
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.gaussian.estimator import FOLLOWED_UP_TO, GaussianEstimator, usual_replicas
+from mmtomo_cli.estimators.gaussian.estimator import FOLLOWED_UP_TO, GaussianEstimator, state_of_powers, usual_replicas
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_REPLICAS, MAX_SEED, check_counts
@@ -47,7 +48,7 @@ def reconstruct_gaussian(
 ) -> GaussianResult:
     """The most likely mean (2N,) and covariance V (2N, 2N) with V + iΩ/2 ≥ 0, and what follows from them.
 
-    data: a `Records`, a path, or a list of those.
+    data: a `Records`, a path, or a list of those; or one file of noise powers.
     assume: "no-xp" sets the covariances between x and p to zero.
     bootstrap: the number of refits that give the errors of V and W; by default 200, and fewer beyond 8 modes.
     seed: for those refits; by default 0.
@@ -59,7 +60,8 @@ def reconstruct_gaussian(
     -6
     """
     shared = Shared.among(locals())
-    result: GaussianResult = analyse(data, GaussianAnalysis(assume, bootstrap, seed), shared)
+    analysis = GaussianAnalysis(assume, bootstrap, seed)
+    result: GaussianResult = analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, assume))
     return result
 
 
@@ -70,6 +72,7 @@ class GaussianAnalysis:
     command: ClassVar[str] = "reconstruct-gaussian"
     summary_versions: ClassVar[tuple[int, ...]] = (2, 3)
     uses_gaussian_model: ClassVar[bool] = False
+    allows_for_vacuums: ClassVar[bool] = True
     assume: str | None = None
     bootstrap: int | None = None
     seed: int | None = None
@@ -85,6 +88,11 @@ class GaussianAnalysis:
                 "phase-averaged data determine no Gaussian state; moments and reconstruct-rho give their photon numbers"
             )
         check_memory(400.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
+
+    def of_powers(self, fit: PowersFit, doubt: str) -> GaussianResult:
+        self.check(fit.measurement.modes, fit.measurement.detector, False, 1)
+        replicas = self.bootstrap or usual_replicas(fit.measurement.modes)
+        return state_of_powers(fit, self.assume, replicas, self.seed or 0, doubt)
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
         return ("uncertainty", *causes.CHECKS * (dataset.modes <= FOLLOWED_UP_TO))

@@ -13,7 +13,8 @@ from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.detector import FLAGS, Detector, Efficiency, listed
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.storage.powers import NoisePowers
+from mmtomo_cli.storage.records import Source
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 _NAMES = {
@@ -82,22 +83,22 @@ def documents_shared(verb: Verb) -> Verb:
     return verb
 
 
-def choose_detector(dataset: Dataset | None, given: Mapping[str, Any], log: Observer) -> Detector:
+def choose_detector(sources: Sequence[Source | NoisePowers], given: Mapping[str, Any], log: Observer) -> Detector:
     """Each field from the caller, else from the data, else its default; and say which."""
     chosen = {}
     for key in FLAGS:
-        stated = {source.detector.get(key): source.name for source in reversed(dataset.sources if dataset else [])}
+        stated = {source.detector.get(key): source.name for source in reversed(sources)}
         if given.get(key) is not None:
             chosen[key] = getattr(Detector.of({key: given[key]}), key)
             _announce_given(key, chosen[key], stated, log)
         elif stated.keys() - {None}:
-            chosen[key] = _from_data(key, stated, dataset.modes if dataset else 1)
+            chosen[key] = _from_data(key, stated, sources[0].modes)
             log.note(f"{_NAMES[key].format(listed(chosen[key]))}, from the data")
         elif key == "eta":
             log.note("eta = 1, since neither --eta nor the data give one: no loss is compensated")
     detector = Detector.of(chosen)
-    if dataset:
-        detector.check_modes(dataset.modes)
+    if sources:
+        detector.check_modes(sources[0].modes)
     if detector.clearance is not None:
         log.note(f"the total efficiency, with the electronic noise, is {listed(detector.efficiencies.round(4))}")
     return detector

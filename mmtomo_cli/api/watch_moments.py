@@ -70,7 +70,7 @@ def watch_moments(
     with ExitStack() as stack:
         stack.enter_context(threads(1))
         arriving, name, dataset = stack.enter_context(open_live(data, log, **shared.reading))
-        detector = choose_detector(dataset, shared.detector, log)
+        detector = choose_detector(dataset.sources if dataset else [], shared.detector, log)
         for finding in survey(dataset, detector).findings if dataset else ():
             if finding.check in ("placeholders", "degrees"):
                 log.found(finding)

@@ -6,6 +6,7 @@ Statistical checks fire at about five standard errors, so clean data stay quiet.
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,12 +52,22 @@ def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection
         findings += causes.misfit(tests, facts.detector)
         findings += [] if any(finding.doubt for finding in correlation) else causes.slow_noise(tests, allowed_for=False)
     if "uncertainty" not in skipped:
-        findings += _uncertainty(fit, facts.detector)
+        findings += _uncertainty(fit, facts.detector, facts.vacuum_inflation)
     if message := _convention(fit, facts.detector):
         findings.append(Finding("convention", message))
     if message := _clipping(sample.x):
         findings.append(Finding("clipping", message, "the digitiser clipped, which mimics a non-Gaussian state"))
     return findings + correlation
+
+
+def vacuum_noise_left_out(facts: Facts) -> list[Finding]:
+    """The finding due from a method whose errors do not hold the noise of each setting's own vacuum."""
+    factor = math.sqrt(facts.vacuum_inflation)
+    message = (
+        f"each setting was scaled by its own vacuum, whose noise these errors leave out, so they may be too small by a "
+        f"factor of {factor:.2g}; take vacuums ten times as long, or use moments or reconstruct-gaussian"
+    )
+    return [Finding("vacuum-noise", message, "the errors miss the noise of the vacuums")] * (factor > _HARMLESS_FACTOR)
 
 
 def _rests_on_few_shots(settings: Settings) -> bool:
@@ -70,9 +81,9 @@ def _rests_on_few_shots(settings: Settings) -> bool:
     return bool(leverage > max(_LARGEST_LEVERAGE, 20 * len(terms) / settings.count.sum()))
 
 
-def _uncertainty(fit: ModelFit, detector: Detector) -> list[Finding]:
+def _uncertainty(fit: ModelFit, detector: Detector, inflation: float) -> list[Finding]:
     if fit.estimate is not None:
-        return Witnesses(fit.estimate).findings(detector)
+        return Witnesses(replace(fit.estimate, noise=fit.estimate.noise * math.sqrt(inflation))).findings(detector)
     # With many modes the sample says little of each entry, but much of their mean.
     level = detector.gain**2 * float(np.diag(fit.covariance).mean())
     return [unit_finding(level)] if level < 0.45 else []

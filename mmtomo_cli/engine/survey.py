@@ -20,7 +20,7 @@ from mmtomo_cli.estimators.averaging import shape_model
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.thresholds import WILD_SIGMAS
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
-from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts
@@ -60,7 +60,7 @@ def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, ski
     skipped: checks to leave out, because the analysis makes them on all the records.
     """
     raw = _sample(dataset)
-    facts, sample, findings = sample_facts(raw, detector, dataset.name, skipped)
+    facts, sample, findings = sample_facts(raw, detector, dataset.name, skipped, dataset.vacuum_noise)
     if keep_wild:
         farthest = max(np.abs(rows.x).max() for source in dataset.sources for rows in source.blocks())
         facts = with_wild_records(facts, float(farthest), dataset.name)
@@ -130,7 +130,7 @@ def affordable_rows(modes: int) -> int:
 
 
 def sample_facts(
-    raw: Rows, detector: Detector, name: str, skipped: Collection[str] = ()
+    raw: Rows, detector: Detector, name: str, skipped: Collection[str] = (), vacuum_noise: VacuumNoise | None = None
 ) -> tuple[Facts, Rows, list[Finding]]:
     """The facts of some records taken alone; those records, less the wild ones; and what is wrong with them."""
     reach = plausible_reach(raw.x) / detector.gain
@@ -155,6 +155,7 @@ def sample_facts(
     largest = float(np.abs(sample.x).max()) / detector.gain
     averaged = raw.settings.psi is None
     facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, detector, reach, largest, fit.model)
+    facts = replace(facts, vacuum_noise=vacuum_noise)
     return facts, sample, check_records(fitted, replace(facts, records=len(fitted.x)), fit, skipped)
 
 

@@ -11,6 +11,9 @@ SHOWN_SIGMAS = 3.09
 FAULT_BELOW = 1e-4
 """The p-value of a test that is made once for a data set. Sound data then pass all checks in 999 runs of 1,000."""
 
+LO_POWER_BELOW = 1e-3
+"""The same for an LO power that depends on the setting. It forges verdicts, so it is told at their level."""
+
 FAULT_AMONG_MANY_BELOW = FAULT_BELOW / 10
 """The same for a test that is repeated: for each cause, on each time scale, or for each file of an import."""
 

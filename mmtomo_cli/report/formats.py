@@ -11,6 +11,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.diagnostics.powers import PowersReport
 from mmtomo_cli.inference.result import Result, axis_coordinates, or_nan
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
 
@@ -39,7 +40,7 @@ def plain(value: object) -> Any:
     return value.encode("utf-8", "backslashreplace").decode() if isinstance(value, str) else value
 
 
-def derived_fields(result: Result) -> dict[str, dict[str, Any]]:
+def derived_fields(result: Result | PowersReport) -> dict[str, dict[str, Any]]:
     """The derived quantities for JSON. `stderr` and `exact` are always there, and the other arrays if known."""
     return {
         name: {key: part for key, part in vars(quantity).items() if part is not None or key in ("stderr", "exact")}

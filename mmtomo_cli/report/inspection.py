@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any, TextIO
 
 from mmtomo_cli.detector import listed
+from mmtomo_cli.diagnostics.powers import PowersReport
 from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.inference.result import Provenance, Result
 from mmtomo_cli.report.formats import derived_fields
@@ -15,7 +16,7 @@ from mmtomo_cli.storage import part_files, records
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
 
-Inspected = RecordsReport | Result | Part
+Inspected = RecordsReport | PowersReport | Result | Part
 Lines = list[tuple[str, str]]
 
 _SHOWN_ATTRIBUTES = ("state", "design", "seed", "shard", "understood")
@@ -24,12 +25,13 @@ _LONGEST_VALUE = 400
 
 def describe(item: Inspected) -> dict[str, Any]:
     """The item as nested plain values, for JSON."""
-    if isinstance(item, RecordsReport):
+    if isinstance(item, RecordsReport | PowersReport):
         fields = {
             "eta" if key == "efficiency" else key: value
             for key, value in vars(item).items()
             if key not in ("sample", "listed")
         }
+        fields |= {"derived": derived_fields(item)} if isinstance(item, PowersReport) else {}
         attributes = {
             key: value if isinstance(value, int | float) else str(value) for key, value in item.attributes.items()
         }
@@ -55,6 +57,8 @@ def print_description(item: Inspected, stream: TextIO) -> None:
     """The item for people."""
     if isinstance(item, RecordsReport):
         title, sections = "Records", _records(item)
+    elif isinstance(item, PowersReport):
+        title, sections = "Noise powers", _powers(item)
     elif isinstance(item, Part):
         title = f"Shard {item.index}/{item.count} of {item.command}"
         sections = {"How it was made": _made(item.provenance)}
@@ -91,6 +95,28 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
         ("rho, pattern", pattern if report.pattern_functions else "no; use --method ml"),
         ("moments", f"all{' with m = n' * report.phase_averaged} up to order {order}"),
     ]
+    return _sections(report, head, supports)
+
+
+def _powers(report: PowersReport) -> dict[str, Lines]:
+    decibels = report.derived["noise_db"].value
+    head = [
+        ("files", ", ".join(report.inputs)),
+        ("modes", str(report.modes)),
+        ("powers", f"{report.powers:,}, from {decibels.min():+.2f} to {decibels.max():+.2f} dB over the shot noise"),
+        *((key, listed(value)) for key, value in report.detector.items()),
+    ]
+    supports = [
+        (
+            "covariance",
+            "yes, by reconstruct-gaussian or moments --order 2" if report.complete else "in part, by moments",
+        ),
+        ("W_s, rho", "no; they need shots"),
+    ]
+    return _sections(report, head, supports)
+
+
+def _sections(report: RecordsReport | PowersReport, head: Lines, supports: Lines) -> dict[str, Lines]:
     checks = [(finding.check, finding.message) for finding in report.findings] or [("all quiet", "no sign of bad data")]
     origin = [
         (key, line)

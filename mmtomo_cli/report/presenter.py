@@ -75,7 +75,8 @@ class Presenter(Generic[Kind]):
         made, modes = self.result.provenance, counted(self.result.modes, "mode")
         if kept := made.options.get("modes"):
             modes = f"the reduced state of mode{'s' * (len(kept) > 1)} {','.join(map(str, kept))}"
-        data = [counted(made.records, "record"), *detector_parts(made)] * bool(made.records)
+        unit = "noise power" if made.options.get("noise_powers") else "record"
+        data = [counted(made.records, unit), *detector_parts(made)] * bool(made.records)
         return ", ".join([modes, *self.details(), *data] + ["phase-averaged"] * made.phase_averaged)
 
     def facts(self, *further: Fact) -> list[Fact]:

@@ -8,7 +8,7 @@ import numpy as np
 from mmtomo_cli.inference.result import CLAIMS, Quantity, axis_coordinates, or_nan
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
 
-FILES_ONLY = ("reduced_state_real", "reduced_state_imag")
+FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "noise_db", "noise_phase")
 _OF_VERDICTS = tuple(f"{claim}_{part}" for claim in CLAIMS for part in ("p", "witness", "trials"))
 
 _TITLES = {
@@ -23,6 +23,7 @@ _TITLES = {
     "chi_square": "Goodness of fit χ²",
     "chi_square_dof": "Degrees of freedom",
     "fit_p_value": "p-value of the fit",
+    "error_factor": "Errors widened by",
     "mandel_q": "Mandel Q",
     "g2": "Correlation g²",
     "mean": "Mean quadrature",
@@ -44,6 +45,7 @@ _FORMATS = {
     "log_likelihood": ",.2f",
     "chi_square": ",.1f",
     "likelihood_gap": ".3g",
+    "error_factor": ".2f",
     "fit_p_value": ".3g",
 }
 

@@ -80,6 +80,14 @@ class VacuumNoise(NamedTuple):
     variance_error: Array
     mean_error: Array
 
+    def squared_errors(self, r: Array) -> Array:
+        """(2, S): both errors squared, for all the records at each direction r (S, 2N); 0 where it has no trace."""
+        place = np.unique(np.vstack([self.direction, r]).round(7) + 0.0, axis=0, return_inverse=True)[1].ravel()
+        own, wanted = place[: len(self.records)], place[len(self.records) :]
+        share = self.records / np.bincount(own, self.records)[own]
+        errors = (self.variance_error, self.mean_error)
+        return np.array([np.bincount(own, (share * error) ** 2, len(place))[wanted] for error in errors])
+
     @staticmethod
     def join(parts: Sequence[VacuumNoise | None]) -> VacuumNoise | None:
         """The traces of all parts, or None if there are none."""

@@ -14,6 +14,7 @@ from mmtomo_cli.covariance.gaussian_model import GaussianModel
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.inference.result import Provenance
+from mmtomo_cli.sphere.rows import VacuumNoise
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.result_files import hdf5_image
@@ -112,6 +113,7 @@ def _stored_facts(facts: Facts) -> dict[str, Any]:
         "model": {"mean": facts.model.mean.tolist(), "covariance": facts.model.covariance.tolist()},
         "nodes": [nodes.tolist() for nodes in facts.nodes],
         "shape": facts.shape.tolist(),
+        "vacuum_noise": [part.tolist() for part in facts.vacuum_noise or ()],
     }
 
 
@@ -122,6 +124,7 @@ def _read_facts(stored: dict[str, Any]) -> Facts:
         model=GaussianModel(np.array(stored["model"]["mean"]), np.array(stored["model"]["covariance"])),
         nodes=tuple(map(np.array, stored["nodes"])),
         shape=np.array(stored["shape"]),
+        vacuum_noise=VacuumNoise(*map(np.array, stored["vacuum_noise"])) if stored.get("vacuum_noise") else None,
     )
 
 

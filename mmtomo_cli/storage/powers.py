@@ -14,6 +14,7 @@ from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.records import FORMAT_VERSION, POWERS
 from mmtomo_cli.storage.records_layout import LaidOutFile
+from mmtomo_cli.storage.stated import stated_detector
 from mmtomo_cli.storage.streams import Input
 
 
@@ -26,6 +27,15 @@ class NoisePowers:
     noise_db: Array
     error_db: Array | None
     attributes: dict[str, Any]
+
+    @property
+    def modes(self) -> int:
+        return self.settings.modes
+
+    @property
+    def detector(self) -> dict[str, Any]:
+        """The fields of a `Detector` that the file states."""
+        return stated_detector(self.attributes, self.name)
 
 
 def write_powers(target: Path, powers: NoisePowers) -> None:

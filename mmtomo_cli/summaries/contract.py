@@ -11,7 +11,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.gaussian_model import GaussianModel
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.sphere.rows import Rows, VacuumNoise
 from mmtomo_cli.sphere.weighting import SettingsView
 from mmtomo_cli.states.gaussian import GaussianState
 
@@ -40,6 +40,7 @@ class Facts:
     kind, randomness, harmonics: see `sphere.weighting.Weighting`. nodes: the steps of a grid's axes.
     weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
     shifted: the calibration is shifted for a systematic error, so only values are wanted, not checks or verdicts.
+    vacuum_noise: where each setting was scaled by its own vacuum.
     """
 
     modes: int
@@ -59,6 +60,26 @@ class Facts:
     photons: float = 0.0
     shape: Array = field(default_factory=lambda: np.zeros(0))
     shifted: bool = False
+    vacuum_noise: VacuumNoise | None = None
+
+    def vacuum_excess(self, r: Array, count: Array) -> Array:
+        """(2, S): what their own vacuums add to the noise of the mean and of the variance of `count` shots at r.
+
+        Over the shots' own noise, that is n (δ²/η + μ² ε²/4)/v and n ε²/2, for a variance that is uncertain by ε and
+        an offset that is uncertain by δ.
+        """
+        if self.vacuum_noise is None:
+            return np.zeros((2, len(r)))
+        of_variance, of_offset = self.vacuum_noise.squared_errors(r)
+        mean, variance = r @ self.model.mean, ((r @ self.model.covariance) * r).sum(axis=1)
+        of_mean = (of_offset / self.detector.efficiency + mean**2 * of_variance / 4) / variance
+        return np.asarray(count * np.array([of_mean, of_variance / 2]))
+
+    @property
+    def vacuum_inflation(self) -> float:
+        """The largest factor by which its own vacuum raises the noise variance of any setting's mean or variance."""
+        noise = self.vacuum_noise
+        return 1.0 if noise is None else 1 + float(self.vacuum_excess(noise.direction, noise.records).max())
 
     @property
     def shots(self) -> float:

@@ -5,9 +5,9 @@ import math
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.consistency.fit import Consistency, Test
 from mmtomo_cli.inference.finding import Finding
-from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW, FAULT_BELOW
+from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW, FAULT_BELOW, LO_POWER_BELOW
 
-CHECKS = ("offset", "phase-scale", "drift", "fit", "slow-noise")
+CHECKS = ("offset", "phase-scale", "drift", "lo-power", "fit", "slow-noise")
 _POOR_FIT = "no one state fits the data; see the warning"
 
 # One number explains a misfit if it takes this share of the excess χ² that any of the broad tests finds.
@@ -25,8 +25,9 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
     single = [(_TIE, tests.offset, _offset(tests.offset, detector))]
     single += [(_TIE + 0.05 * (not mode), t, _phase_scale(t, mode)) for mode, t in enumerate(tests.phase_scales)]
     single += [(1.0, test, _drift(name, test, detector)) for name, test in tests.trends.items()]
+    single += [(_TIE, tests.lo_power, finding) for finding in lo_power(tests.lo_power)]
     _, best, cause = max(single, key=lambda entry: entry[0] * entry[1].chi_square)
-    clear = best.p_value * len(single) < FAULT_BELOW
+    clear = best.p_value * len(single) < FAULT_BELOW or best is tests.lo_power
     poor = tests.settings.p_value < FAULT_BELOW
     if clear and best.chi_square >= _EXPLAINS * broad:
         rest = tests.settings.chi_square - best.chi_square
@@ -46,6 +47,17 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
         )
         return [Finding("fit", message, _POOR_FIT)]
     return [cause] if clear else []
+
+
+def lo_power(test: Test) -> list[Finding]:
+    """A finding if the variances depend on how many pixels a setting spreads over, as no state's do."""
+    # From one pixel to two, Σ|z|⁴ falls by 1/2, and the variance changes twice as much as the gain.
+    message = (
+        f"the LO's power seems to depend on the setting: the variances are {abs(test.size):.1%} "
+        f"{'lower' if test.size > 0 else 'higher'} with two pixels than one state allows, which mimics squeezing and "
+        "entanglement; record a vacuum at each setting, and give them all to mmtomo import --vacuum"
+    )
+    return [Finding("lo-power", message, "the LO's power depends on the setting")] * (test.p_value < LO_POWER_BELOW)
 
 
 def slow_noise(tests: Consistency, *, allowed_for: bool) -> list[Finding]:

@@ -14,7 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.diagnostics.consistency.sums import PHASE_READINGS, WANDERERS, ConsistencySums
+from mmtomo_cli.covariance import packing
+from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.regression import Regression
+from mmtomo_cli.diagnostics.consistency.sums import PHASE_READINGS, WANDERERS, ConsistencySums, concentration
 from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW
 from mmtomo_cli.kernels.noise import chi_square_tail
 from mmtomo_cli.summaries.contract import Summary
@@ -45,6 +48,17 @@ class Test:
     @property
     def excess(self) -> float:
         return self.chi_square - self.freedom
+
+
+def lo_power_test(
+    measurement: Measurement, regression: Regression, r: Array, weight: Array, fitted: Array, variance: Array
+) -> Test:
+    """`Consistency.lo_power` where the variances (S,) at the settings r are at hand, with their weighted regression."""
+    probe = 2 * fitted * concentration(r)
+    terms = measurement.transposed(packing.weighted_squares(r, weight * probe))[regression.free]
+    whole, residual = weight @ probe**2, weight @ (probe * (variance - fitted))
+    free = whole - terms @ regression.solve(terms)
+    return Test(float(residual**2 / free), 1, float(residual / free)) if free > _ABSORBED * whole else Test()
 
 
 @dataclass(frozen=True)
@@ -90,6 +104,7 @@ class Consistency:
 
     settings: over the classes. offset: a constant in y. phase_scales: ψ = (1 + size) · recorded, for all modes and
     then for each. trends, drifts: by wanderer, a straight line over the run, and any course.
+    lo_power: y has the gain 1 + size · Σ|z_j|⁴.
     """
 
     def __init__(self, sums: ConsistencySums, summary: Summary) -> None:
@@ -101,10 +116,11 @@ class Consistency:
         )
         terms = np.concatenate([summary[f"check/stretch/terms/{degree}"] for degree in range(2)], axis=-1)
         stretches = Stretches(records, response, weight, scatter, terms)
+        self._vacuums = sums.facts.vacuum_inflation
         scales = [stretches.merged(count) for count in _NOISE_STRETCHES]
         scales = [sums for sums in scales if sums.records.mean() >= _FEWEST_RECORDS]
         self.slow_noise = [noise for index in range(len(WANDERERS)) if (noise := self._slow_noise(scales, index))]
-        inflation = max([1.0, *(noise.factor for noise in self.slow_noise)])
+        inflation = self._vacuums * max([1.0, *(noise.factor for noise in self.slow_noise)])
         self.settings, variance = self._over_classes(summary["check/classes"], inflation)
         self._variance = variance * inflation
 
@@ -116,6 +132,10 @@ class Consistency:
             max((self._combined(response, weight, terms, share) for share in readings), key=lambda t: t.chi_square)
             for readings in (by_mode.sum(axis=0), *(by_mode if len(by_mode) > 1 else ()))
         ]
+        self.lo_power = Test()
+        if "check/power/R" in summary and sums.sizes[1]:
+            response, weight, terms = (summary[f"check/power/{key}"] for key in ("R", "H", "terms"))
+            self.lo_power = self._combined(response, weight, terms, np.ones(1))
         self.trends, self.drifts = dict.fromkeys(WANDERERS, Test()), dict.fromkeys(WANDERERS, Test())
         long, line = stretches.merged(_DRIFT_STRETCHES), np.linspace(-0.5, 0.5, _DRIFT_STRETCHES)
         for k, name in enumerate(WANDERERS if long.records.min() >= _FEWEST_RECORDS else ()):
@@ -125,10 +145,12 @@ class Consistency:
             self.drifts[name] = self._course(long.response[:, k], long.weight[:, k, k], long.terms[:, k])
 
     def wander(self) -> dict[int, Array]:
-        """By order, changes (D, terms) of the fitted polynomials whose outer products are the slow noise's variance."""
-        if not self.slow_noise:
-            return {}
-        return self._sums.unwhitened(self._solve(np.concatenate([noise.responses for noise in self.slow_noise])))
+        """By order, changes (D, terms) of the fitted polynomials whose outer products add to their variance.
+
+        They stand for the slow noise, and for that of the settings' own vacuums.
+        """
+        responses = np.concatenate([self._sums.vacuum_responses(), *(noise.responses for noise in self.slow_noise)])
+        return self._sums.unwhitened(self._solve(responses)) if len(responses) else {}
 
     def _solve(self, terms: Array) -> Array:
         """terms (…, φ₁ and φ₂) · G⁻¹."""
@@ -154,7 +176,7 @@ class Consistency:
             # Rare bursts leave most stretches with less scatter than the run has.
             run_scatter = weight * scatter[used].sum() / weight[used].sum()
             sigma = np.sqrt(np.maximum(scatter, run_scatter).clip(1e-300))
-            scores = (response - terms @ self._best) / sigma
+            scores = (response - terms @ self._best) / sigma / math.sqrt(self._vacuums)
             steps = np.diff(scores)[pairs] / math.sqrt(2)
             factor = float(np.mean(steps**2))
             # Overlapping differences have two thirds of a degree of freedom each.

@@ -61,13 +61,13 @@ class _RowSums(NamedTuple):
         totals[present] = (1.0 * (member == present[:, None])) @ columns
         return totals
 
-    def of_steady_probes(self, h: Array) -> Summary:
+    def of_steady_probes(self, h: Array, name: str = "steady") -> Summary:
         """R (K,), H (K, K) and Φ (K, terms) over the whole run, for K probes h (K, 2, S)."""
         flat = h.reshape(len(h), -1)
         return {
-            "steady/R": flat @ self.e.ravel(),
-            "steady/H": (flat * np.tile(self.n, 2)) @ flat.T,
-            "steady/terms": np.hstack([(h[:, degree] * self.n) @ phi.T for degree, phi in enumerate(self.phi)]),
+            f"{name}/R": flat @ self.e.ravel(),
+            f"{name}/H": (flat * np.tile(self.n, 2)) @ flat.T,
+            f"{name}/terms": np.hstack([(h[:, degree] * self.n) @ phi.T for degree, phi in enumerate(self.phi)]),
         }
 
     def by_stretch(self, h: Array, stretch: Array) -> Summary:
@@ -96,6 +96,11 @@ def _phase_readings(settings: Settings) -> list[Array]:
     """
     psi = np.zeros((settings.modes, len(settings))) if settings.psi is None else settings.psi.T
     return [psi, *(psi - 2 * np.pi * np.floor((psi - lowest + 1e-9) / (2 * np.pi)) for lowest in (0, -np.pi))]
+
+
+def concentration(r: Array) -> Array:
+    """Σ|z_j|⁴ (S,) of directions r (S, 2N): 1 for one pixel and 1/2 for two. A shaper's LO power varies with it."""
+    return np.asarray(((r**2).reshape(len(r), 2, -1).sum(axis=1) ** 2).sum(axis=1))
 
 
 class ConsistencySums:
@@ -141,6 +146,20 @@ class ConsistencySums:
             changes[2] = math.sqrt(2) * second @ polynomials.substitution(self._whitening, 2)[2]
         return changes
 
+    def vacuum_responses(self) -> Array:
+        """Rows (D, terms) whose outer products are the variance that the settings' own vacuums add to Σ φ e."""
+        if (noise := self.facts.vacuum_noise) is None:
+            return np.zeros((0, sum(self.sizes)))
+        r, model = noise.direction, self.facts.model
+        variance = ((r @ model.covariance) * r).sum(axis=1)
+        first, second = (noise.records * phi for phi in self._terms(r.T, variance))
+        # As for the probes of gain and offset, with y uncertain by the factor 1 ± ε/2 and the offset ±δ/√η.
+        gain = (
+            np.vstack([first * (r @ model.mean) / np.sqrt(variance), second * math.sqrt(2)]) * noise.variance_error / 2
+        )
+        offset = np.vstack([first, 0 * second]) * noise.mean_error / (self.facts.detector.gain * np.sqrt(variance))
+        return np.vstack([gain.T, offset.T[noise.mean_error > 0]])
+
     def _sums(self, rows: Rows, stretch: Array) -> Summary:
         """The sums of S rows, each within one `stretch` (S,) of the run.
 
@@ -170,6 +189,7 @@ class ConsistencySums:
             "classes": row.by_class(self._classes(rows.settings)),
             **row.of_state(),
             **row.of_steady_probes(steady),
+            **row.of_steady_probes(gain[None] * concentration(r.T), "power"),
             **row.by_stretch(wanderers, stretch),
         }
 

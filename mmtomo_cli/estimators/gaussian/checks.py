@@ -18,6 +18,7 @@ from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.determined import LARGEST_INFLATION
 from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.covariance.witnesses import UNPHYSICAL, Witnesses
+from mmtomo_cli.diagnostics.consistency.fit import Test, lo_power_test
 from mmtomo_cli.estimators.gaussian.fit import Fit
 from mmtomo_cli.estimators.gaussian.normality import normality, unskewed
 from mmtomo_cli.estimators.gaussian.sums import Table
@@ -46,6 +47,32 @@ class Judgement:
         if p < FAULT_BELOW and not self.warnings:
             self.warnings.append(f"{doubt} ({f'p = {p:.1g}' if p > 1e-99 else 'p < 1e-99'}); {advice}")
 
+    def add_assumption(self, fit: Fit) -> None:
+        """The test of --assume, if anything is assumed."""
+        if len(fit.regression.free) < len(fit.unassumed.free):
+            advice = (
+                "the result is biased; leave out --assume, or turn each pixel's phase until x and p are uncorrelated"
+            )
+            untested = "these settings do not see the x–p block, so the assumption is untested"
+            self.add("assumption_p_value", _assumption(fit), "the data contradict --assume no-xp", advice, untested)
+
+    def add_physical(self, witnesses: Witnesses) -> None:
+        """The test of the uncertainty relation, without its warning."""
+        self.derived["physical_p_value"] = Quantity(np.array(witnesses.physical_p))
+        self.withheld = self.withheld or UNPHYSICAL * (witnesses.physical_p < SHOWN_BELOW)
+
+
+def lo_power(fit: Fit, table: Table, measurement: Measurement) -> Test:
+    """The test of an LO power that depends on the setting, if the table lists all the records."""
+    if fit.regression.scatter is not None:
+        return Test()
+    linear = measurement.seen_covariance(fit.mean, fit.regression.covariance(fit.regression.linear))
+    squares = table.about(table.r @ (fit.mean * measurement.mean_gain))[2]
+    weight = table.count * table.trust[1] * measurement.precision(table.r, fit.mean, fit.covariance)[1]
+    return lo_power_test(
+        measurement, fit.regression, table.r, weight, packing.along(table.r, linear), squares / table.count
+    )
+
 
 def judge(fit: Fit, table: Table, measurement: Measurement, witnesses: Witnesses, findings: list[Finding]) -> Judgement:
     """Run the tests, those that name a cause first. `findings` are of drift and the like, from the records in order."""
@@ -61,18 +88,14 @@ def judge(fit: Fit, table: Table, measurement: Measurement, witnesses: Witnesses
     for finding in findings:
         found.warnings.append(finding.message)
         found.withheld = found.withheld or finding.doubt
-    if size < len(fit.unassumed.free):
-        advice = "the result is biased; leave out --assume, or turn each pixel's phase until x and p are uncorrelated"
-        untested = "these settings do not see the x–p block, so the assumption is untested"
-        found.add("assumption_p_value", _assumption(fit), "the data contradict --assume no-xp", advice, untested)
+    found.add_assumption(fit)
     chi_square, freedom = _chi_square(fit, table, measurement, variance, shape)
     found.derived["chi_square"] = Quantity(np.array(chi_square if freedom else math.nan))
     found.derived["chi_square_dof"] = Quantity(np.array(float(freedom)))
     advice = "check the recorded angles, and that the state and the oscillator's power were the same throughout"
     untested = "no setting with enough shots is left over to test the fit"
     found.add("fit_p_value", _tail(chi_square, freedom), "no one state explains all the settings", advice, untested)
-    found.derived["physical_p_value"] = Quantity(np.array(witnesses.physical_p))
-    found.withheld = found.withheld or UNPHYSICAL * (witnesses.physical_p < SHOWN_BELOW)
+    found.add_physical(witnesses)
     found.warnings = found.warnings or [finding.message for finding in witnesses.findings(measurement.detector)]
     if not fit.settled:
         found.withheld = found.withheld or "the fit did not converge"
@@ -91,9 +114,11 @@ def _chi_square(fit: Fit, table: Table, measurement: Measurement, variance: Arra
     linear = measurement.seen_covariance(fit.mean, fit.regression.covariance(fit.regression.linear))
     count, first, second = table.about(table.r @ (fit.mean * measurement.mean_gain))[:3]
     spread = np.sqrt(shape[4] - 1)
-    of_squares = (second / count - packing.along(table.r, linear)) / (variance * spread) * np.sqrt(count)
+    of_squares = (
+        (second / count - packing.along(table.r, linear)) / (variance * spread) * np.sqrt(count * table.trust[1])
+    )
     skewness = (shape[6] - 3 * shape[4] + 2) / spread**3 / np.sqrt(count)
-    squares = first**2 / (count * variance) + unskewed(of_squares, skewness) ** 2
+    squares = first**2 * table.trust[0] / (count * variance) + unskewed(of_squares, skewness) ** 2
     used = count >= _FEWEST_SHOTS
     # Where other settings share in the fit, these lose fewer degrees of freedom; counting none errs high.
     fitted = len(fit.mean) + len(fit.regression.free) if used.all() and fit.regression.scatter is None else 0

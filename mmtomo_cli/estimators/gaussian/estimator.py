@@ -6,12 +6,14 @@ from dataclasses import replace
 
 from mmtomo_cli.covariance.determined import check_determined, free_entries
 from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.physical import FINE, Projection
+from mmtomo_cli.covariance.powers import PowersFit
 from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
 from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
-from mmtomo_cli.estimators.gaussian.checks import judge
-from mmtomo_cli.estimators.gaussian.fit import fit_normal_equations, fit_table
+from mmtomo_cli.estimators.gaussian.checks import Judgement, judge, lo_power
+from mmtomo_cli.estimators.gaussian.fit import Fit, fit_normal_equations, fit_table
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.gaussian.sums import Table, Tally
 from mmtomo_cli.estimators.variations import OwnSystematics
@@ -28,6 +30,18 @@ FOLLOWED_UP_TO = 16
 def usual_replicas(modes: int) -> int:
     """As many replicas as take a few seconds at most. With B of them, an error is itself uncertain by 1/√(2B)."""
     return 200 if modes <= 8 else 100 if modes <= 16 else 40
+
+
+def state_of_powers(powers: PowersFit, assume: str | None, replicas: int, seed: int, doubt: str) -> GaussianResult:
+    """The physical state nearest to the fit of noise powers."""
+    projection, witnesses = Projection(powers.regression), Witnesses(estimate := powers.estimate())
+    (covariance,) = projection.nearest(powers.regression.linear[None], FINE)
+    tests = Judgement(withheld=doubt)
+    tests.add_assumption(Fit(estimate.mean, estimate.mean_spread, covariance, projection, powers.unassumed))
+    tests.add_physical(witnesses)
+    result = GaussianResult.of(witnesses, covariance, projection, replicas, seed, tests.withheld)
+    derived, provenance = result.derived | tests.derived, Provenance(warnings=tuple(tests.warnings))
+    return replace(result, assumption=assume or "", derived=derived, provenance=provenance)
 
 
 class GaussianEstimator(OwnSystematics):
@@ -49,9 +63,10 @@ class GaussianEstimator(OwnSystematics):
     def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
         return self._checks.summarise(rows, start) if self.facts.modes <= FOLLOWED_UP_TO else {}
 
-    def _findings(self, summary: Summary) -> list[Finding]:
+    def _findings(self, summary: Summary, fit: Fit, table: Table, measurement: Measurement) -> list[Finding]:
         if self.facts.modes > FOLLOWED_UP_TO:
-            return []
+            # The survey's sample is too small to show it.
+            return causes.lo_power(lo_power(fit, table, measurement))
         tests = Consistency(self._checks, summary)
         return [*causes.misfit(tests, self.facts.detector), *causes.slow_noise(tests, allowed_for=False)]
 
@@ -65,7 +80,7 @@ class GaussianEstimator(OwnSystematics):
             fit = fit_table(table, measurement, free)
 
         witnesses = Witnesses(fit.regression.estimate(fit.mean, fit.mean_spread).calibrated(detector))
-        tests = judge(fit, table, measurement, witnesses, self._findings(summary))
+        tests = judge(fit, table, measurement, witnesses, self._findings(summary, fit, table, measurement))
         result = GaussianResult.of(witnesses, fit.covariance, fit.projection, self.replicas, self.seed, tests.withheld)
         derived, provenance = result.derived | tests.derived, Provenance(warnings=tuple(tests.warnings))
         return replace(result, assumption=self.assume or "", derived=derived, provenance=provenance)

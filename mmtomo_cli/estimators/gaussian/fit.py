@@ -51,7 +51,7 @@ def fit_table(table: Table, measurement: Measurement, free: Array) -> Fit:
     """The fit to listed settings. `free` are the packed entries of V that may differ from zero."""
     r, count, (first, second) = table.r, table.count, table.sums[1:3]
     variance = (second + _PRIOR_SHOTS * second.sum() / count.sum()) / (count + _PRIOR_SHOTS)
-    precision = np.array([1 / variance, 0.5 / variance**2])
+    precision = np.array([1 / variance, 0.5 / variance**2]) * table.trust
 
     for rounds in range(_MOST_ROUNDS):
         spread = np.linalg.inv((r.T * (count * precision[0])) @ r)
@@ -62,7 +62,7 @@ def fit_table(table: Table, measurement: Measurement, free: Array) -> Fit:
         unassumed = Regression.of_settings(measurement, r, count * precision[1], excess)
         projection = Projection(unassumed.restricted(free))
         (covariance,) = projection.nearest(projection.regression.linear[None], ROUGH if rounds == 0 else FINE)
-        change = np.array(measurement.precision(r, mean, covariance)) / precision
+        change = np.array(measurement.precision(r, mean, covariance)) * table.trust / precision
         if settled := bool(rounds and np.abs(change - 1).max() < _SETTLED):
             break
         # With few records the rounds can overshoot one another, and half steps end that.

@@ -42,6 +42,8 @@ def normality(table: Table, mean: Array, variance: Array, shape: Array, paramete
     polynomials, skewness = _orthonormal(shape[:, :1] if shape.strides[1] == 0 else shape)
     totals = (polynomials * sums).sum(axis=1)
     totals[1] += _FITTING_BIAS * many
+    # Without a variance of its own, a setting's scale is as uncertain as its vacuum left it.
+    totals[1] -= _FITTING_BIAS * ~many * (1 / table.trust[1] - 1)
     unsure = _FITTING_BIAS * min(parameters, int((~many).sum()))
 
     def score(total: Array, n: Array, skew: Array) -> Array:

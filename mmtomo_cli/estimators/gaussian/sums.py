@@ -27,17 +27,22 @@ _POWERS = 5
 
 @dataclass(frozen=True)
 class Table:
-    """r: (S, 2N) directions. sums: (k, S) of (y − r · centre)^k."""
+    """r: (S, 2N) directions. sums: (k, S) of (y − r · centre)^k.
+
+    trust: (2, S) the share of the precision of each mean and variance that the noise of its own vacuum leaves.
+    """
 
     r: Array
     centre: Array
     sums: Array
+    trust: Array
 
     @staticmethod
     def of(summary: Summary, facts: Facts) -> Table:
         """The settings that kept any record. Summary version 2 has the sums of two halves of the records."""
         sums = summary["sums"].reshape(-1, _POWERS, len(summary["directions"])).sum(axis=0)
-        return Table(summary["directions"][sums[0] > 0], facts.model.mean, sums[:, sums[0] > 0])
+        r, sums = summary["directions"][sums[0] > 0], sums[:, sums[0] > 0]
+        return Table(r, facts.model.mean, sums, 1 / (1 + facts.vacuum_excess(r, sums[0])))
 
     @property
     def count(self) -> Array:

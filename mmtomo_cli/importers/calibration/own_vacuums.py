@@ -17,6 +17,8 @@ from mmtomo_cli.sphere.rows import Rows, VacuumNoise
 
 FEWEST_SHOTS = 10
 """In a shorter trace, 1/s² has tails too long for an error bar."""
+MOST_TRACES = 1 << 16
+"""As many settings as the Gaussian fit lists one by one."""
 
 
 class OwnVacuums:

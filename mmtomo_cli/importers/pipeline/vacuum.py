@@ -10,7 +10,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.calibration.levels import Vacuum
-from mmtomo_cli.importers.calibration.own_vacuums import FEWEST_SHOTS, OwnVacuums
+from mmtomo_cli.importers.calibration.own_vacuums import FEWEST_SHOTS, MOST_TRACES, OwnVacuums
 from mmtomo_cli.importers.common.reading import BadValue, Opened, Reading
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
 from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion
@@ -54,14 +54,14 @@ def read_vacuums(
     paired, size, modes = numbered(sources, 1 if pieces > 1 else 2)
     each = _for_each_setting(traces, paired, size) if size > 1 else []
     fewest = min((vacuum.shots for vacuum in each), default=0)
-    if fewest >= FEWEST_SHOTS:
+    if fewest >= FEWEST_SHOTS and size <= MOST_TRACES:
         own = OwnVacuums(each)
         if listing or own.levels_differ or (modes > 1 and fewest >= _LONG_TRACE):
             return replace(trace, vacuum=own.pooled, own=own), paired
     if listing and pieces > 1 and size > 1:
         trace.warnings.append(
             f"{trace.name}: its {pieces:,} vacuum traces are pooled; to scale each of the {size:,} settings by its "
-            f"own, give one trace of {FEWEST_SHOTS} or more shots for each"
+            f"own, give one trace of {FEWEST_SHOTS} or more shots for each, for at most {MOST_TRACES:,} settings"
         )
     return trace, sources
 

@@ -40,6 +40,7 @@ class GaussianPresenter(Presenter[GaussianResult]):
             p = float(derived[name].value)
             outcome = f"{'rejected' if p < SHOWN_BELOW else 'not rejected'} ({p_text(p)})"
             found.append((_TESTS[name], derived[name].note if np.isnan(p) else outcome))
+        found += [fact(name, derived[name]) for name in ("error_factor",) if name in derived]
         return found + self._cuts()
 
     def print_numbers(self, console: Console) -> None:

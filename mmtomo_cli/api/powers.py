@@ -1,0 +1,90 @@
+"""The steps of an analysis of noise powers. They need no pass over records, only the covariance core."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mmtomo_cli.api.analysis import Analysis, analyse, conclude, provenance_from
+from mmtomo_cli.api.reference import choose_state, with_exact
+from mmtomo_cli.api.shared import Shared, choose_detector
+from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.powers import PowersFit, fit_powers
+from mmtomo_cli.covariance.witnesses import Witnesses
+from mmtomo_cli.diagnostics.powers import PowersReport, check_powers, widening_text
+from mmtomo_cli.engine.log import Log, Observer
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list
+from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.storage.powers import NoisePowers, read_powers
+from mmtomo_cli.storage.streams import as_input
+
+# A smaller widening is not worth a line.
+_NOTICEABLE = 1.05
+
+
+@dataclass(frozen=True)
+class OfPowers:
+    """How an analysis treats noise powers. result: from the fit, and why verdicts are withheld if they are."""
+
+    result: Callable[[PowersFit, str], Any]
+    assume: str | None = None
+    partly: bool = False
+
+
+def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: OfPowers) -> Any:
+    """`analyse`, unless the data are a file of noise powers."""
+    first, *others = as_list(data)
+    if others or isinstance(first, Records):
+        return analyse(data, analysis, shared)
+    with ExitStack() as stack:
+        file = as_input(first, stack)
+        if (powers := read_powers(file)) is None:
+            return analyse(file, analysis, shared)
+    log = Log(shared.observer)
+    fit, findings = _fit(powers, shared, log, of_powers.assume, partly=of_powers.partly)
+    state = choose_state(shared.compare, None, powers.modes, log, shared.modes)
+    for finding in findings:
+        log.found(finding)
+    result = of_powers.result(fit, log.doubt)
+    made = provenance_from(analysis, fit.measurement.detector, len(fit.r), [powers.name], "noise powers")
+    made = replace(made, options=made.options | {"noise_powers": True})
+    result = conclude(result, made, log, None, shared.modes)
+    result = replace(result, derived=result.derived | fit.quantities())
+    return with_exact(result, state)
+
+
+def powers_report(powers: NoisePowers, shared: Shared, log: Observer) -> PowersReport:
+    """What `inspect` says of them."""
+    fit, findings = _fit(powers, shared, log, None, partly=True)
+    detector, complete = fit.measurement.detector.stated(), not fit.unseen.any()
+    return PowersReport(
+        (powers.name,),
+        powers.modes,
+        len(fit.r),
+        complete,
+        tuple(findings),
+        powers.attributes,
+        detector,
+        fit.quantities(),
+    )
+
+
+def _fit(
+    powers: NoisePowers, shared: Shared, log: Observer, assume: str | None, *, partly: bool
+) -> tuple[PowersFit, list[Finding]]:
+    if shared.phase_averaged:
+        raise DataError(f"{powers.name}: noise powers have their phases; leave out --phase-averaged")
+    detector = choose_detector([powers], shared.detector, log)
+    log.note(f"{powers.name} holds noise powers: the mean is taken as zero, and the state as Gaussian")
+    r, measurement = powers.settings.directions, Measurement(detector, powers.modes)
+    try:
+        fit = fit_powers(measurement, r, powers.noise_db, powers.error_db, assume, partly=partly)
+    except DataError as error:
+        raise DataError(f"{powers.name}: {error.message}") from None
+    findings = check_powers(fit)
+    if fit.widening > _NOTICEABLE and all(finding.check != "scatter" for finding in findings):
+        log.note(widening_text(fit))
+    return fit, findings + ([] if fit.unseen.any() else Witnesses(fit.estimate()).findings(detector))
