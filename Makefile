@@ -28,6 +28,8 @@ bench: $(VENV)/.core
 bench-accuracy: $(VENV)/.test
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.traces_accuracy
+	$(BIN)/python -m benchmarks.random_benches
+	$(BIN)/python -m benchmarks.random_scans
 
 bench-honesty: $(VENV)/.test
 	$(BIN)/python -m benchmarks.honesty

@@ -49,7 +49,7 @@ def modes(table, folder, seed):
     scope = Scope(rng)
     signal = {"signal": scope.capture(SEGMENTS, (MODE, photon(SEGMENTS, rng)))}
     report = extracted(folder, scope, signal, 2 * SEGMENTS, phase_averaged=True)
-    overlaps = report.mode @ MODE, report.mode @ unit(scope.filtered(MODE))
+    overlaps = report.mode @ MODE, report.picture.response @ unit(scope.filtered(MODE))
     share = rho(folder / "out.h5", 4).value[1].real
     figures = f"overlap {overlaps[0]:.4f} ({overlaps[1]:.4f} as filtered), share {share:.3f}"
     met = min(overlaps) >= 0.98 and abs(share - 0.7) <= 0.02 and not report.warnings

@@ -62,6 +62,11 @@ class Bins:
         mean, square = (values[: count * factor].reshape(shape).mean(axis=1) for values in (self.mean, self.square))
         return Bins(self.size * factor, mean, square)
 
+    def less(self, zero: Array) -> Bins:
+        """What these bins would hold if `zero` (B,) were taken off x."""
+        zero = zero.reshape(-1, *[1] * (self.mean.ndim - 1))
+        return Bins(self.size, self.mean - zero, self.square - 2 * zero * self.mean + zero**2)
+
     def blurred(self, variance: float) -> Bins:
         """What these bins would hold if noise of this variance were added to x."""
         return Bins(self.size, self.mean, self.square + variance)

@@ -78,6 +78,10 @@ class Fringe:
         """That information, averaged over the phase."""
         return float(self.information(np.linspace(0, np.pi, 512, endpoint=False)).mean())
 
+    @property
+    def least_variance(self) -> float:
+        return float(self.variance[0] - math.hypot(*self.variance[1:]))
+
     def zero(self, harmonic: int) -> float:
         """The phase of the largest mean (harmonic 1), or of the least variance (harmonic 2)."""
         cosine, sine = self.mean[1:] if harmonic == 1 else -self.variance[1:]

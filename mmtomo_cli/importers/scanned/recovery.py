@@ -32,6 +32,10 @@ _LEARNING_BINS = 400
 # fix a phase to 0.15 rad.
 _MARGIN_BINS, _MARGIN_INFORMATION = 2, 1 / 0.15**2
 _FIT_STEPS = 2
+# A rough path needs a bin of every fold at each of its steps, and keeps its way only if a cycle tells so many nats.
+SHORTEST_CYCLE, _FAINT, _SEVERAL = BINS_PER_CYCLE * FOLDS, 25.0, 3
+# Radians, rms: it lowers the variance's swing by 4%. A sine over little more than a cycle loses half of its records.
+_WORST_ERROR, _LEAST_KEPT = 0.15, 0.35
 # A path that allows for 0.1 rad of jitter is tried if the first shows 0.02 rad or keeps under 55% of the records.
 # It is taken if it finds twice that jitter and keeps 8% more of them.
 _SUPPLE, _SOME_JITTER, _MOST_KEPT, _WORTHWHILE = 0.1, 0.02, 0.55, 0.08
@@ -48,9 +52,9 @@ class Stretch:
     coefficients: Array
 
     def phases(self, index: Array) -> Array:
-        """ψ for records of this stretch."""
+        """ψ for records of this stretch. One that lies between two has the fold of the nearer."""
         basis = legendre.legvander((index - self.middle) / self.half, len(self.coefficients) - 1)
-        return np.einsum("rc,cr->r", basis, self.coefficients[:, index % FOLDS])
+        return np.einsum("rc,cr->r", basis, self.coefficients[:, np.rint(index).astype(int) % FOLDS])
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,12 @@ class Recovered:
 
     stretches: list[Stretch]
     breaks: list[Break]
-    harmonic: int
     travels: Array
     error: float
     jitter: float
     misfit: float
     wobble: tuple[float, float]
+    rhythm: Rhythm
 
     @property
     def kept(self) -> int:
@@ -78,23 +82,38 @@ class Recovered:
         return sum(stretch.stop - stretch.first for stretch in self.stretches)
 
 
-def recover(folds: Bins, seams: Array, records: int, name: str) -> Recovered:
-    """The phase of the records behind the bins. `seams` are the records at which a new file starts."""
+def too_fast(rhythm: Rhythm, needed: float, stride: int, name: str) -> DataError:
+    """The refusal of a cycle with too few records, of which the fit takes every `stride`-th."""
+    correlated = f", as they are correlated over {stride}" * (stride > 1)
+    return DataError(
+        f"{name}: the sweep is too fast: a cycle of the fringe holds about {rhythm.cycle * stride:,.0f} records, and "
+        f"{needed * stride:,.0f} are needed to follow it{correlated}; sweep more slowly"
+        + ", or convert so long a run in parts"
+        * (rhythm.cycle >= SHORTEST_CYCLE and rhythm.strength >= _FAINT)
+    )
+
+
+def recover(folds: Bins, seams: Array, records: int, stride: int, name: str, rough: bool) -> Recovered:
+    """The phase of the records behind the bins. `seams` are the records at which a new file starts.
+
+    A `rough` phase allows for jitter, and is not checked.
+    """
     rhythm = Rhythm.find(folds.pooled())
     if rhythm is None:
         raise DataError(
             f"{name}: neither the running mean nor the running variance changes beyond its noise, "
-            f"so no phase can be recovered; {AVERAGE_INSTEAD}"
+            f"so no phase can be recovered; {AVERAGE_INSTEAD}. "
+            "If it does, the sweep is too fast or did not run"
         )
     shortest = rhythm.cycle / BINS_PER_CYCLE / (folds.size * FOLDS)
     if shortest < 1:
-        raise DataError(
-            f"{name}: a cycle of the fringe holds only {rhythm.cycle:.0f} records, and {rhythm.cycle / shortest:.0f} "
-            "are needed to follow it; sweep more slowly, or convert a long run in parts"
-        )
+        raise too_fast(rhythm, max(1 / shortest, _FAINT / rhythm.strength) * rhythm.cycle, stride, name)
     # Files shorter than a cycle can only be pieces of one run.
     seams = seams[np.diff(seams, prepend=0) > rhythm.cycle]
     folds = folds.merged(math.ceil(shortest / _SUBDIVISIONS))
+
+    if rough:
+        return _follow(folds, rhythm, seams, records, name, _SUPPLE)
 
     # A stiff path finds the breaks best. But jitter makes it lose its way, and then leave out or hide the worst.
     def supple(kept: float) -> Recovered | None:
@@ -106,12 +125,28 @@ def recover(folds: Bins, seams: Array, records: int, name: str) -> Recovered:
 
     try:
         stiff = _follow(folds, rhythm, seams, records, name, jitter=0.0)
+        doubtful = stiff.jitter > _SOME_JITTER or stiff.kept < _MOST_KEPT * records
+        return _sound((supple(stiff.kept) if doubtful else None) or stiff, records, name)
     except DataError:
+        if rhythm.strength < _FAINT and records > _SEVERAL * rhythm.cycle:
+            raise too_fast(rhythm, rhythm.cycle * _FAINT / rhythm.strength, stride, name) from None
         if found := supple(0):
-            return found
+            return _sound(found, records, name)
         raise
-    doubtful = stiff.jitter > _SOME_JITTER or stiff.kept < _MOST_KEPT * records
-    return (supple(stiff.kept) if doubtful else None) or stiff
+
+
+def _sound(found: Recovered, records: int, name: str) -> Recovered:
+    if found.error > _WORST_ERROR:
+        raise DataError(
+            f"{name}: X depends too little on the phase, which it fixes only to {found.error:.2f} rad; "
+            f"sweep more slowly, or {AVERAGE_INSTEAD}"
+        )
+    if found.kept < _LEAST_KEPT * records:
+        raise DataError(
+            f"{name}: only {found.kept / records:.0%} of the records lie in steady sweeps; keep only the "
+            f"part that was swept, sweep over more turns, or {AVERAGE_INSTEAD}"
+        )
+    return found
 
 
 def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, jitter: float) -> Recovered:
@@ -152,12 +187,12 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
     return Recovered(
         stretches,
         [sweep.after for sweep in sweeps[1:] if sweep.after is not Break.NONE],
-        rhythm.harmonic,
         np.abs([sweep.travel for sweep in sweeps]),
         math.sqrt(np.concatenate(variances).mean()),
         fast_jitter(folds[index], psi, fringe),
         misfit(bins[index], psi, fringe, rhythm.harmonic),
         wobble(sweeps, bins, fringe, rhythm),
+        rhythm,
     )
 
 
@@ -177,7 +212,8 @@ def _require_a_cycle(sweeps: list[Sweep], rhythm: Rhythm, name: str) -> list[Swe
     if not whole:
         raise DataError(
             f"{name}: the running {'mean' if rhythm.harmonic == 1 else 'variance'} changes, but no steady sweep "
-            f"takes it through a whole cycle; sweep over more than 2π, or {AVERAGE_INSTEAD}"
+            "takes it through a whole cycle; sweep over more than 2π, "
+            f"{'look for hum or a wandering zero, ' * (rhythm.harmonic == 1)}or {AVERAGE_INSTEAD}"
         )
     return whole
 

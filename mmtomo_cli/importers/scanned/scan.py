@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import tempfile
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,8 +15,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.reading import BLOCK
-from mmtomo_cli.importers.scanned.bins import Bins
-from mmtomo_cli.importers.scanned.recovery import AVERAGE_INSTEAD, Recovered, recover
+from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
+from mmtomo_cli.importers.scanned.noise import HARMLESS, correlation_length, with_zero
+from mmtomo_cli.importers.scanned.recovery import SHORTEST_CYCLE, Recovered, recover, too_fast
+from mmtomo_cli.importers.scanned.rhythm import Rhythm
 from mmtomo_cli.importers.scanned.sweeps import Break
 from mmtomo_cli.inference.thresholds import FAULT_SIGMAS, OUTLIER_SIGMAS
 from mmtomo_cli.sphere.rows import Rows, Settings
@@ -23,10 +27,10 @@ from mmtomo_cli.sphere.rows import Rows, Settings
 Batch = tuple[str, Rows, bool]
 
 _FEWEST_RECORDS = 1000
-# Radians, rms. An error σ multiplies the variance's swing by exp(−2σ²): 0.5% at the first, 4% at the second.
-_DOUBTFUL_ERROR, _WORST_ERROR = 0.05, 0.15
-# A sine over little more than a cycle loses half of its records.
-_MOST_DROPPED = 0.65
+# The longest correlation that is looked for, in records.
+_LONGEST_CORRELATION = 128
+# Radians, rms. An error σ multiplies the variance's swing by exp(−2σ²): here by 0.5%.
+_DOUBTFUL_ERROR = 0.05
 _DOUBTFUL_MISFIT, _DOUBTFUL_WOBBLE = 0.01, 0.02
 # The cycles in a sweep below which a false crest is likely, for the mean and for the variance.
 _SHORT_SWEEP = {1: 1.2, 2: 1.75}
@@ -46,30 +50,60 @@ class Scan:
         with tempfile.TemporaryFile(dir=self._folder, prefix=".mmtomo-") as file:
             starts, records = _spool(batches, file)
             name = next(iter(starts)) + " and the other sources" * (len(starts) > 1)
-            seams = np.array(list(starts.values())[1:], int)
-            found = recover(_binned(file, records, name), seams, records, name)
-            self._account(found, records, name)
-            for stretch in found.stretches:
-                first = stretch.first
-                for x in _blocks(file, first, stretch.stop, BLOCK // 4):
-                    psi = self._sign * stretch.phases(np.arange(first, first + len(x))) % (2 * np.pi)
+            standardised = _standardiser(file, records, name)
+            head = standardised(next(_blocks(file, 0, records, BLOCK)))
+            stride = correlation_length(head, min(records // _FEWEST_RECORDS, _LONGEST_CORRELATION))
+            # The fit takes every stride-th record, and counts in those.
+            fitted, seams = -(-records // stride), np.array(list(starts.values())[1:], int) // stride
+            size = Bins.size_for(fitted)
+            blocks = _blocks(file, 0, records, size * stride * max(BLOCK // (size * stride), 1))
+            folds = Bins.by_fold((standardised(x[::stride]) for x in blocks), size)
+            self._check_speed(head[::stride], folds, stride, name)
+            found, zero, share = with_zero(
+                folds, partial(recover, seams=seams, records=fitted, stride=stride, name=name)
+            )
+            spans = [(it.first * stride, min(it.stop * stride, records)) for it in found.stretches]
+            self._account(found, records, records - sum(stop - first for first, stop in spans), name)
+            self._tell_noise(zero, share, size * stride, stride, name)
+            middles = ((np.arange(len(zero)) + 0.5) * size - 0.5) * stride
+            for stretch, (first, stop) in zip(found.stretches, spans, strict=True):
+                for x in _blocks(file, first, stop, BLOCK // 4):
+                    index = np.arange(first, first + len(x))
+                    psi = self._sign * stretch.phases(index / stride) % (2 * np.pi)
+                    x = x - standardised.spread * np.interp(index, middles, zero) if share else x
                     yield name, Rows(Settings(np.empty((len(x), 0)), psi[:, None], np.ones(len(x), np.int64)), x), False
                     first += len(x)
 
-    def _account(self, found: Recovered, records: int, name: str) -> None:
+    def _check_speed(self, head: Array, folds: Bins, stride: int, name: str) -> None:
+        """Bins would blur a fast fringe or alias it, so single records are looked at."""
+        fast = [it for it in Rhythm.of_moments(Bins(1, head, head**2)) if it and it.cycle < SHORTEST_CYCLE]
+        slow = Rhythm.of_moments(folds.pooled())[1] if fast else None
+        if fast and not (fast[0].harmonic == 1 and slow and slow.cycle >= SHORTEST_CYCLE):
+            raise too_fast(fast[0], SHORTEST_CYCLE, stride, name)
+        if fast and fast[0].cycle < 4 * folds.size * FOLDS and fast[0].power > HARMLESS:
+            self.warnings.append(
+                f"{name}: hum with a period of about {fast[0].cycle * stride:.0f} records makes {fast[0].power:.0%} "
+                "of the variance of X, and is too fast to be taken off in full; filter it out"
+            )
+
+    def _tell_noise(self, zero: Array, share: float, size: int, stride: int, name: str) -> None:
+        if share:
+            period = len(zero) * size / (np.abs(np.fft.rfft(zero)[1:]).argmax() + 1)
+            self.warnings.append(
+                f"{name}: the mean of X moves out of step with the phase, over about {period:,.0f} records: hum or a "
+                f"wandering zero. That was subtracted, and would have added {share:.0%} to the least variance. "
+                "If the vacuum has it too, take it off there as well, or squeezing comes out too strong"
+            )
+        if stride > 1:
+            self.warnings.append(
+                f"{name}: neighbouring records are correlated, over about {stride} of them. The phase allows for that, "
+                f"but later error bars do not, and are up to {math.sqrt(stride):.1f} times too small; keep one record "
+                f"in {stride}, or give each its own temporal mode with mmtomo extract"
+            )
+
+    def _account(self, found: Recovered, records: int, dropped: int, name: str) -> None:
         error = math.hypot(found.error, found.jitter)
-        dropped = records - found.kept
-        if found.error > _WORST_ERROR:
-            raise DataError(
-                f"{name}: X depends too little on the phase, which it fixes only to {found.error:.2f} rad; "
-                f"sweep more slowly, or {AVERAGE_INSTEAD}"
-            )
-        if dropped > _MOST_DROPPED * records:
-            raise DataError(
-                f"{name}: only {1 - dropped / records:.0%} of the records lie in steady sweeps; keep only the "
-                f"part that was swept, sweep over more turns, or {AVERAGE_INSTEAD}"
-            )
-        moment, zero = ("mean", "largest") if found.harmonic == 1 else ("variance", "least")
+        moment, zero = ("mean", "largest") if found.rhythm.harmonic == 1 else ("variance", "least")
         self.understood = [
             f"phase recovered from the running {moment}: {len(found.breaks) + 1} sweep(s) over "
             f"{found.travels.sum() / (2 * math.pi):.1f} turns in all, good to {error:.2g} rad rms",
@@ -85,14 +119,14 @@ class Scan:
                 "and no error bar includes it"
             )
         # A drive that turns short of a crest makes a false one. Over a single cycle nothing can show that.
-        cycles = found.travels @ found.travels / found.travels.sum() * found.harmonic / (2 * math.pi)
+        cycles = found.travels @ found.travels / found.travels.sum() * found.rhythm.harmonic / (2 * math.pi)
         wobble, wobble_error = found.wobble
         if found.misfit > _DOUBTFUL_MISFIT or abs(wobble) > max(_DOUBTFUL_WOBBLE, FAULT_SIGMAS * wobble_error):
             self.warnings.append(
                 f"{name}: the {moment} of X does not quite follow that of any state, so the recovered phase may be "
                 "wrong; check that each sweep covers more than 2π, and that the detector is linear"
             )
-        elif cycles < _SHORT_SWEEP[found.harmonic] and Break.TURN in found.breaks:
+        elif cycles < _SHORT_SWEEP[found.rhythm.harmonic] and Break.TURN in found.breaks:
             self.warnings.append(
                 f"{name}: a sweep covers only {cycles:.1f} cycles of the {moment}, so a turning point may pass for "
                 "a crest and the phase be stretched; sweep over more turns"
@@ -125,17 +159,26 @@ def _blocks(file: IO[bytes], first: int, stop: int, size: int) -> Iterator[Array
         yield np.frombuffer(file.read(8 * min(size, stop - start)))
 
 
-def _binned(file: IO[bytes], records: int, name: str) -> Bins:
+@dataclass(frozen=True)
+class _Standardiser:
+    """Gives X the median 0 and the variance 1. A glitch counts in the fit as if it lay at `reach`."""
+
+    centre: float
+    reach: float
+    spread: float
+
+    def __call__(self, x: Array) -> Array:
+        return (x - self.centre).clip(-self.reach, self.reach) / self.spread
+
+
+def _standardiser(file: IO[bytes], records: int, name: str) -> _Standardiser:
     if records < _FEWEST_RECORDS:
         raise DataError(f"{name}: {records:,} records are too few for --scanned, which needs {_FEWEST_RECORDS:,}")
-    size = Bins.size_for(records)
-    step = size * max(BLOCK // size, 1)
     # Quantiles, which a glitch does not move. 95% of a Gaussian lies within 1.96 standard deviations.
-    sample = np.concatenate([x[:: max(records // BLOCK, 1)].copy() for x in _blocks(file, 0, records, step)])
-    centre = np.median(sample)
-    # A glitch counts in the fit as if it lay this far out. It is stored as it is.
+    sample = np.concatenate([x[:: max(records // BLOCK, 1)].copy() for x in _blocks(file, 0, records, BLOCK)])
+    centre = float(np.median(sample))
     reach = OUTLIER_SIGMAS * float(np.quantile(np.abs(sample - centre), 0.95)) / 1.96
     spread = float((sample - centre).clip(-reach, reach).std())
     if not 0 < spread < math.inf:
         raise DataError(f"{name}: X does not vary, so no phase can be recovered; check the columns")
-    return Bins.by_fold(((x - centre).clip(-reach, reach) / spread for x in _blocks(file, 0, records, step)), size)
+    return _Standardiser(centre, reach, spread)

@@ -61,3 +61,19 @@ def phase_error(found, true, kept, period, mirror=None):
         return np.sqrt(sum(min(error[part].sum() for error in errors) for part in stretches) / len(true)) / harmonic
     turned = [np.exp(1j * harmonic * (found - sign * true)) for sign in (1, -1)]
     return min(np.sqrt(np.mean(np.angle(z / z.mean()) ** 2)) for z in turned) / harmonic
+
+
+def moments(psi, x, at=None):
+    """By least squares: the least variance, the greatest, and the mean's amplitude. Or both moments `at` phases."""
+
+    def harmonics(angle):
+        return np.c_[np.ones(len(angle)), np.cos(angle), np.sin(angle)]
+
+    first, second, weight = harmonics(psi), harmonics(2 * psi), np.ones(len(x))
+    mean = np.linalg.solve(first.T @ first, first.T @ x)
+    for _ in range(3):
+        variance = np.linalg.solve(second.T * weight @ second, second.T * weight @ (x - first @ mean) ** 2)
+        weight = np.maximum(second @ variance, 0.02 * variance[0]) ** -2.0
+    if at is not None:
+        return harmonics(at) @ mean, harmonics(2 * at) @ variance
+    return np.array([*(variance[0] + np.array([-1, 1]) * np.hypot(*variance[1:])), np.hypot(*mean[1:])])

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.signal import butter, lfilter
 
 from mmtomo_cli import DataError, extract, import_records
-from tests.importers.scanned.scans import SQUEEZED, drive, gaussian, odd_cat, phase_error, places
+from tests.importers.scanned.scans import SQUEEZED, drive, gaussian, moments, odd_cat, phase_error, places
 from tests.importers.traces.captures import Scope, two_sided
 from tests.importers.traces.test_extract import stored
 from tests.references import raises
@@ -112,6 +113,65 @@ def test_what_cannot_be_scanned():
     assert "exclude each other" in refusal(*["import", "x0.npy", "--scanned", "--phase-averaged", "-o", "a.h5"], code=2)
     mmtomo(*["simulate", "two-mode-squeezed", "--angles", "2", "--phases", "3", "--shots", "99", "-o", "two.h5"])
     assert "2 modes" in refusal(*["import", "two.h5", "--scanned", "-o", "a.h5"])
+
+
+def imported(x):
+    """The report, and the least variance, the greatest and the mean's amplitude of what was stored."""
+    np.save("x.npy", x)
+    report = import_records("x.npy", "out.h5", scanned=True, force=True)
+    return report, moments(stored("psi").ravel(), stored())
+
+
+@pytest.mark.parametrize(
+    "state, kind, sweeps, cycles, size",
+    [
+        ({"low": -3, "high": 5}, "ramp", 1, 0.8, 0.2),
+        ({"low": -1.5, "high": 2}, "ramp", 1, 130, 0.35),
+        ({"low": -4, "high": 6}, "triangle", 2, 23, 0.6),
+        ({"low": -3, "high": 4, "alpha": 0.4j}, "ramp", 2, 41, 0.9),
+        ({"alpha": 1.5}, "ramp", 1, 60, 0.25),
+    ],
+)
+def test_hum_and_a_wandering_zero_are_told_from_the_fringe_and_taken_off(state, kind, sweeps, cycles, size):
+    psi = drive(kind, RECORDS, sweeps, turns=3.4)
+    light = gaussian(psi, np.random.default_rng(11), **state)
+    report, found = imported(light + size * np.sin(2 * np.pi * cycles * np.arange(RECORDS) / RECORDS + 1))
+    assert found == pytest.approx(moments(psi, light), rel=0.02, abs=0.025) and report.records > 0.9 * RECORDS
+    (warning,) = report.warnings
+    assert "hum or a wandering zero" in warning and (cycles < 1 or f"{RECORDS / cycles:,.0f} records" in warning)
+
+
+def test_hum_that_is_faster_than_the_bins_is_told():
+    light = gaussian(drive("ramp", RECORDS, 1), np.random.default_rng(12), **SQUEEZED)
+    assert (
+        "hum with a period of about 9 records"
+        in imported(light + 0.3 * np.sin(0.7 * np.arange(RECORDS)))[0].warnings[0]
+    )
+
+
+@pytest.mark.parametrize("order, band, floor, length", [(1, 0.2, 0, 5), (4, 0.1, 0, 10), (3, 0.03, 0.1, 30)])
+def test_correlated_records_are_named_and_not_taken_for_jitter(order, band, floor, length):
+    rng, psi = np.random.default_rng(13), drive("ramp", 200_000, 1, 2.5)
+    noise = lfilter(*butter(order, band), rng.normal(size=len(psi)))
+    x = noise / noise.std() * np.sqrt(0.2 * np.cos(psi) ** 2 + 2 * np.sin(psi) ** 2) + rng.normal(0, floor, len(psi))
+    report, found, kept = scan(x)
+    (warning,) = report.warnings
+    assert 0.6 < int(warning.split("correlated, over about ")[1].split()[0]) / length < 1.6
+    assert 0.4 < report.phase_error / phase_error(found, psi, kept, np.pi) < 2.5 and len(kept) > 0.9 * len(x)
+
+
+@pytest.mark.parametrize(
+    "state, kind, turns",
+    [
+        (SQUEEZED, "ramp", 1500),
+        (SQUEEZED, "sine", 4000),
+        ({"alpha": 2}, "triangle", 3000),
+        ({"low": -1, "high": 1}, "ramp", 60),
+    ],
+)
+def test_a_sweep_that_is_too_fast_is_refused_for_that(state, kind, turns):
+    with raises(DataError, "the sweep is too fast: a cycle"):
+        scan(gaussian(drive(kind, RECORDS, 2, turns), np.random.default_rng(14), **state))
 
 
 def test_from_traces_with_a_found_mode():
