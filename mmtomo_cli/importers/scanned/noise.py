@@ -84,10 +84,11 @@ def _zero_given(found: Recovered, bins: Bins, *, each_sweep: bool) -> tuple[Arra
     spans = [np.arange(it.first // bins.size, min(it.stop // bins.size, len(bins))) for it in found.stretches]
     phases = [it.phases((span + 0.5) * bins.size - 0.5) for it, span in zip(found.stretches, spans, strict=True)]
     index, psi = np.concatenate(spans), np.concatenate(phases)
-    fringe, residual = Fringe.fit(bins[index], psi), np.full(len(bins), np.nan)
-    for span, own in zip(spans, phases, strict=True):
-        _, cosine, sine = (Fringe.fit(bins[span], own) if each_sweep and len(span) > 3 else fringe).mean
-        residual[span] = bins.mean[span] - cosine * np.cos(own) - sine * np.sin(own)
+    residual = np.full(len(bins), np.nan)
+    for span, own in zip(spans, phases, strict=True) if each_sweep else [(index, psi)]:
+        # Unweighted, since weights that follow the variance would let hum at 3ψ pass for the state's mean.
+        design = np.column_stack([np.cos(own), np.sin(own), np.ones(len(own))])
+        residual[span] = bins.mean[span] - design[:, :2] @ np.linalg.lstsq(design, bins.mean[span], rcond=None)[0][:2]
     # Where the mean leads, the phase's jitter is noise in its residual, and broad in frequency.
     zero = _lines(residual, np.isfinite(residual), locally=found.rhythm.harmonic == 1)
     fringe = Fringe.fit(bins.less(zero)[index], psi)

@@ -32,8 +32,8 @@ _LEARNING_BINS = 400
 # fix a phase to 0.15 rad.
 _MARGIN_BINS, _MARGIN_INFORMATION = 2, 1 / 0.15**2
 _FIT_STEPS = 2
-# A rough path needs a bin of every fold at each of its steps, and keeps its way only if a cycle tells so many nats.
-SHORTEST_CYCLE, _FAINT, _SEVERAL = BINS_PER_CYCLE * FOLDS, 25.0, 3
+# A rough path needs a bin of every fold at each of its steps, and may lose its way if a cycle tells fewer nats.
+SHORTEST_CYCLE, _FAINT, _SEVERAL = BINS_PER_CYCLE * FOLDS, 5.0, 3
 # Radians, rms: it lowers the variance's swing by 4%. A sine over little more than a cycle loses half of its records.
 _WORST_ERROR, _LEAST_KEPT = 0.15, 0.35
 # A path that allows for 0.1 rad of jitter is tried if the first shows 0.02 rad or keeps under 55% of the records.

@@ -89,7 +89,7 @@ class Covariance:
                     count[at] += len(part)
                     with np.errstate(over="ignore", invalid="ignore"):
                         total[at] += file.gain * (np.ones(len(part), precision) @ part).astype(float)
-                        products[at] += file.gain**2 * (part.T @ part).astype(float)
+                        products[at] += np.multiply(part.T @ part, file.gain**2, dtype=float)
             seen += len(file)
         if origin is None or not np.isfinite(products).all():
             raise DataError(

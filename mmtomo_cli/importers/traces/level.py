@@ -8,11 +8,10 @@ level is the median, over the tiles that hold shot noise and lie outside the mod
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.importers.common.segments import Segments
@@ -48,32 +47,33 @@ def _sample(files: Sequence[Segments], samples: int) -> Array:
         runs = max(min(_RUNS, rows // _FEWEST_SEGMENTS), 1)
         firsts = [run * len(file) // runs for run in range(runs)]
         codes = np.vstack([file.codes.read(slice(it, it + rows // runs), slice(0, file.samples)) for it in firsts])
-        parts.append(file.gain * codes[usable(codes)].astype(float) + file.offset)
+        parts.append(np.multiply(codes[usable(codes)], file.gain, dtype=float) + file.offset)
     values = np.vstack(parts)
-    return values - values.sum(axis=0) / max(len(values), 1)
+    values -= values.sum(axis=0) / max(len(values), 1)
+    return values
 
 
-def _tiles(values: Array) -> Array:
-    """(segments, tiles): complex amplitudes, scaled so that white noise keeps its variance."""
+def _tiles(values: Array) -> Iterator[Array]:
+    """For each time, (segments, frequencies): complex amplitudes, scaled so that white noise keeps its variance."""
     length = min(max(values.shape[1] // _TILES_IN_TIME, _SHORTEST_TILE), values.shape[1])
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length)
-    pieces = sliding_window_view(values, length, axis=1)[:, :: max(length // 2, 1)]
-    amplitudes = np.fft.rfft(pieces * (window / np.linalg.norm(window)))
-    return amplitudes.reshape(len(values), math.prod(amplitudes.shape[1:]))
+    window /= np.linalg.norm(window)
+    for first in range(0, values.shape[1] - length + 1, max(length // 2, 1)):
+        yield np.fft.rfft(values[:, first : first + length] * window)
 
 
 def _power(tiles: Array) -> Array:
-    return np.sum(np.abs(tiles) ** 2, axis=0)
+    return np.sum(tiles.real**2 + tiles.imag**2, axis=0)
 
 
 @np.errstate(all="ignore")
 def compare_levels(signal: Sequence[Segments], vacuum: Sequence[Segments], mode: Array, name: str) -> Level:
     """The level of all the signal's files together, or else of the first that differs from the vacuum's."""
     blank = _sample(vacuum, _SAMPLES)
-    x, tiles, freedom = blank @ mode, _tiles(blank), len(blank) - 1
-    reference = _power(tiles)
+    x, freedom = blank @ mode, len(blank) - 1
+    reference, shared = np.hstack([(_power(it), np.abs(x @ it) ** 2) for it in _tiles(blank)])
     lit = np.clip(_ABOVE_FLOOR * np.quantile(reference, 0.1), _LIT / 10 * (x @ x), _LIT * (x @ x))
-    explained = np.abs(x @ tiles) ** 2 / (reference * (x @ x))
+    explained = shared / (reference * (x @ x))
     chosen = (reference > lit) & (explained < _OUTSIDE + 3 / max(freedom, 1))
     found = Level(understood=("the LO's level is not checked: too little shot noise lies outside the mode",))
     if freedom < _FEWEST_SEGMENTS or chosen.sum() < _FEWEST_TILES:
@@ -82,7 +82,7 @@ def compare_levels(signal: Sequence[Segments], vacuum: Sequence[Segments], mode:
     alone = [(it.name, [it], _SAMPLES // 4) for it in signal if len(signal) > 1 and len(it) > _FEWEST_SEGMENTS]
     for subject, files, samples in [(name, signal, _SAMPLES), *alone]:
         values = _sample(files, samples)
-        power, count = _power(_tiles(values))[chosen], len(values) - 1
+        power, count = np.hstack([_power(it) for it in _tiles(values)])[chosen], len(values) - 1
         if count < _FEWEST_SEGMENTS:
             continue
         low, middle, high = np.quantile(np.log(power / count / (reference[chosen] / freedom)), [0.25, 0.5, 0.75])

@@ -20,12 +20,12 @@ from mmtomo_cli.arrays import Array
 
 # A share of the vacuum's variance that is added to it: the rounding error of sums in single precision.
 _RIDGE = 1e-6
-# Power is averaged over this many neighbours in a basis, and kept where it is so many times the noise.
-_NEIGHBOURS, _ABOVE_NOISE = 7, 2.0
+# Power is averaged over seven neighbours in a basis, and kept where it is so many times the noise.
+_NEIGHBOURS, _ABOVE_NOISE = np.hanning(9)[1:-1] / 4, 2.0
 # The share of the efficiency that is given up for weights that do not lean on the detector's quietest bands:
 # as much as the vacuum's noise costs in any case, within these limits.
 _RIDGE_COST = 0.002, 0.01
-_POWER_STEPS, _BACKGROUND_STEPS = 12, 3
+_POWER_STEPS, _BACKGROUND_STEPS, _SETTLED = 12, 3, 1e-5
 
 
 def _lags(points: int) -> Array:
@@ -56,8 +56,10 @@ def whitening(covariance: Array, segments: float) -> tuple[Array, float]:
 
 def _nearby(values: Array) -> Array:
     """The power, averaged over neighbours."""
-    window = np.hanning(_NEIGHBOURS + 2)
-    return np.convolve(np.pad(np.abs(values) ** 2, len(window) // 2, "wrap"), window / window.sum(), "valid")
+    reach = len(_NEIGHBOURS) // 2
+    return np.convolve(
+        (np.abs(values) ** 2).take(np.arange(-reach, len(values) + reach), mode="wrap"), _NEIGHBOURS, "valid"
+    )
 
 
 def _wiener(mode: Array, noise: float, basis: Array) -> tuple[Array, float]:
@@ -149,7 +151,9 @@ class Excess:
             better = denoised(weight @ (self.matrices @ mode) / information, noise, self.bases)
             if not better.any():
                 break
-            mode = better / np.linalg.norm(better)
+            mode, before = better / np.linalg.norm(better), mode
+            if mode @ before > 1 - _SETTLED:
+                break
         return mode
 
     def fit(self, with_background: bool) -> tuple[Array, Array]:
@@ -166,7 +170,7 @@ class Excess:
 
         def stationary(matrices: Array) -> Array:
             autocovariances = np.array([inverse @ _by_lag(it) for it in whiten.T @ matrices @ whiten])
-            return np.array([whiten @ it[_lags(points)] @ whiten.T for it in autocovariances])
+            return whiten @ np.array([it[_lags(points)] for it in autocovariances]) @ whiten.T
 
         background = stationary(self.matrices)
         mode = self.less(background).spectrum()[1][0]
