@@ -28,6 +28,8 @@ from mmtomo_cli.storage.units import RADIANS_PER
 
 # A shape that loses more of its power than this to the segment's ends gets a warning.
 _CUT_OFF = 0.01
+# A mode is sought in about so many segments, spread through the capture, and in all only if its noise then costs more.
+_ENOUGH, _SLIGHT_LOSS = 250_000, 0.005
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ class Extraction:
             modes = Modes.single(mode)
             self._check_layout(files["x"])
             if plan.for_plot:
-                self._measure(files)
+                self._measure(files, _ENOUGH)
         self.extras.datasets["mode"] = mode
         name = files["x"][0].name + " and the other traces" * (len(files["x"]) > 1)
         level = compare_levels(files["x"], files["vacuum"], mode, name) if "vacuum" in files else Level()
@@ -175,10 +177,10 @@ class Extraction:
             raise DataError(f"--window is samples {low} to {high}, but must lie within a segment's 0 to {samples}")
         return Grid.over(low, high)
 
-    def _measure(self, files: Mapping[str, list[Segments]]) -> None:
-        self._sums = {"x": Covariance.measure(files["x"], self._grid, self._phases(files["x"]))}
-        if "vacuum" in files:
-            self._sums["vacuum"] = Covariance.measure(files["vacuum"], self._grid)
+    def _measure(self, files: Mapping[str, list[Segments]], enough: int) -> None:
+        for role in ("x", "vacuum")[: 1 + ("vacuum" in files)]:
+            phases, every = self._phases(files[role]) if role == "x" else None, sum(map(len, files[role])) // enough
+            self._sums[role] = Covariance.measure(files[role], self._grid, phases, max(every, 1))
 
     def _phases(self, signal: Sequence[Segments]) -> PhasesOf | None:
         if self._plan.phases is None:
@@ -196,8 +198,12 @@ class Extraction:
         names, grid = (files["x"][0].name, files["vacuum"][0].name), self._grid
         for role, name in zip(("x", "vacuum"), names, strict=True):
             require_enough(sum(map(len, files[role])), name)
-        self._measure(files)
-        found = self._found = find_mode(self._sums["x"], self._sums["vacuum"], names)
+        most = max(sum(map(len, files[role])) for role in ("x", "vacuum"))
+        for enough in (_ENOUGH, most):
+            self._measure(files, enough)
+            found = self._found = find_mode(self._sums["x"], self._sums["vacuum"], names)
+            if most < 2 * enough or (found.occupied[0] and found.loss < _SLIGHT_LOSS):
+                break
         self.extras.understood += found.understood()
         if grid.width > 1:
             self.extras.understood.append(

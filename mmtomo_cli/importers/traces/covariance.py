@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import compress, cycle
 
 import numpy as np
 
@@ -67,15 +68,17 @@ class Covariance:
     products: Array
 
     @classmethod
-    def measure(cls, files: Sequence[Segments], grid: Grid, phases: PhasesOf | None = None) -> Covariance:
-        """One pass over the files. Without phases there is one sector."""
+    def measure(
+        cls, files: Sequence[Segments], grid: Grid, phases: PhasesOf | None = None, every: int = 1
+    ) -> Covariance:
+        """One pass over the files, which takes one block in `every`. Without phases there is one sector."""
         count = np.zeros((FOLDS, _SECTORS if phases else 1))
         total, products = np.zeros((*count.shape, grid.points)), np.zeros((*count.shape, grid.points, grid.points))
-        origin, seen = None, 0
+        origin, seen, taken = None, 0, cycle([True] + [False] * (every - 1))
         for number, file in enumerate(files):
             # Single precision is twice as fast, and ample for a digitiser's codes about their mean.
             precision = np.dtype("f4" if file.codes.dtype.itemsize <= 2 else "f8")
-            for first, codes in file.blocks():
+            for first, codes in compress(file.blocks(), taken):
                 psi = phases(number, first, first + len(codes)) if phases else np.zeros(len(codes))
                 rows = np.flatnonzero(usable(codes) & np.isfinite(psi))
                 sector = np.rint(psi[rows] % np.pi * _SECTORS / np.pi).astype(int) % _SECTORS

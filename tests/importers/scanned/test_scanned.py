@@ -166,7 +166,7 @@ def test_correlated_records_are_named_and_not_taken_for_jitter(order, band, floo
         (SQUEEZED, "ramp", 1500),
         (SQUEEZED, "sine", 4000),
         ({"alpha": 2}, "triangle", 3000),
-        ({"low": -0.6, "high": 0.6}, "triangle", 40),
+        ({"low": -1, "high": 1}, "triangle", 70),
     ],
 )
 def test_a_sweep_that_is_too_fast_is_refused_for_that(state, kind, turns):

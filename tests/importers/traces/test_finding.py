@@ -5,6 +5,8 @@ import pytest
 from scipy.signal import butter, lfilter
 
 from mmtomo_cli import extract
+from mmtomo_cli.importers.pipeline import extraction
+from mmtomo_cli.importers.traces.finding import find_mode
 from tests.importers.scanned.scans import gaussian
 from tests.importers.traces.captures import Scope, photon, two_sided, unit
 from tests.importers.traces.test_extract import stored
@@ -128,6 +130,16 @@ def test_long_segments_are_searched_coarsely_or_in_a_window():
     coarse, fine = find(*traces), find(*traces, window="400:500")
     assert 0.98 < coarse.mode @ mode < fine.mode @ mode and not fine.mode[:400].any()
     assert np.linalg.norm(coarse.mode) == pytest.approx(1) and coarse.mode[450] == coarse.mode[451]
+
+
+@pytest.mark.parametrize("share, passes", [(0.9, 1), (0.04, 2)])
+def test_a_long_capture_is_searched_in_full_only_for_faint_light(share, passes, monkeypatch):
+    rng, mode, searched = np.random.default_rng(9), two_sided(16, 7, 2), []
+    monkeypatch.setattr(extraction, "_ENOUGH", 10_000)
+    monkeypatch.setattr(extraction, "find_mode", lambda *it: searched.append(it[0].segments) or find_mode(*it))
+    scope = Scope(rng, samples=16, lag=0.3, gain=25, noise=1)
+    files = np.split(scope.capture(40_000, (mode, photon(40_000, rng, share))), 8)
+    assert find(files, scope.capture(15_000)).records == 40_000 and searched == [10_000, 40_000][:passes]
 
 
 def test_the_sample_capture_holds_its_photon():
