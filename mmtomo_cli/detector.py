@@ -221,13 +221,6 @@ class Detector:
         gain = self.quadrature_gains(len(detected) // 2)
         return np.asarray((detected - np.diag(1 - gain**2) / 2) / np.outer(gain, gain))
 
-    def covariance_shifts(self, covariance: Array) -> list[Array]:
-        """How an estimate of V changes with one standard uncertainty of each part of the calibration."""
-        detected = self.detected_covariance(covariance)
-        return [
-            v.to_error * (v.detector.undone_covariance(v.scale**2 * detected) - covariance) for v in self.variations()
-        ]
-
     def measured_mode(self, u: Array) -> tuple[Array, Array]:
         """The amplitudes u' (S, N) of the true state's mode that settings u measure, and its efficiency η̄ (S,).
 

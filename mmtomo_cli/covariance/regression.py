@@ -62,8 +62,7 @@ class Regression:
 
     def solver(self, added: Map | None = None) -> Solver:
         """A solver for F plus another map."""
-        ridge = _ridge(self.information)
-        return packing.solver(packing.plus(self.information, ridge if added is None else packing.plus(ridge, added)))
+        return normal_solver(self.information, added)
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:
         """Draws (count, free) of the error of x̂."""
@@ -116,6 +115,12 @@ class Regression:
         return self.entries(covariance - np.eye(2 * self.modes) / 2)
 
 
+def normal_solver(information: Map, added: Map | None = None) -> Solver:
+    """A solver of the normal equations F x = b, plus another map, in any basis of terms. F may be singular."""
+    ridge = _ridge(information)
+    return packing.solver(packing.plus(information, ridge if added is None else packing.plus(ridge, added)))
+
+
 def _ridge(matrix: Map) -> Map:
     own = matrix.diagonal()
-    return packing.diagonal(_RIDGE * own + _FLOOR * own.max() + 1e-100)
+    return packing.diagonal(_RIDGE * own + _FLOOR * own.max(initial=0) + 1e-100)

@@ -12,6 +12,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.gaussian_model import ModelFit, has_few_terms, quadratic_terms
 from mmtomo_cli.covariance.packing import DENSE_UP_TO
+from mmtomo_cli.covariance.regression import normal_solver
 from mmtomo_cli.covariance.witnesses import Witnesses, unit_finding, vacuum_level
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.consistency import causes
@@ -64,8 +65,7 @@ def _rests_on_few_shots(settings: Settings) -> bool:
     if not has_few_terms(settings):
         return False
     terms = quadratic_terms(np.ascontiguousarray(settings.directions.T), settings.psi is None)
-    gram = (terms * settings.count) @ terms.T
-    inverse = np.linalg.inv(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
+    inverse = normal_solver((terms * settings.count) @ terms.T)(np.eye(len(terms)))
     leverage = np.einsum("ts,ts->s", inverse @ terms, terms).max()
     return bool(leverage > max(_LARGEST_LEVERAGE, 20 * len(terms) / settings.count.sum()))
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.regression import normal_solver
 from mmtomo_cli.diagnostics.consistency.sums import PHASE_READINGS, WANDERERS, ConsistencySums
 from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW
 from mmtomo_cli.kernels.noise import chi_square_tail
@@ -94,7 +95,7 @@ class Consistency:
 
     def __init__(self, sums: ConsistencySums, summary: Summary) -> None:
         self._sums, self._first = sums, sums.sizes[0]
-        self._inverses = [_inverse(summary[f"check/gram/{degree}"]) for degree in range(2)]
+        self._solvers = [normal_solver(summary[f"check/gram/{degree}"]) for degree in range(2)]
         self._best = self._solve(np.concatenate([summary[f"check/response/{degree}"] for degree in range(2)]))
         records, response, weight, scatter = (
             summary[f"check/stretch/{key}"] for key in ("records", "R", "H", "scatter")
@@ -133,7 +134,7 @@ class Consistency:
     def _solve(self, terms: Array) -> Array:
         """terms (…, φ₁ and φ₂) · G⁻¹."""
         parts = np.split(terms, [self._first], axis=-1)
-        return np.concatenate([part @ inverse for part, inverse in zip(parts, self._inverses, strict=True)], axis=-1)
+        return np.concatenate([solve(part) for part, solve in zip(parts, self._solvers, strict=True)], axis=-1)
 
     def _slow_noise(self, scales: list[Stretches], wanderer: int) -> SlowNoise | None:
         """Allan's variance: neighbours are compared, so that neither drift nor a steady misfit counts.
@@ -210,8 +211,3 @@ class Consistency:
         scores = self._free_part(response, weight, terms)[1]
         sizes = (response - terms @ self._best) / weight
         return Test(float(scores @ scores / self._variance), len(scores), float(np.ptp(sizes)))
-
-
-def _inverse(gram: Array) -> Array:
-    """G⁻¹, with a ridge that is rounding where the settings say anything."""
-    return np.linalg.inv(gram + 1e-13 * np.trace(gram) * np.eye(len(gram))) if len(gram) else gram

@@ -11,6 +11,7 @@ from mmtomo_cli.covariance.estimate import MATRIX, UNDETERMINED, CovarianceEstim
 from mmtomo_cli.covariance.spectra import spectral_values
 from mmtomo_cli.estimators.moments.targets import all_moments
 from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
 from mmtomo_cli.kernels.noise import draws, square_root
 
 _DIMS = {
@@ -118,7 +119,7 @@ def derived_quantities(powers: Array, value: Array, root: Array, unseen: Array) 
         note = UNDETERMINED if unknown.any() else ""
         if name in ("mandel_q", "g2"):
             photons = quantities["mean_photons"]
-            dark = photons.value <= 3 * np.asarray(photons.stderr)
+            dark = photons.value <= SHOWN_SIGMAS * np.asarray(photons.stderr)
             note = "not defined for a mode whose mean photon number is within 3 errors of zero" if dark.any() else note
             dark |= np.isnan(photons.value)
             unknown |= dark | dark[:, None] if name == "g2" else dark
