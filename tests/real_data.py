@@ -4,4 +4,4 @@ import os
 from pathlib import Path
 
 DATA = Path(os.environ.get("MMTOMO_DATA") or Path(__file__).resolve().parents[1] / "data")
-GKP, SCOPES = DATA / "gkp", DATA / "scopes"
+GKP, SCOPES, SQUEEZING = DATA / "gkp", DATA / "scopes", DATA / "squeezing"

@@ -82,7 +82,7 @@ class MomentsAnalysis:
     """The options of `moments`."""
 
     command: ClassVar[str] = "moments"
-    summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3)
+    summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3, 4)
     uses_gaussian_model: ClassVar[bool] = True
     order: int | None = None
     ordering: float | str = 1.0

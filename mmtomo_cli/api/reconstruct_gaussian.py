@@ -70,7 +70,7 @@ class GaussianAnalysis:
     """The options of `reconstruct_gaussian`."""
 
     command: ClassVar[str] = "reconstruct-gaussian"
-    summary_versions: ClassVar[tuple[int, ...]] = (2, 3)
+    summary_versions: ClassVar[tuple[int, ...]] = (2, 3, 4)
     uses_gaussian_model: ClassVar[bool] = False
     allows_for_vacuums: ClassVar[bool] = True
     assume: str | None = None

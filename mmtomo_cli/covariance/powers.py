@@ -28,6 +28,8 @@ _ROUNDS = 4
 _FARTHEST = 3.0
 # Fewer points than this beyond the unknowns give no error from their scatter.
 _FEWEST_SPARE = 3
+# So many points without errors are likely a trace, whose neighbours are correlated.
+_TRACE_POINTS = 100
 # An eigenvalue of the information of evenly weighted settings this far below the largest is rounding.
 _UNSEEN = 1e-9
 
@@ -120,7 +122,8 @@ def fit_powers(
     if error_db is not None:
         factor = max(chi_square / freedom, 1) if freedom else 1
     elif freedom >= _FEWEST_SPARE:
-        factor, chi_square = max(chi_square / freedom * correlation_length([pulls]), 1e-10), math.nan
+        length = correlation_length([pulls]) if freedom >= _TRACE_POINTS else 1.0
+        factor, chi_square = max(chi_square / freedom * length, 1e-10), math.nan
     else:
         raise DataError(f"{len(r)} noise powers are too few to take errors from their scatter; add a column error_db")
     unseen = regression.matrix(np.random.default_rng(0).standard_normal((PROBES, len(null))) @ null)
