@@ -75,7 +75,7 @@ def test_exact_powers_give_the_state_and_its_moments():
 @pytest.mark.parametrize(("stated", "told"), [(1, False), (0.25, True), (None, False)])
 def test_errors_hold_whether_they_are_stated_understated_or_absent(stated, told):
     inside, warned = [], []
-    for rng in map(np.random.default_rng, range(16)):
+    for rng in map(np.random.default_rng, range(25)):
         truth, z, error = random_comb(2, rng), random_design(2, rng), rng.uniform(0.02, 0.2)
         z = np.vstack([z, z])
         path = imported(z, decibels(z, truth) + rng.normal(0, error, len(z)), stated and stated * error)

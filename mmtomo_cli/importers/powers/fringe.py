@@ -121,7 +121,7 @@ def _starts(time: Array, decibels: Array) -> list[Array]:
     psi = (np.unwrap(np.angle(analytic)) + np.pi) / 2
     levels = np.quantile(decibels, [0.02, 0.9])
     bent = (legendre.legfit(time, psi, degree, w=np.abs(analytic)) for degree in (1, 2, 3))
-    return [np.concatenate([[0.0, 1.0], levels, series, np.zeros(4 - len(series))]) for series in bent]
+    return [np.concatenate([[0.0, 2.0], levels, series, np.zeros(4 - len(series))]) for series in bent]
 
 
 def _fringe(time: Array, parameters: Array) -> tuple[Array, Array]:
@@ -132,13 +132,16 @@ def _fringe(time: Array, parameters: Array) -> tuple[Array, Array]:
 
 
 def _filtered(fringe: Array, parameters: Array, acts_on: str) -> Array:
-    """The fringe as displayed: after y_i = α y_(i−1) + (1 − α) x_i on dB or on power, or smoothed over neighbours."""
-    from scipy.ndimage import gaussian_filter1d
+    """The fringe as displayed: after y_i = α y_(i−1) + (1 − α) x_i on dB or on power, or a running mean of dB."""
     from scipy.signal import lfilter
 
     memory, width = parameters[:2]
-    if acts_on in ("noise", "neighbours"):
-        return fringe if acts_on == "noise" else np.asarray(gaussian_filter1d(fringe, width, mode="nearest"))
+    if acts_on == "noise":
+        return fringe
+    if acts_on == "neighbours":
+        reach = int(width / 2) + 1
+        window = (width / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1))).clip(0, 1)
+        return np.convolve(np.pad(fringe, reach, "reflect", reflect_type="odd"), window / window.sum(), "valid")
     x = fringe if acts_on == "dB" else 10 ** (fringe / 10)
     y = lfilter([1 - memory], [1, -memory], x, zi=[memory * x[0]])[0]
     return np.asarray(y if acts_on == "dB" else 10 * np.log10(y))
@@ -162,7 +165,7 @@ def _fit(time: Array, decibels: Array, start: Array, acts_on: str) -> _Fit:
     from scipy.optimize import least_squares
 
     low, high = np.full((2, len(start)), [[-np.inf], [np.inf]])
-    low[:4], high[:4] = (0, 0.1, *[decibels.min() - 30] * 2), (0.98, len(time) / 20, *[decibels.max() + 30] * 2)
+    low[:4], high[:4] = (0, 1, *[decibels.min() - 30] * 2), (0.98, len(time) / 20, *[decibels.max() + 30] * 2)
     found = least_squares(
         _innovations, start, bounds=(low, high), args=(time, decibels, acts_on), ftol=1e-6, max_nfev=60
     )
