@@ -28,6 +28,7 @@ from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.states.fock import FockState
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin
 from mmtomo_cli.states.state import State
+from mmtomo_cli.states.subtracted import SubtractedState
 
 MOST_SETTINGS = 300_000
 ALLOWED_ALIASING = 1 / 3
@@ -132,11 +133,14 @@ def _integral(state: State, grid: Grid, transform: Callable[..., Array], photons
 
 def _characteristic(state: State, phases: list[Array]) -> Callable[[Array, Array], Array]:
     """(k, u) ↦ χ (k, all combinations of the phases), at β_j = i k u_j exp(iψ_j)."""
-    if isinstance(state, GaussianState):
+    if isinstance(state, GaussianState | SubtractedState):
         psi = np.stack(np.meshgrid(*phases, indexing="ij"), axis=-1).reshape(-1, len(phases))
 
         def of_gaussian(k: Array, u: Array) -> Array:
             r = np.hstack([u * np.cos(psi), u * np.sin(psi)])
+            if isinstance(state, SubtractedState):
+                v, a = (np.outer(k**2, ((r @ matrix) * r).sum(axis=1)) for matrix in (state.unheralded, state.added))
+                return (1 - a) * np.exp(-v)
             variance = ((r @ state.covariance) * r).sum(axis=1)
             return np.exp(np.outer(1j * math.sqrt(2) * k, r @ state.mean) - np.outer(k**2, variance))
 

@@ -17,6 +17,7 @@ from mmtomo_cli.states.gaussian import GaussianState
 from mmtomo_cli.states.spec import Parameters
 from mmtomo_cli.states.state import State
 from mmtomo_cli.states.stored import read_npz
+from mmtomo_cli.states.subtracted import SubtractedState, quadrature_pair
 
 # A covariance holds the squeezed variance only to a relative 1e-16 exp(4r), which is 5e-8 here.
 MAX_SQUEEZING = 5.0
@@ -76,7 +77,7 @@ def split_squeezed(given: Parameters) -> GaussianState:
     return _from_moments(given, photons * share, pairs * share)
 
 
-def comb(given: Parameters) -> GaussianState:
+def comb(given: Parameters) -> GaussianState | SubtractedState:
     """Supermodes k = 0 … N − 1 with `nbar` thermal photons each, squeezed by r (−decay)^k, over N pixels.
 
     In pixel j = 1 … N, at t = 2j/(N + 1) − 1, supermode k has the amplitude sin(π (k + 1) j/(N + 1)) exp(i chirp t²).
@@ -86,10 +87,32 @@ def comb(given: Parameters) -> GaussianState:
     shapes = np.sqrt(2 / (modes + 1)) * np.sin(np.pi * np.outer(place, np.arange(1, modes + 1)))
     shapes = shapes * np.exp(1j * given.reals("chirp", 1) * (2 * place - 1) ** 2)[:, None]
     r = given.reals("r", 1, -MAX_SQUEEZING, MAX_SQUEEZING) * (-given.reals("decay", 1, 0, 1)) ** np.arange(modes)
-    variances = (given.reals("nbar", 1, 0, MAX_AMPLITUDE**2) + 0.5) * np.exp(2 * np.append(-r, r))
+    nbar = given.reals("nbar", 1, 0, MAX_AMPLITUDE**2)
+    variances = (nbar + 0.5) * np.exp(2 * np.append(-r, r))
     mixing = np.block([[shapes.real, -shapes.imag], [shapes.imag, shapes.real]])
     covariance = (mixing * variances) @ mixing.T
-    return GaussianState(np.zeros(2 * modes), (covariance + covariance.T) / 2, given.label)
+    covariance = (covariance + covariance.T) / 2
+    if given.has("subtract"):
+        added = mixing @ _herald_factor(given, r, nbar)
+        return SubtractedState(covariance, added @ added.T, given.label)
+    if given.has("herald"):
+        raise given.error("herald needs a mode to take the photon from, such as subtract=1")
+    return GaussianState(np.zeros(2 * modes), covariance, given.label)
+
+
+def _herald_factor(given: Parameters, r: Array, nbar: Array) -> Array:
+    """F (2N, 2) with A = F Fᵀ in the supermodes b_k, for a photon taken by Σ_k C_k b_k. Those not listed have C = 0."""
+    count = given.length("subtract")
+    if count > len(r):
+        raise given.error(f"subtract lists {count} supermodes, but there are {len(r)}; give modes={count}")
+    c = np.pad(given.complexes("subtract", count, MAX_AMPLITUDE), (0, len(r) - count))
+    # K = V − ½ and tr(KΠ)/2 are written so that faint supermodes lose no digits.
+    excess = nbar + (nbar + 0.5) * np.expm1(2 * np.append(-r, r))
+    photons = np.abs(c) ** 2 @ (nbar * np.cosh(2 * r) + np.sinh(r) ** 2)
+    if not photons > 0:
+        raise given.error("the mode that subtract names holds no photon to take")
+    scale = np.sqrt(given.reals("herald", 1, 0, 1)) / np.sqrt(photons)
+    return np.asarray(scale * excess[:, None] * quadrature_pair(np.append(c.real, -c.imag)))
 
 
 def _squeezing(given: Parameters, count: int) -> tuple[Array, Array]:
@@ -236,7 +259,10 @@ _CATALOGUE: dict[str, tuple[Callable[[Parameters], State], dict[str, str]]] = {
     "squeezed-coherent": (squeezed_coherent, {"alpha": "1", "r": "0.5", "phi": "0", "modes": "1"}),
     "two-mode-squeezed": (two_mode_squeezed, {"r": "0.5", "phi": "0", "modes": "2"}),
     "split-squeezed": (split_squeezed, {"r": "1", "phi": "0", "modes": "3"}),
-    "comb": (comb, {"r": "0.7", "decay": "0.8", "chirp": "0", "nbar": "0", "modes": "8"}),
+    "comb": (
+        comb,
+        {"r": "0.7", "decay": "0.8", "chirp": "0", "nbar": "0", "subtract": "", "herald": "1", "modes": "8"},
+    ),
     "fock": (fock, {"n": "1", "modes": "1"}),
     "cat": (cat, {"alpha": "2", "parity": "even", "phi": "0", "cutoff": "", "modes": "1"}),
     "noon": (noon, {"n": "2", "phi": "0", "modes": "2"}),

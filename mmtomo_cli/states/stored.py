@@ -13,6 +13,7 @@ from mmtomo_cli.resources import size_text
 from mmtomo_cli.states.fock import MAX_KET_SIZE, MAX_MATRIX_SIZE, FockState
 from mmtomo_cli.states.gaussian import GaussianState, symplectic_eigenvalues
 from mmtomo_cli.states.state import State
+from mmtomo_cli.states.subtracted import SubtractedState
 
 _FORMS = ({"cov", "mean"}, {"ket", "dims"}, {"rho", "dims"})
 _KEYS = {key for form in _FORMS for key in form}
@@ -32,13 +33,18 @@ def to_arrays(state: State) -> dict[str, Array]:
     """The arrays from which `from_arrays` rebuilds `state`, warnings of lost probability included."""
     if isinstance(state, GaussianState):
         return {"cov": state.covariance, "mean": state.mean}
+    if isinstance(state, SubtractedState):
+        # Not `cov`, which a reader that knows no `added` would take for the whole state.
+        return {"unheralded": state.unheralded, "added": state.added}
     if isinstance(state, FockState):
         return {"ket" if state.array.ndim == 1 else "rho": state.array, "dims": np.array(state.dims)}
     raise UsageError(f"state {state.label}: only Gaussian states and states in the Fock basis can be stored")
 
 
 def from_arrays(arrays: Mapping[str, Array], label: str) -> State:
-    """The state with `cov` (2N, 2N) and `mean` (2N,), or with `ket` or `rho` and `dims` (N,)."""
+    """The state with `cov` (2N, 2N) and `mean` (2N,), or with `ket` or `rho` and `dims` (N,); or a heralded one."""
+    if {"unheralded", "added"} <= set(arrays):
+        return _heralded(arrays["unheralded"], arrays["added"], label)
     found = _KEYS & set(arrays)
     if sum(form <= found for form in _FORMS) != 1:
         raise DataError(
@@ -109,6 +115,18 @@ def _gaussian(mean: Array, covariance: Array, label: str) -> GaussianState:
             "uncertainty relation; check that the vacuum variance is 1/2 and the order is xxpp"
         )
     return GaussianState(mean.real, covariance, label)
+
+
+def _heralded(unheralded: Array, added: Array, label: str) -> SubtractedState:
+    unheralded, added = _numbers(unheralded, "unheralded", label), _numbers(added, "added", label).real
+    covariance = _gaussian(np.zeros(unheralded.shape[:1]), unheralded, label).covariance
+    # The density of a quadrature is positive only if 0 ≤ A ≤ 2V.
+    if (
+        added.shape != covariance.shape
+        or np.abs(np.linalg.eigvals(np.linalg.solve(covariance, added)) - 1).max() > 1.001
+    ):
+        raise DataError(f"{label}: added is no covariance that a subtracted photon can add")
+    return SubtractedState(covariance, added, label)
 
 
 def _numbers(values: Sequence[int] | Array, name: str, label: str) -> Array:

@@ -238,5 +238,6 @@ def write_state(file: h5py.Group, state: Mapping[str, Array]) -> None:
 def read_state(file: h5py.Group, name: str) -> dict[str, Array]:
     """The arrays in the group `state`; none if there is no such group."""
     group = find(file, "state", name)
-    keys = [key for key in ("mean", "cov", "ket", "rho", "dims") if isinstance(group, h5py.Group) and key in group]
+    known = ("mean", "cov", "ket", "rho", "dims", "unheralded", "added")
+    keys = [key for key in known if isinstance(group, h5py.Group) and key in group]
     return {key: checked_dataset(group, key, name)[()] for key in keys}
