@@ -18,7 +18,7 @@ from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.estimate import CovarianceEstimate
 from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.covariance.packing import Map, Solver
-from mmtomo_cli.kernels.noise import draws, square_root
+from mmtomo_cli.kernels.noise import draws, mixing, square_root
 
 # Added to F's diagonal, in proportion to each entry and to the largest, so that F can always be factorised.
 _RIDGE, _FLOOR = 1e-12, 1e-20
@@ -74,6 +74,13 @@ class Regression:
         """Fixed draws (B, 2N, 2N) of the error of V. Two methods with like errors get like draws, and so agree."""
         if len(self.free) > _WRITTEN_OUT:
             return self.matrix(self.errors(_DRAWS, np.random.default_rng(0)))
+        if self.scatter is None and len(self.free) > packing.DENSE_UP_TO:
+            from scipy.linalg import cholesky, solve_triangular
+
+            # The same draws as below in less memory: Cholesky's factor of F⁻¹ is the inverse of F's, taken backwards.
+            backwards = packing.dense(packing.plus(self.information, _ridge(self.information))[::-1, ::-1])
+            factor = cholesky(backwards.T, overwrite_a=True, check_finite=False)
+            return self.matrix(solve_triangular(factor, mixing(len(factor)).T[::-1], check_finite=False)[::-1].T)
         spread = self.solve(np.eye(len(self.free)) if self.scatter is None else self.solve(self.scatter).T)
         return self.matrix(draws(square_root(spread)))
 

@@ -1,6 +1,7 @@
 """Fixed stand-ins for random noise of a given covariance, so that errors can be carried through any function."""
 
 import math
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -15,30 +16,29 @@ _SMALL = 400
 def square_root(covariance: Array) -> Array:
     """Rows (R, K) whose outer products add up to the covariance (K, K). Entries without variance get no row."""
     size = np.sqrt(np.diag(covariance).clip(0))
-    used = np.flatnonzero(size > 0)
-    correlation = covariance[np.ix_(used, used)] / np.outer(size[used], size[used])
-    root = np.zeros((len(used), len(size)))
-    root[:, used] = _root(correlation) * size[used]
-    return root
+    scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    root = _root(covariance * scale * scale[:, None])
+    root *= size
+    return root if size.all() else root[size > 0]
 
 
 def _root(correlation: Array) -> Array:
     if len(correlation) > _SMALL:
-        try:
-            return np.linalg.cholesky(correlation + 1e-9 * np.eye(len(correlation))).T
-        except np.linalg.LinAlgError:
-            pass
+        correlation[np.diag_indices_from(correlation)] += 1e-9
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(correlation).T
     values, vectors = np.linalg.eigh(correlation)
     return np.asarray((vectors * np.sqrt(values * (values > 1e-10) + 0.0)) @ vectors.T)
 
 
 def draws(root: Array) -> Array:
     """Normal draws (B, K) of that covariance. Their mean outer product is exact for up to 256 rows of the root."""
-    return np.asarray(_mixing(len(root)) @ root)
+    return np.asarray(mixing(len(root)) @ root)
 
 
 @lru_cache(maxsize=8)
-def _mixing(rows: int) -> Array:
+def mixing(rows: int) -> Array:
+    """The standard normal numbers (B, rows) behind `draws`."""
     normal = np.random.default_rng(0).standard_normal((_DRAWS, rows))
     return np.linalg.qr(normal)[0] * math.sqrt(_DRAWS) if 0 < rows <= _DRAWS else normal
 

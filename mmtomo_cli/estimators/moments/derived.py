@@ -103,13 +103,14 @@ def derived_quantities(powers: Array, value: Array, root: Array, unseen: Array) 
             return {name: (up[name] - down[name]) / (2 * step) for name in up}
 
     found = derived_values(powers, value[None])
-    variances, of_mean, of_covariance = dict.fromkeys(found, np.zeros(())), [], []
+    variances = dict.fromkeys(found, np.zeros(()))
+    mean_spread = spread = np.zeros(())
     for start in range(0, len(root), _ROWS_AT_ONCE):
         some = slopes(root[start : start + _ROWS_AT_ONCE], _STEP)
         variances = {name: variances[name] + (slope**2).sum(axis=0) for name, slope in some.items()}
         if "covariance" in found:
-            of_mean.append(some["mean"])
-            of_covariance.append(packing.pack(some["covariance"]))
+            entries = packing.pack(some["covariance"])
+            mean_spread, spread = mean_spread + some["mean"].T @ some["mean"], spread + entries.T @ entries
     # An unknown mean enters the covariance squared, so the probes are whole steps, not slopes.
     moved = derived_values(powers, value + unseen[:, : len(value)] + 1j * unseen[:, len(value) :])
     quantities: dict[str, Quantity] = {}
@@ -127,7 +128,6 @@ def derived_quantities(powers: Array, value: Array, root: Array, unseen: Array) 
         quantities[name] = Quantity(result, error, dims=_DIMS[name], note=note)
     if "covariance" not in found:
         return Derived(quantities)
-    mean_spread, spread = (rows.T @ rows for rows in map(np.concatenate, (of_mean, of_covariance)))
     noise = packing.unpack(draws(square_root(spread)))
     estimate = CovarianceEstimate(quantities["mean"].value, quantities["covariance"].value, mean_spread, noise)
     wanted = [] if estimate.is_complete else wanted_settings(moved["covariance"] - found["covariance"])
