@@ -4,13 +4,14 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-from thewalrus.decompositions import williamson
 
 from benchmarks.harness import Table
-from mmtomo_cli import inspect, moments
+from benchmarks.honesty.combs import COLUMNS, COMBS, coverage_cells, experiment, misses
+from mmtomo_cli import inspect, moments, reconstruct_gaussian
 from tests import fock_optics as fock
 from tests import optics
 from tests.optics import marginals, mixed, pixels_and_pairs, records_at, steps, variances
+from tests.random_combs import KINDS
 from tests.references import Gaussian, Heard, quiet, scores
 
 SEEDS = 200
@@ -72,51 +73,49 @@ def verdicts():
     return table
 
 
-def exact_values(covariance, mean=0.0):
-    modes, flip = len(covariance) // 2, np.ones(len(covariance))
-    flip[modes] = -1
-    return {
-        "mean_photons": (np.diag(covariance) + np.square(mean))[::modes].sum() / 2 - 0.5,
-        "squeezing_db": 10 * np.log10(2 * np.linalg.eigvalsh(covariance)[0]),
-        "symplectic_eigenvalues": np.diag(williamson(covariance)[0]).min(),
-        "ppt_eigenvalue": np.diag(williamson(covariance * np.outer(flip, flip))[0]).min(),
-    }
-
-
-def add_coverage(table, name, results, exact):
-    """The share within one error, and the median error over the scatter, of each quantity's first entry."""
-    cells, shares = [], []
-    for key, value in exact.items():
-        found = [result.derived[key] for result in results]
-        miss = np.array([quantity.value[0] - value for quantity in found])
-        error = np.array([np.hypot(q.stderr[0], 0 if q.systematic is None else q.systematic[0]) for q in found])
-        shares.append(np.mean(np.abs(miss) < error))
-        cells.append(f"{shares[-1]:.0%} ({np.nanmedian(error) / np.nanstd(miss):.2f})")
-    slack = 2 * np.sqrt(0.68 * 0.32 / len(results))
-    met = table.verdict("63% to 80%", all(0.63 - slack <= share <= 0.8 + slack for share in shares))
-    table.add(name, *cells, *[""] * (4 - len(cells)), met)
-
-
 def coverage():
-    table = Table("moments: within one error (error/scatter)", "⟨n₁⟩", "squeezing", "lowest ν", "PPT", "target")
-    for name, covariance in {
-        "two modes, mixed": mixed(variances(-3, 1, 6, 4)),
-        "two modes, nearly pure": mixed(variances(-6, -2, 6.1, 2.1)),
-        "two modes, vacuum": variances(0, 0, 0, 0),
-    }.items():
-        add_coverage(table, name, runs(gaussian(PAIRS, 100_000, covariance)), exact_values(covariance))
-    covariance, z = optics.comb(16), pixels_and_pairs(16)
-    results = runs(gaussian(z, 1500 * len(z), covariance, eta=0.85), 60)
-    add_coverage(table, "16 modes, 60 seeds", results, dict([*exact_values(covariance).items()][:2]))
+    """Through the whole of both analyses. The last column compares the best squeezing and the lowest ν of the two."""
 
-    state, z = variances(-6, 8), steps(12)
+    def plain(kinds, sizes):
+        def draw(rng):
+            covariance, z, shots, eta = experiment(rng, kinds, sizes)
+            return covariance, gaussian(z, shots * len(z), covariance, rng.normal(0, 1, len(covariance)), eta)(rng), {}
+
+        return draw
+
+    def real_detector(rng):
+        covariance, z, shots, _ = experiment(rng, COMBS, (2, 3, 4))
+        detector = {"eta": rng.uniform(0.6, 0.95, z.shape[1]), "clearance": 12, "jitter": rng.uniform(0, 0.2)}
+        return covariance, optics.measure(z, shots // 2, covariance, rng, **detector), {}
 
     def miscalibrated(rng):
-        eta, level = rng.normal(0.8, 0.01), rng.normal(1, 0.005)
-        return records_at(z, level**0.5 * marginals(z, 10_000, state, rng, eta=eta), efficiency=0.8)
+        covariance, z, shots, _ = experiment(rng, COMBS, (1, 2, 3))
+        x = rng.normal(1, 0.01) ** 0.5 * marginals(z, shots, covariance, rng, eta=rng.normal(0.8, 0.02))
+        return covariance, records_at(z, x, efficiency=0.8), {"eta_error": 0.02, "vacuum_error": 0.01}
 
-    results = runs(miscalibrated, eta_error=0.01, vacuum_error=0.005)
-    add_coverage(table, "η ± 0.01, vacuum ± 0.5%", results, dict([*exact_values(state).items()][:3]))
+    def with_both_errors(quantity):
+        if quantity.low is None or quantity.systematic is None:
+            return quantity
+        return replace(quantity, stderr=np.hypot(quantity.stderr, quantity.systematic)).within()
+
+    table = Table("moments", "runs", *list(COLUMNS)[:-2], "warned", "agree within a third of an error")
+    for name, draw in {
+        "combs of 2 to 8 modes": plain(COMBS, (2, 3, 4, 6, 8)),
+        "all other kinds": plain([kind for kind in KINDS if kind not in COMBS], (2, 3, 4, 6)),
+        "unlike efficiencies, electronic noise and jitter": real_detector,
+        "η ± 0.02, vacuum ± 1%": miscalibrated,
+    }.items():
+        found, warned, agree = [], [], []
+        for run in range(SEEDS // 2):
+            covariance, records, options = draw(np.random.default_rng([*name.encode(), run]))
+            result = moments(records, **quiet(order=2, **options))
+            other = reconstruct_gaussian(records, **quiet(bootstrap=2, **options))
+            found.append(misses({key: with_both_errors(q) for key, q in result.derived.items()}, covariance)[:-2])
+            warned += [bool(each.provenance.warnings) for each in (result, other)]
+            pairs = ((result.derived[key], other.derived[key]) for key in ("squeezing_db", "symplectic_eigenvalues"))
+            agree += [abs(a.value[0] - b.value[0]) < a.stderr[0] / 3 for a, b in pairs]
+        shares = (f"{np.mean(warned):.1%}", np.mean(warned) <= 0.02), (f"{np.mean(agree):.0%}", np.mean(agree) >= 0.95)
+        table.add(name, len(found), *coverage_cells(table, found), *(table.verdict(*share) for share in shares))
     return table
 
 

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.harness import Table
-from benchmarks.honesty.combs import ETA, drawn_fit, leading_db
-from mmtomo_cli import moments, reconstruct_gaussian, reconstruct_q, reconstruct_rho
-from mmtomo_cli.api.plan import plan
-from mmtomo_cli.states.gaussian import GaussianState
+from benchmarks.honesty.combs import ETA, drawn_fit, estimate_of, gaussian, planned
+from mmtomo_cli import moments, reconstruct_q, reconstruct_rho
+from mmtomo_cli.covariance import spectra
 from tests.combs import comb
 from tests.optics import marginals, pixels_and_pairs, records_at
 from tests.references import quiet
@@ -18,18 +17,15 @@ SEEDS = 100
 SHOTS = 2000
 
 
-def planned(state, target, records, **options):
-    return plan(state, target=target, records=records, efficiency=ETA, **quiet(**options))
+def random_comb(modes, rng):
+    """Three supermodes of random shapes, at about −6, −4 and −2 dB, behind up to 20% of loss."""
+    return comb(modes, rng.normal((-6, -4, -2), 0.4), seed=rng.integers(1 << 32), loss=rng.uniform(0, 0.2))
 
 
-def gaussian(covariance, mean=0.0):
-    return GaussianState(mean + np.zeros(len(covariance)), covariance)
-
-
-def misses(z, shots, truth, seeds):
-    """The errors of the covariance (seeds, 2N, 2N) and of the best squeezing, from sums drawn directly."""
-    fits = np.array([drawn_fit(z, shots, truth, np.random.default_rng(seed)).covariance for seed in seeds])
-    return fits - truth, leading_db(fits) - leading_db(truth)
+def squeezing_miss(truth, z, shots, rng):
+    """In dB, from sums drawn directly."""
+    found = spectra.squeezing(estimate_of(drawn_fit(truth, z, shots, ETA, rng))).value[0]
+    return found - 10 * np.log10(2 * np.linalg.eigvalsh(truth)[0])
 
 
 def rms(values):
@@ -45,36 +41,43 @@ def squeezing():
     table = Table(
         "modes", "records", "`pairs` (dB)", "planned", "gain", "predicted / found", "from a pilot", "its gain"
     )
-    for modes, seeds in ((4, range(SEEDS)), (16, range(60))):
-        truth, z = comb(modes), pixels_and_pairs(modes)
-        records, piloted = SHOTS * len(z), []
-        best = planned(gaussian(truth), "squeezing", records)
-        usual, right = (rms(misses(*design, truth, seeds)[1]) for design in ((z, SHOTS), (best.settings, best.shots)))
-        for seed in range(10):
-            x = marginals(z, SHOTS // 10, truth, np.random.default_rng(10_000 + seed), eta=ETA)
-            pilot = reconstruct_gaussian(records_at(z, x, efficiency=ETA), **quiet(bootstrap=2))
-            found = planned(pilot, "squeezing", records - x.size)
-            piloted.append(misses(found.settings, found.shots, truth, range(4 * seed, 4 * seed + 4))[1])
+    for modes, states, repeats in ((4, 10, 15), (16, 4, 15)):
+        z, runs, predicted = pixels_and_pairs(modes), [], []
+        records = SHOTS * len(z)
+        for rng in map(np.random.default_rng, range(states)):
+            truth = random_comb(modes, rng)
+            best = planned(gaussian(truth), "squeezing", records)
+            pilot = drawn_fit(truth, z, SHOTS // 10, ETA, rng).covariance
+            second = planned(gaussian(pilot), "squeezing", 0.9 * records)
+            designs = ((z, SHOTS), (best.settings, best.shots), (second.settings, second.shots))
+            runs += [[squeezing_miss(truth, *design, rng) for design in designs] for _ in range(repeats)]
+            predicted.append(best.error)
+        usual, right, piloted = map(rms, np.transpose(runs))
         table.add(
             modes,
             f"{records:,}",
             f"{usual:.3f}",
             f"{right:.3f}",
             table.verdict(f"{usual / right:.1f}×", usual >= 4 * right),
-            agreement(table, best.error / right),
-            f"{rms(piloted):.3f}",
-            table.verdict(f"{usual / rms(piloted):.1f}×", rms(piloted) <= usual),
+            agreement(table, rms(predicted) / right),
+            f"{piloted:.3f}",
+            table.verdict(f"{usual / piloted:.1f}×", piloted <= usual),
         )
     return table
 
 
 def covariance():
     table = Table("modes", "records", "`pairs` (rms entry)", "planned", "gain", "predicted / found")
-    for modes, seeds in ((4, range(SEEDS)), (16, range(10))):
-        truth, z = comb(modes), pixels_and_pairs(modes)
-        best = planned(gaussian(truth), "covariance", SHOTS * len(z))
-        usual, right = (rms(misses(*design, truth, seeds)[0]) for design in ((z, SHOTS), (best.settings, best.shots)))
-        ratio = agreement(table, rms(best.expected.stderr) / right)
+    for modes, states, repeats in ((4, 10, 10), (16, 2, 5)):
+        z, runs, predicted = pixels_and_pairs(modes), [], []
+        for rng in map(np.random.default_rng, range(states)):
+            truth = random_comb(modes, rng)
+            best = planned(gaussian(truth), "covariance", SHOTS * len(z))
+            designs = ((z, SHOTS), (best.settings, best.shots)) * repeats
+            runs += [rms(drawn_fit(truth, *design, ETA, rng).covariance - truth) for design in designs]
+            predicted.append(best.expected.stderr)
+        usual, right = rms(runs[::2]), rms(runs[1::2])
+        ratio = agreement(table, rms(predicted) / right)
         table.add(modes, f"{best.records:,}", f"{usual:.4f}", f"{right:.4f}", f"{usual / right:.2f}×", ratio)
     return table
 

@@ -6,9 +6,7 @@ import math
 import os
 from typing import Any
 
-from mmtomo_cli.api.planners.bench import Bench, Planner
-from mmtomo_cli.api.planners.on_grids import GridPlanner
-from mmtomo_cli.api.planners.optimised import moments_planner, second_order_planner
+from mmtomo_cli.api.planners import Bench, GridPlanner, Planner, moments_planner, second_order_planner
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
 from mmtomo_cli.covariance.packing import along
 from mmtomo_cli.detector import Detector, Efficiency

@@ -10,7 +10,7 @@ _PRESENTERS = {
     "mmtomo-quasi": "quasi.presenter.QuasiPresenter",
     "mmtomo-rho": "density.presenter.DensityPresenter",
     "mmtomo-moments": "moments.presenter.MomentsPresenter",
-    "mmtomo-gaussian": "gaussian.presenter.GaussianPresenter",
+    "mmtomo-gaussian": "gaussian.GaussianPresenter",
 }
 
 

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,14 +7,15 @@ import qutip
 from scipy import optimize, stats
 from thewalrus import decompositions, quantum
 
-from mmtomo_cli import DataError, load, merge, run_shard, save, simulate, to_state
+from mmtomo_cli import DataError, load, merge, moments, plan, run_shard, save, simulate, to_state
 from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
 from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.witnesses import cuts_of
-from mmtomo_cli.estimators.gaussian import sums
+from mmtomo_cli.estimators.gaussian import fit
 from mmtomo_cli.states.gaussian import GaussianState
 from tests.combs import comb, product
 from tests.optics import marginals, measure, pixels_and_pairs, random_settings, records_at, steps, variances
+from tests.random_combs import KINDS
 from tests.references import assert_same, one_row_each, quiet, raises, write
 
 DETECTOR = {"eta": (0.9, 0.6), "clearance": 12, "jitter": 0.15}
@@ -82,7 +84,7 @@ def test_comparison_with_a_state_in_the_fock_basis():
 
 @pytest.mark.parametrize("listed", [True, False], ids=["pairs", "scattered"])
 def test_errors_cover_with_the_whole_detector(listed, monkeypatch):
-    monkeypatch.setattr(sums, "MOST_SETTINGS", 1000)
+    monkeypatch.setattr(fit, "MOST_SETTINGS", 1000)
     rng, truth, scores = np.random.default_rng(1), comb(2, excess=0.3), []
     for _ in range(16):
         z, shots = (pixels_and_pairs(2), 1000) if listed else (random_settings(2, 8000, rng), 1)
@@ -91,6 +93,31 @@ def test_errors_cover_with_the_whole_detector(listed, monkeypatch):
         entries = ((result.value - truth) / result.stderr)[np.triu_indices(4)]
         scores.append([*entries, *((result.mean - MEAN) / result.derived["mean"].stderr)])
     assert 0.6 < (np.abs(scores) < 1).mean() < 0.77 and np.abs(np.mean(scores, axis=0)).max() < 0.85
+
+
+@pytest.mark.parametrize("kind", ["three squeezers", "equal squeezers", "pure", "classical noise"])
+def test_moments_gives_the_same_spectrum(kind):
+    records = data(KINDS[kind](np.random.default_rng(0), 5), 3000)
+    ours, other = fitted(records, bootstrap=2).derived, moments(records, **quiet(order=2)).derived
+    for name in ("squeezing_db", "antisqueezing_db", "symplectic_eigenvalues", "ppt_eigenvalue", "mean_photons"):
+        assert (np.abs(ours[name].value - other[name].value) < ours[name].stderr / 3).all(), name
+        np.testing.assert_allclose(ours[name].stderr, other[name].stderr, rtol=0.2, err_msg=name)
+
+
+def test_pure_modes_from_few_records_get_no_warning():
+    rng, truth = np.random.default_rng(0), comb(4, [-6] * 4)
+    runs = [fitted(data(truth, 1, seed, random_settings(4, 2000, rng)), bootstrap=2) for seed in range(20)]
+    assert not any(run.provenance.warnings for run in runs)
+    assert min(run.derived["physical_p_value"].value for run in runs) > 0.005
+
+
+def test_a_planned_run_of_many_modes_is_right_and_gets_no_warning():
+    found = plan("comb:modes=12", target="squeezing", records=10**6, efficiency=0.8, jobs=1)
+    rng, truth = np.random.default_rng(0), to_state("comb:modes=12").covariance
+    x = [marginals(z[None], n, truth, rng, eta=0.8)[0] for z, n in zip(found.settings, found.shots, strict=True)]
+    result = fitted(replace(records_at(found.settings, np.concatenate(x), efficiency=0.8), count=found.shots))
+    best = result.derived["squeezing_db"].take(0)
+    assert abs(best.value - found.expected.value) < 2.5 * best.stderr < 0.15 and not result.provenance.warnings
 
 
 def test_the_partial_transpose_of_a_product_is_not_put_far_below_a_half():
@@ -224,7 +251,7 @@ def test_a_stated_uncertainty_excuses_unphysical_data_and_weakens_verdicts():
 
 @pytest.mark.parametrize("most", [1000, 11], ids=["listed", "normal equations"])
 def test_shards_and_single_shots_give_the_same(most, here, monkeypatch):
-    monkeypatch.setattr(sums, "MOST_SETTINGS", most)
+    monkeypatch.setattr(fit, "MOST_SETTINGS", most)
     records = data(comb(2), 501)
     write("data.h5", records)
     whole = fitted("data.h5", efficiency=0.8, eta_error=0.01)

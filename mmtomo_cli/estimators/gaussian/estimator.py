@@ -11,9 +11,8 @@ from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
 from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.estimators.gaussian.checks import judge
-from mmtomo_cli.estimators.gaussian.fit import fit_normal_equations, fit_table
+from mmtomo_cli.estimators.gaussian.fit import Table, Tally, fit_normal_equations, fit_table
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.gaussian.sums import Table, Tally
 from mmtomo_cli.estimators.variations import OwnSystematics
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance

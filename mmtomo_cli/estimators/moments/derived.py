@@ -1,6 +1,7 @@
 """Photon statistics, the covariance matrix and what follows from it, from normally ordered moments."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -43,26 +44,22 @@ def derived_values(powers: Array, values: Array) -> dict[str, Array]:
     with A_jk = ⟨Δa_j† Δa_k⟩ and B_jk = ⟨Δa_j Δa_k⟩.
     """
     modes = powers.shape[1] // 2
-    powers = powers.astype(np.int8)
-    where = {row.tobytes(): k for k, row in enumerate(powers)}
-    create, destroy = np.vsplit(np.eye(2 * modes, dtype=np.int8), 2)
+    places = _places(powers.astype(np.int8).tobytes(), modes)
 
-    def pick(table: Array) -> Array | None:
-        index = [where.get(row.tobytes(), -1) for row in table.reshape(-1, 2 * modes)]
-        return None if min(index) < 0 else values[:, index].reshape(len(values), *table.shape[:-1])
+    def pick(name: str) -> Array | None:
+        return None if places[name].min() < 0 else values[:, places[name]]
 
     found: dict[str, Array] = {}
-    number = create + destroy
-    if (photons := pick(number)) is not None:
+    if (photons := pick("a†a")) is not None:
         photons = found["mean_photons"] = photons.real
-        if (pairs := pick(number[:, None] + number)) is not None:
+        if (pairs := pick("a†b†ab")) is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
                 found["mandel_q"] = np.einsum("bjj->bj", pairs.real) / photons - photons
                 found["g2"] = pairs.real / (photons[:, :, None] * photons[:, None])
-    if (alpha := pick(destroy)) is None:
+    if (alpha := pick("a")) is None:
         return found
     found["mean"] = np.sqrt(2) * np.concatenate([alpha.real, alpha.imag], axis=1)
-    mixed, double = pick(create[:, None] + destroy), pick(destroy[:, None] + destroy)
+    mixed, double = pick("a†b"), pick("ab")
     if mixed is None or double is None:
         return found
     mixed = mixed - alpha.conj()[:, :, None] * alpha[:, None]
@@ -70,6 +67,19 @@ def derived_values(powers: Array, values: Array) -> dict[str, Array]:
     plus, minus = mixed + double, mixed - double
     covariance = np.block([[plus.real, plus.imag], [-minus.imag, minus.real]]) + np.eye(2 * modes) / 2
     return found | {"covariance": covariance}
+
+
+@lru_cache(maxsize=4)
+def _places(powers: bytes, modes: int) -> dict[str, Array]:
+    """Where each kind of moment stands among the `powers`, for every mode a and b; −1 if it is not there."""
+    where = {row.tobytes(): k for k, row in enumerate(np.frombuffer(powers, np.int8).reshape(-1, 2 * modes))}
+    create, destroy = np.vsplit(np.eye(2 * modes, dtype=np.int8), 2)
+    number = create + destroy
+    kinds = {"a": destroy, "a†a": number, "a†b": create[:, None] + destroy, "ab": destroy[:, None] + destroy}
+    kinds["a†b†ab"] = number[:, None] + number
+    return {
+        name: np.apply_along_axis(lambda row: where.get(row.tobytes(), -1), -1, rows) for name, rows in kinds.items()
+    }
 
 
 def exact_values(powers: Array, values: Array) -> dict[str, Array]:

@@ -12,13 +12,12 @@ from mmtomo_cli.covariance.spectra import spectral_quantities
 from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
-from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
+from mmtomo_cli.diagnostics.consistency.sums import FAR_BINS, FAR_OUT, ConsistencySums
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.moments.analytic import AnalyticMoments
 from mmtomo_cli.estimators.moments.derived import Derived, core_moments, derived_quantities
 from mmtomo_cli.estimators.moments.fit import MomentFit
 from mmtomo_cli.estimators.moments.result import MomentsResult
-from mmtomo_cli.estimators.moments.tails import thin_orders
 from mmtomo_cli.estimators.moments.targets import Estimates, Method, Targets, all_moments, moment_name
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance, Quantity
@@ -29,6 +28,8 @@ from mmtomo_cli.summaries.contract import Block, Facts, Summary
 # The entries of 32 modes' covariance. Beyond that, the goodness of fit is that of the means alone.
 _CHECKED_TERMS = 2080
 _MOST_AMPLIFICATION = 30
+_FEWEST_EFFECTIVE = 30
+_LOWEST_ORDER = 3
 
 
 class MomentsEstimator:
@@ -192,3 +193,36 @@ class MomentsEstimator:
         place, factor = np.append(place, place + len(self._targets.core)), np.append(np.ones(len(sign)), sign)
         root = square_root(estimates.covariance)[:, place] * factor
         return derived_quantities(self._core, value, root, estimates.unseen[:, place] * factor)
+
+
+def records_needed(order: int) -> float:
+    """The kurtosis E[He_M⁴]/E[He_M²]² of a Gaussian: with that many records, the variance is known to its own size."""
+    return float(sum(math.comb(order, k) ** 2 * math.comb(2 * k, k) for k in range(order + 1)))
+
+
+def thin_orders(records: int, far: Array, highest: int) -> list[Finding]:
+    """A finding for the lowest order, up to `highest`, that is at risk. far: the histogram of records far out.
+
+    A high moment may rest on a few records, so that its error cannot be trusted. The error of order M comes from the
+    mean of h_M(y)², which is carried by records about 2√M standard deviations out. Too few records rarely reach that
+    far, and then both the moment and its error come out too small.
+    """
+    sizes = FAR_OUT * 2 ** ((np.arange(FAR_BINS) + 0.5) / 4)
+    for order in range(_LOWEST_ORDER, highest + 1):
+        needed = records_needed(order)
+        # The far records' part of Σ e^2M, against the (2M − 1)!! a record that a Gaussian gives.
+        dominate = far @ sizes ** (2.0 * order) > records * float(math.prod(range(1, 2 * order, 2)))
+        if (
+            dominate
+            and far.sum() > 1
+            and (far @ sizes**order) ** 2 < _FEWEST_EFFECTIVE * (far @ sizes ** (2.0 * order))
+        ):
+            cause = f"{far.sum():.0f} records more than {FAR_OUT:.0f} standard deviations out dominate them"
+        elif records < needed:
+            roughly = round(needed, -int(math.log10(needed)))
+            cause = f"they rest on the rarest records, and need about {roughly:,.0f} of them in all"
+        else:
+            continue
+        message = f"moments of order {order} and above may be off by more than their errors: {cause}"
+        return [Finding("thin-tails", f"{message}; take more records, or lower --order")]
+    return []

@@ -1,1 +1,0 @@
-"""One planner for each kind of target."""
