@@ -67,8 +67,7 @@ def _evaluated(
     state: State | None,
     executor: Executor,
 ) -> QuasiResult:
-    from mmtomo_cli.estimators.quasi.of_density import gaussian_outline, quasi_of_result, values_alone
-    from mmtomo_cli.estimators.quasi.of_gaussian import quasi_of_gaussian
+    from mmtomo_cli.estimators.quasi.of_state import gaussian_outline, quasi_of_gaussian, quasi_of_result, values_alone
 
     outline = gaussian_outline(rho) if isinstance(rho, DensityResult) else (rho.mean, rho.value)
     if isinstance(rho, DensityResult) and analysis.at is None and analysis.re is None and analysis.im is None:

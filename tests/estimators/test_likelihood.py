@@ -5,7 +5,7 @@ import qutip
 from mmtomo_cli import DataError, UsageError, reconstruct_q, reconstruct_rho, simulate
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.likelihood import data as likelihood_data
-from mmtomo_cli.estimators.likelihood.basis import truncated_basis
+from mmtomo_cli.estimators.likelihood.cutoff import truncated_basis
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from tests.fock_optics import waves
 from tests.references import Gaussian, product_grid, quiet, raises

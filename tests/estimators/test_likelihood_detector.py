@@ -12,7 +12,7 @@ import qutip
 from mmtomo_cli import UsageError, reconstruct_q, reconstruct_rho
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.likelihood import powers
-from mmtomo_cli.estimators.likelihood.basis import truncated_basis
+from mmtomo_cli.estimators.likelihood.cutoff import truncated_basis
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.kernels.oscillator import fock_basis, moved
 from mmtomo_cli.states.phase_space import quasi_of_density, quasi_operators

@@ -97,11 +97,11 @@ class Estimate:
     def bracketed(self, symmetric: bool = False) -> Quantity:
         """From the expectations of the choosers' witnesses: the bracket's middle, with half its width as a bias.
 
-        symmetric: the quantity is quadratic, so that the truth is expected in the middle and not at either end.
+        symmetric: the quantity is quadratic, so the truth lies evenly about the middle and not at one end.
         """
         own, half = self.map(lambda values: values.mean(axis=-1)).measured(), self._optimism() / 2
         error = np.asarray(own.stderr)
-        stderr = np.hypot(error, half) if symmetric else _radius(error, abs(half), error)
+        stderr = np.hypot(error, half / math.sqrt(3)) if symmetric else _radius(error, abs(half), error)
         return replace(own, value=np.asarray(own.value - half), stderr=stderr)
 
     def held_out(self) -> Quantity:

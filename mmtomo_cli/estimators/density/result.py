@@ -1,4 +1,4 @@
-"""The result of `reconstruct_rho`, by either method."""
+"""The result of `reconstruct_rho`, by either method, and the state of some of its modes."""
 
 from __future__ import annotations
 
@@ -10,13 +10,23 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.estimators.density import assessment, reduction, witnesses
-from mmtomo_cli.estimators.density.derived import LARGEST_SPECTRUM, all_quantities, fidelity, without_error
+from mmtomo_cli.estimators.density import assessment
+from mmtomo_cli.estimators.density.derived import (
+    LARGEST_SPECTRUM,
+    all_quantities,
+    fidelity,
+    photon_functionals,
+    photon_quantities,
+    state_quantities,
+    with_note,
+    without_error,
+)
 from mmtomo_cli.estimators.density.estimate import STATES, Estimate, from_bootstrap
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
+from mmtomo_cli.inference.systematic import FIGURES_OF_A_FIT
 from mmtomo_cli.inference.thresholds import NOISE_SIGMAS
 from mmtomo_cli.inference.verdicts import no_verdict
-from mmtomo_cli.kernels.oscillator import fock_basis, moved
+from mmtomo_cli.kernels.oscillator import fock_basis, moved, traced
 from mmtomo_cli.limits import MAX_CUTOFF
 from mmtomo_cli.states.measures import is_pure
 from mmtomo_cli.states.state import State
@@ -24,6 +34,8 @@ from mmtomo_cli.states.state import State
 # The arrays that hold further states in the result's own basis, each with the name of its first axis.
 _OTHER_FITS = {"replicas": "replica", "complements": "replica", "varied": "variation", "alternatives": "alternative"}
 _STACKS = {"deviations": "draw", "responses": "response", "shifts": "variation"}
+_ERRORS = ("stderr", "systematic")
+_BOUNDED = "the errors of the reduced elements are upper bounds, since pattern functions keep no correlations"
 
 
 @dataclass(frozen=True)
@@ -140,7 +152,7 @@ class DensityResult(Result):
         return replace(self, derived=derived | figures, **errors)
 
     def reduced(self, keep: Sequence[int]) -> DensityResult:
-        return reduction.reduced(self, keep)
+        return _reduced(self, keep)
 
     @classmethod
     def layout(cls, ndim: int) -> dict[str, Stored]:
@@ -205,5 +217,63 @@ class DensityResult(Result):
             levels = max(int(estimate.fock.max()) + 1, self.cutoff)
             levels = levels if levels**self.modes <= LARGEST_SPECTRUM else self.cutoff
             target = moved(within(levels), fock_basis(self.modes, levels), estimate.fock, self.diagonal)
-            overlap = replace(witnesses.fidelity(estimate, target), fitted=overlap.value, note=overlap.note)
+            overlap = replace(assessment.fidelity(estimate, target), fitted=overlap.value, note=overlap.note)
         return exact, with_exact_values(self.derived, values) | {"fidelity": overlap}
+
+
+def _reduced(rho: DensityResult, keep: Sequence[int]) -> DensityResult:
+    """Every stored state is traced alike. Errors of pattern functions are added up, which can only overstate them."""
+    names = [*rho.fits(), *(f"{kind}_{part}" for kind in _ERRORS for part in ("real", "imag"))]
+    bases = dict.fromkeys(names, rho.fock) | dict.fromkeys(("wider", *STATES), rho.wider_fock)
+    present = {name: basis for name, basis in bases.items() if vars(rho)[name] is not None and basis is not None}
+    changes: dict[str, Any] = {
+        name: traced(vars(rho)[name], basis, keep, rho.diagonal) for name, basis in present.items()
+    }
+    if rho.wider_fock is not None:
+        changes["wider_fock"] = np.unique(rho.wider_fock[:, list(keep)], axis=0)
+    result = replace(rho, fock=fock_basis(len(keep), rho.cutoff), exact=None, **changes)
+    if rho.method == "ml":
+        figures = (*FIGURES_OF_A_FIT, "fit_p_value")
+        return result.assessed({name: rho.derived[name] for name in figures if name in rho.derived})
+    quantities = _photon_statistics(rho, result, keep)
+    if not rho.diagonal:
+        others = state_quantities(result.value, result.fock)
+        quantities |= {name: without_error(quantity) for name, quantity in others.items()}
+    if len(keep) == 1:
+        result = _with_diagonal_errors(result, quantities["total_photon_distribution"])
+    summed = len(keep) < rho.modes and not (rho.diagonal and len(keep) == 1)
+    notes = (*rho.provenance.notes, *[_BOUNDED] * summed)
+    return replace(result, derived=quantities, provenance=replace(rho.provenance, notes=notes))
+
+
+def _photon_statistics(rho: DensityResult, result: DensityResult, keep: Sequence[int]) -> dict[str, Quantity]:
+    """Those of each mode were sampled directly, and keep their true errors."""
+
+    def summed(array: Array | None) -> Array | None:
+        if array is None:
+            return None
+        return np.asarray(photon_functionals(result.fock) @ (array if rho.diagonal else np.diag(array).real))
+
+    sums = Quantity(
+        np.asarray(summed(result.value)), summed(result.stderr_real), systematic=summed(result.systematic_real)
+    )
+    found = photon_quantities(result.fock, sums)
+    found = {name: with_note(quantity, "its error is an upper bound") for name, quantity in found.items()}
+    sampled = {name: replace(rho.derived[name], exact=None) for name in found if name in rho.derived}
+    for name, quantity in sampled.items():
+        if quantity.dims[:1] == ("mode",):
+            found[name] = quantity.take(list(keep))
+        elif name == "trace" or len(keep) == rho.modes:
+            found[name] = quantity
+    if len(keep) == 1:
+        found["total_photon_distribution"] = replace(found["photon_distribution"].take(0), dims=("total_photons",))
+    return found
+
+
+def _with_diagonal_errors(result: DensityResult, distribution: Quantity) -> DensityResult:
+    """One mode's diagonal is its photon-number distribution, whose errors are known."""
+    changes: dict[str, Any] = {}
+    for kind in _ERRORS:
+        if (bound := vars(result)[f"{kind}_real"]) is not None and (known := vars(distribution)[kind]) is not None:
+            changes[f"{kind}_real"] = known if result.diagonal else bound + np.diag(known - np.diag(bound))
+    return replace(result, **changes)

@@ -2,6 +2,8 @@
 
 A truncated state errs by the *root* of the probability cut off, so an almost empty top level proves nothing. Each
 new basis state brings about two parameters for each large eigenvalue of ρ, and noise alone gains half a unit from each.
+
+A basis holds the Fock states that a fit may use: occupations (d, N), by rising total.
 """
 
 from __future__ import annotations
@@ -12,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.likelihood.basis import basis_size, joined, truncated_basis
 from mmtomo_cli.estimators.likelihood.search import ROUGH, Likelihood, Optimum, Progress
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_ML_STATES
 from mmtomo_cli.summaries.contract import Facts
@@ -134,3 +135,26 @@ def _enough(likelihood: Likelihood, rho: Array, states: int) -> float:
 def _gain_of_noise(mean: float, deviations: float) -> float:
     """Half of a χ² with this mean has the same variance; the 1 allows for its skew."""
     return mean + deviations * math.sqrt(mean) + 1
+
+
+def truncated_basis(modes: int, cutoff: int, photons: int) -> Array:
+    """Occupations (d, N) below the cutoff with at most `photons` in all, by rising total."""
+    basis = np.zeros((1, 0), int)
+    for _ in range(modes):
+        basis = np.column_stack([np.repeat(basis, cutoff, axis=0), np.tile(np.arange(cutoff), len(basis))])
+        basis = basis[basis.sum(axis=1) <= photons]
+    return basis[np.argsort(basis.sum(axis=1), kind="stable")]
+
+
+def basis_size(modes: int, cutoff: int, photons: int) -> int:
+    """len(truncated_basis(…)), without building it."""
+    counts = np.ones(1)
+    for _ in range(modes):
+        counts = np.convolve(counts, np.ones(cutoff))[: photons + 1]
+    return int(counts.sum())
+
+
+def joined(basis: Array, other: Array) -> Array:
+    """The states of either basis."""
+    both = np.array(sorted({*map(tuple, basis.tolist()), *map(tuple, other.tolist())}))
+    return both[np.argsort(both.sum(axis=1), kind="stable")]

@@ -14,12 +14,11 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density.estimate import CHOOSING, STATES, Estimate
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.likelihood import cutoff as cutoffs
-from mmtomo_cli.estimators.likelihood import determination
-from mmtomo_cli.estimators.likelihood.basis import basis_size, truncated_basis
 from mmtomo_cli.estimators.likelihood.chunks import Bins
+from mmtomo_cli.estimators.likelihood.cutoff import basis_size, truncated_basis
 from mmtomo_cli.estimators.likelihood.data import Gathered, LikelihoodData
 from mmtomo_cli.estimators.likelihood.debiasing import debiased
-from mmtomo_cli.estimators.likelihood.findings import Findings
+from mmtomo_cli.estimators.likelihood.findings import Findings, open_parameters
 from mmtomo_cli.estimators.likelihood.goodness import goodness_of_fit
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.estimators.likelihood.search import MOST_PASSES, Likelihood, Mapper, Optimum
@@ -92,7 +91,7 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     if wider is None and converged:
         wider = cutoffs.check(likelihood, optimum, engine.progress)
     fit = goodness_of_fit(likelihood, optimum.rho, engine.settings, gathered)
-    missing = determination.open_parameters(model, engine.settings, likelihood.records)
+    missing = open_parameters(model, engine.settings, likelihood.records)
     findings = Findings(model, optimum, converged, not request.bounds, wider, missing, fit)
 
     fock = fock_basis(facts.modes, cutoff)

@@ -14,7 +14,6 @@ mode scales its z_j by √(η_j/η).
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from mmtomo_cli.kernels import hermitian, polynomials
 from mmtomo_cli.kernels.oscillator import wavefunctions
 
 Adjoint = Callable[[Array], Array]
-Precision = type[np.floating[Any]]
 
 
 class Measurement:
@@ -83,16 +81,6 @@ class Measurement:
         target, source, factor = self._shifts
         return _gather(source, gradient.ravel()[target] * factor, self.size)
 
-    def packed_from_moments(self, gradients: Array) -> Array:
-        """`from_moments` for each column of the packed gradients (P, S)."""
-        if self.modes == 1:
-            return gradients
-        from scipy.sparse import csr_array
-
-        target, source, factor = self._shifts
-        matrix, step = csr_array((factor, (source, target))), self.size + 1 if self.phase_averaged else 1
-        return np.asarray(matrix[::step, ::step] @ gradients)
-
     def to_moments(self, gradient: Array) -> Array:
         """The inverse of `from_moments`: the same sum with alternating signs."""
         if self.modes == 1:
@@ -125,13 +113,13 @@ class Measurement:
         """The inverse of `pack`."""
         return hermitian.unpack(numbers, self.phase_averaged)
 
-    def gradients(self, v: Array, slopes: Array, precision: Precision = np.float32) -> Array:
-        """For each column of v (d, S) and of slopes (k, S), the packed gradient of slopes·c in M."""
+    def gradients(self, v: Array, slopes: Array) -> Array:
+        """For each column of v (d, S) and of slopes (k, S), the packed gradient of slopes·c in M, as float32."""
         if self.phase_averaged:
-            return (np.abs(v) ** 2 * (self._diagonal.T @ slopes)).astype(precision)
-        coupling: Array = (self._gamma.reshape(self.terms, -1).T @ slopes).astype(precision)
-        re, im = v.real.astype(precision), v.imag.astype(precision)
-        rows = np.empty((self.size, self.size, v.shape[1]), precision)
+            return (np.abs(v) ** 2 * (self._diagonal.T @ slopes)).astype(np.float32)
+        coupling: Array = (self._gamma.reshape(self.terms, -1).T @ slopes).astype(np.float32)
+        re, im = v.real.astype(np.float32), v.imag.astype(np.float32)
+        rows = np.empty((self.size, self.size, v.shape[1]), np.float32)
         total, difference = re + im, im - re
         for m, by_shell in enumerate(coupling.reshape(self.photons + 1, self.photons + 1, -1)[a] for a in self.shell):
             np.multiply(re[m] * total + im[m] * difference, by_shell[self.shell], out=rows[m])

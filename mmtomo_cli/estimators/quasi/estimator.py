@@ -11,11 +11,10 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging.aliasing import unseen_harmonics
 from mmtomo_cli.estimators.averaging.sphere_average import SphereAverage
-from mmtomo_cli.estimators.quasi.averaged import AveragedQuasi
 from mmtomo_cli.estimators.quasi.negativity import Grain, judge
 from mmtomo_cli.estimators.quasi.outlook import found_noise
 from mmtomo_cli.estimators.quasi.plane import QuasiOnPlane
-from mmtomo_cli.estimators.quasi.points import QuasiAtPoints
+from mmtomo_cli.estimators.quasi.points import AveragedQuasi, QuasiAtPoints
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.shape import ShapeCheck
 from mmtomo_cli.estimators.quasi.window import Window

@@ -1,4 +1,4 @@
-"""Quasidistributions of a reconstructed density matrix, with the errors and the verdict of its `Estimate`.
+"""Quasidistributions of a reconstructed state, with their errors: of a density matrix, or of a Gaussian state.
 
 Each value is linear in ρ. The lowest and the highest are found by witnesses, which here are the points of the window.
 """
@@ -11,6 +11,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.estimate import Estimate
 from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.likelihood.search import Mapper
 from mmtomo_cli.estimators.quasi.estimator import quasi_result
 from mmtomo_cli.estimators.quasi.result import QuasiResult
@@ -79,3 +80,14 @@ def gaussian_outline(rho: DensityResult) -> tuple[Array, Array]:
         means[:, mode] = np.sqrt(2) * alpha.real, np.sqrt(2) * alpha.imag
         variances[:, mode] = levels @ np.diag(matrix).real + 0.5 + np.array([square, -square]) - means[:, mode] ** 2
     return means.ravel(), np.diag(variances.ravel())
+
+
+def quasi_of_gaussian(state: GaussianResult, window: Window, ordering: float) -> QuasiResult:
+    """W_s in the window, with its errors."""
+    value, stderr, systematic = state.quasi(window.points, ordering)
+    result, whole = quasi_result(window, ordering, value, stderr), Quantity(value, stderr, systematic=systematic)
+    derived = {"minimum": whole.take((np.argmin(value), ...)), "maximum": whole.take((np.argmax(value), ...))}
+    derived |= verdict("negative", derived["minimum"], withheld="a Gaussian fit is never negative; use --method ml")
+    return replace(
+        result, derived=derived, systematic=None if systematic is None else systematic.reshape(result.value.shape)
+    )
