@@ -79,7 +79,7 @@ def choose(
     for done, (cutoff, photons) in enumerate(bounds):
         progress("cutoffs tried", done, len(bounds))
         likelihood = records.in_basis(truncated_basis(records.model.modes, cutoff, photons))
-        start = likelihood.start(fits[-1][1].rho, fits[-1][0].model.basis) if fits else likelihood.start()
+        start = likelihood.widened(fits[-1][1].rho, fits[-1][0].model.basis) if fits else likelihood.start()
         fits = [*fits[-2:], (likelihood, likelihood.maximise(start, ROUGH))]
         added, gain = (
             likelihood.model.size - fits[0][0].model.size,
@@ -102,7 +102,7 @@ def check(likelihood: Likelihood, optimum: Optimum, progress: Progress) -> Wider
         return None
     wider = likelihood.in_basis(basis)
     found = wider.maximise(
-        wider.start(optimum.rho, likelihood.model.basis),
+        wider.widened(optimum.rho, likelihood.model.basis),
         ROUGH,
         report=lambda done: progress("parts of the fit at a larger cutoff", int(100 * done), 100),
     )

@@ -99,22 +99,22 @@ class Likelihood:
         operator = self.model.from_moments(gradient) / self.records
         return float(np.trace(rho).real - logarithm / self.records), np.eye(len(rho)) - operator
 
-    def start(self, near: Array | None = None, basis: Array | None = None, slack: float = 1.0) -> Array:
-        """A state to search from, close to `near`, which is in `basis` or the model's.
+    def start(self, near: Array | None = None, slack: float = 1.0) -> Array:
+        """A state to search from, close to `near`.
 
         It is mixed with the identity, at a cost of at most `slack` in log-likelihood, so that every level can grow.
         """
-        flat = np.eye(self.model.size, dtype=complex) / self.model.size
+        flat, share = np.eye(self.model.size, dtype=complex) / self.model.size, slack / (self.records + slack)
         if near is not None:
-            near, share = (
-                near if basis is None else moved(near, basis, self.model.basis),
-                slack / (self.records + slack),
-            )
             return np.asarray((1 - share) * near / np.trace(near).real + share * flat)
         if self.cost < _DEAR or len(self.chunks) < 2 * _SHARE:
             return flat
         part = replace(self, chunks=self.chunks[_SHARE // 2 :: _SHARE])
         return self.start(part.maximise(flat, math.sqrt(part.records)).rho, slack=10 * _SHARE)
+
+    def widened(self, rho: Array, basis: Array) -> Array:
+        """A start from a state in a smaller basis. A level grows slowly from nothing, so a tenth is spread over all."""
+        return self.start(moved(rho, basis, self.model.basis), slack=self.records / 9)
 
     def maximise(
         self, start: Array, tolerance: float, limit: int = MOST_PASSES, report: Callable[[float], None] | None = None
