@@ -13,13 +13,13 @@ COMMIT = "c7e05dc"
 _LAUNCH = "import sys; sys.path.insert(0, sys.argv.pop(1)); from mmtomo_cli.cli.main import main; main()"
 
 
-def tree():
+def tree(commit=COMMIT):
     """The folder that holds the release's package. It is exported from git the first time."""
-    folder = WORK / f"release-{COMMIT}"
+    folder = WORK / f"release-{commit}"
     if not folder.is_dir():
-        archive = subprocess.run(["git", "archive", COMMIT, "mmtomo_cli"], cwd=ROOT, capture_output=True)
+        archive = subprocess.run(["git", "archive", commit, "mmtomo_cli"], cwd=ROOT, capture_output=True)
         if archive.returncode:
-            raise SystemExit(f"cannot export {COMMIT}, which needs a full git clone: {archive.stderr.decode().strip()}")
+            raise SystemExit(f"cannot export {commit}, which needs a full git clone: {archive.stderr.decode().strip()}")
         WORK.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=WORK) as scratch:
             unpacked = Path(scratch) / "tree"
@@ -29,9 +29,9 @@ def tree():
     return folder
 
 
-def released(arguments):
-    """The command line of `mmtomo ARGUMENTS` in the release."""
-    return _command(tree(), arguments)
+def released(arguments, commit=COMMIT):
+    """The command line of `mmtomo ARGUMENTS` in the release of this commit."""
+    return _command(tree(commit), arguments)
 
 
 def current(arguments):
