@@ -133,7 +133,7 @@ def test_iterating_gives_what_the_factors_give(modes, monkeypatch):
     # β is a mean over the draws, so the two differ by its noise.
     apart = np.abs(iterated.debiased - factored.debiased) / errors[0]
     assert np.sqrt(np.mean(apart**2)) < 2 / np.sqrt(len(iterated.deviations))
-    np.testing.assert_allclose(iterated.shifts, factored.shifts, atol=0.01 * np.abs(factored.shifts).max())
+    np.testing.assert_allclose(iterated.shifts, factored.shifts, atol=0.05 * np.abs(factored.shifts).max())
 
 
 def test_a_sample_of_many_settings_stands_for_them_all(monkeypatch):

@@ -89,9 +89,10 @@ class Estimate:
         """The fit's own values, with errors that hold its scatter and its bias: its distance from ρ̃'s values."""
         found = self.measured()
         bias, error = np.abs(fitted - found.value), np.asarray(found.stderr)
-        # The few responses tell how much less than ρ̃ the fit scatters, and all the draws how much ρ̃ does.
-        own, same = (np.sum(each[: len(self.responses)] ** 2, axis=0) for each in (self.responses, self.deviations))
-        scatter = error * np.sqrt(own / np.maximum(same, np.finfo(float).tiny))
+        # Positivity holds the fit, whose variance is about ⟨ab⟩. The few responses give that as a share of ⟨b²⟩.
+        a, b = self.responses, self.deviations[: len(self.responses)]
+        share = np.sum(a * b, axis=0) / np.maximum(np.sum(b * b, axis=0), np.finfo(float).tiny)
+        scatter = error * np.sqrt(np.clip(share, 0, 1))
         return replace(found, value=fitted, stderr=_radius(scatter, bias, error))
 
     def bracketed(self, symmetric: bool = False) -> Quantity:
