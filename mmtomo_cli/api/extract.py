@@ -18,8 +18,7 @@ from mmtomo_cli.importers.common.columns import recognise
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
 from mmtomo_cli.importers.pipeline.trace_files import Choices
-from mmtomo_cli.importers.traces.shapes import Shape
-from mmtomo_cli.importers.traces.times import Time, parse_step, parse_window
+from mmtomo_cli.importers.traces.shapes import Shape, Time, parse_step, parse_window
 from mmtomo_cli.storage.atomic import STREAM, PathName, check_output
 from mmtomo_cli.storage.streams import Input, as_input, check_distinct
 

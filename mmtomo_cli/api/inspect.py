@@ -23,7 +23,7 @@ from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Result
-from mmtomo_cli.sphere.resolution import complete_order
+from mmtomo_cli.sphere.coverage import complete_order
 from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.dataset import Dataset

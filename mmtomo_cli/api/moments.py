@@ -23,7 +23,7 @@ from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
-from mmtomo_cli.sphere.resolution import distinct_phases
+from mmtomo_cli.sphere.coverage import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import cell_totals, find_levels
 from mmtomo_cli.storage.dataset import Dataset

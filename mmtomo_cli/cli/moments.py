@@ -50,7 +50,7 @@ def command(every: int | None, per_batch: bool, **given: Any) -> None:
 
 def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
     from mmtomo_cli.api.watch_moments import watch_moments
-    from mmtomo_cli.report.moments.live import LiveLines
+    from mmtomo_cli.report.live import LiveLines
 
     data = given.pop("data")
     if given.pop("shard") or given.pop("method") != "fit" or given["output"] == "-":

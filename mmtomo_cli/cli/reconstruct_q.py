@@ -6,7 +6,6 @@ import click
 
 from mmtomo_cli.cli import options
 from mmtomo_cli.cli.delivery import run_analysis
-from mmtomo_cli.cli.likelihood_options import likelihood_options
 
 
 @click.command("reconstruct-q", short_help="The Wigner function, the Q function, or any between.")
@@ -30,7 +29,7 @@ from mmtomo_cli.cli.likelihood_options import likelihood_options
 @click.option("--im", type=options.RANGE, help="Second coordinate.  [default: fits the data]")
 @click.option("--at", type=options.AMPLITUDES, multiple=True, help="One point, in place of a plane; repeatable.")
 @click.option("--cutoff", type=int, metavar="D", help="ml: keep 0 ... D-1 photons a mode.  [default: from the data]")
-@likelihood_options
+@options.likelihood
 @options.analysis
 def command(at: tuple[list[complex], ...], **given: Any) -> None:
     """The quasidistribution W_s with errors, and whether it is shown to be negative.

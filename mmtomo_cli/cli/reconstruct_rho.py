@@ -6,7 +6,6 @@ import click
 
 from mmtomo_cli.cli import options
 from mmtomo_cli.cli.delivery import run_analysis
-from mmtomo_cli.cli.likelihood_options import likelihood_options
 
 
 @click.command("reconstruct-rho", short_help="The density matrix in the Fock basis.")
@@ -18,7 +17,7 @@ from mmtomo_cli.cli.likelihood_options import likelihood_options
     help="pattern: unbiased, for eta > 0.5. ml: the most likely physical state, for any eta.  [default: pattern]",
 )
 @click.option("--diagonal", is_flag=True, help="Only the joint photon-number distribution.")
-@likelihood_options
+@options.likelihood
 @options.analysis
 def command(**given: Any) -> None:
     """The density matrix, by pattern functions or by maximum likelihood.

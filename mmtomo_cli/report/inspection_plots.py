@@ -12,7 +12,7 @@ from mmtomo_cli.diagnostics.records_report import RecordsReport
 from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Panel, legend_above, power_of_ten
 from mmtomo_cli.report.notation import counted
 from mmtomo_cli.sphere import coordinates
-from mmtomo_cli.sphere.resolution import thinned
+from mmtomo_cli.sphere.coverage import thinned
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 if TYPE_CHECKING:

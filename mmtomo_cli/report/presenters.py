@@ -7,9 +7,9 @@ from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.presenter import Presenter
 
 _PRESENTERS = {
-    "mmtomo-quasi": "quasi.presenter.QuasiPresenter",
-    "mmtomo-rho": "density.presenter.DensityPresenter",
-    "mmtomo-moments": "moments.presenter.MomentsPresenter",
+    "mmtomo-quasi": "quasi.QuasiPresenter",
+    "mmtomo-rho": "density.DensityPresenter",
+    "mmtomo-moments": "moments.MomentsPresenter",
     "mmtomo-gaussian": "gaussian.GaussianPresenter",
 }
 

@@ -1,4 +1,7 @@
-"""Whether settings cover the sphere: by their ranges for a grid, by test integrals otherwise."""
+"""Whether settings cover the sphere: by their ranges for a grid, by test integrals otherwise.
+
+`complete_order` and its helpers say how much a set of settings can tell apart, whatever the weights.
+"""
 
 import math
 from functools import lru_cache
@@ -8,11 +11,16 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.inference.thresholds import DECISIVE_SIGMAS
+from mmtomo_cli.kernels import polynomials
+from mmtomo_cli.limits import MAX_ORDER
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.distinct import stand_in_phases
 from mmtomo_cli.sphere.rows import Settings
+from mmtomo_cli.sphere.weighting import circle_bins
 
 OTHER_WAYS = "mmtomo moments and reconstruct-rho --method ml accept any settings"
+_MOST_SETTINGS = 30_000
+_MOST_TERMS = 1400
 
 
 def axis_name(axis: int, modes: int) -> str:
@@ -178,3 +186,39 @@ def _waves(modes: int, fine: bool) -> tuple[Array, Array]:
     k *= (lengths / np.linalg.norm(k, axis=1))[:, None]
     terms = [(-(lengths**2) / 4) ** j / (math.factorial(j) * math.perm(modes + j - 1, j) * 1.0) for j in range(30)]
     return k.astype(np.float32), np.sum(terms, axis=0).astype(np.float32)[:, None]
+
+
+def thinned(settings: Settings) -> Settings:
+    """Enough of the settings to judge a rank by, picked out of step with any grid."""
+    if len(settings) <= _MOST_SETTINGS:
+        return settings
+    place = np.arange(_MOST_SETTINGS) ** 2 * 0.6180339887498949 % 1
+    return settings.take((place * len(settings)).astype(np.intp))
+
+
+def distinct_phases(phases: Array) -> int:
+    """How many values a phase takes, half turns aside."""
+    return len(np.unique(circle_bins(phases, 1 << 16, np.pi)[0]))
+
+
+def rank(gram: Array) -> int:
+    """The number of independent functions, from the sums of their products over the settings."""
+    values = np.linalg.eigvalsh(gram)
+    return int((values > 1e-12 * values[-1]).sum())
+
+
+def complete_order(settings: Settings) -> tuple[int, bool]:
+    """The highest order up to which every moment is determined, and whether higher ones went untested."""
+    step = 2 if settings.psi is None else 1
+    variables = 2 * settings.modes // step
+    points = thinned(settings).directions.T[:variables] ** step
+    for degree in range(1, MAX_ORDER // step + 1):
+        terms = polynomials.term_count(variables, degree)
+        if terms > len(settings) or terms > _MOST_TERMS:
+            return step * (degree - 1), terms <= len(settings)
+        powers = polynomials.exponents(variables, degree)
+        (sums,) = polynomials.monomial_sums(points, np.ones((1, points.shape[1])), [2 * degree])
+        norms = polynomials.multinomials(powers) ** (step / 2)
+        if rank(sums[polynomials.product_positions(variables, degree, degree)] * np.outer(norms, norms)) < terms:
+            return step * (degree - 1), False
+    return MAX_ORDER, True

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from mmtomo_cli.kernels.pattern import PatternFunctions
-from mmtomo_cli.kernels.pattern_tables import BasisTable, PatternSeries
+from mmtomo_cli.kernels.pattern import BasisTable, PatternFunctions, PatternSeries
 from tests.references import pattern_function
 
 

@@ -9,8 +9,7 @@ from scipy import integrate, special, stats
 from scipy.sparse.linalg import expm_multiply
 
 from mmtomo_cli.states.catalogue import parse_state
-from mmtomo_cli.states.fock import FockState
-from mmtomo_cli.states.fock_draws import quadrature_quantiles
+from mmtomo_cli.states.fock import FockState, quadrature_quantiles
 
 
 def hermite_functions(x, count):

@@ -20,7 +20,7 @@ from mmtomo_cli.estimators.likelihood.cutoff import Wider
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.estimators.likelihood.search import Optimum
 from mmtomo_cli.inference.thresholds import FAULT_BELOW
-from mmtomo_cli.sphere.resolution import thinned
+from mmtomo_cli.sphere.coverage import thinned
 from mmtomo_cli.sphere.rows import Settings
 
 # Open: worth less than this share of the records, and less than this many of them.

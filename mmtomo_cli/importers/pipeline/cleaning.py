@@ -10,8 +10,7 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Layout
 from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Phases
 from mmtomo_cli.importers.guards.angle_survey import AngleKey, AngleSurvey, is_among
-from mmtomo_cli.importers.guards.axes import AxisWatch
-from mmtomo_cli.importers.guards.trailing_statistics import StatisticsWatch
+from mmtomo_cli.importers.guards.axes import AxisWatch, StatisticsWatch
 from mmtomo_cli.importers.guards.transposition import SquareWatch, doubt
 from mmtomo_cli.importers.pipeline import histograms
 from mmtomo_cli.sphere import coordinates

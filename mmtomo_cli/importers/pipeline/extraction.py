@@ -21,8 +21,7 @@ from mmtomo_cli.importers.traces import pulses
 from mmtomo_cli.importers.traces.covariance import Covariance, Grid
 from mmtomo_cli.importers.traces.finding import Found, find_mode, leading_modes, require_enough
 from mmtomo_cli.importers.traces.projection import Modes, Projection
-from mmtomo_cli.importers.traces.shapes import Shape, unit_mode
-from mmtomo_cli.importers.traces.times import Time, in_seconds
+from mmtomo_cli.importers.traces.shapes import Shape, Time, in_seconds, unit_mode
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.streams import Input
 

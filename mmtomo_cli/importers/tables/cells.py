@@ -4,7 +4,7 @@ import csv
 import math
 import re
 
-from mmtomo_cli.importers.tables.decoding import recoded
+from mmtomo_cli.importers.tables.lines import recoded
 
 SPACE = " "
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACE: "spaces"}

@@ -9,8 +9,7 @@ from mmtomo_cli.importers.common.columns import Layout, LayoutError, is_bookkeep
 from mmtomo_cli.importers.common.reading import Reading
 from mmtomo_cli.importers.tables import cells
 from mmtomo_cli.importers.tables.cells import DELIMITERS, SPACE
-from mmtomo_cli.importers.tables.decoding import CODE_PAGES, is_legacy, recoded
-from mmtomo_cli.importers.tables.lines import Lines
+from mmtomo_cli.importers.tables.lines import CODE_PAGES, Lines, is_legacy, recoded
 from mmtomo_cli.importers.tables.table import Grid
 from mmtomo_cli.storage.units import is_known, unit_of
 

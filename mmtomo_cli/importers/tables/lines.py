@@ -1,13 +1,35 @@
-"""Text as numbered lines: the first few to look at, then the rest in bulk."""
+"""Text as numbered lines: the first few to look at, then the rest in bulk.
 
+Bytes become text with plain line ends, piece by piece, without waiting for more than has arrived.
+"""
+
+import codecs
+import zlib
+from collections import deque
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from mmtomo_cli import limits
-from mmtomo_cli.errors import DataError
+from mmtomo_cli.errors import DataError, StorageError
+from mmtomo_cli.storage.atomic import reason
+from mmtomo_cli.storage.unpacking import GZIP, MOST_RATIO, check_unpacked
 
 # A longer line is handed on in parts, and cannot be a row of a table.
 LONG_LINE = 1 << 20
 _MOST_HELD = 1 << 23
+# Small enough that a piece and its lines stay in the processor's cache.
+PIECE = 1 << 18
+CODE_PAGES = ("cp1252", "cp1253", "cp437", "mac_roman", "cp932", "gbk", "cp949")
+
+_MOST_AHEAD = 128
+_GZIP_FRAME = 16 + zlib.MAX_WBITS
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
 
 
 class Lines:
@@ -66,3 +88,111 @@ def _whole_lines(text: Iterable[str], name: str) -> Iterator[str]:
             unfinished = ""
     if length:
         yield unfinished + "\n"
+
+
+class _Resumed:
+    """A stream with its first bytes looked at and put back. It counts the bytes that it has `given`."""
+
+    def __init__(self, stream: Any) -> None:
+        self._read = getattr(stream, "read1", stream.read)
+        self.head = b""
+        while len(self.head) < 4 and (more := self._read(4 - len(self.head))):
+            self.head += more
+        self._unread, self.given = self.head, 0
+
+    def read(self, size: int) -> bytes:
+        data, self._unread = self._unread[:size], self._unread[size:]
+        data = data or self._read(size)
+        self.given += len(data)
+        return data
+
+
+class _Unzipped:
+    """The members of a gzip stream. gzip.GzipFile would wait on a pipe while it still has text to give."""
+
+    def __init__(self, source: _Resumed, name: str) -> None:
+        self._source, self._name, self._unpacked = source, name, 0
+        self._ahead: deque[bytes] = deque()
+        self._dense = False
+        self._inflater = zlib.decompressobj(_GZIP_FRAME)
+
+    def read(self, size: int) -> bytes:
+        # Inflating is far quicker than parsing, so text that heads for the limit is followed ahead.
+        while not self._ahead or (self._ahead[-1] and self._dense and len(self._ahead) < _MOST_AHEAD):
+            self._ahead.append(self._inflate(PIECE))
+            self._unpacked += len(self._ahead[-1])
+            unread = self._inflater.unused_data if self._inflater.eof else self._inflater.unconsumed_tail
+            packed = self._source.given - len(unread)
+            check_unpacked(f"{self._name}: the file", self._unpacked, packed, text=True)
+            self._dense = self._unpacked > MOST_RATIO * packed
+        data, rest = self._ahead[0][:size], self._ahead.popleft()[size:]
+        self._ahead.extendleft([rest] if rest else [])
+        return data
+
+    def _inflate(self, size: int) -> bytes:
+        while True:
+            if self._inflater.eof:
+                data = self._inflater.unused_data
+                while not (data := data.lstrip(b"\0")):
+                    if not (data := self._source.read(PIECE)):
+                        return b""
+                self._inflater = zlib.decompressobj(_GZIP_FRAME)
+            elif held := self._inflater.decompress(self._inflater.unconsumed_tail, size):
+                return held
+            elif self._inflater.eof:
+                continue
+            elif not (data := self._source.read(PIECE)):
+                raise EOFError("it ends early")
+            if plain := self._inflater.decompress(data, size):
+                return plain
+
+
+def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> Iterator[str]:
+    """The stream's text. Bytes that are not UTF-8 pass as surrogates, for `recoded` to settle."""
+    try:
+        source = _Resumed(stream)
+        if source.head.startswith(GZIP):
+            notes.append("gzip")
+            source = _Resumed(_Unzipped(source, name))
+        encoding = _encoding(source.head, encoding)
+        if encoding != "utf-8":
+            notes.append(encoding)
+        decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if encoding == "utf-8" else "strict")
+        after_return = False
+        while data := source.read(PIECE):
+            if not (text := decoder.decode(data)):
+                continue
+            # A final CR ends its line at once; a live stream cannot wait to see whether LF follows.
+            text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
+            yield text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+        yield decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        raise DataError(f"{name}: not valid {encoding} text; it is damaged, or needs --encoding") from error
+    except (EOFError, zlib.error) as error:
+        raise DataError(f"{name}: damaged or truncated gzip file: {reason(error)}") from error
+    except OSError as error:
+        raise StorageError(f"{name}: cannot read: {reason(error)}") from error
+
+
+def _encoding(head: bytes, given: str | None) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if given:
+        return codecs.lookup(given).name
+    if len(head) == 4 and 0 in head:
+        if 0 not in head[::2]:
+            return "utf-16-le"
+        if 0 not in head[1::2]:
+            return "utf-16-be"
+    return "utf-8"
+
+
+def is_legacy(text: str) -> bool:
+    """Whether the text holds bytes that were not UTF-8."""
+    return not text.isascii() and any("\udc80" <= character <= "\udcff" for character in text)
+
+
+def recoded(text: str, code_page: str = CODE_PAGES[0]) -> str:
+    """Text that was not UTF-8, read in a legacy code page."""
+    return text.encode("utf-8", "surrogateescape").decode(code_page, "replace") if is_legacy(text) else text

@@ -14,11 +14,10 @@ from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Reading
 from mmtomo_cli.importers.common.shots import matrix_blocks
 from mmtomo_cli.importers.tables import headless
 from mmtomo_cli.importers.tables.cells import DELIMITERS, Numbers
-from mmtomo_cli.importers.tables.decoding import decoded
 from mmtomo_cli.importers.tables.dialects import as_table
 from mmtomo_cli.importers.tables.header import find_header
 from mmtomo_cli.importers.tables.headless import Start
-from mmtomo_cli.importers.tables.lines import Lines
+from mmtomo_cli.importers.tables.lines import Lines, decoded
 from mmtomo_cli.importers.tables.long_lines import line_blocks
 from mmtomo_cli.importers.tables.table import Grid, Table
 from mmtomo_cli.storage.streams import spool

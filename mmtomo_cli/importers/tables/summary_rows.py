@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from mmtomo_cli.importers.tables import cells
-from mmtomo_cli.importers.tables.decoding import recoded
+from mmtomo_cli.importers.tables.lines import recoded
 
 _STATISTICS = (
     r"mean|average|avg|median|min(?:imum)?|max(?:imum)?|sum(?:me|mary)?|totals?|count|rms|var(?:iance)?|sigma|"

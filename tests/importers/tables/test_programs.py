@@ -10,7 +10,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.tables import decoding
+from mmtomo_cli.importers.tables import lines as text_lines
 from tests.references import raises
 
 X = np.append(np.random.default_rng(5).normal(size=29).round(4), 2.5e-07)
@@ -71,7 +71,7 @@ ONE_PHASE = {
 @pytest.mark.parametrize("piece", [1 << 16, 11])
 @pytest.mark.parametrize("form", WITH_PHASES)
 def test_tables_of_other_programs(lab, monkeypatch, form, piece):
-    monkeypatch.setattr(decoding, "PIECE", piece)
+    monkeypatch.setattr(text_lines, "PIECE", piece)
     found = lab.run(lab.text(WITH_PHASES[form]))
     assert_array_equal(found.x, X)
     assert_allclose(found.psi[:, 0], PSI)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from mmtomo_cli.errors import MmtomoError
-from mmtomo_cli.importers.tables import decoding
+from mmtomo_cli.importers.tables import lines as text_lines
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.storage.record_writer import RecordWriter
 
@@ -27,7 +27,7 @@ def test_text_round_trip_in_any_pieces_order_and_files(lab, table, marks, piece,
     header, cut = marks[0].join(["theta1", "psi1", "psi2", "x"]) + "\n", random.randint(1, len(table))
     files = [lab.text(f"# {i}\n" + header + "".join(part)) for i, part in enumerate((body[:cut], body[cut:])) if part]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(decoding, "PIECE", piece)
+        patch.setattr(text_lines, "PIECE", piece)
         found = lab.run(files, decimal=marks[1])
     assert_array_equal(np.column_stack([found.theta, found.psi, found.x]), np.array(spelled, float))
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mmtomo_cli import limits
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.tables import decoding, lines
+from mmtomo_cli.importers.tables import lines
 from tests.references import raises
 
 PSI, X = [0.0, 1.5, 3.0], [2.0, -0.25, 1.125]
@@ -47,7 +47,7 @@ FORMS = {
 @pytest.mark.parametrize("headed", [True, False])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_way_of_saving_a_table_gives_its_values(lab, monkeypatch, form, headed, piece):
-    monkeypatch.setattr(decoding, "PIECE", piece)
+    monkeypatch.setattr(lines, "PIECE", piece)
     found = lab.run(lab.text(FORMS[form]("psi,x\n" * headed + BODY)), columns=None if headed else "psi,x")
     assert (found.psi[:, 0].tolist(), found.x.tolist(), found.warnings) == (PSI, X, "")
 
@@ -196,7 +196,7 @@ def test_invalid_records_are_dropped_and_counted(lab):
 @pytest.mark.parametrize("separator", ["\n", ",", ", ", " ", "\t", ";"])
 def test_one_phase_in_a_column_or_on_a_long_line(lab, monkeypatch, separator):
     monkeypatch.setattr(lines, "LONG_LINE", 300)
-    monkeypatch.setattr(decoding, "PIECE", 97)
+    monkeypatch.setattr(lines, "PIECE", 97)
     x = np.random.default_rng(0).normal(size=500)
     text = "Trace 1\n" + separator.join(map(repr, x.tolist())) + separator
     found = lab.run(lab.text(text, "quad_45deg.txt"), phase_from_name=True)

@@ -1,1 +1,0 @@
-"""How a density matrix is shown."""

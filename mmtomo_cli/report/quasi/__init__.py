@@ -1,1 +1,0 @@
-"""How a quasidistribution is shown."""
