@@ -1,7 +1,5 @@
 """Turning an oscilloscope's traces into one records file."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re

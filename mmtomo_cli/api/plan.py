@@ -1,7 +1,5 @@
 """`plan`."""
 
-from __future__ import annotations
-
 import math
 import os
 from typing import Any

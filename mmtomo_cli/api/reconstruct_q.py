@@ -249,12 +249,7 @@ def of_stored(rho: StoredState, name: str, analysis: QuasiAnalysis, shared: Shar
 
 
 def _evaluated(
-    rho: StoredState,
-    provenance: Provenance,
-    analysis: QuasiAnalysis,
-    log: Log,
-    state: State | None,
-    executor: Executor,
+    rho: StoredState, provenance: Provenance, analysis: QuasiAnalysis, log: Log, state: State | None, executor: Executor
 ) -> QuasiResult:
     from mmtomo_cli.estimators.quasi.of_state import gaussian_outline, quasi_of_gaussian, quasi_of_result, values_alone
 

@@ -1,7 +1,5 @@
 """Runs an estimator for the stated calibration and for each shifted one in the same pass, for its systematic errors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Generic, Protocol, runtime_checkable

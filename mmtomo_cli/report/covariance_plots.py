@@ -1,33 +1,14 @@
 """Panels of a covariance matrix and its squeezing."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity, or_nan
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
-    ORANGE,
-    colour_bar,
-    draw_matrix,
-    draw_measured,
-    label_ticks,
-    largest,
-    legend_above,
-    room,
-)
+from mmtomo_cli.report import figures
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes
 from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.quantities import axis_labels
 from mmtomo_cli.report.verdicts import combined
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _DECIBELS = "variance over the vacuum's (dB)"
 
@@ -35,17 +16,17 @@ _DECIBELS = "variance over the vacuum's (dB)"
 def draw_covariance(axes: Axes, covariance: Array) -> None:
     """V less the vacuum's. Entries that are not determined are grey."""
     modes, excess = len(covariance) // 2, covariance - np.eye(len(covariance)) / 2
-    top = largest(excess)
+    top = figures.largest(excess)
     axes.set_facecolor("#bbbbbb")
-    colour_bar(axes, draw_matrix(axes, excess, top))
-    step = -(-modes // max(room(axes) // 10, 2))
+    figures.colour_bar(axes, figures.draw_matrix(axes, excess, top))
+    step = -(-modes // max(figures.room(axes) // 10, 2))
     within = range(0, modes - step // 2, step)
     places, labels = [*within, *(modes + mode for mode in within)], axis_labels("quadrature", 2 * modes)
     for axis, line in ((axes.xaxis, axes.axvline), (axes.yaxis, axes.axhline)):
-        label_ticks(axis, places, [labels[place] for place in places])
+        figures.label_ticks(axis, places, [labels[place] for place in places])
         line(modes - 0.5, color=INK, linewidth=0.5)
     axes.set_title("Covariance less the vacuum's" + "\ngrey: not determined" * bool(np.isnan(excess).any()))
-    for (row, column), number in np.ndenumerate(excess) if 11 * len(excess) <= 1.2 * room(axes) else ():
+    for (row, column), number in np.ndenumerate(excess) if 11 * len(excess) <= 1.2 * figures.room(axes) else ():
         decimals = max(2 - max(int(np.log10(top)), 0), 0)
         text = "" if np.isnan(number) else f"{round(number, decimals) + 0.0:.{decimals}f}".replace("-", "−")
         axes.text(column, row, text, ha="center", va="center", color="white" if abs(number) > 0.6 * top else INK)
@@ -70,13 +51,15 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     size = 3 if modes <= 24 else 1.8
     looks = (("squeezed", BLUE, "o"), ("antisqueezed", ORANGE, "s"))
     for level, at, error, (label, colour, mark) in zip((quiet, loud), places, errors, looks, strict=True):
-        draw_measured(axes, at, level.value, error, color=colour, fmt=mark, markersize=size, capsize=0, label=label)
+        figures.draw_measured(
+            axes, at, level.value, error, color=colour, fmt=mark, markersize=size, capsize=0, label=label
+        )
         if level.exact is not None:
             axes.plot(at, level.exact, label="exact" if level is loud else None, markersize=2 * size, **EXACT_MARK)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     axes.set_ylabel(_DECIBELS)
     best = f": {measured(quiet.value[0], errors[0][0])} dB".replace("-", "−") if np.isfinite(quiet.value[0]) else ""
-    legend_above(axes, f"Squeezing{best}")
+    figures.legend_above(axes, f"Squeezing{best}")
 
 
 def count_along(axes: Axes, what: str, count: int) -> None:

@@ -3,10 +3,8 @@
 The panels are its real and imaginary parts, and photon statistics. What is only noise is grey.
 """
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,33 +12,14 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.inference.result import Quantity, or_nan
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, NOISE_SIGMAS
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
-    ORANGE,
-    Panel,
-    colour_bar,
-    draw_matrix,
-    label_ticks,
-    largest,
-    legend_above,
-    room,
-)
-from mmtomo_cli.report.notation import (
-    counted,
-    occupation,
-)
+from mmtomo_cli.report import figures
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
+from mmtomo_cli.report.notation import counted, occupation
 from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
 from mmtomo_cli.report.quantities import photon_statistics
-from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
+from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
 from mmtomo_cli.report.verdicts import combined
 from mmtomo_cli.states.measures import is_pure
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from rich.console import Console
 
 _MAX_ELEMENTS = 12
 _USEFUL_FIDELITY_ERROR = 0.05
@@ -148,8 +127,8 @@ def _diagonal(result: DensityResult) -> Quantity:
 def _draw_elements(axes: Axes, result: DensityResult, values: Array, index: Any, **options: Any) -> bool:
     """Values in colour, and those within their noise in a grey that darkens with it. Returns whether any grey shows."""
     clear = clear_sizes(result)
-    top = largest(clear if clear.any() else result.value)
-    colour_bar(axes, draw_matrix(axes, values, top, **options))
+    top = figures.largest(clear if clear.any() else result.value)
+    figures.colour_bar(axes, figures.draw_matrix(axes, values, top, **options))
     error = np.hypot(*np.nan_to_num(result.errors()))[index]
     veil = np.zeros((*values.shape, 4))
     veil[..., :3] = 0.97 - 0.45 * np.minimum(2 * error / top, 1)[..., None]
@@ -171,7 +150,7 @@ def _fock_ticks(result: DensityResult, most: int) -> list[int]:
 
 
 def _draw_part(axes: Axes, result: DensityResult, part: str) -> None:
-    size, most = len(result.fock), max(int(0.8 * room(axes) / _LABEL_PITCH), 4)
+    size, most = len(result.fock), max(int(0.8 * figures.room(axes) / _LABEL_PITCH), 4)
     # Several modes scatter a few large elements among hundreds of states, each thinner than a pixel.
     whole = size <= _MAX_STATES or result.modes == 1
     by_size = np.lexsort((result.fock.sum(axis=1), -clear_sizes(result).max(axis=1)))
@@ -182,7 +161,7 @@ def _draw_part(axes: Axes, result: DensityResult, part: str) -> None:
     remarks = [f"the main {len(states)} of {size:,} states"] * (not whole) + ["grey: only noise"] * grey
     axes.set(title="\n".join([f"{part[:2].title()} ⟨m|ρ|n⟩", *remarks]), xlabel="n", ylabel="m")
     for axis in (axes.xaxis, axes.yaxis):
-        label_ticks(axis, ticks, [occupation(result.fock[states[tick]], result.cutoff) for tick in ticks])
+        figures.label_ticks(axis, ticks, [occupation(result.fock[states[tick]], result.cutoff) for tick in ticks])
     for edge in np.flatnonzero(np.diff(result.fock[states, 0])) + 0.5 if result.modes > 1 else ():
         axes.axhline(edge, color=GREY, linewidth=0.3)
         axes.axvline(edge, color=GREY, linewidth=0.3)
@@ -197,13 +176,13 @@ def _draw_joint(axes: Axes, result: DensityResult) -> None:
 
 
 def _draw_states(axes: Axes, result: DensityResult) -> None:
-    diagonal, count = _diagonal(result), max(int(room(axes) / _LABEL_PITCH), 4)
+    diagonal, count = _diagonal(result), max(int(figures.room(axes) / _LABEL_PITCH), 4)
     clear = diagonal.value > CLEAR_SIGMAS * np.nan_to_num(or_nan(diagonal.stderr, diagonal.value))
     chosen = np.sort(np.lexsort((result.fock.sum(axis=1), -diagonal.value * clear))[:count])
     _draw_bars(axes, {"": diagonal.take(chosen)})
-    label_ticks(axes.xaxis, range(len(chosen)), [occupation(result.fock[at], result.cutoff) for at in chosen])
+    figures.label_ticks(axes.xaxis, range(len(chosen)), [occupation(result.fock[at], result.cutoff) for at in chosen])
     some = f"The main {len(chosen)} of {len(result.fock):,} states"
-    legend_above(axes, some if len(chosen) < len(result.fock) else "Joint distribution")
+    figures.legend_above(axes, some if len(chosen) < len(result.fock) else "Joint distribution")
     axes.set_xlabel("photons in each mode")
 
 
@@ -211,7 +190,7 @@ def _draw_statistics(axes: Axes, statistics: dict[str, Quantity]) -> None:
     _draw_bars(axes, statistics)
     axes.set_xlabel("photons" if "mode 1" in statistics else f"photons {next(iter(statistics))}")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    legend_above(axes, "Photon-number distribution", columns=3 if room(axes) > 34 else 2)
+    figures.legend_above(axes, "Photon-number distribution", columns=3 if figures.room(axes) > 34 else 2)
 
 
 def _draw_bars(axes: Axes, groups: dict[str, Quantity]) -> None:

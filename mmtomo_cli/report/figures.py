@@ -3,8 +3,6 @@
 It needs no display, no pyplot and no writable home.
 """
 
-from __future__ import annotations
-
 import logging
 import os
 import re
@@ -27,6 +25,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+else:
+    # Annotations take these from here, so that matplotlib loads only when something is drawn.
+    Axes = Axis = Figure = Any
 
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d6600f", "#222222", "#8a8a8a"
 EXACT_MARK: dict[str, Any] = {"linestyle": "", "marker": "o", "color": INK, "fillstyle": "none", "mew": 0.7}

@@ -1,22 +1,16 @@
 """Panels of records: X against phase, its histogram, the run in time, and the coverage of the sphere."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.diagnostics.records_report import RecordsReport
-from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Panel, legend_above, power_of_ten
+from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Axes, Panel, legend_above, power_of_ten
 from mmtomo_cli.report.notation import counted
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.coverage import thinned
 from mmtomo_cli.sphere.rows import Rows, Settings
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _STRETCHES = 40
 # Up to this many distinct angles are drawn each on its own; more are put into `_BINS`.

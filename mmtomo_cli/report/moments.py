@@ -1,9 +1,7 @@
 """The table and the plot of moments. The panels are the values by order, and their distance from the exact ones."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,31 +9,13 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.determined import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
+from mmtomo_cli.report import figures
 from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    ORANGE,
-    Panel,
-    draw_deviation_bands,
-    draw_measured,
-    label_ticks,
-    largest,
-    legend_above,
-    power_of_ten,
-    room,
-)
-from mmtomo_cli.report.notation import (
-    operator,
-)
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, ORANGE, Axes, Panel
+from mmtomo_cli.report.notation import operator
 from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
-from mmtomo_cli.report.terminal import Column, print_heading, print_wrapped
+from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
 from mmtomo_cli.report.verdicts import deviations, total_errors
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from rich.console import Console
 
 _MAX_MOMENTS = 40
 _MAX_WANTED = 8
@@ -110,17 +90,17 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
     chosen, has_imag = moments_by_order(result), result.independent()[1]
     distinct, group = np.unique((result.m + result.n).sum(axis=1), return_inverse=True)
     placed: Placed = {}
-    if named := len(chosen) <= room(axes) / 2:
+    if named := len(chosen) <= figures.room(axes) / 2:
         places, imag = np.arange(len(chosen)), has_imag[chosen]
         placed["real"] = chosen, places - 0.14 * imag, np.ones(len(chosen))
         placed["imag"] = chosen[imag], places[imag] + 0.14, np.ones(imag.sum())
         names = [operator(result.m[at], result.n[at], result.ordering) for at in chosen]
-        label_ticks(axes.xaxis, places.tolist(), names)
+        figures.label_ticks(axes.xaxis, places.tolist(), names)
         axes.set_xlim(-0.6, len(chosen) - 0.4)
         edges = np.flatnonzero(np.diff(group[chosen])) + 0.5
     else:
         reach = np.abs(result.value) + np.nan_to_num(np.hypot(*total_errors(result)))
-        units = 10 ** np.rint(np.log10([largest(reach[group == at]) / 2 for at in range(len(distinct))]))
+        units = 10 ** np.rint(np.log10([figures.largest(reach[group == at]) / 2 for at in range(len(distinct))]))
         guide = result.value if result.exact is None else result.exact
         for part, at, start in (("real", chosen, -0.46), ("imag", chosen[has_imag[chosen]], 0.02)):
             at = at[np.lexsort((getattr(guide, part)[at], group[at]))]
@@ -130,8 +110,8 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
                 group[at] + start + 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]],
                 units[group[at]],
             )
-        step = -(-7 * len(distinct) // max(room(axes), 7))
-        names = [f"{order}\n×{power_of_ten(unit)}" for order, unit in zip(distinct, units, strict=True)]
+        step = -(-7 * len(distinct) // max(figures.room(axes), 7))
+        names = [f"{order}\n×{figures.power_of_ten(unit)}" for order, unit in zip(distinct, units, strict=True)]
         axes.set_xticks(range(0, len(distinct), step), names[::step])
         axes.set(xlabel="order and unit; sorted within each order", xlim=(-0.5, len(distinct) - 0.5))
         edges = np.arange(len(distinct) - 1) + 0.5
@@ -153,13 +133,15 @@ def _draw_values(axes: Axes, result: MomentsResult) -> None:
         label, colour, mark = _PARTS[part]
         look: dict[str, Any] = {} if named else {"markersize": 1.6, "elinewidth": 0.3, "capsize": 0}
         value = getattr(result.value, part)[at]
-        draw_measured(axes, places, value / unit, errors[part][at] / unit, fmt=mark, label=label, color=colour, **look)
+        figures.draw_measured(
+            axes, places, value / unit, errors[part][at] / unit, fmt=mark, label=label, color=colour, **look
+        )
         if result.exact is not None:
             ring = {"markersize": 6, "zorder": 1.5} if named else {"marker": "_", "markersize": 2.5, "zorder": 3}
             exact = getattr(result.exact, part)[at] / unit
             axes.plot(places, exact, label="exact" if part == "real" else None, **EXACT_MARK | ring)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
-    legend_above(axes, "Moments")
+    figures.legend_above(axes, "Moments")
 
 
 def _draw_deviations(axes: Axes, result: MomentsResult) -> None:
@@ -167,7 +149,7 @@ def _draw_deviations(axes: Axes, result: MomentsResult) -> None:
     for part, (at, places, _) in placed.items():
         found.append(deviations(getattr(result.value, part), getattr(result.exact, part), errors[part])[at])
         axes.plot(places, found[-1], _PARTS[part][2], color=_PARTS[part][1], markersize=3 if named else 1.6)
-    draw_deviation_bands(axes, np.concatenate(found))
+    figures.draw_deviation_bands(axes, np.concatenate(found))
 
 
 def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:
@@ -177,7 +159,7 @@ def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:
     axes.set_ylabel("value")
     sizes = np.abs(value)
     clear = sizes[(sizes > CLEAR_SIGMAS * stderr) & np.isfinite(sizes)]
-    top = largest(sizes + np.nan_to_num(stderr))
+    top = figures.largest(sizes + np.nan_to_num(stderr))
     floor = float((clear if len(clear) else stderr[stderr > 0]).min(initial=top))
     if top <= _LINEAR_RANGE * floor:
         return
@@ -187,6 +169,6 @@ def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:
     axes.set_yscale("symlog", linthresh=threshold, linscale=step)
     ticks = threshold * 10.0 ** np.arange(0, decades + 1, step)
     axes.yaxis.set_major_locator(FixedLocator([*-ticks, 0, *ticks]))
-    axes.yaxis.set_major_formatter(power_of_ten)
+    axes.yaxis.set_major_formatter(figures.power_of_ten)
     axes.yaxis.set_minor_locator(NullLocator())
-    axes.set_ylabel(f"value (log beyond ±{power_of_ten(threshold)})")
+    axes.set_ylabel(f"value (log beyond ±{figures.power_of_ten(threshold)})")

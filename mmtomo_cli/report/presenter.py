@@ -1,32 +1,20 @@
 """How a result is put to people: its headline facts, its table laid out for reading, and its plot."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Generic, TextIO
+from typing import Any, Generic, TextIO
 
 import numpy as np
 
 from mmtomo_cli.detector import listed
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Kind, Provenance, Quantity, Result
+from mmtomo_cli.report import terminal
 from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.notation import complex_text, counted, measured
 from mmtomo_cli.report.quantities import entry, interval, is_listed, title
 from mmtomo_cli.report.quantity_tables import print_quantities
-from mmtomo_cli.report.terminal import (
-    Column,
-    make_console,
-    print_columns,
-    print_facts,
-    print_line,
-    print_wrapped,
-    printable,
-)
+from mmtomo_cli.report.terminal import Column, Console
 from mmtomo_cli.report.verdicts import NO_VERDICT, agreement, combined, deviations, error_balance, sigmas, verdict_text
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 Fact = tuple[str, str]
 ALL_VALUES = "--format csv or -o FILE gives all"
@@ -95,7 +83,7 @@ class Presenter(Generic[Kind]):
                 texts = (entry(name, quantity, index)[0] for index in np.ndindex(quantity.value.shape))
                 vectors.append((title(name), ", ".join(texts) + (quantity.note and f" ({quantity.note})")))
         lines = [(self.heading(), self.circumstances()), *self.facts(*vectors)]
-        return [printable(f"{name}: {text}") for name, text in lines]
+        return [terminal.printable(f"{name}: {text}") for name, text in lines]
 
 
 def detector_parts(made: Provenance) -> list[str]:
@@ -115,12 +103,12 @@ def fact(name: str, quantity: Quantity, place: str = "") -> Fact:
 
 def print_result(presenter: Presenter[Any], stream: TextIO) -> None:
     """A summary of the result and its most useful numbers, in a screenful or two."""
-    console = make_console(stream)
-    print_line(console, (presenter.heading(), "bold"))
-    print_wrapped(console, presenter.circumstances(), "dim")
+    console = terminal.make_console(stream)
+    terminal.print_line(console, (presenter.heading(), "bold"))
+    terminal.print_wrapped(console, presenter.circumstances(), "dim")
     if found := presenter.facts():
         console.print()
-        print_facts(console, {"": found})
+        terminal.print_facts(console, {"": found})
     presenter.print_numbers(console)
 
 
@@ -150,4 +138,4 @@ def print_values(
             Column("exact", list(map(complex_text, exact, real, imag))),
             Column("off by", list(map(sigmas, away)), style="dim"),
         ]
-    print_columns(console, labels, [columns, compared])
+    terminal.print_columns(console, labels, [columns, compared])

@@ -1,20 +1,13 @@
 """Derived arrays on a terminal: vectors as one list, matrices as grids, photon statistics side by side."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity, or_nan
 from mmtomo_cli.report.notation import concise
 from mmtomo_cli.report.quantities import axis_labels, entry, interval, is_listed, photon_statistics, remark, title
-from mmtomo_cli.report.terminal import Column, print_columns, print_heading, print_wrapped
+from mmtomo_cli.report.terminal import Column, Console, print_columns, print_heading, print_wrapped
 from mmtomo_cli.report.verdicts import combined, deviations, sigmas
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 HOW_TO_GET_ALL = "--format json or -o FILE gives all"
 

@@ -1,30 +1,16 @@
 """The table and the plot of a quasidistribution. A plane's table is a small picture made of characters."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report.figures import Panel
-from mmtomo_cli.report.notation import (
-    complex_text,
-    coordinate,
-    counted,
-    point_text,
-    subscript,
-    symbol,
-)
+from mmtomo_cli.report.notation import complex_text, coordinate, counted, point_text, subscript, symbol
 from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, fact, print_values
 from mmtomo_cli.report.quasi_plots import quasi_panels
-from mmtomo_cli.report.terminal import Column, print_line, print_wrapped, shown
+from mmtomo_cli.report.terminal import Column, Console, print_line, print_wrapped, shown
 from mmtomo_cli.report.verdicts import NO_VERDICT, verdict_text
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 _MAX_POINTS = 50
 _COLUMNS = 41

@@ -1,35 +1,18 @@
 """Panels of a quasidistribution: on a plane, along a line, or at listed points."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.inference.result import Quantity, or_nan
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
-    Panel,
-    colour_bar,
-    draw_deviation_bands,
-    draw_measured,
-    label_ticks,
-    largest,
-    legend_above,
-    room,
-)
+from mmtomo_cli.report import figures
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, Axes, Panel
 from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
 from mmtomo_cli.report.terminal import printable
 from mmtomo_cli.report.verdicts import NO_VERDICT, combined, deviations, is_shown, total_errors
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _SURFACE_FACETS = 81
 _MAX_NAMED_POINTS = 16
@@ -76,7 +59,7 @@ def _labels(result: QuasiResult) -> list[str]:
 
 def _colours(result: QuasiResult) -> dict[str, Any]:
     """Red and blue about zero for anything that can be negative."""
-    top, signed = largest(result.value), result.ordering > -1
+    top, signed = figures.largest(result.value), result.ordering > -1
     lowest = -top if signed else float(result.value[np.isfinite(result.value)].min(initial=0))
     return {"cmap": "RdBu_r" if signed else "viridis", "vmin": lowest, "vmax": top}
 
@@ -131,7 +114,7 @@ def _draw_map(axes: Axes, result: QuasiResult) -> None:
     step = levels[1] - levels[0]
     levels = np.append(levels, levels[-1] + step) - step / 2
     levels = levels[(levels > colours["vmin"] - step) & (levels < colours["vmax"] + step)]
-    colour_bar(axes, axes.contourf(re, im, result.value, levels, **colours)).set_ticks(
+    figures.colour_bar(axes, axes.contourf(re, im, result.value, levels, **colours)).set_ticks(
         MaxNLocator(6, steps=[1, 2, 5, 10])
     )
     if at is not None:
@@ -148,8 +131,8 @@ def _draw_errors(axes: Axes, result: QuasiResult) -> None:
     if result.exact is not None:
         typical = f"\ntypical error {np.nanmedian(shown):.2g}" if np.isfinite(shown).any() else ""
         shown, title = result.value - result.exact, f"{symbol(result.ordering)} − exact{typical}"
-        colours = {"cmap": "PuOr_r", "vmin": -largest(shown), "vmax": largest(shown)}
-    colour_bar(axes, axes.pcolormesh(*_plane(result), shown, shading="gouraud", rasterized=True, **colours))
+        colours = {"cmap": "PuOr_r", "vmin": -figures.largest(shown), "vmax": figures.largest(shown)}
+    figures.colour_bar(axes, axes.pcolormesh(*_plane(result), shown, shading="gouraud", rasterized=True, **colours))
     _frame(axes, result, title)
 
 
@@ -166,9 +149,9 @@ def _abscissa(axes: Axes, result: QuasiResult) -> Array:
     axes.locator_params(axis="x", integer=True)
     names = [point_text(alpha).replace("-", "−") for alpha in result.alpha.reshape(len(places), -1)[:_MAX_NAMED_POINTS]]
     stacked = [name.replace(", ", "\n") for name in names]
-    fits = len(places) * max(len(line) + 2 for name in stacked for line in name.split()) <= room(axes)
+    fits = len(places) * max(len(line) + 2 for name in stacked for line in name.split()) <= figures.room(axes)
     if len(names) == len(places) and result.modes <= 6 and (fits or max(map(len, names)) <= 20):
-        axes.set_xticks(places, stacked) if fits else label_ticks(axes.xaxis, places.tolist(), names)
+        axes.set_xticks(places, stacked) if fits else figures.label_ticks(axes.xaxis, places.tolist(), names)
         axes.set_xlabel("α of each mode" if result.modes > 1 else "α")
     return places
 
@@ -185,7 +168,7 @@ def _draw_line(axes: Axes, result: QuasiResult) -> None:
 
 def _draw_points(axes: Axes, result: QuasiResult) -> None:
     places = _abscissa(axes, result)
-    draw_measured(axes, places, result.value.ravel(), total_errors(result)[0].ravel(), label="reconstructed")
+    figures.draw_measured(axes, places, result.value.ravel(), total_errors(result)[0].ravel(), label="reconstructed")
     if result.exact is not None:
         axes.plot(places, result.exact.ravel(), label="exact", markersize=6, **EXACT_MARK)
     _finish(axes, result)
@@ -194,11 +177,11 @@ def _draw_points(axes: Axes, result: QuasiResult) -> None:
 def _finish(axes: Axes, result: QuasiResult) -> None:
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set_ylabel(symbol(result.ordering))
-    legend_above(axes, _caption(result)[0].replace("\n", ", ") if result.ordering > -1 else "")
+    figures.legend_above(axes, _caption(result)[0].replace("\n", ", ") if result.ordering > -1 else "")
 
 
 def _draw_deviations(axes: Axes, result: QuasiResult) -> None:
     away = deviations(result.value, np.asarray(result.exact), total_errors(result)[0]).ravel()
-    draw_deviation_bands(axes, away)
+    figures.draw_deviation_bands(axes, away)
     line = result.re is not None and result.value.size > 1
     axes.plot(_abscissa(axes, result), away, "-" if line else "o", color=BLUE, markersize=3)

@@ -2,8 +2,6 @@
 numbers that are never cut short.
 """
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -12,12 +10,15 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from mmtomo_cli.report.notation import spelled_out
 
+if TYPE_CHECKING:
+    from rich.console import Console
+else:
+    # Annotations take it from here, so that rich loads only when something is printed.
+    Console = Any
+
 # Any space but those in "1 ± 2", "α = 3" and "430 TB".
 _BETWEEN_WORDS = re.compile(r"(?<![±=]) (?![±=]|[kMGTPE]B\b)")
 _NARROWEST = 30
-if TYPE_CHECKING:
-    from rich.console import Console
-
 _PIPE_WIDTH = 80
 _INDENT = "  "
 

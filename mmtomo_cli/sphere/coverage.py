@@ -13,10 +13,9 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.inference.thresholds import DECISIVE_SIGMAS
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.limits import MAX_ORDER
-from mmtomo_cli.sphere.axis_rules import Axis
+from mmtomo_cli.sphere.axis_rules import Axis, circle_bins
 from mmtomo_cli.sphere.distinct import stand_in_phases
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.sphere.weighting import circle_bins
 
 OTHER_WAYS = "mmtomo moments and reconstruct-rho --method ml accept any settings"
 _MOST_SETTINGS = 30_000

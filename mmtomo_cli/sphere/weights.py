@@ -13,20 +13,9 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.sphere import coverage
-from mmtomo_cli.sphere.axis_rules import Axis
+from mmtomo_cli.sphere.axis_rules import AngleHistogram, Axis, Levels, cell_index, circle_bins
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.sphere.weighting import (
-    MOST_STEPS,
-    SWEEP_BINS,
-    AngleHistogram,
-    Levels,
-    SettingsView,
-    Weighting,
-    cell_index,
-    circle_bins,
-    theta_density,
-    weight_unit,
-)
+from mmtomo_cli.sphere.weighting import MOST_STEPS, SWEEP_BINS, SettingsView, Weighting, theta_density, weight_unit
 
 _THINNEST = 0.3
 _MOST_CELLS = 1 << 25

@@ -1,7 +1,5 @@
 """Part files: one shard's summary, with everything that `merge` needs to finish without the data."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass
 from pathlib import Path

@@ -4,8 +4,6 @@ HDF5 only lays the file out, in memory. It cannot close a file after a failed wr
 the disk, and a full disk is an ordinary OSError. The datasets are contiguous, which reads fastest.
 """
 
-from __future__ import annotations
-
 import io
 from collections.abc import Mapping
 from pathlib import Path

@@ -3,8 +3,6 @@
 A setting z measures X = (A + A†)/√2 with A = Σ z_j a_j. Further columns are the lab's own, and are not read.
 """
 
-from __future__ import annotations
-
 import csv
 import math
 import re

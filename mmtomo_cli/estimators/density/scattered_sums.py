@@ -9,8 +9,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.estimators.density.layout import Layout
-from mmtomo_cli.kernels import pattern
-from mmtomo_cli.kernels.pattern import PatternFunctions
+from mmtomo_cli.kernels.pattern import BasisTable, PatternFunctions, PatternSeries, has_basis_table, has_series
 from mmtomo_cli.sphere.coordinates import amplitudes
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches, runs
@@ -30,7 +29,7 @@ class ScatteredSums:
 
     def __init__(self, facts: Facts, functions: PatternFunctions, layout: Layout, extras: Array) -> None:
         self.facts, self.functions, self.layout, self._extras = facts, functions, layout, extras
-        self._has_series = pattern.has_series(functions, facts.reach)
+        self._has_series = has_series(functions, facts.reach)
         # Slices of the rows, each with its parity. The extras are even, like the diagonal that they are made of.
         self.parities = [*zip(functions.parities, (0, 1), strict=False), (slice(len(functions), None), 0)]
 
@@ -116,11 +115,11 @@ class ScatteredSums:
         return (values[rows] for rows, _ in self.layout.classes)
 
     @cached_property
-    def _series(self) -> pattern.PatternSeries:
-        return pattern.PatternSeries(self.functions, self.facts.reach)
+    def _series(self) -> PatternSeries:
+        return PatternSeries(self.functions, self.facts.reach)
 
     @cached_property
     def _basis(self) -> Callable[[Array], Array]:
-        if pattern.has_basis_table(self.functions, self.facts.reach, self.facts.records):
-            return pattern.BasisTable(self.functions, self.facts.reach)
+        if has_basis_table(self.functions, self.facts.reach, self.facts.records):
+            return BasisTable(self.functions, self.facts.reach)
         return self.functions.basis

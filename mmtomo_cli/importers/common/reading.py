@@ -1,7 +1,5 @@
 """What a reader is told, and what it hands on."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Watching the angles of an import for placeholders, and for a unit that is not the one assumed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

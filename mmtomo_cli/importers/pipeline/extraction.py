@@ -1,7 +1,5 @@
 """One extraction: the files are opened, cut if need be, and given a mode. The importer does the rest."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """What the analysis commands accept as data: arrays, records files, headed text, standard input."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager

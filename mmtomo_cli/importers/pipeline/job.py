@@ -1,7 +1,5 @@
 """One import, from checked options to a finished file and the account of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace

@@ -4,8 +4,6 @@ At a crest of the fringe, turning back looks much like going on. A sharp turn ne
 in the phase, and a slow turn as a slow passage.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise

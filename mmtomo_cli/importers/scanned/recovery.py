@@ -1,7 +1,5 @@
 """From the binned records to the phase of each, in four steps: rhythm, rough path, fit, and held-out fit."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,18 +11,10 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
 from mmtomo_cli.importers.scanned.breaks import oriented, slow_crest, split, step, with_jumps_named
+from mmtomo_cli.importers.scanned.checks import fast_jitter, misfit, wobble
 from mmtomo_cli.importers.scanned.fringe import Fringe
 from mmtomo_cli.importers.scanned.rhythm import Rhythm
-from mmtomo_cli.importers.scanned.sweeps import (
-    Break,
-    Sweep,
-    fast_jitter,
-    held_out,
-    improved,
-    misfit,
-    sound_part,
-    wobble,
-)
+from mmtomo_cli.importers.scanned.sweeps import Break, Sweep, held_out, improved, sound_part
 from mmtomo_cli.importers.scanned.tracking import BINS_PER_CYCLE, track
 
 AVERAGE_INSTEAD = "if the state does not depend on the phase, give --phase-averaged in place of --scanned"

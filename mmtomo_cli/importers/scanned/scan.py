@@ -1,7 +1,5 @@
 """`--scanned`: records without phases go in, and come out with the phase that they themselves reveal."""
 
-from __future__ import annotations
-
 import math
 import tempfile
 from collections.abc import Iterable, Iterator

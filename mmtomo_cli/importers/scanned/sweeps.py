@@ -1,6 +1,4 @@
-"""One sweep's phase as a polynomial in time, fitted by Fisher scoring from the rough path; and what the residuals say
-of a recovered phase.
-"""
+"""One sweep's phase as a polynomial in time, fitted by Fisher scoring from the rough path."""
 
 from __future__ import annotations
 
@@ -15,9 +13,6 @@ from numpy.polynomial import legendre
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
 from mmtomo_cli.importers.scanned.fringe import Fringe
-from mmtomo_cli.importers.scanned.rhythm import Rhythm
-from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW, FAULT_SIGMAS
-from mmtomo_cli.kernels.noise import chi_square_tail
 
 # Longer sweeps are fitted in parts, which keeps the degree low.
 _MOST_CYCLES = 10
@@ -29,9 +24,6 @@ _COEFFICIENT_PRICE = 4.0
 _DAMPING = 0.01
 # The ends of a sweep are left out where it is this much slower, or less certain, than is usual for it.
 _SLOWEST, _LEAST_CERTAIN = 0.25, 3.5
-_SECTORS = 12
-# Over fewer cycles than this, a drive's own bend resembles a wobble.
-_LONG_SWEEP = 1.5
 
 
 class Break(enum.Enum):
@@ -133,48 +125,3 @@ def sound_part(sweep: Sweep, fringe: Fringe) -> tuple[int, int]:
     speed = np.gradient(sweep.psi) * np.sign(sweep.travel)
     sound = (speed >= _SLOWEST * np.median(speed)) & (variance <= _LEAST_CERTAIN**2 * np.median(variance))
     return int(sound.argmax()), len(sound) - int(sound[::-1].argmax())
-
-
-def fast_jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
-    """Two folds share no noise, so the product of their scores has the mean (information · error of phase)².
-
-    Short spans see fast jitter, and long ones see faint jitter. The largest that is clear of zero counts.
-    """
-    score, information = fringe.score(folds, psi[:, None]), folds.size * fringe.information(psi)
-    found = 0.0
-    for span in (1, 4, 16):
-        starts = np.arange(0, len(psi), span)
-        summed = np.add.reduceat(score, starts)
-        products = float(np.sum(summed.sum(axis=1) ** 2 - (summed**2).sum(axis=1)))
-        per_square_radian = FOLDS * (FOLDS - 1) * float(np.sum(np.add.reduceat(information, starts) ** 2))
-        if products > FAULT_SIGMAS * math.sqrt(2 * per_square_radian):
-            found = max(found, math.sqrt(products / per_square_radian))
-    return found
-
-
-def misfit(bins: Bins, psi: Array, fringe: Fringe, harmonic: int) -> float:
-    """From the leading moment's residuals, in sectors of the way from one crest to the other."""
-    residual = fringe.residuals(bins, psi)[harmonic - 1]
-    way = np.arccos(np.cos(harmonic * (psi - fringe.zero(harmonic)))) / np.pi
-    sector = np.minimum(way * _SECTORS, _SECTORS - 1).astype(int)
-    squares = float(np.sum(np.bincount(sector, residual) ** 2 / np.maximum(np.bincount(sector), 1)))
-    p_value = chi_square_tail(squares / residual.var(), _SECTORS)
-    return math.sqrt(squares / len(bins)) if p_value < FAULT_AMONG_MANY_BELOW else 0.0
-
-
-def wobble(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[float, float]:
-    """The amplitude of a term sin θ in the phase, with its error, where θ runs once round each cycle from a crest.
-
-    A drive knows nothing of the fringe, so this is zero unless the fit bends the phase to mimic a false crest.
-    """
-    pull = weight = 0.0
-    for sweep in sweeps:
-        cycles = abs(sweep.travel) / rhythm.period
-        if cycles >= _LONG_SWEEP:
-            root = np.sqrt(bins.size * fringe.information(sweep.psi))
-            wave = root * np.sin(rhythm.harmonic * (sweep.psi - fringe.zero(rhythm.harmonic)))
-            smooth = np.linalg.qr(root[:, None] * sweep.basis(3 + int(cycles)))[0]
-            wave -= smooth @ (wave @ smooth)
-            pull += float(wave @ (root * sweep.psi))
-            weight += float(wave @ wave)
-    return (pull / weight, weight**-0.5) if weight else (0.0, math.inf)

@@ -4,8 +4,6 @@ A path pays for each bin that it fits badly, and for each change of speed, rever
 guess and no model of the drive, so ramps, triangles and sines are all one case.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import pairwise
 

@@ -1,7 +1,5 @@
 """Noticing samples that the digitiser's range cut off."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -7,8 +7,6 @@ An eigenvector also follows the noise of the segments that it comes from, and wo
 fold of the segments, the vacuum's too, is measured with the mode of the other folds.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
