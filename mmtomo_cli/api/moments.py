@@ -70,8 +70,7 @@ def moments(
     2.0
     """
     shared = Shared.among(locals())
-    result: MomentsResult = analyse(data, MomentsAnalysis(order, ordering, method, moment), shared)
-    return result
+    return analyse(data, MomentsAnalysis(order, ordering, method, moment), shared)
 
 
 @dataclass(frozen=True)

@@ -59,8 +59,7 @@ def reconstruct_gaussian(
     -6
     """
     shared = Shared.among(locals())
-    result: GaussianResult = analyse(data, GaussianAnalysis(assume, bootstrap, seed), shared)
-    return result
+    return analyse(data, GaussianAnalysis(assume, bootstrap, seed), shared)
 
 
 @dataclass(frozen=True)

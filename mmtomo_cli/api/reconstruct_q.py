@@ -20,7 +20,7 @@ from mmtomo_cli.api.reconstruct_rho import ML_OPTIONS, DensityAnalysis, flag_of,
 from mmtomo_cli.api.reference import StateLike, choose_state, reduced
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import FLAGS, Detector, Efficiency
+from mmtomo_cli.detector import FLAGS, Detector, Efficiency, listed
 from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import UsageError
@@ -206,8 +206,7 @@ def _of_records(data: Data, analysis: QuasiAnalysis, shared: Shared) -> QuasiRes
         raise UsageError(
             "--modes needs a state, which sampling does not give; add --method ml, or give a result of reconstruct-rho"
         )
-    result: QuasiResult = analyse(data, analysis, shared)
-    return result
+    return analyse(data, analysis, shared)
 
 
 def _stored_state(file: Input) -> DensityResult | GaussianResult | None:
@@ -296,10 +295,7 @@ def _detector(made: Provenance) -> Detector:
 def _described(detector: Detector, *keys: str) -> str:
     """The fields that `keys` name, or all that are stated, as `eta = 0.8, clearance = 12`."""
     values = {key: getattr(detector, key) for key in keys or detector.stated()}
-    texts = {
-        key: "none" if value is None else ",".join(f"{n:g}" for n in np.ravel(value)) for key, value in values.items()
-    }
-    return ", ".join(f"{key} = {text}" for key, text in texts.items())
+    return ", ".join(f"{key} = {'none' if value is None else listed(value)}" for key, value in values.items())
 
 
 def _refuse_what_cannot_apply(made: Provenance, name: str, analysis: QuasiAnalysis, shared: Shared) -> None:

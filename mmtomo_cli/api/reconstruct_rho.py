@@ -81,8 +81,7 @@ def reconstruct_rho(
     fit = (max_photons, bootstrap, seed, tolerance, max_iterations, errors)
     analysis = DensityAnalysis(cutoff, method, diagonal, *fit)
     if method == "pattern":
-        result: DensityResult = analyse(data, analysis, shared)
-        return result
+        return analyse(data, analysis, shared)
     with prepare(data, analysis, shared) as run:
         return conclude(*most_likely(run), run.log, run.state, modes)
 

@@ -88,9 +88,8 @@ def run_shard(
     with prepare(data, analysis, shared) as run:
         summary = run.reduce(run.estimator(), shard)
         label, state = (run.state.label, to_arrays(run.state)) if run.state else ("", {})
-        provenance = replace(
-            run.provenance, compared_with=label, notes=tuple(run.log.notes), warnings=tuple(run.log.warnings)
-        )
+        notes, warnings = tuple(run.log.notes), tuple(run.log.warnings)
+        provenance = replace(run.provenance, compared_with=label, notes=notes, warnings=warnings)
         version = analysis.summary_versions[-1]
         part = Part(command, *shard, run.survey.fingerprint, run.facts, provenance, state, run.log.doubt, version)
     with atomic_output(output, force=force, inputs=paths_in(data)) as target:
@@ -138,8 +137,7 @@ def _kind(command: str) -> type[ShardedAnalysis]:
     if command not in _ANALYSES:
         raise UsageError(f"only {', '.join(_ANALYSES)} have shards, not {command!r}")
     module, name = _ANALYSES[command]
-    kind: type[ShardedAnalysis] = getattr(importlib.import_module(f"mmtomo_cli.api.{module}"), name)
-    return kind
+    return getattr(importlib.import_module(f"mmtomo_cli.api.{module}"), name)
 
 
 def _finishing_analysis(part: Part, path: PathName) -> ShardedAnalysis:

@@ -14,7 +14,7 @@ from typing import Any
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.report.notation import spelled_out
-from mmtomo_cli.report.terminal import printable, wrapped
+from mmtomo_cli.report.terminal import make_console, printable, wrapped
 
 BAR_AFTER_SECONDS = 0.15
 LOG_EVERY_SECONDS = 30.0
@@ -95,8 +95,6 @@ class Reporter(Observer):
     def _show_bar(self, what: str, done: int, total: int) -> None:
         if self._bar is None or (what, total) != self._task:
             from rich import progress
-
-            from mmtomo_cli.report.terminal import make_console
 
             self._hide_bar()
             count = progress.TextColumn("{task.description}", markup=False)

@@ -13,32 +13,21 @@ from mmtomo_cli.errors import MmtomoError
 from mmtomo_cli.resources import keep_freed_memory
 from mmtomo_cli.version import VERSION
 
-# The commands, in the order of the help page, each with the module that holds it.
-MODULES = {
-    "plan": "plan",
-    "simulate": "simulate",
-    "import": "import_",
-    "extract": "extract",
-    "inspect": "inspect",
-    "reconstruct-q": "reconstruct_q",
-    "reconstruct-rho": "reconstruct_rho",
-    "reconstruct-gaussian": "reconstruct_gaussian",
-    "moments": "moments",
-    "merge": "merge",
-    "plot": "plot",
-    "export": "export",
-}
+# The commands, in the order of the help page. Each has the module of its name, but `import` is a word of Python's.
+_RECORDS = ("plan", "simulate", "import", "extract", "inspect")
+_ANALYSES = ("reconstruct-q", "reconstruct-rho", "reconstruct-gaussian", "moments")
+_RESULTS = ("merge", "plot", "export")
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(MODULES)
+        return [*_RECORDS, *_ANALYSES, *_RESULTS]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in MODULES:
+        if cmd_name not in self.list_commands(ctx):
             return None
-        command: click.Command = importlib.import_module(f"mmtomo_cli.cli.{MODULES[cmd_name]}").command
-        return command
+        module = "import_" if cmd_name == "import" else cmd_name.replace("-", "_")
+        return importlib.import_module(f"mmtomo_cli.cli.{module}").command
 
     def invoke(self, ctx: click.Context) -> None:
         # Handled here because click would turn both of the last two into exit code 1.

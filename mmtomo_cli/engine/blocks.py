@@ -59,10 +59,8 @@ class BlockReader:
             if self.totals is not None:
                 total = self.totals[1][np.searchsorted(self.totals[0], keys).clip(max=len(self.totals[0]) - 1)]
             rows, total = _cut_long_rows(rows, total)
-            edges = np.searchsorted(
-                rows.offsets[:-1] + start, [*range(*task, BLOCK_RECORDS // 4 + 1), task[1]]
-            ).tolist()
-            for first, last in pairwise(edges):
+            cuts = [*range(*task, BLOCK_RECORDS // 4 + 1), task[1]]
+            for first, last in pairwise(np.searchsorted(rows.offsets[:-1] + start, cuts).tolist()):
                 for at in range(first, last, BLOCK_ROWS):
                     part = slice(at, min(at + BLOCK_ROWS, last))
                     yield rows.take(part), total[part], start + int(rows.offsets[at])

@@ -3,8 +3,6 @@
 Dask itself waits for ever for a worker, and for a scheduler that has stopped answering.
 """
 
-from __future__ import annotations
-
 import asyncio
 import concurrent.futures
 import json
@@ -39,57 +37,6 @@ _MAX_FILE_BYTES = 1 << 24
 _ASK_VERSION = (pkgutil.resolve_name, "mmtomo_cli.version:VERSION")
 
 
-@contextmanager
-def dask_workers(scheduler: str, observer: Observer) -> Iterator[Executor]:
-    """An executor on the scheduler at an address, or named in a scheduler file."""
-    with connected(scheduler, observer) as connection:
-        yield partial(_run, connection)
-
-
-@dataclass(frozen=True)
-class _Pending:
-    """A Dask future that never blocks on a dead cluster."""
-
-    connection: Connection
-    future: Any
-
-    def result(self) -> Any:
-        return self.connection.result(self.future)
-
-    def cancel(self) -> None:
-        self.future.release()
-
-
-def _run(connection: Connection, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
-    submit = partial(connection.client.submit, pure=False)
-    try:
-        # Submitted rather than scattered, whatever its size: the scheduler can then rebuild it when its worker dies.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            shared = submit(pickle.loads, pickle.dumps(function))
-        yield from in_order(
-            lambda task: _Pending(connection, submit(_call, shared, task)), tasks, lambda: 2 * connection.threads() + 2
-        )
-    except (MmtomoError, MemoryError):
-        raise
-    except Exception as error:
-        # When the scheduler goes, tasks fail in many ways. Name that cause if it is the one.
-        connection.look()
-        if isinstance(error, require_dask().KilledWorker):
-            cause = f"one Dask worker after another died on the same task; {WHY_WORKERS_END}"
-        else:
-            cause = f"the cluster failed ({type(error).__name__}: {reason(error)}); see the workers' logs"
-        raise StorageError(f"{connection.name}: {cause}") from error
-
-
-def _call(function: Callable[[Any], Any], task: Any) -> Any:
-    try:
-        with threads(1):
-            return function(task)
-    except StorageError as error:
-        raise StorageError(f"on a Dask worker, which needs the files at the same paths: {error.message}") from None
-
-
 def require_dask() -> Any:
     """The module `distributed`, or an error that says how to get it."""
     try:
@@ -102,8 +49,8 @@ def require_dask() -> Any:
 
 
 @contextmanager
-def connected(scheduler: str, observer: Observer) -> Iterator[Connection]:
-    """A connection to the scheduler at an address, or named in a scheduler file, once it has a worker."""
+def dask_workers(scheduler: str, observer: Observer) -> Iterator[Executor]:
+    """An executor on the scheduler at an address, or named in a scheduler file, once it has a worker."""
     distributed = require_dask()
     # The client logs tracebacks about faults that get their one line here, some of them after it has closed.
     for logger in ("distributed", "distributed.client"):
@@ -124,7 +71,7 @@ def connected(scheduler: str, observer: Observer) -> Iterator[Connection]:
         connection = Connection(client, scheduler, observer)
         connection.check_scheduler()
         connection.wait_for_workers(first_wait, "no Dask worker joined")
-        yield connection
+        yield partial(_run, connection)
     finally:
         with suppress(Exception):
             client.close(timeout=_CLOSE_SECONDS)
@@ -222,6 +169,50 @@ class Connection:
             return await call()
 
         return asyncio.run_coroutine_threadsafe(awaited(), self.client.loop.asyncio_loop)
+
+
+@dataclass(frozen=True)
+class _Pending:
+    """A Dask future that never blocks on a dead cluster."""
+
+    connection: Connection
+    future: Any
+
+    def result(self) -> Any:
+        return self.connection.result(self.future)
+
+    def cancel(self) -> None:
+        self.future.release()
+
+
+def _run(connection: Connection, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+    submit = partial(connection.client.submit, pure=False)
+    try:
+        # Submitted rather than scattered, whatever its size: the scheduler can then rebuild it when its worker dies.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            shared = submit(pickle.loads, pickle.dumps(function))
+        yield from in_order(
+            lambda task: _Pending(connection, submit(_call, shared, task)), tasks, lambda: 2 * connection.threads() + 2
+        )
+    except (MmtomoError, MemoryError):
+        raise
+    except Exception as error:
+        # When the scheduler goes, tasks fail in many ways. Name that cause if it is the one.
+        connection.look()
+        if isinstance(error, require_dask().KilledWorker):
+            cause = f"one Dask worker after another died on the same task; {WHY_WORKERS_END}"
+        else:
+            cause = f"the cluster failed ({type(error).__name__}: {reason(error)}); see the workers' logs"
+        raise StorageError(f"{connection.name}: {cause}") from error
+
+
+def _call(function: Callable[[Any], Any], task: Any) -> Any:
+    try:
+        with threads(1):
+            return function(task)
+    except StorageError as error:
+        raise StorageError(f"on a Dask worker, which needs the files at the same paths: {error.message}") from None
 
 
 def _finishes(call: concurrent.futures.Future[Any], seconds: float) -> bool:

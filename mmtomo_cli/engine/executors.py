@@ -5,25 +5,20 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from mmtomo_cli.limits import MAX_JOBS, check_range
 from mmtomo_cli.resources import granted_cpus
 
-
-class Executor(Protocol):
-    """A lazy, ordered `map` that keeps only a few results waiting."""
-
-    def __call__(self, function: Callable[[Any], Any], tasks: Iterable[Any], /) -> Iterator[Any]: ...
+Executor = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+"""A lazy, ordered `map` that keeps only a few results waiting."""
 
 
 def job_count(jobs: int | None) -> int:
     """`jobs`, checked, or its default."""
-    if jobs is None:
-        return granted_cpus()
-    return check_range("--jobs", jobs, 1, MAX_JOBS)
+    return granted_cpus() if jobs is None else check_range("--jobs", jobs, 1, MAX_JOBS)
 
 
 def in_order(submit: Callable[[Any], Any], tasks: Iterable[Any], ahead: Callable[[], int]) -> Iterator[Any]:
@@ -43,8 +38,7 @@ def in_order(submit: Callable[[Any], Any], tasks: Iterable[Any], ahead: Callable
 
 def blas_threads(count: int) -> AbstractContextManager[Any]:
     """Within the block, BLAS uses this many threads."""
-    limiter: AbstractContextManager[Any] = _controller(len(sys.modules)).limit(limits=count)
-    return limiter
+    return _controller(len(sys.modules)).limit(limits=count)
 
 
 @lru_cache(maxsize=1)
@@ -64,8 +58,6 @@ def threads(jobs: int) -> Iterator[Executor]:
 
         with ThreadPoolExecutor(jobs, thread_name_prefix="mmtomo") as pool:
             try:
-                yield lambda function, tasks: in_order(
-                    lambda task: pool.submit(function, task), tasks, lambda: jobs + 1
-                )
+                yield lambda run, tasks: in_order(lambda task: pool.submit(run, task), tasks, lambda: jobs + 1)
             finally:
                 pool.shutdown(cancel_futures=True)

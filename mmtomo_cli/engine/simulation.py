@@ -37,11 +37,8 @@ class Simulation:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The datasets that it fills."""
         rows, modes, shots = self.span[1] - self.span[0], self.design.modes, self.design.shots
-        shapes: dict[str, tuple[int, ...]] = {
-            "theta": (rows, modes - 1),
-            "psi": (rows, 0 if self.phase_averaged else modes),
-        }
-        shapes = {key: shape for key, shape in shapes.items() if shape[1]}
+        widths = {"theta": modes - 1, "psi": 0 if self.phase_averaged else modes}
+        shapes: dict[str, tuple[int, ...]] = {key: (rows, width) for key, width in widths.items() if width}
         if not shots:
             return shapes | {"count": (rows,), "x": (self.records,)}
         return shapes | {"x": (rows, shots) if shots > 1 else (rows,)}

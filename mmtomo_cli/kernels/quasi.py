@@ -38,8 +38,7 @@ def fast_sampling_function(xi: Array, ordering: float | Array, modes: int) -> Ar
 
 def peak(ordering: float | Array, modes: int) -> float | Array:
     """S_N(0; s), its largest value."""
-    height: float | Array = math.factorial(modes - 1) / 2 * (2 / np.pi**2 / -ordering) ** modes
-    return height
+    return math.factorial(modes - 1) / 2 * (2 / np.pi**2 / -ordering) ** modes
 
 
 def square_integral(ordering: float, modes: int) -> float:

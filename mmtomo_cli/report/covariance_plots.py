@@ -3,12 +3,12 @@
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.inference.result import Quantity, or_nan
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes
 from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.quantities import axis_labels
-from mmtomo_cli.report.verdicts import combined
+from mmtomo_cli.report.verdicts import total_error
 
 _DECIBELS = "variance over the vacuum's (dB)"
 
@@ -35,7 +35,6 @@ def draw_covariance(axes: Axes, covariance: Array) -> None:
 def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     """Each supermode's two variances in dB; for one mode, the variance against the phase."""
     quiet, loud = derived["squeezing_db"], derived["antisqueezing_db"]
-    errors = [combined(or_nan(q.stderr, q.value), or_nan(q.systematic, q.value)) for q in (quiet, loud)]
     modes = len(quiet.value)
     places: list[Array] = [np.arange(1, modes + 1)] * 2
     if modes == 1:
@@ -49,17 +48,15 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     else:
         count_along(axes, "supermode", modes)
     size = 3 if modes <= 24 else 1.8
-    looks = (("squeezed", BLUE, "o"), ("antisqueezed", ORANGE, "s"))
-    for level, at, error, (label, colour, mark) in zip((quiet, loud), places, errors, looks, strict=True):
-        figures.draw_measured(
-            axes, at, level.value, error, color=colour, fmt=mark, markersize=size, capsize=0, label=label
-        )
+    looks = {"label": "squeezed", "color": BLUE, "fmt": "o"}, {"label": "antisqueezed", "color": ORANGE, "fmt": "s"}
+    for level, at, look in zip((quiet, loud), places, looks, strict=True):
+        figures.draw_measured(axes, at, level.value, total_error(level), markersize=size, capsize=0, **look)
         if level.exact is not None:
             axes.plot(at, level.exact, label="exact" if level is loud else None, markersize=2 * size, **EXACT_MARK)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     axes.set_ylabel(_DECIBELS)
-    best = f": {measured(quiet.value[0], errors[0][0])} dB".replace("-", "−") if np.isfinite(quiet.value[0]) else ""
-    figures.legend_above(axes, f"Squeezing{best}")
+    best = measured(quiet.value[0], total_error(quiet)[0]).replace("-", "−")
+    figures.legend_above(axes, f"Squeezing: {best} dB" if np.isfinite(quiet.value[0]) else "Squeezing")
 
 
 def count_along(axes: Axes, what: str, count: int) -> None:

@@ -18,7 +18,7 @@ from mmtomo_cli.report.notation import counted, occupation
 from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
 from mmtomo_cli.report.quantities import photon_statistics
 from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
-from mmtomo_cli.report.verdicts import combined
+from mmtomo_cli.report.verdicts import total_error
 from mmtomo_cli.states.measures import is_pure
 
 _MAX_ELEMENTS = 12
@@ -46,11 +46,8 @@ class DensityPresenter(Presenter[DensityResult]):
         # The lowest eigenvalue of a linear estimate is that of its noise. So may be all of the fidelity's digits.
         found.pop("smallest_eigenvalue", None)
         if "fidelity" in found and np.isfinite(found["fidelity"].value):
-            linear = result.exact is not None and not result.diagonal and is_pure(result.exact)
-            if (
-                not linear
-                or np.vdot(np.abs(np.asarray(result.exact)), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR
-            ):
+            pure = result.exact if result.exact is not None and not result.diagonal and is_pure(result.exact) else None
+            if pure is None or np.vdot(np.abs(pure), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR:
                 note = "the estimate's noise leaves it open; --method ml gives it"
                 found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
         return found
@@ -83,7 +80,21 @@ class DensityPresenter(Presenter[DensityResult]):
             print_wrapped(console, f"{', '.join(said)}; {ALL_VALUES}", "dim")
 
     def panels(self) -> dict[str, Panel]:
-        return density_panels(self.result)
+        """`real` and `imag` of a matrix; `joint` and `states` of several modes' diagonal; `photons` and `total`."""
+        result, statistics, panels = self.result, photon_statistics(self.result.derived), {}
+        if not result.diagonal:
+            panels = {part: Panel(partial(_draw_part, result=result, part=part)) for part in ("real", "imag")}
+        if result.modes == 2:
+            panels["joint"] = Panel(partial(_draw_joint, result=result), default=result.diagonal)
+        if result.modes > 1:
+            panels["states"] = Panel(partial(_draw_states, result=result), default=result.diagonal)
+        total = statistics.pop("total", None)
+        if statistics or result.modes == 1:
+            each = dict([*statistics.items()][:_MAX_MODES]) or {"mode 1": _diagonal(result)}
+            panels["photons"] = Panel(partial(_draw_statistics, statistics=each))
+        if total is not None:
+            panels["total"] = Panel(partial(_draw_statistics, statistics={"in all modes": total}), default=False)
+        return panels
 
 
 def clear_sizes(result: DensityResult) -> Array:
@@ -98,24 +109,6 @@ def largest_elements(result: DensityResult, count: int) -> list[tuple[int, ...]]
     found = np.flatnonzero(sizes)
     found = found[np.argsort(-sizes[found], kind="stable")[:count]]
     return list(zip(*(axis.tolist() for axis in np.unravel_index(found, result.value.shape)), strict=True))
-
-
-def density_panels(result: DensityResult) -> dict[str, Panel]:
-    """`real` and `imag` of a matrix; `joint` and `states` of several modes' diagonal; `photons` and `total`."""
-    statistics, panels = photon_statistics(result.derived), {}
-    if not result.diagonal:
-        panels = {part: Panel(partial(_draw_part, result=result, part=part)) for part in ("real", "imag")}
-    if result.modes == 2:
-        panels["joint"] = Panel(partial(_draw_joint, result=result), default=result.diagonal)
-    if result.modes > 1:
-        panels["states"] = Panel(partial(_draw_states, result=result), default=result.diagonal)
-    total = statistics.pop("total", None)
-    if statistics or result.modes == 1:
-        each = dict([*statistics.items()][:_MAX_MODES]) or {"mode 1": _diagonal(result)}
-        panels["photons"] = Panel(partial(_draw_statistics, statistics=each))
-    if total is not None:
-        panels["total"] = Panel(partial(_draw_statistics, statistics={"in all modes": total}), default=False)
-    return panels
 
 
 def _diagonal(result: DensityResult) -> Quantity:
@@ -197,8 +190,7 @@ def _draw_bars(axes: Axes, groups: dict[str, Quantity]) -> None:
     """Bars side by side. Those that do not stand clear of their errors are hollow, with grey error bars."""
     width, top = 0.84 / len(groups), 0.0
     for number, (label, quantity) in enumerate(groups.items()):
-        value, colour = quantity.value, _MODE_COLOURS[number]
-        error = combined(or_nan(quantity.stderr, value), or_nan(quantity.systematic, value))
+        value, error, colour = quantity.value, total_error(quantity), _MODE_COLOURS[number]
         places = np.arange(len(value)) + width * (number - (len(groups) - 1) / 2)
         noise = np.abs(value) <= NOISE_SIGMAS * error
         bars = axes.bar(places, value, width, color=colour, alpha=0.6, lw=0, label=label if len(groups) > 1 else None)

@@ -31,6 +31,7 @@ else:
 
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d6600f", "#222222", "#8a8a8a"
 EXACT_MARK: dict[str, Any] = {"linestyle": "", "marker": "o", "color": INK, "fillstyle": "none", "mew": 0.7}
+_MEASURED_MARK: dict[str, Any] = {"fmt": "o", "color": BLUE, "markersize": 3, "elinewidth": 0.8}
 KINDS = ("png", "pdf", "svg")
 
 _INCHES = {"cm": 1 / 2.54, "mm": 1 / 25.4, "in": 1.0, "pt": 1 / 72}
@@ -119,14 +120,8 @@ def legend_above(axes: Axes, title: str, columns: int = 3) -> None:
 def draw_measured(axes: Axes, places: Array, value: Array, stderr: Array, **options: Any) -> None:
     """Points with error bars, where there are errors."""
     bars = stderr if np.isfinite(stderr).any() else None
-    defaults: dict[str, Any] = {
-        "fmt": "o",
-        "color": BLUE,
-        "markersize": 3,
-        "elinewidth": 0.8,
-        "capsize": 2 * (len(places) <= 60),
-    }
-    axes.errorbar(places, value, bars, **defaults | options)
+    options.setdefault("capsize", 2 if len(places) <= 60 else 0)
+    axes.errorbar(places, value, bars, **_MEASURED_MARK | options)
 
 
 def draw_deviation_bands(axes: Axes, deviations: Array) -> None:
@@ -192,12 +187,12 @@ def make_figure(panels: dict[str, Panel], title: str, look: Look, target: Path |
 
         with style.context(["default", _STYLE, _user_style(look.style), _LITERAL]):
             rows, line = _rows(chosen, width), rcParams["font.size"] / 72
-            heights = [_height(row, width / max(map(len, rows)), line) for row in rows]
+            columns = max(map(len, rows))
+            heights = [_height(row, width / columns, line) for row in rows]
             lines = _wrapped(title if look.title is None else look.title, int(width / (0.6 * 1.1 * line)))
             canvas = Figure(figsize=(width, sum(heights) + 1.5 * line * len(lines)), layout="constrained")
             if lines:
                 canvas.suptitle("\n".join(lines), fontsize=1.1 * rcParams["font.size"])
-            columns = max(map(len, rows))
             grid = canvas.add_gridspec(len(rows), columns, height_ratios=heights)
             for number, row in enumerate(rows):
                 for column, panel in enumerate(row):
@@ -215,9 +210,7 @@ def draw_into(panels: dict[str, Panel], look: Look, axes: Sequence[Axes]) -> Fig
     chosen = look.chosen(panels)
     if look.panels is None:
         chosen = [panel for panel in chosen if not panel.solid][: len(axes)]
-    if len(chosen) != len(axes) or any(
-        panel.solid != (one.name == "3d") for panel, one in zip(chosen, axes, strict=True)
-    ):
+    if [panel.solid for panel in chosen] != [one.name == "3d" for one in axes]:
         raise UsageError(
             f"give one of `axes` for each of the {len(chosen)} panel(s), with projection='3d' for a surface"
         )

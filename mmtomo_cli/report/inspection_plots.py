@@ -34,9 +34,8 @@ def _edges(values: Array) -> Array:
     steps = np.unique(values.round(3))
     if not 1 < len(steps) <= _MOST_STEPS:
         return np.histogram_bin_edges(values, _BINS if len(steps) > 1 else 1)
-    return np.concatenate(
-        [[1.5 * steps[0] - steps[1] / 2], (steps[1:] + steps[:-1]) / 2, [1.5 * steps[-1] - steps[-2] / 2]]
-    )
+    first, last = 1.5 * steps[0] - steps[1] / 2, 1.5 * steps[-1] - steps[-2] / 2
+    return np.hstack([first, (steps[1:] + steps[:-1]) / 2, last])
 
 
 def _x_edges(x: Array, bins: int) -> Array:
@@ -100,13 +99,11 @@ def _coverage(axes: Axes, settings: Settings) -> None:
     if psi is None or modes == 1:
         values = first if psi is None else np.mod(psi[:, 0] + 1e-9, np.pi)
         counts, edges = np.histogram(values, _edges(values), weights=settings.count)
-        axes.bar(
-            edges[:-1], counts / counts.sum(), np.diff(edges), align="edge", color=BLUE, alpha=0.6, ec="white", lw=0.4
-        )
+        shares = counts / counts.sum()
+        axes.bar(edges[:-1], shares, np.diff(edges), align="edge", color=BLUE, alpha=0.6, ec="white", lw=0.4)
         axes.update_datalim([(0, 0), (1 if psi is None else np.pi, 0)])
-        axes.set(
-            xlabel="share of mode 1 (equal areas)" if psi is None else "ψ modulo π (rad)", ylabel="share of the records"
-        )
+        axes.set_xlabel("share of mode 1 (equal areas)" if psi is None else "ψ modulo π (rad)")
+        axes.set_ylabel("share of the records")
         return
     z = coordinates.coefficients(theta, psi)
     relative = np.mod(np.angle(z[:, 0] * z[:, -1].conj()) + 1e-9, 2 * np.pi)

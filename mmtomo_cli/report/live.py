@@ -10,6 +10,7 @@ from mmtomo_cli.estimators.moments.targets import moment_name
 from mmtomo_cli.report.formats import write_json
 from mmtomo_cli.report.notation import concise
 
+_PARTS = ("real", "imag", "stderr_real", "stderr_imag")
 _FOLLOWED = {
     "mean_photons": "n",
     "mandel_q": "Q",
@@ -35,27 +36,25 @@ class LiveLines:
 
     def _csv(self, result: MomentsResult) -> str:
         first = self._moments is None
-        where = {moment_name(np.append(m, n)): k for k, (m, n) in enumerate(zip(result.m, result.n, strict=True))}
+        parts = _parts(result)
         if self._moments is None:
-            self._moments = [*where, *result.undetermined]
+            self._moments = [*parts, *result.undetermined]
         cells: dict[str, float] = {"records": result.provenance.records}
         for name in filter(result.derived.__contains__, _FOLLOWED):
             for k, (value, error) in enumerate(_entries(result, name), 1):
                 cells |= {f"{name}_{k}": value, f"{name}_{k}_stderr": error}
-        columns = {
-            "real": result.value.real,
-            "imag": result.value.imag,
-            "stderr_real": result.stderr_real,
-            "stderr_imag": result.stderr_imag,
-        }
         for name in self._moments:
             label = "m" + name.replace(",", ".").replace(":", "_n")
-            cells |= {
-                f"{label}_{part}": float(column[where[name]]) if name in where else math.nan
-                for part, column in columns.items()
-            }
+            numbers = parts.get(name, [math.nan] * len(_PARTS))
+            cells |= {f"{label}_{part}": number for part, number in zip(_PARTS, numbers, strict=True)}
         line = ",".join(repr(cell) if math.isfinite(cell) else "" for cell in cells.values())
         return f"{','.join(cells)}\n{line}" if first else line
+
+
+def _parts(result: MomentsResult) -> dict[str, list[float]]:
+    """The `_PARTS` of each moment, by its name."""
+    table = np.column_stack([result.value.real, result.value.imag, result.stderr_real, result.stderr_imag])
+    return dict(zip(map(moment_name, np.hstack([result.m, result.n])), table.tolist(), strict=True))
 
 
 def _entries(result: MomentsResult, name: str) -> list[tuple[float, float]]:
@@ -66,10 +65,8 @@ def _entries(result: MomentsResult, name: str) -> list[tuple[float, float]]:
 def _table(result: MomentsResult) -> str:
     groups = {label: _entries(result, name) for name, label in _FOLLOWED.items() if name in result.derived}
     if not groups:
-        for m, n, value, real, imag in zip(
-            result.m, result.n, result.value, result.stderr_real, result.stderr_imag, strict=True
-        ):
-            groups[moment_name(np.append(m, n))] = [(value.real, real), (value.imag, imag)]
+        for name, (real, imag, real_error, imag_error) in _parts(result).items():
+            groups[name] = [(real, real_error), (imag, imag_error)]
     texts = (
         f"{label} {' '.join(concise(*pair) if math.isfinite(pair[0]) else '-' for pair in pairs)}"
         for label, pairs in groups.items()

@@ -56,20 +56,17 @@ class MomentsPresenter(Presenter[MomentsResult]):
             print_wrapped(console, f"{len(chosen)} of {len(result.value):,}, {which}; {ALL_VALUES}", "dim")
 
     def panels(self) -> dict[str, Panel]:
-        return moment_panels(self.result)
-
-
-def moment_panels(result: MomentsResult) -> dict[str, Panel]:
-    """`squeezing` and `covariance` where they are known, `moments`, and `error` beside a known state."""
-    panels, known = {}, {name for name, quantity in result.derived.items() if np.isfinite(quantity.value).any()}
-    if "squeezing_db" in known:
-        panels["squeezing"] = Panel(partial(draw_squeezing, derived=result.derived))
-    if "covariance" in known:
-        panels["covariance"] = Panel(partial(draw_covariance, covariance=result.derived["covariance"].value))
-    panels["moments"] = Panel(partial(_draw_values, result=result), wide=True)
-    if result.exact is not None and len(result.value):
-        panels["error"] = Panel(partial(_draw_deviations, result=result), wide=True)
-    return panels
+        """`squeezing` and `covariance` where they are known, `moments`, and `error` beside a known state."""
+        result, panels = self.result, {}
+        known = {name for name, quantity in result.derived.items() if np.isfinite(quantity.value).any()}
+        if "squeezing_db" in known:
+            panels["squeezing"] = Panel(partial(draw_squeezing, derived=result.derived))
+        if "covariance" in known:
+            panels["covariance"] = Panel(partial(draw_covariance, covariance=result.derived["covariance"].value))
+        panels["moments"] = Panel(partial(_draw_values, result=result), wide=True)
+        if result.exact is not None and len(result.value):
+            panels["error"] = Panel(partial(_draw_deviations, result=result), wide=True)
+        return panels
 
 
 def moments_by_order(result: MomentsResult) -> Array:
@@ -105,11 +102,8 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
         for part, at, start in (("real", chosen, -0.46), ("imag", chosen[has_imag[chosen]], 0.02)):
             at = at[np.lexsort((getattr(guide, part)[at], group[at]))]
             rank = np.arange(len(at)) - np.searchsorted(group[at], group[at])
-            placed[part] = (
-                at,
-                group[at] + start + 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]],
-                units[group[at]],
-            )
+            within = 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]]
+            placed[part] = at, group[at] + start + within, units[group[at]]
         step = -(-7 * len(distinct) // max(figures.room(axes), 7))
         names = [f"{order}\n×{figures.power_of_ten(unit)}" for order, unit in zip(distinct, units, strict=True)]
         axes.set_xticks(range(0, len(distinct), step), names[::step])
@@ -132,10 +126,8 @@ def _draw_values(axes: Axes, result: MomentsResult) -> None:
     for part, (at, places, unit) in placed.items():
         label, colour, mark = _PARTS[part]
         look: dict[str, Any] = {} if named else {"markersize": 1.6, "elinewidth": 0.3, "capsize": 0}
-        value = getattr(result.value, part)[at]
-        figures.draw_measured(
-            axes, places, value / unit, errors[part][at] / unit, fmt=mark, label=label, color=colour, **look
-        )
+        value, error = getattr(result.value, part)[at] / unit, errors[part][at] / unit
+        figures.draw_measured(axes, places, value, error, fmt=mark, label=label, color=colour, **look)
         if result.exact is not None:
             ring = {"markersize": 6, "zorder": 1.5} if named else {"marker": "_", "markersize": 2.5, "zorder": 3}
             exact = getattr(result.exact, part)[at] / unit

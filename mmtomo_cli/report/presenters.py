@@ -17,5 +17,4 @@ _PRESENTERS = {
 def presenter(result: Result) -> Presenter[Any]:
     """The result's own presenter, or the plain one if its kind has none."""
     module, _, name = _PRESENTERS.get(result.FORMAT, "presenter.Presenter").rpartition(".")
-    found: Presenter[Any] = getattr(importlib.import_module(f"mmtomo_cli.report.{module}"), name)(result)
-    return found
+    return getattr(importlib.import_module(f"mmtomo_cli.report.{module}"), name)(result)

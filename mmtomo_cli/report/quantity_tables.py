@@ -7,7 +7,7 @@ from mmtomo_cli.inference.result import Quantity, or_nan
 from mmtomo_cli.report.notation import concise
 from mmtomo_cli.report.quantities import axis_labels, entry, interval, is_listed, photon_statistics, remark, title
 from mmtomo_cli.report.terminal import Column, Console, print_columns, print_heading, print_wrapped
-from mmtomo_cli.report.verdicts import combined, deviations, sigmas
+from mmtomo_cli.report.verdicts import deviations, sigmas, total_error
 
 HOW_TO_GET_ALL = "--format json or -o FILE gives all"
 
@@ -31,12 +31,7 @@ def print_quantities(console: Console, derived: dict[str, Quantity]) -> None:
 
 
 def _deviations(quantity: Quantity) -> Array:
-    value = quantity.value
-    return deviations(
-        value,
-        or_nan(quantity.exact, value),
-        combined(*(or_nan(part, value) for part in (quantity.stderr, quantity.systematic))),
-    )
+    return deviations(quantity.value, or_nan(quantity.exact, quantity.value), total_error(quantity))
 
 
 def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
@@ -52,16 +47,8 @@ def _print_list(console: Console, quantities: dict[str, Quantity]) -> None:
             value, exact = entry(name, quantity, index)
             if undefined and quantity.value.size > 1:
                 place = exact = ""
-            rows.append(
-                (
-                    "" if any(index) else title(name),
-                    place,
-                    value,
-                    interval(quantity, index),
-                    exact,
-                    sigmas(float(away[index])),
-                )
-            )
+            heading = "" if any(index) else title(name)
+            rows.append((heading, place, value, interval(quantity, index), exact, sigmas(float(away[index]))))
         said = [remark(name, quantity)]
         if not undefined and quantity.value.size > len(indices):
             said.append(f"the first {len(indices)} of {quantity.value.size}; {HOW_TO_GET_ALL}")

@@ -7,12 +7,12 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.inference.result import Quantity, or_nan
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, Axes, Panel
 from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
 from mmtomo_cli.report.terminal import printable
-from mmtomo_cli.report.verdicts import NO_VERDICT, combined, deviations, is_shown, total_errors
+from mmtomo_cli.report.verdicts import NO_VERDICT, deviations, is_shown, total_error, total_errors
 
 _SURFACE_FACETS = 81
 _MAX_NAMED_POINTS = 16
@@ -22,25 +22,18 @@ def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
     """`surface`, `map` and `error` of a plane; `curve` or `points`, and `error`, of anything less."""
     has_errors = bool(np.isfinite(result.stderr).any())
     if result.re is None or min(result.value.shape) == 1:
-        line = result.re is not None and result.value.size > 1
-        main = {
-            "curve" if line else "points": Panel(
-                partial(_draw_line if line else _draw_points, result=result), wide=True
-            )
-        }
-        compared = has_errors and result.exact is not None
-        return main | ({"error": Panel(partial(_draw_deviations, result=result), wide=True)} if compared else {})
-    re, im = _plane(result)
-    shape = min(_aspect(re, im), 1.3)
+        draws = {"curve": _draw_line} if result.re is not None and result.value.size > 1 else {"points": _draw_points}
+        if has_errors and result.exact is not None:
+            draws["error"] = _draw_deviations
+        return {name: Panel(partial(draw, result=result), wide=True) for name, draw in draws.items()}
+    shape = min(_aspect(*_plane(result)), 1.3)
     panels = {
         "surface": Panel(partial(_draw_surface, result=result), solid=True),
         "map": Panel(partial(_draw_map, result=result), aspect=shape),
     }
-    return panels | (
-        {"error": Panel(partial(_draw_errors, result=result), aspect=shape)}
-        if has_errors or result.exact is not None
-        else {}
-    )
+    if has_errors or result.exact is not None:
+        panels["error"] = Panel(partial(_draw_errors, result=result), aspect=shape)
+    return panels
 
 
 def _plane(result: QuasiResult) -> tuple[Array, Array]:
@@ -72,11 +65,9 @@ def _caption(result: QuasiResult) -> tuple[str, tuple[int, ...] | None]:
     if not is_shown(p):
         return f"{name}: negativity {'not judged' if np.isnan(p.value) else 'not shown'}", None
     at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
-    minimum = result.derived.get(
-        "minimum", Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
-    )
-    errors = (or_nan(error, minimum.value) for error in (minimum.stderr, minimum.systematic))
-    lowest = measured(float(minimum.value), float(combined(*errors))).replace("-", "−")
+    there = Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
+    minimum = result.derived.get("minimum", there)
+    lowest = measured(float(minimum.value), float(total_error(minimum))).replace("-", "−")
     return f"{name}: negativity shown\nminimum {lowest}", at
 
 
@@ -114,9 +105,8 @@ def _draw_map(axes: Axes, result: QuasiResult) -> None:
     step = levels[1] - levels[0]
     levels = np.append(levels, levels[-1] + step) - step / 2
     levels = levels[(levels > colours["vmin"] - step) & (levels < colours["vmax"] + step)]
-    figures.colour_bar(axes, axes.contourf(re, im, result.value, levels, **colours)).set_ticks(
-        MaxNLocator(6, steps=[1, 2, 5, 10])
-    )
+    bands = axes.contourf(re, im, result.value, levels, **colours)
+    figures.colour_bar(axes, bands).set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if at is not None:
         # Pointers on the frame, since a marker on the spot would hide the fringe that it marks.
         pointer: dict[str, Any] = {"color": INK, "markersize": 5, "linestyle": "", "clip_on": False}

@@ -27,9 +27,8 @@ def verdict_text(p: Quantity) -> str:
     parts = []
     for words, chosen in groups.items():
         if chosen.any():
-            where = f" for mode{'s' * (int(chosen.sum()) > 1)} {modes_text(chosen)}" * (
-                len(values) > 2 or not chosen.all()
-            )
+            named = len(values) > 2 or not chosen.all()
+            where = f" for mode{'s' * (int(chosen.sum()) > 1)} {modes_text(chosen)}" if named else ""
             # The weakest of those shown, and the nearest miss of the others.
             figure = values[chosen].max() if words == "shown" else values[chosen].min()
             parts.append(f"{words}{where}: {p.note}" if np.isnan(figure) else f"{words}{where} ({p_text(figure)})")
@@ -45,14 +44,11 @@ def error_balance(result: Result) -> str:
         ratios[title(name).lower().removesuffix(" (db)")] = _ratio(*first)
     if np.isnan(result.errors("systematic")[0]).all():
         return ""
-    systematic, statistical = (
-        [name for name, ratio in ratios.items() if test(ratio, 1)] for test in (np.greater, np.less_equal)
-    )
     parts = ["value ± statistical ± systematic"]
-    parts += [f"systematic dominates for {', '.join(systematic)}: calibrate better, more records will not help"] * bool(
-        systematic
-    )
-    parts += [f"statistical dominates for {', '.join(statistical)}: more records would help"] * bool(statistical)
+    if systematic := [name for name, ratio in ratios.items() if ratio > 1]:
+        parts.append(f"systematic dominates for {', '.join(systematic)}: calibrate better, more records will not help")
+    if statistical := [name for name, ratio in ratios.items() if ratio <= 1]:
+        parts.append(f"statistical dominates for {', '.join(statistical)}: more records would help")
     return "; ".join(parts)
 
 
@@ -64,6 +60,11 @@ def _ratio(systematic: Array, statistical: Array) -> float:
 def combined(stderr: Array, systematic: Array) -> Array:
     """Both errors in quadrature, or the statistical one where no systematic one is known."""
     return np.asarray(np.hypot(stderr, np.nan_to_num(systematic)))
+
+
+def total_error(quantity: Quantity) -> Array:
+    """The combined error of a derived quantity, NaN where it has none."""
+    return combined(or_nan(quantity.stderr, quantity.value), or_nan(quantity.systematic, quantity.value))
 
 
 def total_errors(result: Result) -> tuple[Array, Array]:
@@ -92,14 +93,10 @@ def agreement(result: Result) -> str:
     if result.exact is None:
         return ""
     real, imag = result.independent()
-    value, exact, stderr = (
-        np.concatenate([first[real], second[imag]])
-        for first, second in (
-            (result.value.real, result.value.imag),
-            (result.exact.real, result.exact.imag),
-            total_errors(result),
-        )
-    )
+    real_error, imag_error = total_errors(result)
+    value = np.append(result.value.real[real], result.value.imag[imag])
+    exact = np.append(result.exact.real[real], result.exact.imag[imag])
+    stderr = np.append(real_error[real], imag_error[imag])
     size, difference = np.abs(deviations(value, exact, stderr)), np.abs(value - exact)
     judged = np.isfinite(size)
     # A value without an error has no deviation, and must not hide behind those that do.

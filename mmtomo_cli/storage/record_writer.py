@@ -55,12 +55,9 @@ class RecordWriter:
             self._write("count", earlier + settings.count[0])
             settings = settings.take(slice(1, None))
         self._write("x", rows.x)
-        for key, values in (
-            ("theta", settings.theta if settings.modes > 1 else None),
-            ("psi", settings.psi),
-            ("weight", settings.weight),
-            ("count", settings.count if "count" in self._columns else None),
-        ):
+        theta = settings.theta if settings.modes > 1 else None
+        count = settings.count if "count" in self._columns else None
+        for key, values in {"theta": theta, "psi": settings.psi, "weight": settings.weight, "count": count}.items():
             if values is not None:
                 self._write(key, values)
         self.rows += len(settings)

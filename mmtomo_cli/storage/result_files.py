@@ -166,9 +166,8 @@ def _derived(file: h5py.File, name: str) -> dict[str, Quantity]:
 def _array(file: h5py.File, key: str, name: str, number: type, axes: tuple[str, ...], sizes: dict[str, int]) -> Array:
     """A dataset, checked against the lengths that its axes had in those read before it."""
     dataset = checked_dataset(file, key, name)
-    if dataset.ndim != len(axes) or any(
-        sizes.setdefault(axis, size) != size for axis, size in zip(axes, dataset.shape, strict=True)
-    ):
+    lengths = zip(axes, dataset.shape, strict=False)
+    if dataset.ndim != len(axes) or any(sizes.setdefault(axis, size) != size for axis, size in lengths):
         expected = ", ".join(f"{axis} = {sizes[axis]}" if axis in sizes else axis for axis in axes)
         raise DataError(f"{name}: '{key}' has shape {dataset.shape}, expected ({expected})")
     compound = number is complex and dataset.dtype.names == _COMPLEX.names

@@ -65,9 +65,8 @@ def polynomial_sums(coefficients: Array, sums: Array, expected: Array | None) ->
         hankel = sums[np.add.outer(np.arange(1, size), np.arange(1, size))]
         hankel -= sums[1:size, None] * (sums[1:size] / count)
         hankel *= count / np.maximum(count - 1, 1)
-        covariance = np.einsum(
-            "pls,qls->pqs", np.einsum("pks,kls->pls", coefficients[:, 1:], hankel), coefficients[:, 1:]
-        )
+        varying = coefficients[:, 1:]
+        covariance = np.einsum("pls,qls->pqs", np.einsum("pks,kls->pls", varying, hankel), varying)
     if lone.any():
         residual = totals if expected is None else totals - expected
         np.copyto(covariance, residual[:, None] * residual, where=lone)

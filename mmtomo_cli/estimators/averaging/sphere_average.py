@@ -106,9 +106,8 @@ class SphereAverage:
         mean = self.integrand.outputs(summary["value"]) / total
         variance = self.integrand.outputs(summary["variance"])
         if "centre" in summary:
-            variance = variance - mean * (
-                2 * self.integrand.outputs(summary["centre"]) - mean * summary["total/centre"]
-            )
+            centre = self.integrand.outputs(summary["centre"])
+            variance = variance - mean * (2 * centre - mean * summary["total/centre"])
         area = sphere_area(self.facts.modes)
         stderr = area / total * np.sqrt(np.maximum(variance, 0))
         measured = [area / total * summary[f"model/{k}"] for k in range(len(self._checks))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mmtomo_cli.detector import FLAGS, Detector
+from mmtomo_cli.detector import FLAGS, Detector, listed
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.storage.stated import same_value
 
@@ -51,7 +51,7 @@ class Detectors:
         lines = [] if "eta" in self.chosen else ["no eta stated"]
         for key in filter(self.chosen.__contains__, FLAGS):
             origin = origins.get(key, "given" if key in self._given else "from the source")
-            lines.append(f"{key} = {_text(self.chosen[key])}{_UNITS.get(key, '')} ({origin})")
+            lines.append(f"{key} = {listed(self.chosen[key])}{_UNITS.get(key, '')} ({origin})")
         return lines
 
     def widen_eta_error(self, relative: float) -> bool:
@@ -73,7 +73,7 @@ class Detectors:
 
     def _disagreement(self, key: str) -> str:
         stated = sorted(self._stated[key].items(), key=lambda item: item[0] is None)[:2]
-        parts = (f"{name} has {f'no {key}' if value is None else f'{key} {_text(value)}'}" for value, name in stated)
+        parts = (f"{name} has {f'no {key}' if value is None else f'{key} {listed(value)}'}" for value, name in stated)
         return ", but ".join(parts)
 
 
@@ -88,8 +88,4 @@ def _check(key: str, value: Any, name: str, modes: int) -> None:
         Detector.of({key: value}).check_modes(modes)
     except UsageError:
         wanted = f"one value in (0, 1], or one for each of the {modes} mode(s)" if key == "eta" else "in range"
-        raise DataError(f"{name}: its {key} is {_text(value)}, not {wanted}; give it with {FLAGS[key]}") from None
-
-
-def _text(value: Any) -> str:
-    return ",".join(f"{number:g}" for number in np.ravel(value))
+        raise DataError(f"{name}: its {key} is {listed(value)}, not {wanted}; give it with {FLAGS[key]}") from None

@@ -66,11 +66,10 @@ def phases_from_names(names: Sequence[str]) -> list[Phases]:
     matches = [_match(name) for name in names]
     sizes = [float(re.sub("[,p]", ".", match["number"])) for match in matches]
     # In `quad-30deg` the hyphen may be a sign or a separator, and only the other names can tell.
-    joined = [match["sign"] == "-" and match.string[: match.start()][-1:].isalnum() for match in matches]
-    stems = {match.string[: match.start()] for match, hyphen in zip(matches, joined, strict=True) if not hyphen}
-    zero = {
-        m.string[: m.start()] for m, hyphen, size in zip(matches, joined, sizes, strict=True) if hyphen and not size
-    }
+    starts = [match.string[: match.start()] for match in matches]
+    joined = [match["sign"] == "-" and start[-1:].isalnum() for match, start in zip(matches, starts, strict=True)]
+    stems = {start for start, hyphen in zip(starts, joined, strict=True) if not hyphen}
+    zero = {start for start, hyphen, size in zip(starts, joined, sizes, strict=True) if hyphen and not size}
     found = []
     for name, match, size, hyphen in zip(names, matches, sizes, joined, strict=True):
         negative, stem = match["sign"] not in (None, "+"), match.string[: match.start()]
@@ -81,8 +80,7 @@ def phases_from_names(names: Sequence[str]) -> list[Phases]:
         if not math.isfinite(size):
             raise DataError(f"{name}: the number in its name is not a phase; {_INSTEAD}")
         found.append(Phases((0.0 - size if negative else size,), unit_of(match["unit"] or "")))
-    units = {phases.unit for phases in found if phases.unit}
-    if units:
+    if any(phases.unit for phases in found):
         for name, phases in zip(names, found, strict=True):
             if phases.unit is None and phases.values[0]:
                 raise DataError(f"{name}: its name has no unit of phase, though other names do; {_INSTEAD}")

@@ -37,9 +37,8 @@ def transpose_fits(x: Array, directions: Array) -> bool:
         centred = np.where(np.isfinite(x), x - x[np.isfinite(x)].mean(), 0.0)
         for values in (centred, centred**2):
             # (2, K): the means of the rows and of the columns, in units of their standard error.
-            means = (
-                (np.array([values.mean(axis=1), values.mean(axis=0)]) - values.mean()) * math.sqrt(size) / values.std()
-            )
+            means = np.array([values.mean(axis=1), values.mean(axis=0)]) - values.mean()
+            means = means * math.sqrt(size) / values.std()
             # One odd row or column is a glitch, not a dependence on the settings.
             ranked = np.sort(means)
             means = means.clip(ranked[:, 1:2], ranked[:, -2:-1])
