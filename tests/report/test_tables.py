@@ -10,8 +10,9 @@ from rich.table import Table
 
 from mmtomo_cli import Quantity
 from mmtomo_cli.report.notation import concise, measured
-from mmtomo_cli.report.presenter import make_console, print_result
+from mmtomo_cli.report.presenter import print_result
 from mmtomo_cli.report.presenters import presenter
+from mmtomo_cli.report.terminal import make_console
 from tests.report.examples import EVERY_KIND, density, moments, plane, points
 
 
