@@ -104,7 +104,7 @@ def jobqueue_example():
     Path("dask.json").write_text(json.dumps({"jobqueue": {"slurm": LOOPBACK}}))
     shell("python example.py", DASK_CONFIG=os.path.abspath("dask.json"))
     drain()
-    return agrees(mmtomo.reconstruct_rho("data.h5", method="ml", cutoff=3, bootstrap=200, jobs=1))
+    return agrees(mmtomo.reconstruct_rho("data.h5", method="ml", cutoff=3, jobs=1))
 
 
 def main():

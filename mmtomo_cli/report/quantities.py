@@ -33,7 +33,7 @@ _TITLES = {
     "ppt_eigenvalue": "Partial transpose, lowest ν",
 }
 _HINTS = {
-    "log_negativity": "each mode against the rest; noise alone makes it positive, so see the verdict",
+    "log_negativity": "each mode against the rest; noise alone can make it positive, so see the verdict",
     "covariance": "the vacuum has 1/2 on the diagonal",
     "squeezing_db": "relative to the vacuum; negative is squeezed",
     "ppt_eigenvalue": "each mode against the rest; noise alone can take it below 1/2, so see the verdict",
