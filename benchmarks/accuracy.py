@@ -71,7 +71,8 @@ def methods_side_by_side(seeds=20):
             records = simulate(state, efficiency=eta, seed=seed)
             results = {"moments": moments(records, order=2, compare=state)}
             for method in ("pattern", "ml")[eta <= 0.5 :]:
-                rho = results[method] = reconstruct_rho(records, method=method, cutoff=cutoff, compare=state)
+                options = {"cutoff": cutoff, "errors": method != "ml", "compare": state}
+                rho = results[method] = reconstruct_rho(records, method=method, **options)
                 top = np.argmax(np.diag(rho.exact).real)
                 misses.setdefault(("largest probability", method), []).append(abs(rho.value - rho.exact)[top, top])
                 misses.setdefault(("a typical element", method), []).extend(abs(rho.value - rho.exact).ravel())
