@@ -56,7 +56,8 @@ def fidelities():
     for state, eta, size, target in cases:
         runs = (simulate(state, efficiency=eta, design="random", settings=10**6, seed=seed) for seed in range(8))
         found = [
-            float(reconstruct_rho(run, method="ml", compare=state, **size).derived["fidelity"].value) for run in runs
+            float(reconstruct_rho(run, method="ml", errors=False, compare=state, **size).derived["fidelity"].value)
+            for run in runs
         ]
         measured = f"{np.mean(found):.4f} (lowest {min(found):.4f})"
         table.add(f"ML fidelity, {state}, η = {eta}, 8 seeds", measured, table.verdict(target, min(found) > target))
@@ -71,7 +72,8 @@ def methods_side_by_side(seeds=20):
             records = simulate(state, efficiency=eta, seed=seed)
             results = {"moments": moments(records, order=2, compare=state)}
             for method in ("pattern", "ml")[eta <= 0.5 :]:
-                rho = results[method] = reconstruct_rho(records, method=method, cutoff=cutoff, compare=state)
+                options = {"cutoff": cutoff, "errors": method != "ml", "compare": state}
+                rho = results[method] = reconstruct_rho(records, method=method, **options)
                 top = np.argmax(np.diag(rho.exact).real)
                 misses.setdefault(("largest probability", method), []).append(abs(rho.value - rho.exact)[top, top])
                 misses.setdefault(("a typical element", method), []).extend(abs(rho.value - rho.exact).ravel())

@@ -25,7 +25,7 @@ from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
-from mmtomo_cli.sphere.resolution import distinct_phases
+from mmtomo_cli.sphere.coverage import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import cell_totals, find_levels
 from mmtomo_cli.storage.dataset import Dataset
@@ -73,8 +73,7 @@ def moments(
     """
     shared = Shared.among(locals())
     analysis = MomentsAnalysis(order, ordering, method, moment)
-    result: MomentsResult = analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, partly=True))
-    return result
+    return analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, partly=True))
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,11 @@
 """`plan`."""
 
-from __future__ import annotations
-
 import math
 import os
 from pathlib import Path
 from typing import Any
 
-from mmtomo_cli.api.planners.bench import Bench, Planner
-from mmtomo_cli.api.planners.on_grids import GridPlanner
-from mmtomo_cli.api.planners.optimised import moments_planner, second_order_planner
+from mmtomo_cli.api.planners import Bench, GridPlanner, Planner, moments_planner, second_order_planner
 from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
 from mmtomo_cli.covariance.packing import along

@@ -61,8 +61,7 @@ def reconstruct_gaussian(
     """
     shared = Shared.among(locals())
     analysis = GaussianAnalysis(assume, bootstrap, seed)
-    result: GaussianResult = analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, assume))
-    return result
+    return analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, assume))
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.sphere.axis_rules import Levels, cell_index, circle_bins
 from mmtomo_cli.sphere.coordinates import cos_sin
-from mmtomo_cli.sphere.levels import Levels, cell_index, circle_bins
 from mmtomo_cli.sphere.rows import Settings
 
 SWEEP_BINS = 1 << 12

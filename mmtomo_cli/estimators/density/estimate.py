@@ -89,19 +89,20 @@ class Estimate:
         """The fit's own values, with errors that hold its scatter and its bias: its distance from ρ̃'s values."""
         found = self.measured()
         bias, error = np.abs(fitted - found.value), np.asarray(found.stderr)
-        # The few responses tell how much less than ρ̃ the fit scatters, and all the draws how much ρ̃ does.
-        own, same = (np.sum(each[: len(self.responses)] ** 2, axis=0) for each in (self.responses, self.deviations))
-        scatter = error * np.sqrt(own / np.maximum(same, np.finfo(float).tiny))
+        # Positivity holds the fit, whose variance is about ⟨ab⟩. The few responses give that as a share of ⟨b²⟩.
+        a, b = self.responses, self.deviations[: len(self.responses)]
+        share = np.sum(a * b, axis=0) / np.maximum(np.sum(b * b, axis=0), np.finfo(float).tiny)
+        scatter = error * np.sqrt(np.clip(share, 0, 1))
         return replace(found, value=fitted, stderr=_radius(scatter, bias, error))
 
     def bracketed(self, symmetric: bool = False) -> Quantity:
         """From the expectations of the choosers' witnesses: the bracket's middle, with half its width as a bias.
 
-        symmetric: the quantity is quadratic, so that the truth is expected in the middle and not at either end.
+        symmetric: the quantity is quadratic, so the truth lies evenly about the middle and not at one end.
         """
         own, half = self.map(lambda values: values.mean(axis=-1)).measured(), self._optimism() / 2
         error = np.asarray(own.stderr)
-        stderr = np.hypot(error, half) if symmetric else _radius(error, abs(half), error)
+        stderr = np.hypot(error, half / math.sqrt(3)) if symmetric else _radius(error, abs(half), error)
         return replace(own, value=np.asarray(own.value - half), stderr=stderr)
 
     def held_out(self) -> Quantity:
