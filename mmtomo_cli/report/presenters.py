@@ -7,15 +7,14 @@ from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.presenter import Presenter
 
 _PRESENTERS = {
-    "mmtomo-quasi": "quasi.presenter.QuasiPresenter",
-    "mmtomo-rho": "density.presenter.DensityPresenter",
-    "mmtomo-moments": "moments.presenter.MomentsPresenter",
-    "mmtomo-gaussian": "gaussian.presenter.GaussianPresenter",
+    "mmtomo-quasi": "quasi.QuasiPresenter",
+    "mmtomo-rho": "density.DensityPresenter",
+    "mmtomo-moments": "moments.MomentsPresenter",
+    "mmtomo-gaussian": "gaussian.GaussianPresenter",
 }
 
 
 def presenter(result: Result) -> Presenter[Any]:
     """The result's own presenter, or the plain one if its kind has none."""
     module, _, name = _PRESENTERS.get(result.FORMAT, "presenter.Presenter").rpartition(".")
-    found: Presenter[Any] = getattr(importlib.import_module(f"mmtomo_cli.report.{module}"), name)(result)
-    return found
+    return getattr(importlib.import_module(f"mmtomo_cli.report.{module}"), name)(result)

@@ -1,7 +1,5 @@
 """What the residuals say of a recovered phase."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
