@@ -123,9 +123,10 @@ def extract(
             parse_window(window),
             for_plot,
             None
-            if phase_averaged or scanned
+            if phase_averaged or scanned or settings_file is not None
             else partial(given_phases, [os.fspath(path) for path in paths["x"]], phases, phase_from_name),
             "deg" if degrees else "rad",
+            settings_file is not None and len(paths["vacuum"]) == len(signal),
         )
         inputs = {role: [as_input(path, stack) for path in group] for role, group in paths.items()}
         check_distinct(

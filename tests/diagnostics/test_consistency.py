@@ -68,7 +68,11 @@ def test_the_sums_are_those_of_their_definitions():
     readings = run.psi, run.psi % (2 * np.pi), (run.psi + np.pi) % (2 * np.pi) - np.pi
     steady = np.array([h[0], *(run.probe(turn=psi * mode) for psi in readings for mode in np.eye(2))])
     response = np.einsum("wdr,dr->wr", h, e)
+    power = run.probe(gain=np.cos(run.theta[:, 0]) ** 4 + np.sin(run.theta[:, 0]) ** 4)
     expected = {
+        "power/R": np.einsum("dr,dr->", power, e)[None],
+        "power/H": np.einsum("dr,dr->", power, power)[None, None],
+        "power/terms": np.einsum("dr,dtr->t", power, phi)[None],
         "steady/R": np.einsum("kdr,dr->k", steady, e),
         "steady/H": np.einsum("kdr,ldr->kl", steady, steady),
         "steady/terms": np.einsum("kdr,dtr->kt", steady, phi),

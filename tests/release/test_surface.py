@@ -41,6 +41,9 @@ def test_nothing_released_is_lost(release, part):
     if part == "python":
         # The one default that changes with every release.
         then["Provenance"]["parameters"]["version"]["default"] = repr(__version__)
+    if part == "flags":
+        # It used the last of several vacuums and ignored the others in silence, which was a wrong result.
+        then["import"]["--vacuum"]["repeats"] = True
     assert lost(then, now) == []
 
 

@@ -27,6 +27,8 @@ from mmtomo_cli.storage.units import RADIANS_PER
 
 # A shape that loses more of its power than this to the segment's ends gets a warning.
 _CUT_OFF = 0.01
+# Of a shaper's many files, about so many have their LO power compared with that of their own vacuum.
+_CHECKED_PAIRS = 8
 # A mode is sought in about so many segments, spread through the capture, and in all only if its noise then costs more.
 _ENOUGH, _SLIGHT_LOSS = 250_000, 0.005
 
@@ -68,6 +70,7 @@ class Plan:
     """The options of an extraction, checked. A `mode` of None is to be found.
 
     phases: gives those listed or named for each file; None if the records have none. unit: of angles that state none.
+    own_vacuums: each file of the signal has its own of the vacuum, and may have its own LO power.
     """
 
     mode: Shape | Input | Array | None
@@ -79,6 +82,7 @@ class Plan:
     for_plot: bool
     phases: Callable[[], tuple[Sequence[Phases | None], list[str]]] | None
     unit: str
+    own_vacuums: bool = False
 
 
 class Extraction:
@@ -142,7 +146,12 @@ class Extraction:
                 self._measure(files, _ENOUGH)
         self.extras.datasets["mode"] = mode
         name = files["x"][0].name + " and the other traces" * (len(files["x"]) > 1)
-        level = compare_levels(files["x"], files["vacuum"], mode, name) if "vacuum" in files else Level()
+        if plan.own_vacuums:
+            pairs = list(zip(files["x"], files["vacuum"], strict=True))[:: len(files["x"]) // _CHECKED_PAIRS + 1]
+            levels = (compare_levels([x], [vacuum], mode, x.name) for x, vacuum in pairs)
+            level = max(levels, key=lambda found: len(found.warnings))
+        else:
+            level = compare_levels(files["x"], files["vacuum"], mode, name) if "vacuum" in files else Level()
         self.extras.understood += level.understood
         self.extras.warnings += [*level.warnings, *(self._found.warnings(name, level) if self._found else ())]
         # No mode is fitted to the dark trace, and its mean need not be the vacuum's.

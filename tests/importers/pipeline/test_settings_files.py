@@ -121,11 +121,13 @@ def test_coefficients_of_unequal_length_need_their_vacuums(lab, random):
 @pytest.mark.parametrize("apart", [True, False])
 def test_extract_pairs_traces_and_vacuums(apart, lab, random):
     def saved(stem, variance):
-        traces = [random.normal(0, (variance * v) ** 0.5, (n, 16)) for v, n in zip(LEVELS, SHOTS, strict=True)]
+        fields = [random.normal(0, v**0.5, (n, 128)) for v, n in zip(LEVELS, SHOTS, strict=True)]
+        traces = [field + (variance**0.5 - 1) * field.mean(axis=1, keepdims=True) for field in fields]
         return [lab.npy(t, f"{stem}{k}.npy") for k, t in enumerate(traces if apart else [np.vstack(traces)])]
 
     output = lab.path("out.h5")
-    extract(saved("run", 3), output, mode=np.ones(16), vacuum=saved("vac", 1), settings_file=lab.text(table()))
+    given = {"mode": np.ones(128), "vacuum": saved("vac", 1), "settings_file": lab.text(table())}
+    extract(saved("run", 3), output, strict=True, **given)
     with h5py.File(output) as file:
         assert np.allclose(coefficients(file["theta"][()], file["psi"][()]), Z)
         variances = [x.var() for x in np.split(file["x"][()], np.cumsum(SHOTS)[:-1])]
