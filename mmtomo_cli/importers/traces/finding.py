@@ -31,8 +31,8 @@ class Found:
     """mode (P,): the weights w, from all segments. held_out (FOLDS, P): for each fold, from the others.
 
     response (P,): g, the light's mode as filtered. eigenvalues (P,): of the whitened excess, largest in size first.
-    ratios: the signal's variance over the vacuum's in the leading modes, on held-out segments, less any background,
-    at the phase where it departs most clearly from 1. errors: theirs, relative.
+    ratios: the signal's variance over that of the vacuum and any background, in the leading modes, on held-out
+    segments, at the phase where it departs most clearly from 1. errors: theirs, relative.
     background: the vacuum variances that a stationary background adds to the mode, at the phase where it adds most.
     loss: the jackknife's estimate of 1 − overlap², between a held-out mode and the one without noise.
     """
@@ -76,9 +76,10 @@ class Found:
             return found
         if abs(self.background) > max(others.max(), _OTHER_LIGHT * min(excess[0], 1)):
             found.append(
-                f"{name}: a steady background changes the variance by {self.background:+.2f} of the vacuum's in this "
-                "mode, and as much at other times. If it is the squeezed background of a continuous source, another "
-                "mode may give a purer state, so compare with a given shape; if not, look for hum that the vacuum lacks"
+                f"{name}: at all times, a steady background changes the variance in such a mode by "
+                f"{self.background:+.2f} of the vacuum's. If it is the squeezed background of a continuous source, "
+                "another mode may give a purer state, so compare with a given shape. If not, look for hum or a "
+                "drifting baseline, which the vacuum lacks"
             )
         elif self.occupied[0] and others.max() > _OTHER_LIGHT * excess[0]:
             found.append(
@@ -98,17 +99,24 @@ def require_enough(segments: int, name: str) -> None:
         )
 
 
-def _whitened(signal: Covariance, vacuum: Covariance, folds: Sequence[int]) -> Excess:
-    """D, from some of the folds."""
-    return Excess.of(*signal.scatter(folds), *whitening(vacuum.matrix(folds), vacuum.count[list(folds)].sum()))
+def _whitened(signal: Covariance, vacuum: Covariance, folds: Sequence[int], louder: Array) -> Excess:
+    """D, from some of the folds. It is the excess over the vacuum and a steady noise of covariance `louder`."""
+    return Excess.of(*signal.scatter(folds), *whitening(vacuum.matrix(folds) + louder, vacuum.count[list(folds)].sum()))
 
 
-def _has_background(excess: Excess, vacuum_segments: int) -> bool:
-    """Whether a stationary background explains more than its P numbers in each sector would of noise."""
+def _steady_noise(excess: Excess, vacuum_segments: int) -> Array | None:
+    """The covariance that a stationary background adds, pooled over the phases and without what it takes away.
+
+    None unless a background explains more than its P numbers in each sector would of noise.
+    """
     (plain, _), (mode, background) = excess.fit(False), excess.fit(True)
     gain = excess.without(plain).chi_square - excess.less(background).without(mode).chi_square
     numbers = len(mode) * (np.count_nonzero(excess.count) + excess.count.sum() / vacuum_segments)
-    return bool(gain > numbers * (1 + FAULT_SIGMAS * math.sqrt(2 / len(mode))))
+    if gain < numbers * (1 + FAULT_SIGMAS * math.sqrt(2 / len(mode))):
+        return None
+    values, vectors = np.linalg.eigh(np.average(background, axis=0, weights=excess.count))
+    vectors = np.linalg.solve(excess.whiten, vectors)
+    return vectors * np.maximum(values, 0) @ vectors.T
 
 
 def find_mode(signal: Covariance, vacuum: Covariance, names: tuple[str, str]) -> Found:
@@ -119,36 +127,48 @@ def find_mode(signal: Covariance, vacuum: Covariance, names: tuple[str, str]) ->
         require_enough(FOLDS * int(sums.count.sum(axis=1).min()), name)
         if not power > 1e-12 * max(powers):
             raise DataError(f"{name}: its segments do not vary, so they hold no noise to compare; check the channel")
-    excess = _whitened(signal, vacuum, range(FOLDS))
-    with_background = _has_background(excess, vacuum.segments)
+    # The weights must also avoid a noise that only the signal has, as it does on a coarser range of the digitiser.
+    excess = _whitened(signal, vacuum, range(FOLDS), np.zeros_like(blank))
+    louder = _steady_noise(excess, vacuum.segments)
+    with_background = louder is not None
+    if louder is None:
+        louder = np.zeros_like(blank)
+    else:
+        excess = _whitened(signal, vacuum, range(FOLDS), louder)
     white, background = excess.fit(with_background)
     mode = excess.weights(white) * np.sign(white[np.abs(white).argmax()])
-    length, count = np.linalg.norm(mode), excess.count
+    mode, count = mode / np.linalg.norm(mode), excess.count
+    in_mode = mode @ blank @ mode
 
     held_out, bright, dim = [], 0.0, 0.0
     for fold in range(FOLDS):
-        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold])
+        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold], louder)
         first, steady = others.fit(with_background)
         rest = others.less(steady).without(first).spectrum()[1][: min(_SHOWN, len(first)) - 1]
         modes = np.vstack([first, rest])
         weights = np.vstack([others.weights(first), rest @ others.whiten])
-        held_out.append(weights[0] * math.copysign(1 / length, weights[0] @ blank @ mode))
+        # All folds get one sign and one vacuum variance.
+        held_out.append(
+            weights[0] * np.sign(weights[0] @ blank @ mode) * (in_mode / (weights[0] @ blank @ weights[0])) ** 0.5
+        )
         # (sectors, modes): Σ X² over this fold, less the background's share. Then the same for the vacuum.
         own, scatter = signal.scatter([fold])
         added = np.sum(modes @ steady * modes, axis=2)
         bright += np.sum(weights @ scatter * weights, axis=2) - own[:, None] * added
-        dim += np.sum(weights @ vacuum.scatter([fold])[1] * weights, axis=2) / vacuum.segments
+        dim += np.sum(weights @ (vacuum.scatter([fold])[1] / vacuum.segments + louder / FOLDS) * weights, axis=2)
 
     # Each sector, and last all of them together.
     sizes = np.maximum([*count, count.sum()], 1e-12)[:, None]
     ratios = np.maximum(np.vstack([bright, np.sum(bright, axis=0)]) / sizes / np.maximum(dim, 1e-12), 1e-3)
     errors = np.sqrt(2 / sizes + 2 / vacuum.segments)
     clearest = np.argmax(np.abs(np.log(ratios)) / errors * (sizes >= _FEWEST_SEGMENTS / 2), axis=0)
-    spread = length * (held_out - np.mean(held_out, axis=0))
-    added = background @ white @ white * (count >= _FEWEST_SEGMENTS / 2)
+    spread = (held_out - np.mean(held_out, axis=0)) / math.sqrt(in_mode)
     response = np.linalg.solve(excess.whiten, white)
+    # The weights avoid a background at some cost, so it is also measured in the mode as detected.
+    pooled = max(it @ louder @ it / (it @ blank @ it) for it in (mode, response))
+    added = (background @ white @ white * (1 + pooled) + pooled) * (count >= _FEWEST_SEGMENTS / 2)
     return Found(
-        mode / length,
+        mode,
         np.array(held_out),
         response / np.linalg.norm(response) * np.sign(response @ mode),
         excess.spectrum()[0],

@@ -8,7 +8,7 @@ level is the median, over the tiles that hold shot noise and lie outside the mod
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,41 +53,37 @@ def _sample(files: Sequence[Segments], samples: int) -> Array:
     return values
 
 
-def _tiles(values: Array) -> Iterator[Array]:
-    """For each time, (segments, frequencies): complex amplitudes, scaled so that white noise keeps its variance."""
+def _tiles(values: Array, mode: Array) -> Array:
+    """(2, tiles): the power that X does not explain, and the power that it does. White noise keeps its variance."""
     length = min(max(values.shape[1] // _TILES_IN_TIME, _SHORTEST_TILE), values.shape[1])
-    window = np.sin(np.pi * (np.arange(length) + 0.5) / length)
-    window /= np.linalg.norm(window)
+    window, x, found = np.sin(np.pi * (np.arange(length) + 0.5) / length), values @ mode, []
     for first in range(0, values.shape[1] - length + 1, max(length // 2, 1)):
-        yield np.fft.rfft(values[:, first : first + length] * window)
-
-
-def _power(tiles: Array) -> Array:
-    return np.sum(tiles.real**2 + tiles.imag**2, axis=0)
+        amplitudes = np.fft.rfft(values[:, first : first + length] * (window / np.linalg.norm(window)))
+        explained = np.abs(x @ amplitudes) ** 2 / (x @ x)
+        found.append((np.sum(amplitudes.real**2 + amplitudes.imag**2, axis=0) - explained, explained))
+    return np.hstack(found) / (len(values) - 2)
 
 
 @np.errstate(all="ignore")
 def compare_levels(signal: Sequence[Segments], vacuum: Sequence[Segments], mode: Array, name: str) -> Level:
     """The level of all the signal's files together, or else of the first that differs from the vacuum's."""
     blank = _sample(vacuum, _SAMPLES)
-    x, freedom = blank @ mode, len(blank) - 1
-    reference, shared = np.hstack([(_power(it), np.abs(x @ it) ** 2) for it in _tiles(blank)])
-    lit = np.clip(_ABOVE_FLOOR * np.quantile(reference, 0.1), _LIT / 10 * (x @ x), _LIT * (x @ x))
-    explained = shared / (reference * (x @ x))
-    chosen = (reference > lit) & (explained < _OUTSIDE + 3 / max(freedom, 1))
+    reference, explained = _tiles(blank, mode)
+    in_mode = np.sum((blank @ mode) ** 2) / len(blank)
+    lit = np.clip(_ABOVE_FLOOR * np.quantile(reference, 0.1), _LIT / 10 * in_mode, _LIT * in_mode)
+    chosen = (reference > lit) & (explained < reference * (_OUTSIDE + 3 / max(len(blank), 1)))
     found = Level(understood=("the LO's level is not checked: too little shot noise lies outside the mode",))
-    if freedom < _FEWEST_SEGMENTS or chosen.sum() < _FEWEST_TILES:
+    if len(blank) < _FEWEST_SEGMENTS or chosen.sum() < _FEWEST_TILES:
         return found
 
     alone = [(it.name, [it], _SAMPLES // 4) for it in signal if len(signal) > 1 and len(it) > _FEWEST_SEGMENTS]
     for subject, files, samples in [(name, signal, _SAMPLES), *alone]:
         values = _sample(files, samples)
-        power, count = np.hstack([_power(it) for it in _tiles(values)])[chosen], len(values) - 1
-        if count < _FEWEST_SEGMENTS:
+        if len(values) < _FEWEST_SEGMENTS:
             continue
-        low, middle, high = np.quantile(np.log(power / count / (reference[chosen] / freedom)), [0.25, 0.5, 0.75])
+        low, middle, high = np.quantile(np.log(_tiles(values, mode)[0] / reference)[chosen], [0.25, 0.5, 0.75])
         # A tile's power has the relative variance 1/n. Their overlap about doubles that of a mean; a median has π/2.
-        scatter = math.sqrt(1 / count + 1 / freedom)
+        scatter = math.sqrt(1 / len(values) + 1 / len(blank))
         ratio, error = math.exp(middle), scatter * math.sqrt(math.pi / chosen.sum())
         if files is signal:
             found = Level(ratio, (f"noise outside the mode: {ratio:.3f} ± {error:.3f} times the vacuum's",))

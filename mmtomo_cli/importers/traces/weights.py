@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
 
 # A share of the vacuum's variance that is added to it: the rounding error of sums in single precision.
 _RIDGE = 1e-6
@@ -38,8 +39,8 @@ def _by_lag(matrix: Array) -> Array:
     return np.bincount(_lags(len(matrix)).ravel(), matrix.ravel())
 
 
-def whitening(covariance: Array, segments: float) -> tuple[Array, float]:
-    """W for a covariance that was measured on so many segments, and the variance of the noise in an entry of W C Wᵀ.
+def whitening(covariance: Array, segments: float) -> tuple[Array, Array]:
+    """W for a covariance that was measured on so many segments, and the projector on its noisy part over that number.
 
     The stationary part has only P unknowns, and its Cholesky factor undoes a causal filter, so that u resembles f.
     What is left, such as a pulsed LO, counts where its eigenvalues lie outside Marchenko and Pastur's range for noise.
@@ -51,7 +52,7 @@ def whitening(covariance: Array, segments: float) -> tuple[Array, float]:
     values, vectors = np.linalg.eigh(causal @ (covariance + _RIDGE * steady[0, 0] * np.eye(points)) @ causal.T)
     noise = np.abs(np.sqrt(np.abs(values)) - 1) < 1.1 * math.sqrt(points / segments)
     whiten = vectors / np.sqrt(np.where(noise, 1, np.abs(values))) @ vectors.T @ causal
-    return whiten, float(np.mean(~noise)) / segments
+    return whiten, vectors * ~noise @ vectors.T / segments
 
 
 def _nearby(values: Array) -> Array:
@@ -92,11 +93,11 @@ class Excess:
     matrices: Array
     count: Array
     whiten: Array
-    vacuum_noise: float
+    vacuum_noise: Array
     bases: Sequence[Array]
 
     @classmethod
-    def of(cls, count: Array, scatter: Array, whiten: Array, vacuum_noise: float) -> Excess:
+    def of(cls, count: Array, scatter: Array, whiten: Array, vacuum_noise: Array) -> Excess:
         """From the signal's sums Σ y yᵀ in each sector."""
         time = np.eye(len(whiten))
         matrices = (whiten @ scatter @ whiten.T - count[:, None, None] * time) / np.maximum(count, 1)[:, None, None]
@@ -107,6 +108,10 @@ class Excess:
         """a = uᵀD u in each sector."""
         return self.matrices @ mode @ mode
 
+    def _noise_of_vacuum(self, mode: Array) -> float:
+        """The variance of an entry of W C Wᵀ between this mode and another: 1/segments, unless both are stationary."""
+        return max(float(mode @ self.vacuum_noise @ mode), float(np.trace(self.vacuum_noise)) / len(mode))
+
     def weights(self, mode: Array) -> Array:
         """w = (C + λ)⁻¹g with a vacuum variance of 1, for the largest ridge λ that costs next to nothing."""
         own = self.bases[-1]
@@ -114,7 +119,7 @@ class Excess:
         ridges = np.r_[0, np.geomspace(variances.min(), variances.max(), 40)][:, None]
         damped = (own @ mode) * variances / (variances + ridges) @ own
         damped /= np.linalg.norm(damped, axis=1, keepdims=True)
-        cost = np.clip(2 * len(mode) * self.vacuum_noise, *_RIDGE_COST)
+        cost = np.clip(2 * len(mode) * self._noise_of_vacuum(mode), *_RIDGE_COST)
         return damped[(damped @ mode) ** 2 > 1 - cost][-1] @ self.whiten
 
     def less(self, matrices: Array) -> Excess:
@@ -147,7 +152,7 @@ class Excess:
             excess = self.along(mode)
             weight = self.count * excess / np.maximum(1 + excess, 0.1)
             information = max(float(weight @ excess), 1e-12)
-            noise = 1 / information + self.vacuum_noise * (weight @ (1 + excess) / information) ** 2
+            noise = 1 / information + self._noise_of_vacuum(mode) * (weight @ (1 + excess) / information) ** 2
             better = denoised(weight @ (self.matrices @ mode) / information, noise, self.bases)
             if not better.any():
                 break
@@ -156,10 +161,20 @@ class Excess:
                 break
         return mode
 
+    def _first_guess(self) -> Array:
+        """The top eigenvector, or under a pulsed LO the vacuum's own strongest mode, which needs no search.
+
+        A search through P points gains a χ² of up to 2P from noise alone, and must do better than that.
+        """
+        searched, own = self.spectrum()[1][0], self.bases[-1][0]
+        noise = 1 + self.count.sum() * self._noise_of_vacuum(own)
+        of_searched, of_own = (self.count @ self.along(it) ** 2 / 2 / noise for it in (searched, own))
+        return own if of_own > max(FAULT_SIGMAS**2, of_searched - 2 * len(own)) else searched
+
     def fit(self, with_background: bool) -> tuple[Array, Array]:
         """u and B (S, P, P) in D = a u uᵀ + B. The background B is zero, or W T Wᵀ for a stationary T."""
         if not with_background:
-            return self.strongest(self.spectrum()[1][0]), np.zeros_like(self.matrices)
+            return self.strongest(self._first_guess()), np.zeros_like(self.matrices)
         # Least squares for T's autocovariance. The normal matrix is the autocorrelation of WᵀW, summed over ± lags.
         whiten, points = self.whiten, len(self.whiten)
         normal = np.fft.irfft2(np.abs(np.fft.rfft2(whiten.T @ whiten, (2 * points, 2 * points))) ** 2)

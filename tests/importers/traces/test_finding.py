@@ -123,6 +123,20 @@ def test_a_steady_background_is_named_and_not_taken_for_the_mode(detector, hum):
     assert "squeezed background" in warning and report.picture.response @ unit(lfilter(*detector, MODE)) > 0.98
 
 
+def test_a_coarser_range_for_the_signal_does_not_attract_the_weights():
+    rng = np.random.default_rng(10)
+    signal, vacuum = (behind(butter(4, 0.25), MODE, photon(5000, rng, it), rng) for it in (0.7, 0))
+    report = find([np.rint(signal * 5) / 5], vacuum)
+    assert stored().var() == pytest.approx(1.2, abs=0.08) and not report.warnings
+
+
+def test_faint_light_under_a_pulsed_oscillator_lies_in_its_pulse():
+    rng, pulse = np.random.default_rng(11), two_sided(100, 40, 4)
+    signal, vacuum = (np.outer(photon(3000, rng, it), pulse) + rng.normal(0, 0.1, (3000, 100)) for it in (0.2, 0))
+    assert find([signal], vacuum).mode @ pulse > 0.9
+    assert np.corrcoef(stored(), signal @ pulse)[0, 1] > 0.99
+
+
 def test_long_segments_are_searched_coarsely_or_in_a_window():
     rng, mode = np.random.default_rng(5), two_sided(601, 450, 12)
     scope = Scope(rng, samples=601, lag=0.5, gain=15, noise=1)
