@@ -16,11 +16,11 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.traces.covariance import FOLDS, Covariance
 from mmtomo_cli.importers.traces.level import Level
-from mmtomo_cli.importers.traces.weights import Excess, whitening
+from mmtomo_cli.importers.traces.weights import Excess
 from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
 
 _SHOWN = 5
-_FEWEST_SEGMENTS = 200
+_FEWEST_SEGMENTS, _FEWEST_IN_A_SECTOR = 200, 50
 # Worth a warning: the excess of a second mode, or of a background, over the first mode's; and the mode's loss.
 _OTHER_LIGHT, _COSTLY = 0.05, 0.05
 _REMEDY = "record more segments, narrow the search with --window, or give the mode's shape"
@@ -101,22 +101,50 @@ def require_enough(segments: int, name: str) -> None:
 
 def _whitened(signal: Covariance, vacuum: Covariance, folds: Sequence[int], louder: Array) -> Excess:
     """D, from some of the folds. It is the excess over the vacuum and a steady noise of covariance `louder`."""
-    return Excess.of(*signal.scatter(folds), *whitening(vacuum.matrix(folds) + louder, vacuum.count[list(folds)].sum()))
+    return Excess.of(*signal.scatter(folds), vacuum.matrix(folds) + louder, vacuum.count[list(folds)].sum())
 
 
-def _steady_noise(excess: Excess, vacuum_segments: int) -> Array | None:
-    """The covariance that a stationary background adds, pooled over the phases and without what it takes away.
+def _steady_noise(excess: Excess) -> tuple[bool, Array]:
+    """Whether a stationary background explains more than its P numbers in each sector would of noise.
 
-    None unless a background explains more than its P numbers in each sector would of noise.
+    With that, the covariance that it adds: pooled over the phases, and without what it takes away.
     """
     (plain, _), (mode, background) = excess.fit(False), excess.fit(True)
     gain = excess.without(plain).chi_square - excess.less(background).without(mode).chi_square
-    numbers = len(mode) * (np.count_nonzero(excess.count) + excess.count.sum() / vacuum_segments)
+    numbers = len(mode) * (np.count_nonzero(excess.count) + excess.count.sum() / excess.vacuum_segments)
     if gain < numbers * (1 + FAULT_SIGMAS * math.sqrt(2 / len(mode))):
-        return None
+        return False, np.zeros_like(excess.whiten)
     values, vectors = np.linalg.eigh(np.average(background, axis=0, weights=excess.count))
     vectors = np.linalg.solve(excess.whiten, vectors)
-    return vectors * np.maximum(values, 0) @ vectors.T
+    return True, vectors * np.maximum(values, 0) @ vectors.T
+
+
+def _held_out(signal: Covariance, vacuum: Covariance, louder: Array, with_background: bool) -> tuple[Array, Array]:
+    """Each fold's weights (FOLDS, P), fitted to the others, and what they find in it.
+
+    That is (sectors, leading modes): the signal's Σ X², less the background's, over the vacuum's variance.
+    """
+    held_out, squares, variances = [], [], []
+    for fold in range(FOLDS):
+        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold], louder)
+        first, background = others.fit(with_background)
+        rest = others.less(background).without(first).spectrum()[1][: min(_SHOWN, len(first)) - 1]
+        modes, weights = np.vstack([first, rest]), np.vstack([others.weights(first), rest @ others.whiten])
+        count, scatter = signal.scatter([fold])
+        added = count[:, None] * np.sum(modes @ background * modes, axis=2)
+        held_out.append(weights[0])
+        squares.append(np.sum(weights @ scatter * weights, axis=2) - added)
+        variances.append(np.sum(weights @ (vacuum.matrix([fold]) + louder) * weights, axis=1))
+    return np.array(held_out), np.sum(squares, axis=0) / np.maximum(np.mean(variances, axis=0), 1e-12)
+
+
+def _clearest(squares: Array, count: Array, vacuum_segments: int) -> tuple[Array, Array]:
+    """For each mode, the variance and its relative error in the sector, or all together, that is most clearly not 1."""
+    sizes = np.maximum([*count, count.sum()], 1)
+    ratios = np.maximum(np.vstack([squares, squares.sum(axis=0)]) / sizes[:, None], 1e-3)
+    errors = np.sqrt(2 / sizes + 2 / vacuum_segments)
+    clearest = np.argmax(np.abs(np.log(ratios.T)) / errors * (sizes >= _FEWEST_IN_A_SECTOR), axis=1)
+    return ratios[clearest, np.arange(len(clearest))], errors[clearest]
 
 
 def find_mode(signal: Covariance, vacuum: Covariance, names: tuple[str, str]) -> Found:
@@ -127,53 +155,23 @@ def find_mode(signal: Covariance, vacuum: Covariance, names: tuple[str, str]) ->
         require_enough(FOLDS * int(sums.count.sum(axis=1).min()), name)
         if not power > 1e-12 * max(powers):
             raise DataError(f"{name}: its segments do not vary, so they hold no noise to compare; check the channel")
+
     # The weights must also avoid a noise that only the signal has, as it does on a coarser range of the digitiser.
     excess = _whitened(signal, vacuum, range(FOLDS), np.zeros_like(blank))
-    louder = _steady_noise(excess, vacuum.segments)
-    with_background = louder is not None
-    if louder is None:
-        louder = np.zeros_like(blank)
-    else:
-        excess = _whitened(signal, vacuum, range(FOLDS), louder)
+    with_background, louder = _steady_noise(excess)
+    excess = _whitened(signal, vacuum, range(FOLDS), louder) if with_background else excess
     white, background = excess.fit(with_background)
-    mode = excess.weights(white) * np.sign(white[np.abs(white).argmax()])
-    mode, count = mode / np.linalg.norm(mode), excess.count
-    in_mode = mode @ blank @ mode
-
-    held_out, bright, dim = [], 0.0, 0.0
-    for fold in range(FOLDS):
-        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold], louder)
-        first, steady = others.fit(with_background)
-        rest = others.less(steady).without(first).spectrum()[1][: min(_SHOWN, len(first)) - 1]
-        modes = np.vstack([first, rest])
-        weights = np.vstack([others.weights(first), rest @ others.whiten])
-        # All folds get one sign and one vacuum variance.
-        held_out.append(
-            weights[0] * np.sign(weights[0] @ blank @ mode) * (in_mode / (weights[0] @ blank @ weights[0])) ** 0.5
-        )
-        # (sectors, modes): Σ X² over this fold, less the background's share. Then the same for the vacuum.
-        own, scatter = signal.scatter([fold])
-        added = np.sum(modes @ steady * modes, axis=2)
-        bright += np.sum(weights @ scatter * weights, axis=2) - own[:, None] * added
-        dim += np.sum(weights @ (vacuum.scatter([fold])[1] / vacuum.segments + louder / FOLDS) * weights, axis=2)
-
-    # Each sector, and last all of them together.
-    sizes = np.maximum([*count, count.sum()], 1e-12)[:, None]
-    ratios = np.maximum(np.vstack([bright, np.sum(bright, axis=0)]) / sizes / np.maximum(dim, 1e-12), 1e-3)
-    errors = np.sqrt(2 / sizes + 2 / vacuum.segments)
-    clearest = np.argmax(np.abs(np.log(ratios)) / errors * (sizes >= _FEWEST_SEGMENTS / 2), axis=0)
-    spread = (held_out - np.mean(held_out, axis=0)) / math.sqrt(in_mode)
-    response = np.linalg.solve(excess.whiten, white)
-    # The weights avoid a background at some cost, so it is also measured in the mode as detected.
+    white = white * np.sign(white[np.abs(white).argmax()])
+    mode, response = (it / np.linalg.norm(it) for it in (excess.weights(white), np.linalg.solve(excess.whiten, white)))
+    # They avoid it at some cost, so the background is also measured in the mode as detected.
     pooled = max(it @ louder @ it / (it @ blank @ it) for it in (mode, response))
-    added = (background @ white @ white * (1 + pooled) + pooled) * (count >= _FEWEST_SEGMENTS / 2)
-    return Found(
-        mode,
-        np.array(held_out),
-        response / np.linalg.norm(response) * np.sign(response @ mode),
-        excess.spectrum()[0],
-        ratios[clearest, np.arange(len(clearest))],
-        errors[clearest, 0],
-        float(added[np.abs(added).argmax()]),
-        min(float(np.sum(spread @ blank * spread)), 1.0),
-    )
+    added = (background @ white @ white * (1 + pooled) + pooled)[excess.count >= _FEWEST_IN_A_SECTOR]
+
+    # All folds get the sign and the vacuum variance of the whole.
+    held_out, squares = _held_out(signal, vacuum, louder, with_background)
+    variance, variances = mode @ blank @ mode, np.sum(held_out @ blank * held_out, axis=1)
+    held_out *= np.copysign(np.sqrt(variance / variances), held_out @ blank @ mode)[:, None]
+    spread = held_out - held_out.mean(axis=0)
+    loss = min(float(np.sum(spread @ blank * spread) / variance), 1.0)
+    ratios, errors = _clearest(squares, excess.count, vacuum.segments)
+    return Found(mode, held_out, response, excess.spectrum()[0], ratios, errors, float(max(added, key=abs)), loss)

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.inference.thresholds import FAULT_SIGMAS
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, FAULT_SIGMAS
 
 # A share of the vacuum's variance that is added to it: the rounding error of sums in single precision.
 _RIDGE = 1e-6
@@ -40,7 +40,7 @@ def _by_lag(matrix: Array) -> Array:
 
 
 def whitening(covariance: Array, segments: float) -> tuple[Array, Array]:
-    """W for a covariance that was measured on so many segments, and the projector on its noisy part over that number.
+    """W for a covariance that was measured on so many segments, and the projector on its part that is not stationary.
 
     The stationary part has only P unknowns, and its Cholesky factor undoes a causal filter, so that u resembles f.
     What is left, such as a pulsed LO, counts where its eigenvalues lie outside Marchenko and Pastur's range for noise.
@@ -52,15 +52,14 @@ def whitening(covariance: Array, segments: float) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(causal @ (covariance + _RIDGE * steady[0, 0] * np.eye(points)) @ causal.T)
     noise = np.abs(np.sqrt(np.abs(values)) - 1) < 1.1 * math.sqrt(points / segments)
     whiten = vectors / np.sqrt(np.where(noise, 1, np.abs(values))) @ vectors.T @ causal
-    return whiten, vectors * ~noise @ vectors.T / segments
+    return whiten, vectors * ~noise @ vectors.T
 
 
 def _nearby(values: Array) -> Array:
     """The power, averaged over neighbours."""
     reach = len(_NEIGHBOURS) // 2
-    return np.convolve(
-        (np.abs(values) ** 2).take(np.arange(-reach, len(values) + reach), mode="wrap"), _NEIGHBOURS, "valid"
-    )
+    wrapped = values.take(np.arange(-reach, len(values) + reach), mode="wrap")
+    return np.convolve(np.abs(wrapped) ** 2, _NEIGHBOURS, "valid")
 
 
 def _wiener(mode: Array, noise: float, basis: Array) -> tuple[Array, float]:
@@ -85,7 +84,7 @@ def denoised(mode: Array, noise: float, bases: Sequence[Array]) -> Array:
 
 @dataclass(frozen=True)
 class Excess:
-    """D (S, P, P) in each sector of the phase, with the segments behind it (S,), and W with its noise.
+    """D (S, P, P) in each sector of the phase, with the segments behind it (S,), and the two results of `whitening`.
 
     bases: those in which a mode may be compact: time, frequency, and for a pulsed LO the vacuum's own modes.
     """
@@ -93,16 +92,18 @@ class Excess:
     matrices: Array
     count: Array
     whiten: Array
-    vacuum_noise: Array
+    pulsed: Array
+    vacuum_segments: float
     bases: Sequence[Array]
 
     @classmethod
-    def of(cls, count: Array, scatter: Array, whiten: Array, vacuum_noise: Array) -> Excess:
-        """From the signal's sums Σ y yᵀ in each sector."""
+    def of(cls, count: Array, scatter: Array, vacuum: Array, vacuum_segments: float) -> Excess:
+        """From the signal's sums Σ y yᵀ in each sector, and the vacuum's covariance."""
+        whiten, pulsed = whitening(vacuum, vacuum_segments)
         time = np.eye(len(whiten))
         matrices = (whiten @ scatter @ whiten.T - count[:, None, None] * time) / np.maximum(count, 1)[:, None, None]
         bases = [time, np.fft.fft(time, norm="ortho"), np.linalg.eigh(whiten @ whiten.T)[1].T]
-        return cls(matrices, count, whiten, vacuum_noise, bases)
+        return cls(matrices, count, whiten, pulsed, vacuum_segments, bases)
 
     def along(self, mode: Array) -> Array:
         """a = uᵀD u in each sector."""
@@ -110,7 +111,7 @@ class Excess:
 
     def _noise_of_vacuum(self, mode: Array) -> float:
         """The variance of an entry of W C Wᵀ between this mode and another: 1/segments, unless both are stationary."""
-        return max(float(mode @ self.vacuum_noise @ mode), float(np.trace(self.vacuum_noise)) / len(mode))
+        return float(max(mode @ self.pulsed @ mode, np.trace(self.pulsed) / len(mode))) / self.vacuum_segments
 
     def weights(self, mode: Array) -> Array:
         """w = (C + λ)⁻¹g with a vacuum variance of 1, for the largest ridge λ that costs next to nothing."""
@@ -142,18 +143,28 @@ class Excess:
         means = np.sum(np.tensordot(share, self.matrices, 1) @ modes * modes, axis=0)
         return np.copysign(np.sqrt(np.abs(squares)), means)[::-1], modes.T[::-1]
 
-    def strongest(self, mode: Array) -> Array:
-        """u, by power iteration from a first guess.
+    def _step(self, mode: Array) -> tuple[Array, float]:
+        """A better u, and the variance of its noise in each point.
 
-        The likelihood is greatest where u ∝ Σ n a/(1 + a) D u, summed over the sectors. That sum has noise of variance
-        1/Σ n a²/(1 + a) in each point, once it is scaled to u. The vacuum's noise is the same in all sectors.
+        The likelihood is greatest where u ∝ Σ n a/(1 + a) D u, summed over the sectors. Scaled to u, that sum has the
+        noise 1/Σ n a²/(1 + a) from the signal. The vacuum's noise is the same in all sectors.
         """
+        excess = self.along(mode)
+        weight = self.count * excess / np.maximum(1 + excess, 0.1)
+        information = max(float(weight @ excess), 1e-12)
+        noise = 1 / information + self._noise_of_vacuum(mode) * (weight @ (1 + excess) / information) ** 2
+        return weight @ (self.matrices @ mode) / information, noise
+
+    def strongest(self, mode: Array) -> Array:
+        """u, by power iteration from a first guess, with the noise taken off at each step."""
+        # A pulsed LO selects the mode itself. So the vacuum's strongest serves, if it holds light and the data agree.
+        own = self.bases[-1][0]
+        better, noise = self._step(own)
+        agrees = np.sum((better - own) ** 2) < noise * (len(own) + CLEAR_SIGMAS * math.sqrt(2 * len(own)))
+        if own @ self.pulsed @ own > 0.5 and noise * FAULT_SIGMAS**2 < 1 and agrees:
+            return own
         for _ in range(_POWER_STEPS):
-            excess = self.along(mode)
-            weight = self.count * excess / np.maximum(1 + excess, 0.1)
-            information = max(float(weight @ excess), 1e-12)
-            noise = 1 / information + self._noise_of_vacuum(mode) * (weight @ (1 + excess) / information) ** 2
-            better = denoised(weight @ (self.matrices @ mode) / information, noise, self.bases)
+            better = denoised(*self._step(mode), self.bases)
             if not better.any():
                 break
             mode, before = better / np.linalg.norm(better), mode
@@ -161,20 +172,10 @@ class Excess:
                 break
         return mode
 
-    def _first_guess(self) -> Array:
-        """The top eigenvector, or under a pulsed LO the vacuum's own strongest mode, which needs no search.
-
-        A search through P points gains a χ² of up to 2P from noise alone, and must do better than that.
-        """
-        searched, own = self.spectrum()[1][0], self.bases[-1][0]
-        noise = 1 + self.count.sum() * self._noise_of_vacuum(own)
-        of_searched, of_own = (self.count @ self.along(it) ** 2 / 2 / noise for it in (searched, own))
-        return own if of_own > max(FAULT_SIGMAS**2, of_searched - 2 * len(own)) else searched
-
     def fit(self, with_background: bool) -> tuple[Array, Array]:
         """u and B (S, P, P) in D = a u uᵀ + B. The background B is zero, or W T Wᵀ for a stationary T."""
         if not with_background:
-            return self.strongest(self._first_guess()), np.zeros_like(self.matrices)
+            return self.strongest(self.spectrum()[1][0]), np.zeros_like(self.matrices)
         # Least squares for T's autocovariance. The normal matrix is the autocorrelation of WᵀW, summed over ± lags.
         whiten, points = self.whiten, len(self.whiten)
         normal = np.fft.irfft2(np.abs(np.fft.rfft2(whiten.T @ whiten, (2 * points, 2 * points))) ** 2)
