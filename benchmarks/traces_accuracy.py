@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import h5py
@@ -128,6 +129,7 @@ def refusals(table, folder, runs):
 
 
 def main(seeds):
+    warnings.simplefilter("ignore", mmtomo.MmtomoWarning)
     table = Table("case", "seed", "result", "target")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -58,10 +59,9 @@ class Scan:
             size = Bins.size_for(fitted)
             blocks = _blocks(file, 0, records, size * stride * max(BLOCK // (size * stride), 1))
             folds = Bins.by_fold((standardised(x[::stride]) for x in blocks), size)
-            self._check_speed(head[::stride], folds, stride, name)
-            found, zero, share = with_zero(
-                folds, partial(recover, seams=seams, records=fitted, stride=stride, name=name)
-            )
+            follow = partial(recover, seams=seams, records=fitted, stride=stride, name=name)
+            with self._minding_speed(head[::stride], folds, stride, name):
+                found, zero, share = with_zero(folds, follow)
             spans = [(it.first * stride, min(it.stop * stride, records)) for it in found.stretches]
             self._account(found, records, records - sum(stop - first for first, stop in spans), name)
             self._tell_noise(zero, share, size * stride, stride, name)
@@ -74,12 +74,20 @@ class Scan:
                     yield name, Rows(Settings(np.empty((len(x), 0)), psi[:, None], np.ones(len(x), np.int64)), x), False
                     first += len(x)
 
-    def _check_speed(self, head: Array, folds: Bins, stride: int, name: str) -> None:
-        """Bins would blur a fast fringe or alias it, so single records are looked at."""
+    @contextmanager
+    def _minding_speed(self, head: Array, folds: Bins, stride: int, name: str) -> Iterator[None]:
+        """Bins would blur a fast fringe or alias it, so single records are looked at.
+
+        A fast mean is hum if the variance has a slow fringe, and a phase is found for that.
+        """
         fast = [it for it in Rhythm.of_moments(Bins(1, head, head**2)) if it and it.cycle < SHORTEST_CYCLE]
         slow = Rhythm.of_moments(folds.pooled())[1] if fast else None
         if fast and not (fast[0].harmonic == 1 and slow and slow.cycle >= SHORTEST_CYCLE):
             raise too_fast(fast[0], SHORTEST_CYCLE, stride, name)
+        try:
+            yield
+        except DataError as refusal:
+            raise too_fast(fast[0], SHORTEST_CYCLE, stride, name) if fast else refusal from None
         if fast and fast[0].cycle < 4 * folds.size * FOLDS and fast[0].power > HARMLESS:
             self.warnings.append(
                 f"{name}: hum with a period of about {fast[0].cycle * stride:.0f} records makes {fast[0].power:.0%} "

@@ -166,6 +166,7 @@ def test_correlated_records_are_named_and_not_taken_for_jitter(order, band, floo
         (SQUEEZED, "ramp", 1500),
         (SQUEEZED, "sine", 4000),
         ({"alpha": 2}, "triangle", 3000),
+        ({"alpha": 1.4}, "sawtooth", 240),
         ({"low": -1, "high": 1}, "triangle", 70),
     ],
 )
