@@ -1,7 +1,5 @@
 """Turning an oscilloscope's traces into one records file."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re
@@ -22,8 +20,7 @@ from mmtomo_cli.importers.common.scales import Scales
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
 from mmtomo_cli.importers.pipeline.trace_files import Choices
-from mmtomo_cli.importers.traces.shapes import Shape
-from mmtomo_cli.importers.traces.times import Time, parse_step, parse_window
+from mmtomo_cli.importers.traces.shapes import Shape, Time, parse_step, parse_window
 from mmtomo_cli.storage.atomic import STREAM, PathName, check_output
 from mmtomo_cli.storage.streams import Input, as_input, check_distinct
 

@@ -20,8 +20,7 @@ from mmtomo_cli.importers.traces.covariance import Covariance, Grid, PhasesOf
 from mmtomo_cli.importers.traces.finding import Found, find_mode, require_enough
 from mmtomo_cli.importers.traces.level import Level, compare_levels
 from mmtomo_cli.importers.traces.projection import Modes, Projection, phases_of
-from mmtomo_cli.importers.traces.shapes import Shape, unit_mode
-from mmtomo_cli.importers.traces.times import Time, in_seconds
+from mmtomo_cli.importers.traces.shapes import Shape, Time, in_seconds, unit_mode
 from mmtomo_cli.importers.traces.timing import aligned
 from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.storage.units import RADIANS_PER
