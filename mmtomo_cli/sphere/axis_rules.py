@@ -56,7 +56,10 @@ class Axis:
         gaps = np.minimum(np.diff(ring), np.diff(stretched)) / self.period
         widest, usual = gaps.max(), 1 / len(nodes)
         by_chance = (math.log(len(nodes)) + 5) * usual
-        if len(nodes) >= 3 and widest < min(0.5 - 1e-4, max(1 / 3, 1.5 * usual), max(1 / 16, by_chance)):
+        # Where θ must span several quarter turns, each is a pattern of signs of its own, and may not be half missing.
+        several_quarters = self.power and (self.period > np.pi or not self.mirrored)
+        bridged = np.pi / 4 / self.period if several_quarters else 1 / 3
+        if len(nodes) >= 3 and widest < min(0.5 - 1e-4, max(bridged, 1.5 * usual), max(1 / 16, by_chance)):
             return None
         return float(ring[np.argmax(gaps)]), float(ring[np.argmax(gaps) + 1])
 

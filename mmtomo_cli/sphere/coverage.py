@@ -18,6 +18,8 @@ from mmtomo_cli.sphere.distinct import stand_in_phases
 from mmtomo_cli.sphere.rows import Settings
 
 OTHER_WAYS = "mmtomo moments and reconstruct-rho --method ml accept any settings"
+# Radians by which rounded or read-back angles may pass the end of their range.
+_OVERSHOOT = 0.05
 _MOST_SETTINGS = 30_000
 _MOST_TERMS = 1400
 
@@ -111,9 +113,11 @@ def _angle_rule(axis: int, nodes: Array | None, flips: list[int], modes: int) ->
     elif known:
         ranges = [(known[0], [cosine, sine])]
     else:
-        # Half a turn about θ = 0 flips the sine, and one about π/2 the cosine.
-        half = sine if symmetries[cosine].hole(nodes) is None else cosine
-        ranges = [(Axis(2 * np.pi, power), [cosine, sine]), (Axis(np.pi, power), [half])]
+        ranges = [(Axis(2 * np.pi, power), [cosine, sine])]
+        # Half a turn flips the sine if the cosine keeps its sign, and conversely. Any more would mix unlike patterns.
+        for flip, kept in ((sine, np.cos(nodes)), (cosine, np.sin(nodes))):
+            if kept.min() > -_OVERSHOOT or kept.max() < _OVERSHOOT:
+                ranges.append((Axis(np.pi, power), [flip]))
     for rule, gained in ranges:
         if rule.hole(nodes) is None:
             return rule, gained
