@@ -24,7 +24,7 @@ _EMPTY = 1e-3
 # Of conjugate gradients. A tenth of this relative residual changes an error by less than 1%, and most searches reach it
 # in under 100 steps. One that is cut short leaves the errors too large, never too small.
 _RESIDUAL, _MOST_STEPS = 1e-3, 400
-# H is kept as draws. So many give each error to 4%; and to 9% where each draw takes a search of its own.
+# H is kept as draws. So many give each error to 4% or better; and to 9% where each draw takes a search of its own.
 _DRAWS, _DEAR_DRAWS = 256, 64
 
 
@@ -84,7 +84,10 @@ class Information:
         """Normal rows (K, P) with the covariance (H + 1/c)⁻¹: the solutions for noise with the covariance H + 1/c."""
         if self._matrix is None:
             return self.solve(self._noise + self._normal / c**0.5, c, starts=self._normal * c**0.5)
-        return self.solve(self._normal @ np.linalg.cholesky(self._matrix + np.eye(len(self._matrix)) / c).T, c)
+        # Orthogonal draws have exactly the right covariance, up to as many parameters as there are draws.
+        left, _, right = np.linalg.svd(self._normal, full_matrices=False)
+        normal = left @ right * math.sqrt(max(self._normal.shape))
+        return self.solve(normal @ np.linalg.cholesky(self._matrix + np.eye(len(self._matrix)) / c).T, c)
 
     def solve(self, gradients: Array, c: float, starts: Array | None = None) -> Array:
         """(H + 1/c)⁻¹ G for each row G of (K, P). A search keeps of its start what it cannot resolve."""
