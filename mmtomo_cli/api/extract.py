@@ -1,5 +1,7 @@
 """Turning an oscilloscope's traces into one records file."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Mapping, Sequence
