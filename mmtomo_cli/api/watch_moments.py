@@ -69,6 +69,8 @@ def watch_moments(
         stack.enter_context(threads(1))
         arriving, name, dataset = stack.enter_context(open_live(data, log, **shared.reading))
         detector = choose_detector(dataset.sources if dataset else [], shared.detector, log)
+        if dataset and dataset.vacuum_noise:
+            log.warn("running errors are too small: they leave out the noise of each setting's own vacuum")
         for finding in survey(dataset, detector).findings if dataset else ():
             if finding.check in ("placeholders", "degrees"):
                 log.found(finding)

@@ -8,15 +8,18 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.arrays.containers import Container
 from mmtomo_cli.importers.common.columns import LISTED, Column, Layout
 from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Phases, Reading
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
 from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion
-from mmtomo_cli.importers.pipeline.record_files import open_source
+from mmtomo_cli.importers.pipeline.record_files import naming, open_source
+from mmtomo_cli.importers.tables.sheets import is_workbook
 from mmtomo_cli.limits import MAX_POINTS, MAX_SHOTS
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.storage.atomic import PathName
+from mmtomo_cli.storage.hdf5 import is_hdf5
 from mmtomo_cli.storage.streams import Input, as_input
 
 # Coefficients rounded to three decimals still pass.
@@ -93,12 +96,21 @@ def listed_phases(name: str, phases: Sequence[Phases]) -> Listing:
     return Listing(name, Layout((column,)), {"psi1": values}, np.full(len(values), "a phase"), [])
 
 
+def text_or_workbook(file: Input, stack: ExitStack) -> Container:
+    """The file, unless it holds arrays."""
+    with naming(file.name):
+        found = Container.of(file.path, file.name, stack)
+        if not is_workbook(found.path) and (found.arrays() or is_hdf5(found.path, file.name)):
+            raise DataError(f"{file.name}: settings and noise powers are read from text or a workbook; save it as CSV")
+    return found
+
+
 def read_listing(file: Input, reading: Reading) -> Listing:
     """The table, with a finite number in every cell that is read."""
     blocks: list[Block] = []
-    with open_source(file.path, file.name, reading, self_describing=True) as opened:
-        if "x" in opened.layout.used:
-            raise DataError(f"{file.name}: holds records, not a table with a row for each setting")
+    with ExitStack() as stack:
+        text_or_workbook(file, stack)
+        opened = stack.enter_context(open_source(file.path, file.name, reading, self_describing=True))
         for block in opened.blocks:
             blocks.append(block)
             if sum(len(block.x) for block in blocks) > MAX_POINTS:

@@ -17,13 +17,12 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers.arrays.containers import Container
 from mmtomo_cli.importers.calibration.detectors import Detectors
 from mmtomo_cli.importers.calibration.levels import clearance_from
 from mmtomo_cli.importers.common.columns import listed_family
 from mmtomo_cli.importers.common.reading import BadValue, Reading
 from mmtomo_cli.importers.pipeline.job import ImportReport, Job
-from mmtomo_cli.importers.pipeline.listings import Listing, listed_phases, read_listing
+from mmtomo_cli.importers.pipeline.listings import Listing, listed_phases, read_listing, text_or_workbook
 from mmtomo_cli.importers.pipeline.messages import summarised
 from mmtomo_cli.importers.pipeline.pairing import Paired, order_doubts
 from mmtomo_cli.importers.pipeline.record_files import naming
@@ -34,7 +33,6 @@ from mmtomo_cli.importers.tables.analysers import FEWEST_POINTS, Sweep, read_swe
 from mmtomo_cli.importers.tables.reader import text_lines
 from mmtomo_cli.kernels.noise import PER_DECIBEL
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.powers import NoisePowers, write_powers
 from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.version import VERSION
@@ -134,8 +132,10 @@ class PowersJob:
         size, name = len(listing), files[0].name
         sweeps = self._sweeps(files[0]) if len(files) == 1 < size else []
         errors = [sweep for sweep in sweeps if listed_family(sweep.label) == "error"]
-        if len(sweeps) - len(errors) == 1 and len(sweeps[0].values) == size:
-            (column,) = (sweep for sweep in sweeps if listed_family(sweep.label) != "error")
+        named = [sweep for sweep in sweeps if listed_family(sweep.label) == "power"]
+        columns = named or [sweep for sweep in sweeps if listed_family(sweep.label) != "error"]
+        if len(columns) == 1 and len(columns[0].values) == size:
+            (column,) = columns
             unit = self._unit(column.unit, name)
             self._said.append((name, f"{name}: {size:,} powers, a row for each setting"))
             if errors and errors[0].values.min() <= 0:
@@ -190,11 +190,9 @@ class PowersJob:
 
     def _sweeps(self, file: Input) -> list[Sweep]:
         with ExitStack() as stack, naming(file.name):
-            found, path = Container.of(file.path, file.name, stack), file.path
+            found, path = text_or_workbook(file, stack), file.path
             if sheets.is_workbook(found.path):
                 path = sheets.as_text(found.path, file.name, self.reading.sheet, stack, found.allowance).path
-            elif found.arrays() or hdf5.is_hdf5(found.path, file.name):
-                raise DataError(f"{file.name}: noise powers are read from text or a workbook; save them as CSV")
             return read_sweeps(*text_lines(stack.enter_context(open(path, "rb")), file.name, self.reading, []))
 
     def _one_sweep(self, file: Input, role: str) -> Sweep:
@@ -237,6 +235,7 @@ class PowersJob:
         traces = [self._points(sweep)[1] for sweep in sweeps]
         means, errors, length = levels.mean_powers(traces, sloped=self.band is not None and not self.job.scanned)
         for sweep, trace, mean, error in zip(sweeps, traces, means, errors, strict=True):
+            self.job.warnings += levels.check_no_spike(trace, sweep.name)
             found = f"{len(trace):,} powers near {levels.in_unit(mean, self._units[sweep.name])}"
             line = f"{found}, good to {error / PER_DECIBEL:.2g} dB; correlated over {length:.1f} points"
             self._said.append((sweep.name, f"{sweep.name}{f' ({what})' * bool(what)}: {line}"))

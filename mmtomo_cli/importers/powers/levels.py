@@ -9,6 +9,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.inference.thresholds import OUTLIER_SIGMAS
 from mmtomo_cli.kernels.noise import PER_DECIBEL, correlation_length
 from mmtomo_cli.storage.units import is_decibels
 
@@ -19,6 +20,8 @@ _LINEAR = {
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
 # No analyser is steadier than this, and a computed trace without noise still needs a weight.
 _LEAST_ERROR = 1e-5
+# In dB: the least height of a spike, however steady a short trace seems, and a rise of the mean that does no harm.
+_SPIKE, _HARMLESS = 2.0, 0.01
 
 
 def checked_unit(stated: str | None, given: str | None, name: str) -> str:
@@ -74,6 +77,17 @@ def mean_powers(traces: Sequence[Array], *, sloped: bool) -> tuple[Array, Array,
     # What was fitted took about τ points' worth of the scatter for each parameter.
     variance = np.array([r @ r for r in residuals]) / np.maximum(points - (1 + sloped) * length, points / 4)
     return means, np.sqrt(variance * length / points).clip(_LEAST_ERROR), length
+
+
+def check_no_spike(trace: Array, name: str) -> list[str]:
+    """Warn of a point far above the others, as a spur is. In linear power it takes over the mean."""
+    above = 10 * np.log10(trace / np.median(trace))
+    spikes = above > max(OUTLIER_SIGMAS * 1.4826 * np.median(np.abs(above)), _SPIKE)
+    raised = 10 * math.log10(trace.mean() / trace[~spikes].mean())
+    return [
+        f"{name}: {spikes.sum():,} point(s) lie up to {above.max():.3g} dB above the rest, as noise never does, and "
+        f"raise the mean by {raised:.2g} dB; remove them, or keep clear of them with --band"
+    ] * (raised > _HARMLESS)
 
 
 def check_alike(stated: Mapping[str, Mapping[str, str]], keys: Sequence[str]) -> list[str]:

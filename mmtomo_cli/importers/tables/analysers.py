@@ -114,7 +114,7 @@ def _setting(line: str) -> dict[str, str]:
 
 def _delimiter(text: list[str], reading: Reading) -> str:
     """The first of the delimiters that most rows hold. A comma between digits may be a decimal mark."""
-    rows = [line for line in text[:: len(text) // 200 + 1] if cells.starts_as_number(line.strip())]
+    rows = [line for line in text[:: len(text) // 200 + 1] if cells.starts_as_number(line.strip(" \t;,|"))]
     decimal = reading.decimal == "," or all(
         re.fullmatch(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(?!\S))+\s*", r) for r in rows
     )

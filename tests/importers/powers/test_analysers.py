@@ -106,6 +106,11 @@ def test_a_peak_detector_is_warned_of(lab):
         stored(lab, signal, phases="0", vacuum=shot)
 
 
+def test_a_spur_is_warned_of(lab):
+    with pytest.warns(UserWarning, match="1 point.* raise the mean by 0.8"):
+        stored(lab, lab.text(EXPORTS["plain"](-74) + "1,-64\n"), phases="0", vacuum=lab.text(rohde(-70)))
+
+
 def test_shot_noise_for_each_setting_and_dark_noise_combine_in_linear_power(lab):
     state, oscillator, dark = np.array([0.4, 5.0, 1.0]), np.array([1.0, 2.0, 3.0]), 0.2
 
@@ -122,7 +127,7 @@ def test_shot_noise_for_each_setting_and_dark_noise_combine_in_linear_power(lab)
 def test_a_table_holds_its_settings_or_pairs_with_a_settings_file(lab):
     whole = lab.text("z1_re;z1_im;shots;noise_db;error_db\n1;0;5;-3,5;0,1\n0;1;5;6,25;0,2\n")
     apart = lab.text("noise_db,error_db\n-3.5,0.1\n6.25,0.2\n")
-    for powers, _ in (stored(lab, whole), stored(lab, apart, settings_file=whole)):
+    for powers, _ in (stored(lab, whole), *(stored(lab, table, settings_file=whole) for table in (apart, whole))):
         assert np.allclose([powers.noise_db, powers.error_db], [[-3.5, 6.25], [0.1, 0.2]])
         assert np.allclose(powers.settings.directions, [[1, 0], [0, -1]]) and powers.attributes["format_version"] == 3
 
