@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from mmtomo_cli.errors import UsageError
 
 MAX_MODES = 64
+MAX_NULLIFIERS = 1024
 MAX_CUTOFF = 256
 MAX_ORDER = 24
 MAX_POINTS = 1_100_000

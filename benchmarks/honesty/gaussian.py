@@ -5,13 +5,13 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from mmtomo_cli.estimators.gaussian.bootstrap import sources_of
+from mmtomo_cli.estimators.gaussian.derived import Ensemble
 
 from benchmarks.harness import Table
 from benchmarks.honesty.combs import ETA, drawn_fit, leading_db
 from mmtomo_cli import reconstruct_gaussian, to_state
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.gaussian.bootstrap import sources_of
-from mmtomo_cli.estimators.gaussian.derived import Ensemble
 from mmtomo_cli.states.gaussian import GaussianState
 from tests.combs import comb, product
 from tests.optics import marginals, measure, pixels_and_pairs, random_settings, records_at

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance import nullifiers
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import Survey
 from mmtomo_cli.errors import DataError, UsageError
@@ -87,19 +89,38 @@ def recorded_state(dataset: Dataset) -> State | None:
 
 
 def choose_state(
-    compare: StateLike | None, recorded: State | None, modes: int, log: Observer, kept: Sequence[int] | None = None
+    compare: StateLike | None,
+    recorded: State | None,
+    modes: int,
+    log: Observer,
+    kept: Sequence[int] | None = None,
+    basis: Array | None = None,
 ) -> State | None:
-    """The state to compare with: of the `kept` modes, if given. `compare` may have all the modes, or only those."""
+    """The state to compare with: in the `basis` (K, N) and of the `kept` modes, if given.
+
+    `compare` may have all the modes that were measured, or only those that are left.
+    """
+    modes, measured = (modes, modes) if basis is None else basis.shape
     keep = _places(kept, modes)
     state = recorded
     if isinstance(compare, str) and compare == _NO_COMPARISON:
         return None
     if compare is not None:
         state = to_state(compare)
-        if keep is None or state.modes != len(keep):
-            state = state if state.modes == modes else to_state(compare, modes)
+        if state.modes not in (measured, modes, len(keep or ())):
+            state = to_state(compare, measured)
         for message in state.warnings:
             log.warn(message)
+        if basis is not None and (stored := stored_state(compare)) and (own := stored.provenance.basis) is not None:
+            if not any(own.shape == rows.shape and np.allclose(own, rows) for rows in (basis, basis[keep or []])):
+                raise UsageError(f"--compare {state.label} is in another basis; give it in this one, or in none")
+            return state.reduced(keep) if keep and own.shape == basis.shape and np.allclose(own, basis) else state
+    if state and basis is not None and state.modes == measured:
+        try:
+            return state.turned(basis[keep] if keep else basis)
+        except UsageError as error:
+            log.note(f"{error.message}, so there are no exact values")
+            return None
     return state.reduced(keep) if state and keep and state.modes == modes else state
 
 
@@ -138,5 +159,6 @@ def with_exact(result: AnyResult, state: State | None) -> AnyResult:
     if state is None:
         return result
     exact, derived = result.beside(state)
+    derived = nullifiers.beside(derived, state)
     label = "" if exact is None else state.label
     return replace(result, exact=exact, derived=derived, provenance=replace(result.provenance, compared_with=label))

@@ -44,8 +44,11 @@ class CovarianceEstimate:
     noise: Array
     shifts: tuple[Shift, ...] = ()
 
-    def calibrated(self, detector: Detector) -> CovarianceEstimate:
-        """The estimate with a shift for each uncertainty that the detector states."""
+    def calibrated(self, detector: Detector, stored: Array | None = None) -> CovarianceEstimate:
+        """The estimate with a shift for each uncertainty that the detector states. stored: as from `stored_shifts`."""
+        if stored is not None:
+            pairs = zip(detector.variations(), stored, strict=False)
+            return replace(self, shifts=tuple(Shift(variation, rows[-1], rows[:-1]) for variation, rows in pairs))
         gains, detected, shifts = (
             detector.quadrature_gains(self.modes),
             detector.detected_covariance(self.covariance),
@@ -74,6 +77,16 @@ class CovarianceEstimate:
         return CovarianceEstimate(
             self.mean[rows], self.covariance[block], self.mean_spread[block], self.noise[block], shifts
         )
+
+    def turned(self, matrix: Array) -> CovarianceEstimate:
+        """The estimate for the quadratures T (x, p), with T (2K, 2N). It must be complete."""
+        shifts = tuple(Shift(variation, matrix @ mean, matrix @ v @ matrix.T) for variation, mean, v in self.shifts)
+        covariance, spread, noise = (matrix @ v @ matrix.T for v in (self.covariance, self.mean_spread, self.noise))
+        return CovarianceEstimate(matrix @ self.mean, covariance, spread, noise, shifts)
+
+    def stored_shifts(self) -> Array | None:
+        """(shifts, 2N + 1, 2N): each V's change, above the mean's. Unlike losses give them only in the pixels."""
+        return np.array([[*shift.covariance, shift.mean] for shift in self.shifts]) if self.shifts else None
 
     def linear(self, witnesses: Array) -> Quantity:
         """tr(W V) with both its errors, for symmetric matrices W (…, 2N, 2N) that were not chosen on these data."""

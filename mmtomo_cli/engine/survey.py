@@ -7,6 +7,7 @@ import hashlib
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,6 +55,16 @@ class Survey:
     fingerprint: str
 
 
+class Listed(NamedTuple):
+    """The part of a `Survey` that the settings give."""
+
+    view: SettingsView
+    findings: list[Finding]
+    repeats: bool
+    distinct: Distinct | None
+    fingerprint: str
+
+
 def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, skipped: Collection[str] = ()) -> Survey:
     """Takes bounded memory. With `keep_wild`, it reads every record once, to find how far they reach.
 
@@ -64,24 +75,29 @@ def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, ski
     if keep_wild:
         farthest = max(np.abs(rows.x).max() for source in dataset.sources for rows in source.blocks())
         facts = with_wild_records(facts, float(farthest), dataset.name)
+    view, of_angles, repeats, distinct, fingerprint = survey_settings(dataset, keep_wild, raw)
+    angle_sets = count_distinct(angle_keys(list(view.sample.theta.T), len(view.sample)))
+    angle_sets = angle_sets if view.complete or 2 * angle_sets < len(view.sample) else dataset.rows
+    facts = replace(facts, records=dataset.records, settings=view.count, angle_sets=angle_sets)
+    return Survey(facts, view, sample, of_angles + findings, repeats, distinct, fingerprint)
 
+
+def survey_settings(dataset: Dataset, keep_wild: bool, raw: Rows | None = None) -> Listed:
+    """raw: the sample of the records, if it has been read."""
+    raw = _sample(dataset) if raw is None else raw
     angles, digest = AngleChecks(), hashlib.sha256(f"{dataset.records} {dataset.rows} {keep_wild}".encode())
     digest.update(raw.x.data)
     table, distinct, repeats = _list_settings(dataset, angles)
     listed = table if table is not None else Distinct.of(raw.settings)[0].settings
     for column in (*listed.axes, listed.count, *(() if listed.weight is None else (listed.weight,))):
         digest.update(np.ascontiguousarray(column).data)
-    angle_sets = count_distinct(angle_keys(list(listed.theta.T), len(listed)))
     if table is None:
         angles = AngleChecks()
         angles.add(raw.settings)
         view = SettingsView(listed, False, dataset.rows, dataset.records, dataset.settings)
-        angle_sets = angle_sets if 2 * angle_sets < len(listed) else dataset.rows
     else:
         view = SettingsView(table, True, len(table), dataset.records, lambda: [listed])
-    findings = angles.findings(raw, complete=view.complete) + findings
-    facts = replace(facts, records=dataset.records, settings=view.count, angle_sets=angle_sets)
-    return Survey(facts, view, sample, findings, repeats, distinct, digest.hexdigest())
+    return Listed(view, angles.findings(raw, complete=view.complete), repeats, distinct, digest.hexdigest())
 
 
 def with_grouped_sample(found: Survey, dataset: Dataset) -> Survey:

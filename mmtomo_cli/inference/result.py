@@ -21,7 +21,7 @@ Kind = TypeVar("Kind", bound="Result")
 COMPANIONS = ("stderr", "exact", "systematic", "low", "high", "fitted")
 """The arrays that a `Quantity` may have beside its value."""
 
-CLAIMS = ("negative", "entangled", "cut_entangled")
+CLAIMS = ("negative", "entangled", "cut_entangled", "steering")
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Provenance:
     """How a result was made. `options` and `detector` hold JSON values only.
 
     efficiency: η, or the mean over the modes. detector: its fields, if one η does not say all.
+    digests: one for each input's records.
     """
 
     efficiency: float = 1.0
@@ -42,10 +43,26 @@ class Provenance:
     warnings: tuple[str, ...] = ()
     version: str = VERSION
     detector: dict[str, Any] = field(default_factory=dict)
+    digests: tuple[str, ...] = ()
+
+    @property
+    def basis(self) -> Array | None:
+        """The result's modes as rows (K, N) over those that were measured, if it was given a basis."""
+        if (stored := self.options.get("basis")) is None:
+            return None
+        rows = np.array(stored["real"]) + 1j * np.array(stored["imag"])
+        return np.asarray(rows[np.subtract(self.options.get("modes", range(1, len(rows) + 1)), 1)])
+
+    def shares_records_with(self, other: Provenance) -> bool:
+        """Whether some input is common to both. Without digests, the names must tell."""
+        kind = "digests" if self.digests and other.digests else "inputs"
+        return bool(set(getattr(self, kind)) & set(getattr(other, kind)))
 
     def own_detector(self) -> Detector:
-        """The detector of the modes that the result holds, which may be only some of those measured."""
+        """The detector of the modes that the result holds. A mix of modes is given the lowest efficiency of all."""
         whole, kept = Detector.of({"eta": self.efficiency} | self.detector), self.options.get("modes")
+        if "basis" in self.options:
+            return whole.weakest
         return whole.of_modes([mode - 1 for mode in kept]) if kept else whole
 
 
@@ -175,6 +192,10 @@ class Result:
         """The result for the modes in `keep`, counted from 0, without exact values."""
         raise UsageError("--modes needs a state: a result of reconstruct-rho, moments or reconstruct-gaussian")
 
+    def turned(self: Kind, basis: Array) -> Kind:
+        """The result in the modes A_k = Σ basis[k, j] a_j, without exact values."""
+        raise UsageError("--basis turns only stored moments or Gaussian states; analyse the records again with it")
+
     def doubted(self: Kind, reason: str) -> Kind:
         """The result with its verdicts withheld, and any that could be drawn from it later."""
         changes: dict[str, Any] = {"derived": withhold(self.derived, reason)}
@@ -206,7 +227,7 @@ def axis_coordinates(axis: str, size: int) -> list[int] | list[str]:
     """The values along a named axis: modes count from 1, photons and plain indices from 0."""
     if axis.endswith("quadrature") and size % 2 == 0:
         return [f"{letter}{mode + 1}" for letter in "xp" for mode in range(size // 2)]
-    first = int(axis.endswith(("mode", "symplectic")))
+    first = int(axis.endswith(("mode", "symplectic", "nullifier")))
     return list(range(first, first + size))
 
 

@@ -44,6 +44,11 @@ class Settings:
         psi = np.zeros((len(self), self.modes)) if self.psi is None else self.psi
         return coordinates.directions(self.theta, psi)
 
+    @property
+    def z(self) -> Array:
+        """(S, N) the coefficients."""
+        return self.directions[:, : self.modes] - 1j * self.directions[:, self.modes :]
+
     def take(self, index: Array | slice) -> Settings:
         """The chosen rows."""
         return Settings(

@@ -10,7 +10,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
+from mmtomo_cli.errors import UsageError
 from mmtomo_cli.resources import check_memory
+from mmtomo_cli.sphere.basis import completed
 from mmtomo_cli.states.fock_draws import QuadratureSampler
 from mmtomo_cli.states.measures import reduced_state, square_root
 from mmtomo_cli.states.phase_space import quasi_of_density, quasi_of_ket
@@ -20,6 +22,8 @@ MAX_MATRIX_SIZE = 1 << 12
 
 _TRACE_ROUNDING = 1e-9
 _SMALL_KET = 256
+# Amplitudes that take a second or two to write in other modes, and the probability that may be lost there.
+_MOST_TURNED, _NEGLIGIBLE = 1 << 18, 1e-12
 
 
 class FockState:
@@ -51,6 +55,36 @@ class FockState:
         check_memory(32.0 * math.prod(dims) ** 2, f"the reduced state of {self.label}", "use --compare none")
         table = np.moveaxis(self._unit.reshape(self.dims), keep, range(len(keep))).reshape(math.prod(dims), -1)
         return FockState(table @ table.conj().T, dims, self.label)
+
+    def turned(self, basis: Array) -> FockState:
+        """The state of the modes A_k = Σ basis[k, j] a_j, by exp(Σ (log U)_jk a_j† a_k) with U the completed basis.
+
+        That keeps the total photon number, so each new mode needs as many levels as there are photons in all.
+        """
+        from scipy import linalg, sparse
+        from scipy.sparse.linalg import expm_multiply
+
+        kets = self._unit[:, None] if self._is_ket else square_root(self._unit)
+        photons = np.indices(self.dims).reshape(self.modes, -1)
+        tail = np.bincount(photons.sum(axis=0), (np.abs(kets) ** 2).sum(axis=1))[::-1].cumsum()
+        dims = (levels := int((tail > _NEGLIGIBLE).sum()),) * self.modes
+        size, rows = levels**self.modes * kets.shape[1], levels ** len(basis)
+        if size > _MOST_TURNED or MAX_MATRIX_SIZE < rows < size:
+            raise UsageError(f"{self.label} is too large to write in other modes")
+        padded, kept = np.zeros((levels**self.modes, kets.shape[1]), complex), photons.sum(axis=0) < levels
+        padded[np.ravel_multi_index(tuple(photons[:, kept]), dims)] = kets[kept]
+        used = np.indices(dims).sum(axis=0).ravel() < levels
+        a = sparse.csc_matrix(np.diag(np.sqrt(np.arange(1, levels)), 1))
+        lower = [
+            sparse.kron(sparse.kron(sparse.eye(levels**j), a), sparse.eye(levels ** (self.modes - 1 - j))).tocsc()[
+                :, used
+            ]
+            for j in range(self.modes)
+        ]
+        generator = sum(h * lower[j].T @ lower[k] for (j, k), h in np.ndenumerate(linalg.logm(completed(basis))))
+        padded[used] = expm_multiply(generator, padded[used])
+        table = padded.reshape(rows, -1) / np.linalg.norm(padded)
+        return FockState(table[:, 0] if table.shape[1] == 1 else table @ table.conj().T, dims[: len(basis)], self.label)
 
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s (P,) at the points α (P, N), for s ≤ 0."""

@@ -15,6 +15,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.resources import check_memory
+from mmtomo_cli.sphere.basis import on_quadratures
 from mmtomo_cli.sphere.coordinates import directions, phase_space
 from mmtomo_cli.states.state import State
 
@@ -46,6 +47,11 @@ class GaussianState:
         """The state of the modes in `keep`: their rows and columns."""
         rows = [*keep, *(mode + self.modes for mode in keep)]
         return GaussianState(self.mean[rows], self.covariance[np.ix_(rows, rows)], self.label)
+
+    def turned(self, basis: Array) -> GaussianState:
+        """The state of the modes A_k = Σ basis[k, j] a_j."""
+        matrix = on_quadratures(basis)
+        return GaussianState(matrix @ self.mean, matrix @ self.covariance @ matrix.T, self.label)
 
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s (P,) at α (P, N): 2^N times the normal density of covariance V − s/2 at √2 (Re α, Im α)."""

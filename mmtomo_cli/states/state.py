@@ -30,6 +30,9 @@ class State(Protocol):
     def reduced(self, keep: Sequence[int]) -> State:
         """The state of the modes in `keep`, counted from 0, in that order."""
 
+    def turned(self, basis: Array) -> State:
+        """The state of the modes A_k = Σ basis[k, j] a_j, for orthonormal rows (K, N)."""
+
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s at the points α (P, N), normalised over Π d²α_j, for s ≤ 0."""
 

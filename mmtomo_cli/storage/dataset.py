@@ -1,6 +1,7 @@
 """Several sources read as one data set."""
 
 import bisect
+import hashlib
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -34,6 +35,11 @@ class Dataset:
         """A short name for messages."""
         more = len(self.names) - 1
         return self.names[0] + (f" and {more} more" if more else "")
+
+    def digests(self) -> tuple[str, ...]:
+        """A short text for each source, by which its records are known again under any name."""
+        heads = (source.read([(0, min(source.records, 256))]).x for source in self.sources)
+        return tuple(hashlib.sha256(x.astype(np.float32).tobytes()).hexdigest()[:12] for x in heads)
 
     def read(self, spans: list[tuple[int, int]]) -> Rows:
         """The records in each of the rising spans [start, stop)."""

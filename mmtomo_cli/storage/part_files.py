@@ -28,11 +28,12 @@ _FACTS = {
     "modes": "modes", "records": "records", "settings": "settings", "angle_sets": "angle_sets",
     "phase_averaged": "phase_averaged", "reach": "reach", "largest": "largest", "kind": "kind",
     "randomness": "randomness", "harmonics": "harmonics", "weighted": "weighted", "photons": "photons",
+    "turned": "turned",
 }  # fmt: skip
 _PROVENANCE = {
     "efficiency": "efficiency", "records": "records", "inputs": "inputs", "design": "design",
     "phase_averaged": "phase_averaged", "options": "options", "compared_with": "compared_with", "notes": "notes",
-    "warnings": "warnings", "version": "version", "detector": "detector",
+    "warnings": "warnings", "version": "version", "detector": "detector", "digests": "digests",
 }  # fmt: skip
 
 
@@ -84,6 +85,7 @@ def read_part(path: PathName) -> Part:
             raise DataError(f"{name}: holds {kind or 'no mmtomo format'}, not a part written with --shard")
         hdf5.check_version(file, name, FORMAT_VERSION)
         facts, provenance = (json.loads(file.attrs[key]) for key in ("facts", "provenance"))
+        facts, provenance = {"turned": False} | facts, {"digests": ()} | provenance
         version = int(file.attrs["format_version"])
         if version == 1:
             facts["detector"], provenance["detector"] = {"eta": facts["efficiency"]}, {}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -69,6 +70,7 @@ class Source:
         self.state: dict[str, Array] = {}
         self.vacuum_noise: VacuumNoise | None = None
         self._columns = dict(columns)
+        self._changed: tuple[Source, Callable[[Settings], Settings]] | None = None
         self.phase_averaged = "psi" not in columns
         self.weighted = "weight" in columns
         self.detector = stated_detector(self.attributes, name)
@@ -122,6 +124,12 @@ class Source:
             source.state = hdf5.read_state(file, name) if "state" in attributes else {}
             source.vacuum_noise = _read_vacuum_noise(file, name, source.modes)
         return source
+
+    def changed(self, change: Callable[[Settings], Settings], modes: int) -> Source:
+        """The same records with other settings, of so many modes. `change` is given whole rows."""
+        other = copy.copy(self)
+        other.modes, other._changed = modes, (self, change)
+        return other
 
     def settings(self, first: int, stop: int) -> Settings:
         """Rows [first, stop), without their quadratures."""
@@ -230,6 +238,9 @@ class Source:
         return values.astype(np.int64)
 
     def _settings(self, spans: list[tuple[int, int]]) -> Settings:
+        if self._changed:
+            source, change = self._changed
+            return change(source._settings(spans))
         theta = self._table("theta", spans, self.modes - 1)
         psi = None if self.phase_averaged else self._table("psi", spans, self.modes)
         count = np.full(len(theta), self.records // self.rows) if self._index is None else self._counts(spans)

@@ -36,7 +36,9 @@ _PROVENANCE: dict[str, tuple[str, type]] = {
     "notes": ("notes", tuple),
     "warnings": ("warnings", tuple),
     "detector": ("detector", dict),
+    "digests": ("digests", tuple),
 }
+_OPTIONAL = ("detector", "digests")
 
 
 def result_attributes(result: Result) -> dict[str, Any]:
@@ -48,7 +50,7 @@ def result_attributes(result: Result) -> dict[str, Any]:
 def provenance_attributes(provenance: Provenance) -> dict[str, Any]:
     """How a result was made, under the names that files give it."""
     found = {key: kind(getattr(provenance, field)) for key, (field, kind) in _PROVENANCE.items()}
-    return {key: value for key, value in found.items() if value or key != "detector"}
+    return {key: value for key, value in found.items() if value or key not in _OPTIONAL}
 
 
 @contextmanager
@@ -140,7 +142,7 @@ def read_result(path: PathName, name: str | None = None) -> Result:
         for key, (field, type_, default) in kind.ATTRIBUTES.items():
             if field in kind.__dataclass_fields__:
                 fields[field] = _attribute(file, key, name, type_, default)
-        stored = {key: entry for key, entry in _PROVENANCE.items() if key != "detector" or key in file.attrs}
+        stored = {key: entry for key, entry in _PROVENANCE.items() if key not in _OPTIONAL or key in file.attrs}
         made = {field: _attribute(file, key, name, type_) for key, (field, type_) in stored.items()}
         result = kind(**fields | {"derived": _derived(file, name), "provenance": Provenance(**made)})
     if flaw := result.flaw():

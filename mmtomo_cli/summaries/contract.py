@@ -40,6 +40,7 @@ class Facts:
     kind, randomness, harmonics: see `sphere.weighting.Weighting`. nodes: the steps of a grid's axes.
     weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
     shifted: the calibration is shifted for a systematic error, so only values are wanted, not checks or verdicts.
+    turned: the design's axes are those of other modes than the settings' own.
     vacuum_noise: where each setting was scaled by its own vacuum.
     """
 
@@ -61,6 +62,7 @@ class Facts:
     shape: Array = field(default_factory=lambda: np.zeros(0))
     shifted: bool = False
     vacuum_noise: VacuumNoise | None = None
+    turned: bool = False
 
     def vacuum_excess(self, r: Array, count: Array) -> Array:
         """(2, S): what their own vacuums add to the noise of the mean and of the variance of `count` shots at r.

@@ -137,6 +137,9 @@ class DensityEstimator:
     def _phase_limit(self, trace: Quantity) -> tuple[str, ...]:
         """Whatever the state, a grid confuses elements whose m − n differ by one of its harmonics."""
         cutoff, lowest = int(self.fock.max()) + 1, min(self.facts.harmonics, default=math.inf)
+        if self.facts.turned:
+            # All the photons of an element may lie in one of the grid's modes. Gaussian states are checked by value.
+            return unseen_harmonics(self.facts, self.facts.modes * (cutoff - 1))
         if (1 if self.diagonal else 2) * (cutoff - 1) < lowest:
             outside = 1 - trace.value > SHOWN_SIGMAS * np.asarray(trace.stderr)
             # Even a faint tail matters here: a coherence goes with the root of its probability.

@@ -11,11 +11,12 @@ from typing import ClassVar
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.estimate import MATRIX, CovarianceEstimate, photon_numbers, quadratures_of
+from mmtomo_cli.covariance.estimate import MATRIX, CovarianceEstimate, photon_numbers
 from mmtomo_cli.covariance.physical import ROUGH, Projection
 from mmtomo_cli.covariance.spectra import denoised, overlap, purity, spectral_quantities, spectral_values
 from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, with_exact_values
+from mmtomo_cli.sphere.basis import on_quadratures
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin, symplectic_eigenvalues
 from mmtomo_cli.states.gaussian_fidelity import fidelities
 from mmtomo_cli.states.state import State
@@ -31,7 +32,7 @@ class GaussianResult(Result):
     assumption: "no-xp", or empty. doubt: why no verdict can rest on the data.
     sources: (K, 2N, 2N) covariances whose fits look like this one. replicas, replica_means: the fits (K, B, 2N, 2N)
     and (B, 2N) to B data sets drawn from each source. halves: two independent linear estimates (2, 2N, 2N) of V, each
-    as good as half of the records. half_noise: draws of their noise. These two hold the `estimate`.
+    as good as half of the records. half_noise: draws of their noise. These and the `shifts` hold the `estimate`.
     """
 
     FORMAT = "mmtomo-gaussian"
@@ -51,6 +52,7 @@ class GaussianResult(Result):
     provenance: Provenance = field(default_factory=Provenance)
     systematic: Array | None = None
     doubt: str = ""
+    shifts: Array | None = field(default=None, repr=False)
 
     @staticmethod
     def of(
@@ -74,7 +76,7 @@ class GaussianResult(Result):
         """The linear estimate that the state was fitted to."""
         spread, noise = np.cov(self.replica_means.T), self.half_noise / math.sqrt(2)
         estimate = CovarianceEstimate(self.mean, self.halves.mean(axis=0), spread, noise)
-        return estimate.calibrated(self.provenance.own_detector())
+        return estimate.calibrated(self.provenance.own_detector(), self.shifts)
 
     @property
     def modes(self) -> int:
@@ -89,6 +91,7 @@ class GaussianResult(Result):
             "sources": Stored(float, ("source", *MATRIX), in_text=False),
             "replicas": Stored(float, ("source", "replica", *MATRIX), in_text=False),
             "replica_means": Stored(float, ("replica", "quadrature"), in_text=False),
+            "shifts": Stored(float, ("shift", "shift_row", "quadrature"), optional=True, in_text=False),
             "halves": Stored(float, ("half", *MATRIX), in_text=False),
             "half_noise": Stored(float, ("draw", *MATRIX), in_text=False),
         }
@@ -118,11 +121,15 @@ class GaussianResult(Result):
         return values(self.mean, self.value), np.concatenate(errors), systematic
 
     def reduced(self, keep: Sequence[int]) -> GaussianResult:
-        rows = quadratures_of(keep, self.modes)
+        return self.turned(np.eye(self.modes)[list(keep)])
+
+    def turned(self, basis: Array) -> GaussianResult:
+        matrix = on_quadratures(basis)
+        estimate = self.estimate.turned(matrix)
         matrices = ("value", "sources", "replicas", "halves", "half_noise")
-        arrays = {name: vars(self)[name][..., rows[:, None], rows] for name in matrices}
-        part = replace(self, mean=self.mean[rows], replica_means=self.replica_means[:, rows], exact=None, **arrays)
-        part = part._concluded(Witnesses(self.estimate.reduced(keep)))
+        arrays = {name: matrix @ vars(self)[name] @ matrix.T for name in matrices}
+        arrays |= {name: vars(self)[name] @ matrix.T for name in ("mean", "replica_means")}
+        part = replace(self, exact=None, shifts=estimate.stored_shifts(), **arrays)._concluded(Witnesses(estimate))
         tests = {name: q for name, q in self.derived.items() if name.endswith("_p_value") or name in _OF_THE_FIT}
         return replace(part, derived=part.derived | tests)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.estimate import CovarianceEstimate, quadratures_of
+from mmtomo_cli.covariance.estimate import MATRIX, CovarianceEstimate, quadratures_of
 from mmtomo_cli.covariance.spectra import DIMS, spectral_quantities, spectral_values
 from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.estimators.moments.derived import core_moments, exact_values
@@ -26,7 +26,8 @@ class MomentsResult(Result):
 
     `undetermined` names, as `M:N`, the moments left out because the settings cannot give them, and
     `wanted_settings` are those that would complete the covariance. `covariance_noise` (draw, 2N, 2N) holds draws of
-    its error, from which a reduced state gets its own. `doubt` says why no verdict can rest on the data.
+    its error, from which a reduced state gets its own; with `mean_spread` and `shifts` they hold the `estimate`.
+    `doubt` says why no verdict can rest on the data.
     """
 
     FORMAT = "mmtomo-moments"
@@ -55,6 +56,8 @@ class MomentsResult(Result):
     wanted_settings: tuple[str, ...] = ()
     covariance_noise: Array | None = field(default=None, repr=False)
     doubt: str = ""
+    mean_spread: Array | None = field(default=None, repr=False)
+    shifts: Array | None = field(default=None, repr=False)
 
     @property
     def modes(self) -> int:
@@ -62,14 +65,13 @@ class MomentsResult(Result):
 
     @property
     def estimate(self) -> CovarianceEstimate | None:
-        """The mean and covariance with their errors, if the result holds them. The mean's are taken as uncorrelated."""
+        """The mean and covariance with their errors, if the result holds them."""
         if self.covariance_noise is None:
             return None
         mean, covariance = self.derived["mean"], self.derived["covariance"].value
-        estimate = CovarianceEstimate(
-            mean.value, covariance, np.diag(np.square(np.asarray(mean.stderr))), self.covariance_noise
-        )
-        return estimate.calibrated(self.provenance.own_detector())
+        spread = np.diag(np.square(np.asarray(mean.stderr))) if self.mean_spread is None else self.mean_spread
+        estimate = CovarianceEstimate(mean.value, covariance, spread, self.covariance_noise)
+        return estimate.calibrated(self.provenance.own_detector(), self.shifts)
 
     def index(self, m: ArrayLike, n: ArrayLike) -> int:
         """Where ⟨a†^m a^n⟩ stands in `value` and its errors."""
@@ -86,6 +88,8 @@ class MomentsResult(Result):
             **dict.fromkeys(("systematic_real", "systematic_imag"), Stored(float, ("moment",), optional=True)),
             "exact": Stored(complex, ("moment",), optional=True),
             "covariance_noise": Stored(float, ("draw", "quadrature", "other_quadrature"), optional=True, in_text=False),
+            "mean_spread": Stored(float, MATRIX, optional=True, in_text=False),
+            "shifts": Stored(float, ("shift", "shift_row", "quadrature"), optional=True, in_text=False),
             **dict.fromkeys(("m", "n"), Stored(int, ("moment", "mode"))),
         }
 
@@ -122,6 +126,7 @@ class MomentsResult(Result):
             estimate = whole.reduced(keep)
             derived |= spectral_quantities(estimate, estimate.covariance) | Witnesses(estimate).entanglement(self.doubt)
             noise = estimate.noise
+            changes |= {"mean_spread": estimate.mean_spread, "shifts": estimate.stored_shifts()}
         elif "covariance" in derived:
             derived |= _without_errors(derived["covariance"].value)
         complete = "covariance" not in derived or np.isfinite(derived["covariance"].value).all()

@@ -1,0 +1,133 @@
+"""`--basis`: reading it, and the two ways into its modes.
+
+Either the settings are changed before the estimator, or a covariance is estimated in the pixels and then turned. Only
+the second is right where the pixels have unlike losses, since each must be undone before the pixels are mixed.
+"""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.spectra import supermodes
+from mmtomo_cli.detector import Detector
+from mmtomo_cli.engine.log import Log, Observer
+from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
+from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.inference.result import Kind, Provenance
+from mmtomo_cli.sphere.basis import ROUNDING, completed, in_span, orthonormal
+from mmtomo_cli.storage.hdf5 import is_hdf5
+from mmtomo_cli.storage.streams import as_input
+
+BasisLike = str | os.PathLike[str] | GaussianResult | ArrayLike
+
+
+def read_basis(given: BasisLike, pixels: int | None, data: Provenance, log: Observer) -> Array:
+    """The orthonormal rows (K, N). pixels: N, if it is known. data: what is to be analysed in these modes."""
+    name = "the basis"
+    found: object = given
+    if isinstance(given, str | os.PathLike):
+        from mmtomo_cli.importers.pipeline.listings import read_settings
+        from mmtomo_cli.storage.result_files import read_result
+
+        with ExitStack() as stack:
+            file = as_input(given, stack)
+            name = file.name
+            found = read_result(file, name) if is_hdf5(file, name) else read_settings(file)[0]
+    if isinstance(found, GaussianResult):
+        x, p = np.hsplit(supermodes(found.value), 2)
+        rows = (x - 1j * p) @ _held_modes(found, pixels)
+        if found.provenance.shares_records_with(data):
+            log.warn(
+                f"{name} was fitted to these same records, so its modes follow their noise and the squeezing in them "
+                "comes out too good; take the basis from another run, or read squeezing_db, which allows for that"
+            )
+    else:
+        rows = _unit_rows(found, name)
+    if pixels not in (None, rows.shape[1]):
+        raise DataError(f"{name}: has coefficients for {rows.shape[1]} mode(s), but the data were measured in {pixels}")
+    basis = orthonormal(rows)
+    passed = f"; {len(rows) - len(basis):,} of its rows add nothing" * (len(rows) > len(basis))
+    log.note(f"results are in the {len(basis)} mode(s) of {name}, made orthonormal in order{passed}")
+    return basis
+
+
+def _unit_rows(given: Any, name: str) -> Array:
+    try:
+        rows = np.atleast_2d(np.asarray(given, complex))
+    except (TypeError, ValueError):
+        rows = np.zeros(0)
+    if rows.ndim != 2 or not rows.size:
+        raise DataError(f"{name}: is no settings file, result of reconstruct-gaussian, or table of coefficients")
+    length = np.linalg.norm(rows, axis=1, keepdims=True)
+    for row in np.flatnonzero(~(np.isfinite(length) & (length > 0))):
+        raise DataError(f"{name}, row {row + 1}: the coefficients must be finite, and not all zero")
+    return np.asarray(rows / length)
+
+
+def _held_modes(result: Any, pixels: int | None) -> Array:
+    """A result's modes as rows over the pixels. One that `--modes` reduced does not know how many there were."""
+    if (basis := result.provenance.basis) is not None:
+        return np.asarray(basis)
+    if kept := result.provenance.options.get("modes"):
+        return np.eye(max(pixels or 0, *kept))[np.subtract(kept, 1)]
+    return np.eye(result.modes)
+
+
+def as_option(basis: Array) -> dict[str, Any]:
+    """The basis as a result's options record it."""
+    return {"real": basis.real.tolist(), "imag": basis.imag.tolist()}
+
+
+def stored_in_basis(result: Kind, given: BasisLike | None, observer: Observer | None) -> Kind:
+    """A stored result in the modes `given`, which like any basis are written in the pixels."""
+    if given is None:
+        return result
+    made, log = result.provenance, Log(observer)
+    knows_pixels = made.basis is not None or "modes" not in made.options
+    basis = read_basis(given, _held_modes(result, None).shape[1] if knows_pixels else None, made, log)
+    result = in_basis(result, basis, log)
+    said = replace(result.provenance, notes=(*made.notes, *log.notes), warnings=(*made.warnings, *log.warnings))
+    return replace(result, provenance=said)
+
+
+def in_basis(result: Kind, basis: Array, log: Observer) -> Kind:
+    """The result turned into the basis, which it then records."""
+    held = _held_modes(result, basis.shape[1])
+    if held.shape[1] != basis.shape[1] or not in_span(basis, held).all():
+        raise DataError("the basis reaches beyond the modes that the result holds; give a result with all the modes")
+    if isinstance(result, MomentsResult) and (result.m + result.n).sum(axis=1).max(initial=0) > 2:
+        log.note("moments above order 2 are left out, since their errors cannot be turned into other modes")
+    rows = orthonormal(basis @ held.conj().T)
+    options = {key: value for key, value in result.provenance.options.items() if key != "modes"}
+    made = replace(result.provenance, options=options | {"basis": as_option(basis)}, compared_with="")
+    return replace(result.turned(rows), provenance=made)
+
+
+def modes_of_settings(
+    command: str, basis: Array, detector: Detector, *, spanned: bool
+) -> tuple[Array, Detector] | None:
+    """The modes in which to write the settings, with their detector. None if the covariance is to be turned instead.
+
+    spanned: whether all settings lie in the basis's span. If they do not, moments are fitted in all N modes.
+    """
+    alone = spanned and len(basis) < basis.shape[1]
+    if command == "reconstruct-gaussian" and not alone:
+        return None
+    rows = completed(basis) if command == "moments" and not alone else basis
+    own = detector.of_modes(np.flatnonzero(np.linalg.norm(rows, axis=0) > ROUNDING**2).tolist())
+    if own.is_uniform:
+        return rows, own.weakest
+    if command == "moments" and not alone:
+        return None
+    raise UsageError(
+        "--basis mixes modes with unlike efficiencies, which can be undone only in a covariance of all the modes; "
+        "use reconstruct-gaussian on such data, or give the highest efficiency as one --eta and leave the rest uncorrected"
+    )
