@@ -11,6 +11,7 @@ from mmtomo_cli.version import VERSION as __version__
 
 # For type checkers; `_HOMES` says the same at run time.
 if TYPE_CHECKING:
+    from mmtomo_cli.api.basis import BasisLike
     from mmtomo_cli.api.extract import ExtractReport, extract
     from mmtomo_cli.api.import_records import ImportReport, import_records
     from mmtomo_cli.api.inspect import inspect
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.storage.part_files import Part
 
 _HOMES = {
+    "api.basis": ["BasisLike"],
     "api.extract": ["ExtractReport", "extract"],
     "api.import_records": ["ImportReport", "import_records"],
     "api.inspect": ["inspect"],
@@ -76,6 +78,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "BasisLike",
     "Data", "DataError", "DensityResult", "Efficiency", "ExtractReport", "Finding", "GaussianResult", "ImportReport",
     "MmtomoError", "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Plan",
     "PowersReport", "Provenance", "Quantity", "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State",

@@ -7,8 +7,11 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from mmtomo_cli.api.basis import as_option, in_basis, read_basis, turned_run
+from mmtomo_cli.api.nullifiers import read_nullifiers, with_nullifiers
 from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared, choose_detector
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.checks import vacuum_noise_left_out
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
@@ -20,7 +23,7 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.variations import with_variations
 from mmtomo_cli.importers.pipeline.inputs import Data, open_data
 from mmtomo_cli.inference.finding import Finding
-from mmtomo_cli.inference.result import Provenance
+from mmtomo_cli.inference.result import Provenance, basis_of
 from mmtomo_cli.resources import release_freed_memory
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
@@ -28,7 +31,8 @@ from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Calibrated, Estimator, Facts, ListsSettings, Outcome, Summary
 
-_WRONG_UNITS = ("degrees", "placeholders", "convention")
+_OF_ANGLES = ("degrees", "placeholders")
+_WRONG_UNITS = (*_OF_ANGLES, "convention")
 Options = TypeVar("Options", bound="Analysis")
 
 
@@ -65,7 +69,10 @@ class MakesOwnChecks(Protocol):
 
 @dataclass(frozen=True)
 class Run(Generic[Options]):
-    """An analysis that is ready for its main pass. `local` runs on threads; `remote` may be a cluster."""
+    """An analysis that is ready for its main pass. `local` runs on threads; `remote` may be a cluster.
+
+    view: as from `view_options`. digests: those of the inputs.
+    """
 
     analysis: Options
     dataset: Dataset
@@ -77,6 +84,8 @@ class Run(Generic[Options]):
     local: Executor
     remote: Executor
     jobs: int
+    view: dict[str, Any]
+    digests: tuple[str, ...]
 
     def estimator(self) -> Estimator[Any]:
         """The analysis's estimator, with its systematic errors, calibrated on the survey's sample if it needs that."""
@@ -119,7 +128,8 @@ class Run(Generic[Options]):
     @property
     def provenance(self) -> Provenance:
         design = self.weighting.description if self.weighting else f"{self.facts.settings:,} settings"
-        return provenance_of(self.analysis, self.facts, self.dataset.names, design)
+        made = provenance_of(self.analysis, self.facts, self.dataset.names, design)
+        return replace(made, options=made.options | self.view, digests=self.digests)
 
 
 def provenance_of(analysis: Analysis, facts: Facts, inputs: Sequence[str], design: str) -> Provenance:
@@ -144,9 +154,24 @@ def conclude(
     """The result with its warnings announced, its provenance and exact values attached, of the `modes`."""
     for message in result.provenance.warnings:
         log.warn(message)
-    provenance = replace(provenance, notes=tuple(log.notes), warnings=tuple(log.warnings))
+    options = dict(provenance.options)
+    nullifiers, pending = options.pop("nullifiers", None), options.pop("basis_after", None)
     result = result.doubted(log.doubt) if log.doubt else result
-    return with_exact(reduced(replace(result, provenance=provenance), modes), state)
+    result = replace(result, provenance=replace(provenance, options=options))
+    if pending:
+        result = in_basis(result, basis_of(pending), log)
+    elif (basis := provenance.basis) is not None and len(basis) < result.modes:
+        result = result.reduced(range(len(basis)))
+    made = replace(result.provenance, notes=tuple(log.notes), warnings=tuple(log.warnings))
+    return with_exact(with_nullifiers(reduced(replace(result, provenance=made), modes), nullifiers), state)
+
+
+def view_options(shared: Shared, modes: int, basis: Array | None, *, after: bool) -> dict[str, Any]:
+    """The options that tell `conclude` of the nullifiers, and of a basis that is applied `after` the fit or before."""
+    left = np.size(shared.modes) if shared.modes is not None else modes if basis is None else len(basis)
+    options = {"nullifiers": read_nullifiers(shared.nullifiers, left)}
+    options["basis_after" if after else "basis"] = None if basis is None else as_option(basis)
+    return {key: value for key, value in options.items() if value is not None}
 
 
 @contextmanager
@@ -161,11 +186,22 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
             remote = stack.enter_context(dask_workers(scheduler, log))
         dataset = stack.enter_context(open_data(data, log, **shared.reading))
         detector = choose_detector(dataset.sources, shared.detector, log)
+        measured, digests, basis, turned = dataset, dataset.digests(), None, None
+        if shared.basis is not None:
+            basis = read_basis(shared.basis, dataset.modes, Provenance(inputs=dataset.names, digests=digests), log)
+            if turned := turned_run(dataset, analysis, detector, basis, shared.keep_wild, log, stack):
+                dataset, analysis, detector = turned.dataset, turned.analysis, turned.detector
+        view = view_options(shared, dataset.modes, basis, after=not turned)
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
-        recorded = recorded_state(dataset)
-        state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes)
+        recorded = recorded_state(measured)
+        state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes, basis)
         skipped = analysis.own_checks(dataset) if isinstance(analysis, MakesOwnChecks) else ()
         found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=skipped)
+        if turned:
+            # Angles are judged as they were recorded, and only those are the same on every processor.
+            others = [finding for finding in found.findings if finding.check not in _OF_ANGLES]
+            found = replace(found, findings=turned.before.findings + others, fingerprint=turned.before.fingerprint)
+            recorded = recorded if dataset.modes == measured.modes else state
         if analysis.uses_gaussian_model:
             found = with_grouped_sample(found, dataset)
         findings = unexplained(found, recorded)
@@ -178,11 +214,14 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
         with _with_likely_cause(findings):
             try:
-                weighting = analysis.weighting(found.view)
+                weighting = (turned and turned.weighting) or analysis.weighting(found.view)
             except DataError as error:
                 raise DataError(f"{dataset.name}: {error.message}") from None
             facts = found.facts if weighting is None else with_design(found, weighting, log)
-            yield Run(analysis.resolved(facts, log), dataset, found, facts, weighting, state, log, local, remote, jobs)
+            if turned and turned.weighting:
+                facts = replace(facts, turned=True, weighted=measured.sources[0].weighted)
+            analysis = analysis.resolved(facts, log)
+            yield Run(analysis, dataset, found, facts, weighting, state, log, local, remote, jobs, view, digests)
 
 
 @contextmanager

@@ -7,9 +7,9 @@ the second is right where the pixels have unlike losses, since each must be undo
 from __future__ import annotations
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,11 +18,16 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.spectra import supermodes
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Log, Observer
+from mmtomo_cli.engine.survey import Listed, survey_settings
+from mmtomo_cli.engine.turning import Turn, only_in_span, records_in_span
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
+from mmtomo_cli.estimators.moments.of_covariance import moments_of
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.result import Kind, Provenance
-from mmtomo_cli.sphere.basis import ROUNDING, completed, in_span, orthonormal
+from mmtomo_cli.sphere.basis import ROUNDING, completed, in_span, on_quadratures, orthonormal
+from mmtomo_cli.sphere.weighting import Weighting
+from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.hdf5 import is_hdf5
 from mmtomo_cli.storage.streams import as_input
 
@@ -103,31 +108,84 @@ def in_basis(result: Kind, basis: Array, log: Observer) -> Kind:
     held = _held_modes(result, basis.shape[1])
     if held.shape[1] != basis.shape[1] or not in_span(basis, held).all():
         raise DataError("the basis reaches beyond the modes that the result holds; give a result with all the modes")
-    if isinstance(result, MomentsResult) and (result.m + result.n).sum(axis=1).max(initial=0) > 2:
-        log.note("moments above order 2 are left out, since their errors cannot be turned into other modes")
     rows = orthonormal(basis @ held.conj().T)
+    if isinstance(result, GaussianResult):
+        turned: Any = result.turned(rows)
+    elif isinstance(result, MomentsResult) and (estimate := result.estimate) and estimate.is_complete:
+        estimate = estimate.turned(on_quadratures(rows))
+        turned = moments_of(estimate, 0 * estimate.noise[:1], result.ordering, result.doubt)
+        tests = {name: quantity for name, quantity in result.derived.items() if not quantity.dims}
+        turned = replace(turned, method=result.method, derived=turned.derived | tests)
+        if (result.m + result.n).sum(axis=1).max() > 2:
+            log.note("moments above order 2 are left out, since their errors cannot be turned into other modes")
+    else:
+        raise UsageError(
+            "--basis can turn only a result that holds a whole covariance with its errors; any other needs the "
+            "records, with one efficiency for all modes"
+        )
     options = {key: value for key, value in result.provenance.options.items() if key != "modes"}
     made = replace(result.provenance, options=options | {"basis": as_option(basis)}, compared_with="")
-    return replace(result.turned(rows), provenance=made)
+    return cast(Kind, replace(turned, provenance=made))
 
 
 def modes_of_settings(
-    command: str, basis: Array, detector: Detector, *, spanned: bool
+    analysis: Any, basis: Array, detector: Detector, *, spanned: bool
 ) -> tuple[Array, Detector] | None:
     """The modes in which to write the settings, with their detector. None if the covariance is to be turned instead.
 
     spanned: whether all settings lie in the basis's span. If they do not, moments are fitted in all N modes.
     """
     alone = spanned and len(basis) < basis.shape[1]
-    if command == "reconstruct-gaussian" and not alone:
-        return None
-    rows = completed(basis) if command == "moments" and not alone else basis
+    if analysis.command == "reconstruct-gaussian":
+        if not alone:
+            return None
+        if analysis.assume and basis.imag.any():
+            raise UsageError("--assume speaks of the measured modes, and fails in a complex basis; leave it out")
+    in_all_modes = analysis.command == "moments" and not alone
+    rows = completed(basis) if in_all_modes else basis
     own = detector.of_modes(np.flatnonzero(np.linalg.norm(rows, axis=0) > ROUNDING**2).tolist())
     if own.is_uniform:
         return rows, own.weakest
-    if command == "moments" and not alone:
+    if in_all_modes and not len(analysis.moment):
         return None
     raise UsageError(
-        "--basis mixes modes with unlike efficiencies, which can be undone only in a covariance of all the modes; "
-        "use reconstruct-gaussian on such data, or give the highest efficiency as one --eta and leave the rest uncorrected"
+        "--basis mixes modes with unlike efficiencies, which can be undone only in a covariance of all the modes; use "
+        "reconstruct-gaussian for that, or give the highest efficiency as one --eta and leave the rest uncorrected"
     )
+
+
+class TurnedRun(NamedTuple):
+    """before: the settings as measured. weighting: theirs, if the records keep it."""
+
+    dataset: Dataset
+    analysis: Any
+    detector: Detector
+    before: Listed
+    weighting: Weighting | None
+
+
+def turned_run(
+    dataset: Dataset, analysis: Any, detector: Detector, basis: Array, keep_wild: bool, log: Log, stack: ExitStack
+) -> TurnedRun | None:
+    """The run with its settings in the basis, or None if its result is to be turned."""
+    if dataset.phase_averaged:
+        raise DataError(f"{dataset.name}: --basis needs the phases, and these are averaged; --modes picks modes")
+    inside = records_in_span(dataset, basis)
+    if (route := modes_of_settings(analysis, basis, detector, spanned=inside == dataset.records)) is None:
+        return None
+    (rows, detector), before, weighting = route, survey_settings(dataset, keep_wild), None
+    if len(rows) > len(basis):
+        analysis = analysis.among(len(basis), len(rows))
+    elif len(rows) < dataset.modes:
+        if not inside:
+            raise DataError(
+                f"{dataset.name}: no setting lies in the span of the basis; measure there, or use moments or "
+                "reconstruct-gaussian, which take all the records"
+            )
+        log.note(f"{inside:,} of {dataset.records:,} records have settings in the span of the basis, and are used")
+        dataset = dataset if inside == dataset.records else only_in_span(dataset, rows, stack)
+    elif len(rows) > 1 and analysis.command != "moments":
+        # Failing this, the settings may be a design in the new modes, and get its weights.
+        with suppress(DataError):
+            weighting = analysis.weighting(before.view)
+    return TurnedRun(Turn(rows, weighting, before.distinct).of(dataset), analysis, detector, before, weighting)

@@ -74,7 +74,7 @@ def inspect(
             kind = None if isinstance(file, Records) else file_format(file, file.name)
             if isinstance(file, Input) and kind in Result.KINDS:
                 result = read_result(os.fspath(file), file.name)
-                state = choose_state(compare, None, result.modes, log, modes)
+                state = choose_state(compare, None, result.modes, log, modes, result.provenance.basis)
                 found.append(with_exact(reduced(result, modes), state))
             elif isinstance(file, Input) and kind == part_files.FORMAT:
                 found.append(part_files.read_part(os.fspath(file)))

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.powers import OfPowers, analyse_either
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
@@ -28,6 +30,7 @@ from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
 from mmtomo_cli.sphere.resolution import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import cell_totals, find_levels
+from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts
 
@@ -47,6 +50,8 @@ def moments(
     phase_jitter: float | None = None,
     eta_error: float | None = None,
     vacuum_error: float | None = None,
+    basis: BasisLike | None = None,
+    nullifiers: PathName | ArrayLike | None = None,
     modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
@@ -114,6 +119,11 @@ class MomentsAnalysis:
         for row in powers:
             check_range("the order of --moment", sum(row), 1, MAX_ORDER)
         return np.array(powers, int).reshape(-1, 2 * modes)
+
+    def among(self, first: int, modes: int) -> MomentsAnalysis:
+        """The options for so many modes, given those for the `first` of them."""
+        powers = np.pad(self.named(first).reshape(-1, 2, first), ((0, 0), (0, 0), (0, modes - first)))
+        return replace(self, moment=[moment_name(row.ravel()) for row in powers])
 
     def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         highest = max(self.listed_order(modes), int(self.named(modes).sum(axis=1).max(initial=0)))

@@ -5,6 +5,10 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from numpy.typing import ArrayLike
+
+from mmtomo_cli.api.basis import BasisLike, stored_in_basis
+from mmtomo_cli.api.nullifiers import read_nullifiers, with_nullifiers
 from mmtomo_cli.api.reference import StateLike, choose_state, reduced, with_exact
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
@@ -29,12 +33,15 @@ def save(result: Result, path: PathName, *, force: bool = False, derived: bool =
 def load(
     path: PathName,
     *,
+    basis: BasisLike | None = None,
+    nullifiers: PathName | ArrayLike | None = None,
     modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     observer: Observer | None = None,
 ) -> Result:
     """A result from its HDF5 file at `path`.
 
+    basis: turn a Gaussian or moments result into these modes. nullifiers: give their variances. See `moments`.
     modes: give the reduced state of these, counted from 1. compare: a state for exact values.
     observer: receives that state's warnings.
     """
@@ -43,7 +50,10 @@ def load(
     with ExitStack() as stack:
         file = as_input(path, stack)
         result = read_result(os.fspath(file), file.name)
-    return with_exact(reduced(result, modes), choose_state(compare, None, result.modes, observer or Observer(), modes))
+    result = stored_in_basis(result, basis, observer)
+    state = choose_state(compare, None, result.modes, observer or Observer(), modes, result.provenance.basis)
+    result = reduced(result, modes)
+    return with_exact(with_nullifiers(result, read_nullifiers(nullifiers, result.modes)), state)
 
 
 def text_kind(path: PathName) -> str:

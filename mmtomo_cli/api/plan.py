@@ -92,6 +92,8 @@ def plan(
 
 def _detector(given: dict[str, Any], pilot: object, observer: Observer) -> Detector:
     """Each field from the caller, else from the pilot's result."""
+    if isinstance(pilot, Result) and pilot.provenance.basis is not None:
+        raise UsageError("the pilot has a --basis, but settings are written in the measured modes; use one without")
     known = pilot.provenance.own_detector().stated() if isinstance(pilot, Result) else {}
     taken = {key: known[key] for key, value in given.items() if value is None and key in known}
     if taken:

@@ -7,17 +7,21 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mmtomo_cli.api.analysis import Analysis, analyse, conclude, provenance_from
+from mmtomo_cli.api.analysis import Analysis, analyse, conclude, provenance_from, view_options
+from mmtomo_cli.api.basis import modes_of_settings, read_basis
 from mmtomo_cli.api.reference import choose_state, with_exact
 from mmtomo_cli.api.shared import Shared, choose_detector
 from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.covariance.powers import PowersFit, fit_powers
 from mmtomo_cli.covariance.witnesses import Witnesses
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.powers import PowersReport, check_powers, widening_text
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list
 from mmtomo_cli.inference.finding import Finding
+from mmtomo_cli.inference.result import Provenance
+from mmtomo_cli.sphere.basis import in_span, turned
 from mmtomo_cli.storage.powers import NoisePowers, read_powers
 from mmtomo_cli.storage.streams import as_input
 
@@ -44,13 +48,19 @@ def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: Of
         if (powers := read_powers(file)) is None:
             return analyse(file, analysis, shared)
     log = Log(shared.observer)
-    fit, findings = _fit(powers, shared, log, of_powers.assume, partly=of_powers.partly)
-    state = choose_state(shared.compare, None, powers.modes, log, shared.modes)
+    detector, basis, route = choose_detector([powers], shared.detector, log), None, None
+    if shared.basis is not None:
+        basis = read_basis(shared.basis, powers.modes, Provenance(inputs=(powers.name,)), log)
+        if route := modes_of_settings(analysis, basis, detector, spanned=bool(in_span(powers.settings.z, basis).all())):
+            powers, detector = replace(powers, settings=turned(powers.settings, route[0])), route[1]
+    view = view_options(shared, powers.modes, basis, after=not route)
+    fit, findings = _fit(powers, shared, detector, log, of_powers.assume, partly=of_powers.partly)
+    state = choose_state(shared.compare, None, powers.modes, log, shared.modes, basis)
     for finding in findings:
         log.found(finding)
     result = of_powers.result(fit, log.doubt)
     made = provenance_from(analysis, fit.measurement.detector, len(fit.r), [powers.name], "noise powers")
-    made = replace(made, options=made.options | {"noise_powers": True})
+    made = replace(made, options=made.options | view | {"noise_powers": True})
     result = conclude(result, made, log, None, shared.modes)
     result = replace(result, derived=result.derived | fit.quantities())
     return with_exact(result, state)
@@ -58,7 +68,7 @@ def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: Of
 
 def powers_report(powers: NoisePowers, shared: Shared, log: Observer) -> PowersReport:
     """What `inspect` says of them."""
-    fit, findings = _fit(powers, shared, log, None, partly=True)
+    fit, findings = _fit(powers, shared, choose_detector([powers], shared.detector, log), log, None, partly=True)
     detector, complete = fit.measurement.detector.stated(), not fit.unseen.any()
     return PowersReport(
         (powers.name,),
@@ -73,11 +83,10 @@ def powers_report(powers: NoisePowers, shared: Shared, log: Observer) -> PowersR
 
 
 def _fit(
-    powers: NoisePowers, shared: Shared, log: Observer, assume: str | None, *, partly: bool
+    powers: NoisePowers, shared: Shared, detector: Detector, log: Observer, assume: str | None, *, partly: bool
 ) -> tuple[PowersFit, list[Finding]]:
     if shared.phase_averaged:
         raise DataError(f"{powers.name}: noise powers have their phases; leave out --phase-averaged")
-    detector = choose_detector([powers], shared.detector, log)
     log.note(f"{powers.name} holds noise powers: the mean is taken as zero, and the state as Gaussian")
     r, measurement = powers.settings.directions, Measurement(detector, powers.modes)
     try:

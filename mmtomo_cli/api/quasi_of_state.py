@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmtomo_cli.api.analysis import conclude, prepare
+from mmtomo_cli.api.basis import stored_in_basis
 from mmtomo_cli.api.quasi_options import QuasiAnalysis
 from mmtomo_cli.api.reconstruct_rho import DensityAnalysis, most_likely
 from mmtomo_cli.api.reference import choose_state, reduced
@@ -51,9 +52,10 @@ def of_stored(rho: StoredState, name: str, analysis: QuasiAnalysis, shared: Shar
         log.warn(f"{name}: {message}")
     if isinstance(rho, DensityResult):
         _remark_on(rho, name, log)
-    state = choose_state(shared.compare, None, rho.modes, log, shared.modes)
+    rho = stored_in_basis(rho, shared.basis, log)
+    state = choose_state(shared.compare, None, rho.modes, log, shared.modes, rho.provenance.basis)
     rho = reduced(rho, shared.modes)
-    kept = {key: value for key, value in rho.provenance.options.items() if key == "modes"}
+    kept = {key: value for key, value in rho.provenance.options.items() if key in ("modes", "basis")}
     provenance = replace(rho.provenance, inputs=(name,), options=kept, compared_with="")
     with threads(job_count(shared.jobs)) as executor:
         return _evaluated(rho, provenance, analysis, log, state, executor)

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from numpy.typing import ArrayLike
+
+from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.powers import OfPowers, analyse_either
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
@@ -21,6 +24,7 @@ from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts
 
@@ -37,6 +41,8 @@ def reconstruct_gaussian(
     phase_jitter: float | None = None,
     eta_error: float | None = None,
     vacuum_error: float | None = None,
+    basis: BasisLike | None = None,
+    nullifiers: PathName | ArrayLike | None = None,
     modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.api.analysis import analyse
+from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.quasi_of_state import of_most_likely, of_stored
 from mmtomo_cli.api.quasi_options import QuasiAnalysis, ordering_value
 from mmtomo_cli.api.reference import StateLike
@@ -48,6 +49,7 @@ def reconstruct_q(
     phase_jitter: float | None = None,
     eta_error: float | None = None,
     vacuum_error: float | None = None,
+    basis: BasisLike | None = None,
     modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from mmtomo_cli.api.analysis import Run, analyse, conclude, prepare
+from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
@@ -52,6 +53,7 @@ def reconstruct_rho(
     phase_jitter: float | None = None,
     eta_error: float | None = None,
     vacuum_error: float | None = None,
+    basis: BasisLike | None = None,
     modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,

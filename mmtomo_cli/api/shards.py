@@ -9,10 +9,13 @@ from dataclasses import fields, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mmtomo_cli.api.analysis import Analysis, conclude, prepare
+from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.reference import StateLike, choose_state
 from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Log, Observer
@@ -20,7 +23,7 @@ from mmtomo_cli.engine.reduction import check_pass
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.variations import with_variations
 from mmtomo_cli.importers.pipeline.inputs import Data, paths_in
-from mmtomo_cli.inference.result import Result
+from mmtomo_cli.inference.result import Result, basis_of
 from mmtomo_cli.limits import check_shard
 from mmtomo_cli.states.stored import from_arrays, to_arrays
 from mmtomo_cli.storage import part_files
@@ -39,6 +42,7 @@ _ANALYSES = {
 # distance. This much of it is allowed, in standard errors. Rounding between processors is far smaller.
 _MODEL_TOLERANCE = 0.01
 _ROUNDING = 1e-9
+_BASES = ("basis", "basis_after")
 _OF_THE_INSTALLATION = ("summary version", "mmtomo version", "survey model")
 
 
@@ -62,6 +66,8 @@ def run_shard(
     phase_jitter: float | None = None,
     eta_error: float | None = None,
     vacuum_error: float | None = None,
+    basis: BasisLike | None = None,
+    nullifiers: PathName | ArrayLike | None = None,
     modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
@@ -117,6 +123,8 @@ def merge(
     _check_complete(found)
     first, log = found[0][0], Log(observer)
     analysis = _finishing_analysis(*found[0])
+    if modes is not None and "nullifiers" in first.provenance.options:
+        raise UsageError("the parts' nullifiers are of all the modes; merge first, and give --modes to export")
     log.doubt = first.doubt
     for message in first.provenance.notes:
         log.note(message)
@@ -130,7 +138,9 @@ def merge(
         raise DataError("the parts do not add up to the records of their data set; rerun all shards")
     check_pass(summary, first.facts, log)
     recorded = from_arrays(first.state, first.provenance.compared_with) if first.state else None
-    state = choose_state(compare, recorded, first.facts.modes, log, modes)
+    state = choose_state(compare, None, first.facts.modes, log, modes, _basis(first))
+    if compare is None and recorded:
+        state = choose_state(None, recorded, recorded.modes, log, modes)
     with threads(1):
         result: Result = with_variations(analysis.estimator, first.facts).finish(summary)
         return conclude(result, replace(first.provenance, compared_with="", version=VERSION), log, state, modes)
@@ -146,7 +156,8 @@ def _kind(command: str) -> type[ShardedAnalysis]:
 
 def _finishing_analysis(part: Part, path: PathName) -> ShardedAnalysis:
     """The analysis that wrote the part, if this release knows its sums and its options."""
-    kind, options = _kind(part.command), part.provenance.options
+    kind = _kind(part.command)
+    options = {key: value for key, value in part.provenance.options.items() if key not in (*_BASES, "nullifiers")}
     unknown = [f"the option {name!r}" for name in sorted(options.keys() - {field.name for field in fields(kind)})]
     if part.summary_version not in kind.summary_versions:
         unknown = [f"summary version {part.summary_version}"]
@@ -179,7 +190,16 @@ def _same_survey(one: Facts, other: Facts) -> bool:
     return bool(max(shift, stretch) * np.sqrt(one.records) <= _MODEL_TOLERANCE)
 
 
-def _traits(part: Part, surveys: list[Facts]) -> dict[str, str]:
+def _basis(part: Part) -> Array | None:
+    return next((basis_of(part.provenance.options[key]) for key in _BASES if key in part.provenance.options), None)
+
+
+def _same_basis(one: Part, other: Part) -> bool:
+    mine, theirs = _basis(one), _basis(other)
+    return np.shape(mine) == np.shape(theirs) and (mine is None or np.allclose(mine, np.asarray(theirs), 0, _ROUNDING))
+
+
+def _traits(part: Part, found: list[tuple[Part, PathName]], surveys: list[Facts]) -> dict[str, str]:
     """What all parts of one run share. `surveys` holds the different ones met so far, and gains this part's."""
     survey = next((number for number, facts in enumerate(surveys) if _same_survey(facts, part.facts)), len(surveys))
     if survey == len(surveys):
@@ -190,15 +210,16 @@ def _traits(part: Part, surveys: list[Facts]) -> dict[str, str]:
         "mmtomo version": part.provenance.version,
         "number of shards": str(part.count),
         "data (or order of files)": part.fingerprint,
+        "basis": str(next(number for number, (other, _) in enumerate(found) if _same_basis(part, other))),
         "eta": repr(part.facts.detector),
-        "options": repr(sorted(part.provenance.options.items())),
+        "options": repr(sorted(item for item in part.provenance.options.items() if item[0] not in _BASES)),
         "survey model": str(survey),
     }
 
 
 def _check_complete(found: list[tuple[Part, PathName]]) -> None:
     surveys: list[Facts] = []
-    traits = [_traits(part, surveys) for part, _ in found]
+    traits = [_traits(part, found, surveys) for part, _ in found]
     usual = dict(Counter(tuple(own.items()) for own in traits).most_common(1)[0][0])
     good: dict[int, PathName] = {}
     problems = []

@@ -8,11 +8,14 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.detector import FLAGS, Detector, Efficiency, listed
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.powers import NoisePowers
 from mmtomo_cli.storage.records import Source
 
@@ -33,6 +36,8 @@ class Shared:
     efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
     phase_jitter: the standard deviation of the overall phase, in radians. eta_error, vacuum_error: the standard
         uncertainty of η and the relative one of the vacuum variance, for systematic errors. These override the data's.
+    basis: give the result in the modes A_k = Σ z_kj a_j: rows z (K, N), a settings file, or a Gaussian result.
+    nullifiers: rows (M, 2N) in xxpp order, or an adjacency matrix (N, N), or a file of either, for `nullifier_db`.
     modes: give the reduced state of these modes, counted from 1.
     compare: a state for exact values; by default the one that a simulation recorded, and "none" for none.
     jobs: threads; by default the CPUs granted. scheduler: a Dask address or scheduler file.
@@ -54,6 +59,8 @@ class Shared:
     keep_wild: bool = False
     phase_averaged: bool = False
     observer: Observer | None = None
+    basis: BasisLike | None = None
+    nullifiers: PathName | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         Detector.of(self.detector)

@@ -37,7 +37,9 @@ class Delivery:
         from mmtomo_cli.api.plot import plot_kind
 
         own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:-1]}
-        delivery = Delivery([*inputs, *filter(None, [options.get("compare")])], **own, derived=derived)
+        delivery = Delivery(
+            [*inputs, *filter(None, map(options.get, ("compare", "basis", "nullifiers")))], **own, derived=derived
+        )
         kinds = {delivery.text_format or "csv", text_kind(delivery._file) if delivery._file else "csv"}
         if derived and kinds != {"csv"}:
             raise UsageError("--derived gives CSV; the other formats hold the derived quantities anyway")

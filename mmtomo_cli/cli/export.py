@@ -8,9 +8,11 @@ from mmtomo_cli.cli import options
 from mmtomo_cli.cli.delivery import Delivery
 
 
-@click.command("export", short_help="Print or convert a saved result, or reduce it to some modes.")
+@click.command("export", short_help="Print or convert a saved result, or give it in other modes.")
 @click.argument("result", type=options.FILE)
 @click.option("--derived", is_flag=True, help="CSV of the derived quantities, in place of the values.")
+@options.basis
+@options.nullifiers
 @options.delivery
 def command(result: str, derived: bool, **given: Any) -> None:
     """Give RESULT, a file saved with -o, again: as a table, CSV, JSON or HDF5.
@@ -23,10 +25,12 @@ def command(result: str, derived: bool, **given: Any) -> None:
       mmtomo export moments.h5 --modes 1,2 --format table
     """
     from mmtomo_cli.api.outputs import load
+    from mmtomo_cli.engine.log import Log
 
     delivery = Delivery.take([result], given, derived=derived)
     with delivery.reporter() as reporter:
-        found = load(result, observer=reporter, **given)
-        for message in found.provenance.warnings:
+        log = Log(reporter)
+        found = load(result, observer=log, **given)
+        for message in (text for text in found.provenance.warnings if text not in log.warnings):
             reporter.warn(f"{result}: {message}")
     delivery.send(found)

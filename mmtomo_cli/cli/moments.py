@@ -25,6 +25,7 @@ from mmtomo_cli.errors import UsageError
 @click.option("--moment", multiple=True, metavar="M:N", help="One moment; 1,0:0,1 is <a1+ a2>. Repeatable.")
 @click.option("--every", type=options.COUNT, help="Print a line of running estimates after every N records.")
 @click.option("--per-batch", is_flag=True, help="With --every: forget earlier batches.")
+@options.nullifiers
 @options.analysis
 def command(every: int | None, per_batch: bool, **given: Any) -> None:
     """The s-ordered moments with standard errors, and what follows from them.
@@ -55,6 +56,8 @@ def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
     data = given.pop("data")
     if given.pop("shard") or given.pop("method") != "fit" or given["output"] == "-":
         raise UsageError("--every cannot be combined with --shard, --method analytic or -o -")
+    if given.pop("basis") or given.pop("nullifiers"):
+        raise UsageError("--every cannot be combined with --basis or --nullifiers; give them to export afterwards")
     delivery = Delivery.take(data, given)
     lines = LiveLines(delivery.shown_format or "csv", sys.stdout)
     with delivery.reporter() as reporter:

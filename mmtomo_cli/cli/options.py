@@ -79,6 +79,12 @@ uncertainties = together(
     click.option("--vacuum-error", type=float, metavar="R", help="Relative uncertainty of the vacuum variance."),
 )
 modes = click.option("--modes", type=MODES, metavar="1,3", help="Give the reduced state of these modes.")
+basis = click.option(
+    "--basis", type=FILE, metavar="FILE", help="Results in other modes: a settings file, or a Gaussian result."
+)
+nullifiers = click.option(
+    "--nullifiers", type=FILE, metavar="FILE", help="Give their variances: rows in xxpp order, or an adjacency matrix."
+)
 reading = together(
     detector,
     uncertainties,
@@ -102,6 +108,7 @@ delivery = together(
 analysis = together(
     click.argument("data", nargs=-1, required=True, type=FILE, metavar="DATA..."),
     reading,
+    basis,
     delivery,
     jobs,
     click.option("--shard", type=SHARD, help="Do share I of K and write a part for merge."),

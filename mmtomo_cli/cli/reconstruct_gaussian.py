@@ -12,6 +12,7 @@ from mmtomo_cli.cli.delivery import run_analysis
 @click.option("--assume", type=click.Choice(["no-xp"]), help="Set the covariances between x and p to zero.")
 @click.option("--bootstrap", type=int, metavar="B", help="Refits for V's errors.  [default: 200; fewer beyond 8 modes]")
 @click.option("--seed", type=int, metavar="N", help="Seed of those refits.  [default: 0]")
+@options.nullifiers
 @options.analysis
 def command(**given: Any) -> None:
     """The most likely mean and covariance that keep the uncertainty relation, with errors.

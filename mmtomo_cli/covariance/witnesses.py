@@ -1,8 +1,11 @@
-"""Whether a covariance keeps the uncertainty relation, and whether it is entangled.
+"""Whether a covariance keeps the uncertainty relation, and whether it is entangled or can be steered.
 
 Every state has H = V + iΩ/2 ≥ 0. One that is separable across a cut also has it with the sign of p flipped on one side.
-So tr(W H) ≥ 0 for any *witness* W ≥ 0, and that is linear in V, hence normal. W is the negative part of H, scaled to a
-trace of 1, for V + ξ. It is measured on V − ξ, whose noise is independent (see `splitting`).
+One in which the others cannot steer a mode by quadrature measurements has it with Ω on that mode alone (Wiseman, Jones
+and Doherty, Phys. Rev. Lett. 98, 140402). So each test is a list of *signs* of Ω, one for each mode.
+
+Then tr(W H) ≥ 0 for any *witness* W ≥ 0, and that is linear in V, hence normal. W is the negative part of H, scaled to
+a trace of 1, for V + ξ. It is measured on V − ξ, whose noise is independent (see `splitting`).
 
 The mean over K pairs ±ξ has at most the variance ⟨Var tr(W V)⟩ + ⟨Var tr((W₊ − W₋) V)⟩/2K. Where noise alone picks W,
 its tail is up to twice a normal one, so every p-value is doubled.
@@ -22,7 +25,7 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.thresholds import FAULT_BELOW, SHOWN_BELOW
-from mmtomo_cli.inference.verdicts import p_value, verdict
+from mmtomo_cli.inference.verdicts import no_verdict, p_value, verdict
 from mmtomo_cli.states.gaussian import symplectic_eigenvalues, symplectic_form
 
 ALL_CUTS_UP_TO = 12
@@ -66,20 +69,19 @@ class Witnesses:
         return [Finding("uncertainty", message, UNPHYSICAL)]
 
     def entanglement(self, withheld: str = "", *, all_cuts: bool = False) -> dict[str, Quantity]:
-        """The verdict `entangled` for each mode against the rest. withheld: why there can be none, if that is known.
+        """The verdicts `entangled` and `steering`, for each mode against the rest. withheld: why there can be none.
 
         all_cuts: also `cut_entangled`, the `cuts`, and the `weakest_cut` among them.
         """
         if self._modes == 1:
             return {}
         if not self.estimate.is_complete:
-            unknown = np.full(self._modes, np.nan)
-            return verdict("entangled", Quantity(unknown, unknown, dims=("mode",)), withheld=UNDETERMINED)
+            why = (UNDETERMINED, (self._modes,), ("mode",))
+            return no_verdict("entangled", *why) | no_verdict("steering", *why)
         withheld = withheld or UNPHYSICAL * (self.physical_p < SHOWN_BELOW)
         singles, cuts = self._modes if self._modes > 2 else 1, cuts_of(self._modes)
-        witness = self._measured(cuts[:singles], cuts[singles:] if all_cuts else cuts[:0])
-        # A wrong calibration lowers every witness, so what V lacks to be physical does not count.
-        witness = replace(witness, value=witness.value - np.minimum(self._physical.value, 0))
+        signs = 1 - 2 * cuts
+        witness = self._beyond_physical(signs[:singles], signs[singles:] if all_cuts else signs[:0])
         plain, of_mode = p_value(witness, 1.0), np.arange(self._modes) % singles
         trials = _TAIL * _step_down(plain[:singles])[of_mode]
         found = verdict("entangled", replace(witness.take(of_mode), dims=("mode",)), trials, withheld)
@@ -88,7 +90,13 @@ class Witnesses:
             weakest = np.lexsort((witness.value / np.asarray(witness.stderr), plain))[-1]
             found["cuts"] = Quantity(cuts.astype(float), dims=("cut", "mode"), note="1 marks the modes on one side")
             found["weakest_cut"] = Quantity(np.array(float(weakest)), note="its row of cuts, counted from 0")
-        return found
+        steered = replace(self._beyond_physical(np.eye(self._modes)), dims=("mode",))
+        return found | verdict("steering", steered, _TAIL * _step_down(p_value(steered, 1.0)), withheld)
+
+    def _beyond_physical(self, *groups: Array) -> Quantity:
+        """A wrong calibration lowers every witness, so what V lacks to be physical does not count."""
+        witness = self._measured(*groups)
+        return replace(witness, value=witness.value - np.minimum(self._physical.value, 0))
 
     @cached_property
     def _known_modes(self) -> dict[int, Witnesses]:
@@ -101,10 +109,10 @@ class Witnesses:
 
     @cached_property
     def _physical(self) -> Quantity:
-        return self._measured(np.zeros((1, self._modes), bool))
+        return self._measured(np.ones((1, self._modes)))
 
     def _measured(self, *groups: Array) -> Quantity:
-        """The witnesses (cuts,) of all the groups of cuts (cuts, N). A larger group gets fewer pairs."""
+        """The witnesses (cuts,) of all the groups of signs (cuts, N). A larger group gets fewer pairs."""
         parts, size = [], 2 * self._modes
         for cuts in filter(len, groups):
             pairs = int(np.clip(_EFFORT // (len(cuts) * size**3), 1, len(self._splits.kicks) // 2))
@@ -113,12 +121,11 @@ class Witnesses:
         value, stderr, *systematic = np.concatenate(parts, axis=1)
         return Quantity(value, stderr, systematic=systematic[0] if systematic else None)
 
-    def _held_out(self, cuts: Array, pairs: int) -> Array:
+    def _held_out(self, signs: Array, pairs: int) -> Array:
         """For each cut: tr(W H), its standard error, and its systematic error if there is one. (2 or 3, cuts)."""
         estimate, shape = self.estimate, (2, -1, *self.estimate.covariance.shape)
         kicks, choosers = (each.reshape(shape)[:, :pairs] for each in (self._splits.kicks, self._splits.choosers))
-        forms = 0.5j * np.array([symplectic_form(len(cut), np.flatnonzero(cut).tolist()) for cut in cuts])
-        forms = forms[:, None, None]
+        forms = 0.5j * symplectic_form(self._modes) * np.tile(signs, 2)[:, None, None, None]
         # At most N levels of H can be negative. If none is, the lowest makes the witness.
         levels, vectors = (part[..., : self._modes] for part in np.linalg.eigh(choosers + forms))
         weights = np.maximum(-levels, 0) + 1e-100 * (np.arange(self._modes) == 0)

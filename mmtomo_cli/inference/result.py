@@ -50,7 +50,7 @@ class Provenance:
         """The result's modes as rows (K, N) over those that were measured, if it was given a basis."""
         if (stored := self.options.get("basis")) is None:
             return None
-        rows = np.array(stored["real"]) + 1j * np.array(stored["imag"])
+        rows = basis_of(stored)
         return np.asarray(rows[np.subtract(self.options.get("modes", range(1, len(rows) + 1)), 1)])
 
     def shares_records_with(self, other: Provenance) -> bool:
@@ -192,10 +192,6 @@ class Result:
         """The result for the modes in `keep`, counted from 0, without exact values."""
         raise UsageError("--modes needs a state: a result of reconstruct-rho, moments or reconstruct-gaussian")
 
-    def turned(self: Kind, basis: Array) -> Kind:
-        """The result in the modes A_k = Σ basis[k, j] a_j, without exact values."""
-        raise UsageError("--basis turns only stored moments or Gaussian states; analyse the records again with it")
-
     def doubted(self: Kind, reason: str) -> Kind:
         """The result with its verdicts withheld, and any that could be drawn from it later."""
         changes: dict[str, Any] = {"derived": withhold(self.derived, reason)}
@@ -206,6 +202,11 @@ class Result:
     def beside(self, state: State) -> tuple[Array | None, dict[str, Quantity]]:
         """The state's exact `value`, if known, and `derived` with its exact values."""
         return None, self.derived
+
+
+def basis_of(option: dict[str, Any]) -> Array:
+    """The rows (K, N) of a basis that is stored among the options."""
+    return np.asarray(np.array(option["real"]) + 1j * np.array(option["imag"]))
 
 
 def or_nan(values: Array | None, like: Array) -> Array:

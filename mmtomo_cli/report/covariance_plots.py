@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ from mmtomo_cli.report.figures import (
     GREY,
     INK,
     ORANGE,
+    Panel,
     colour_bar,
     draw_matrix,
     draw_measured,
@@ -77,6 +79,26 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     axes.set_ylabel(_DECIBELS)
     best = f": {measured(quiet.value[0], errors[0][0])} dB".replace("-", "−") if np.isfinite(quiet.value[0]) else ""
     legend_above(axes, f"Squeezing{best}")
+
+
+def nullifier_panels(derived: dict[str, Quantity]) -> dict[str, Panel]:
+    """`nullifiers`, if the result has any."""
+    level = derived.get("nullifier_db")
+    return {"nullifiers": Panel(partial(_draw_nullifiers, level=level))} if level else {}
+
+
+def _draw_nullifiers(axes: Axes, level: Quantity) -> None:
+    places, stderr = np.arange(1, len(level.value) + 1), or_nan(level.stderr, level.value)
+    if level.systematic is not None:
+        error = combined(stderr, level.systematic)
+        axes.errorbar(places, level.value, error, fmt="none", color=ORANGE, capsize=2, label="with systematic")
+    draw_measured(axes, places, level.value, stderr, color=BLUE, fmt="o", markersize=3, capsize=0, label="measured")
+    if level.exact is not None:
+        axes.plot(places, level.exact, label="exact", markersize=6, **EXACT_MARK)
+    axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    count_along(axes, "nullifier", len(places))
+    axes.set_ylabel(_DECIBELS)
+    legend_above(axes, "Nullifiers")
 
 
 def count_along(axes: Axes, what: str, count: int) -> None:

@@ -19,6 +19,7 @@ from mmtomo_cli.storage.result_files import provenance_attributes, result_attrib
 Inspected = RecordsReport | PowersReport | Result | Part
 Lines = list[tuple[str, str]]
 
+_TABLES = ("basis", "basis_after", "nullifiers")
 _SHOWN_ATTRIBUTES = ("state", "design", "seed", "shard", "understood")
 _LONGEST_VALUE = 400
 
@@ -134,7 +135,8 @@ def _made(provenance: Provenance) -> Lines:
         ("records", f"{provenance.records:,}"),
         ("design", provenance.design),
         ("detector", ", ".join(detector_parts(provenance))),
-        ("options", ", ".join(f"{key}={value}" for key, value in provenance.options.items())),
+        ("options", ", ".join(f"{key}={value}" for key, value in provenance.options.items() if key not in _TABLES)),
+        ("basis", "" if provenance.basis is None else "{} of {} modes".format(*provenance.basis.shape)),
         ("compared with", provenance.compared_with),
     ]
     lines += [("note", note) for note in provenance.notes] + [("warning", text) for text in provenance.warnings]

@@ -76,6 +76,8 @@ class Presenter(Generic[Kind]):
         if kept := made.options.get("modes"):
             modes = f"the reduced state of mode{'s' * (len(kept) > 1)} {','.join(map(str, kept))}"
         unit = "noise power" if made.options.get("noise_powers") else "record"
+        if made.basis is not None:
+            modes += f" in a basis over the {made.basis.shape[1]} measured"
         data = [counted(made.records, unit), *detector_parts(made)] * bool(made.records)
         return ", ".join([modes, *self.details(), *data] + ["phase-averaged"] * made.phase_averaged)
 
@@ -84,13 +86,15 @@ class Presenter(Generic[Kind]):
         derived, found = self.result.derived, [*self.headlines(), *further]
         if {"entangled_p", "ppt_eigenvalue", "log_negativity"} & derived.keys():
             found.append(("Entanglement", verdict_text(self.entanglement())))
+        if "steering_p" in derived:
+            found.append(("Steered by the others", verdict_text(derived["steering_p"])))
         closing = [("Errors", error_balance(self.result)), ("Against exact", agreement(self.result))]
         return found + [(name, text) for name, text in closing if text]
 
     def summary_lines(self) -> list[str]:
         """The few lines worth showing when the numbers themselves go to a file or a pipe."""
         vectors = []
-        for name in ("mean_photons", "squeezing_db"):
+        for name in ("mean_photons", "squeezing_db", "nullifier_db"):
             quantity = self.result.derived.get(name)
             if quantity is not None and quantity.dims and np.isfinite(quantity.value).any():
                 texts = (entry(name, quantity, index)[0] for index in np.ndindex(quantity.value.shape))

@@ -8,7 +8,7 @@ import numpy as np
 from mmtomo_cli.inference.result import CLAIMS, Quantity, axis_coordinates, or_nan
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
 
-FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "noise_db", "noise_phase")
+FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "nullifiers", "noise_db", "noise_phase")
 _OF_VERDICTS = tuple(f"{claim}_{part}" for claim in CLAIMS for part in ("p", "witness", "trials"))
 
 _TITLES = {
@@ -30,6 +30,7 @@ _TITLES = {
     "covariance": "Covariance matrix",
     "squeezing_db": "Squeezing (dB)",
     "antisqueezing_db": "Antisqueezing (dB)",
+    "nullifier_db": "Nullifier variance (dB)",
     "symplectic_eigenvalues": "Symplectic eigenvalue",
     "ppt_eigenvalue": "Partial transpose, lowest ν",
 }
@@ -37,6 +38,7 @@ _HINTS = {
     "log_negativity": "each mode against the rest; noise alone makes it positive, so see the verdict",
     "covariance": "the vacuum has 1/2 on the diagonal",
     "squeezing_db": "relative to the vacuum; negative is squeezed",
+    "nullifier_db": "relative to the same combination of vacuum modes",
     "ppt_eigenvalue": "each mode against the rest; noise alone can take it below 1/2, so see the verdict",
 }
 _FORMATS = {
@@ -71,7 +73,7 @@ def axis_labels(axis: str, size: int) -> list[str]:
     values = axis_coordinates(axis, size)
     if axis.endswith("quadrature"):
         return [subscript(value) for value in values]
-    word = "n =" if axis.endswith("photons") else "no." if axis == "symplectic" else axis.split("_")[-1]
+    word = "n =" if axis.endswith("photons") else "no." if axis in ("symplectic", "nullifier") else axis.split("_")[-1]
     return [f"{word} {value}" for value in values]
 
 

@@ -12,7 +12,7 @@ from mmtomo_cli.report.quantities import title
 
 NO_VERDICT = Quantity(np.asarray(np.nan), note="this result holds no test of it")
 
-_WEIGHED = ("mean_photons", "squeezing_db", "fidelity", "purity", "minimum", "maximum")
+_WEIGHED = ("mean_photons", "squeezing_db", "nullifier_db", "fidelity", "purity", "minimum", "maximum")
 
 
 def is_shown(p: Quantity) -> bool:

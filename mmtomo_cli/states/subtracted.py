@@ -16,6 +16,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
+from mmtomo_cli.sphere.basis import on_quadratures
 from mmtomo_cli.sphere.coordinates import directions, phase_space
 from mmtomo_cli.states.gaussian import GaussianState
 
@@ -47,6 +48,11 @@ class SubtractedState:
         """The state of the modes in `keep`: their rows and columns."""
         rows = [*keep, *(mode + self.modes for mode in keep)]
         return SubtractedState(self.unheralded[np.ix_(rows, rows)], self.added[np.ix_(rows, rows)], self.label)
+
+    def turned(self, basis: Array) -> SubtractedState:
+        """The state of the modes A_k = Σ basis[k, j] a_j."""
+        matrix = on_quadratures(basis)
+        return SubtractedState(matrix @ self.unheralded @ matrix.T, matrix @ self.added @ matrix.T, self.label)
 
     def quasi(self, alpha: Array, ordering: float) -> Array:
         """W_s (P,) at α (P, N): the Gaussian's, times 1 + (ξᵀAξ − tr Σ⁻¹A)/2 with Σ = V − s/2 and ξ = Σ⁻¹ (x, p)."""

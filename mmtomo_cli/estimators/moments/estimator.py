@@ -168,6 +168,7 @@ class MomentsEstimator:
             derived=derived.quantities,
             provenance=Provenance(warnings=tuple(warnings)),
             wanted_settings=derived.wanted,
+            mean_spread=derived.estimate.mean_spread if derived.estimate else None,
             covariance_noise=derived.estimate.noise if derived.estimate else None,
         )
 

@@ -1,6 +1,6 @@
-"""The moments up to order 2 of a state with zero mean, from an estimate of its covariance:
+"""The moments up to order 2 of a state, from an estimate of its mean and covariance:
 
-⟨b_i b_j⟩_s = Σ L_ik (V − s/2)_kl L_jl,     b = (a†, a) = L (x, p).
+⟨b_i b_j⟩_s = Σ L_ik (V + μμᵀ − s/2)_kl L_jl,     b = (a†, a) = L (x, p).
 """
 
 from dataclasses import replace
@@ -16,6 +16,7 @@ from mmtomo_cli.estimators.moments.derived import derived_quantities
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import all_moments, moment_name
 from mmtomo_cli.inference.result import Provenance
+from mmtomo_cli.kernels.noise import square_root
 
 _ROUNDING = 1e-6
 
@@ -26,25 +27,33 @@ def moments_of(estimate: CovarianceEstimate, unseen: Array, ordering: float, dou
     powers, ladder = all_moments(modes, 2, False), np.kron([[1, -1j], [1, 1j]], np.eye(modes)) / np.sqrt(2)
     first, second = powers.argmax(axis=1), 2 * modes - 1 - powers[:, ::-1].argmax(axis=1)
 
-    def parts(matrix: Array) -> Array:
-        """The real and then the imaginary parts (…, 2K) of the moments that are linear in a matrix (…, 2N, 2N)."""
-        values = (ladder @ matrix @ ladder.T)[..., first, second] * (powers.sum(axis=1) == 2)
+    def parts(matrix: Array, mean: Array) -> Array:
+        """The real and then the imaginary parts (…, 2K) of the moments, for V + μμᵀ (…, 2N, 2N) and μ (…, 2N)."""
+        values = (ladder @ matrix @ ladder.T)[..., first, second]
+        values = np.where(powers.sum(axis=1) == 2, values, (mean @ ladder.T)[..., first])
         return np.concatenate([values.real, values.imag], axis=-1)
 
-    def moments(ordering: float) -> Array:
-        return np.asarray([1, 1j] @ parts(estimate.covariance - ordering * unit / 2).reshape(2, -1))
+    def of_state(mean: Array, covariance: Array) -> Array:
+        return parts(covariance + np.outer(mean, mean), mean)
 
-    root, hidden = parts(estimate.noise) / np.sqrt(len(estimate.noise)), parts(unseen)
+    def moments(ordering: float) -> Array:
+        return np.asarray([1, 1j] @ of_state(estimate.mean, estimate.covariance - ordering * unit / 2).reshape(2, -1))
+
+    moves, zero = square_root(estimate.mean_spread), np.zeros(2 * modes)
+    swings = moves[:, :, None] * estimate.mean
+    of_mean, hidden = parts(swings + swings.swapaxes(1, 2), moves), parts(unseen, zero)
+    root = np.concatenate([parts(estimate.noise, zero) / np.sqrt(len(estimate.noise)), of_mean])
     known = np.abs(hidden).reshape(-1, len(powers)).max(axis=0) < _ROUNDING
     derived = derived_quantities(powers, moments(1.0), root, hidden)
     quantities = derived.quantities
     whole = replace(estimate, covariance=quantities["covariance"].value)
     witnesses = Witnesses(whole)
     quantities["covariance"] = replace(quantities["covariance"], systematic=whole.systematic(lambda _, v: v))
+    quantities["mean"] = replace(quantities["mean"], systematic=whole.systematic(lambda mean, _: mean))
     photons = quantities["mean_photons"]
     photons = replace(photons, systematic=estimate.mean_photons().systematic, fitted=photons.value)
     quantities |= {"mean_photons": photons.within(0)} | spectral_quantities(whole, whole.covariance)
-    systematic = estimate.systematic(lambda _, covariance: parts(covariance))
+    systematic = estimate.systematic(of_state)
     shifts = (None, None) if systematic is None else systematic.reshape(2, -1)[:, known]
     left_out = f"{np.sum(~known):,} of {len(known):,} moments are left out because the settings do not determine them"
     warnings = [f"{left_out}; to complete the covariance, measure {wanted_text(derived.wanted)}"] * (not known.all())
@@ -64,4 +73,6 @@ def moments_of(estimate: CovarianceEstimate, unseen: Array, ordering: float, dou
         wanted_settings=derived.wanted,
         covariance_noise=estimate.noise,
         doubt=doubt,
+        mean_spread=estimate.mean_spread,
+        shifts=estimate.stored_shifts(),
     )

@@ -119,7 +119,7 @@ class MomentsResult(Result):
         derived = {
             name: replace(quantity, exact=None).take(np.ix_(*(places[axis] for axis in quantity.dims)))
             for name, quantity in self.derived.items()
-            if name not in DIMS and not name.startswith(("entangled", "noise_"))
+            if name not in DIMS and not name.startswith(("entangled", "steering", "nullifier", "noise_"))
         }
         noise = None
         if whole := self.estimate:

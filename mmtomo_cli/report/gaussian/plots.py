@@ -10,7 +10,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
-from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, draw_squeezing
+from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.figures import (
     BLUE,
     ORANGE,
@@ -32,7 +32,7 @@ def gaussian_panels(result: GaussianResult) -> dict[str, Panel]:
         "squeezing": Panel(partial(draw_squeezing, derived=result.derived)),
         "amplitude": Panel(partial(draw_amplitude, result=result), aspect=0.75),
         "phase": Panel(partial(draw_phase, result=result), aspect=0.75),
-    }
+    } | nullifier_panels(result.derived)
 
 
 def draw_amplitude(axes: Axes, result: GaussianResult) -> None:

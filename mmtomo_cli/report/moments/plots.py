@@ -10,7 +10,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
-from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing
+from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.figures import (
     BLUE,
     EXACT_MARK,
@@ -45,6 +45,7 @@ def moment_panels(result: MomentsResult) -> dict[str, Panel]:
         panels["squeezing"] = Panel(partial(draw_squeezing, derived=result.derived))
     if "covariance" in known:
         panels["covariance"] = Panel(partial(draw_covariance, covariance=result.derived["covariance"].value))
+    panels |= nullifier_panels(result.derived)
     panels["moments"] = Panel(partial(_draw_values, result=result), wide=True)
     if result.exact is not None and len(result.value):
         panels["error"] = Panel(partial(_draw_deviations, result=result), wide=True)
