@@ -196,7 +196,9 @@ def _basis(part: Part) -> Array | None:
 
 def _same_basis(one: Part, other: Part) -> bool:
     mine, theirs = _basis(one), _basis(other)
-    return np.shape(mine) == np.shape(theirs) and (mine is None or np.allclose(mine, np.asarray(theirs), 0, _ROUNDING))
+    if mine is None or theirs is None:
+        return mine is theirs
+    return mine.shape == theirs.shape and np.allclose(mine, theirs, rtol=0, atol=_ROUNDING)
 
 
 def _traits(part: Part, found: list[tuple[Part, PathName]], surveys: list[Facts]) -> dict[str, str]:
