@@ -14,6 +14,7 @@ from mmtomo_cli.covariance.spectra import in_decibels
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
+from mmtomo_cli.kernels.noise import PER_DECIBEL
 from mmtomo_cli.states.gaussian import gaussian_twin, symplectic_form
 from mmtomo_cli.states.state import State
 
@@ -58,9 +59,10 @@ def variances(rows: Array, estimate: CovarianceEstimate, stored: Array) -> dict[
     lowest = np.where(unknown.any(), _LEAST, lowest)
     variance, known = estimate.linear(witnesses), np.where(traces(np.abs(witnesses), unknown) > 0, np.nan, 1)
     level = in_decibels(replace(variance, value=known * variance.value).within(lowest))
+    stderr = np.asarray(variance.stderr) / (PER_DECIBEL * 10 ** (level.value / 10) / 2)
     fitted, note = known * _plain(rows, np.nan_to_num(stored)), UNDETERMINED * bool(np.isnan(known).any())
     return {
-        "nullifier_db": replace(level, dims=("nullifier",), fitted=fitted, note=note),
+        "nullifier_db": replace(level, stderr=stderr, dims=("nullifier",), fitted=fitted, note=note),
         "nullifiers": Quantity(rows, dims=("nullifier", "quadrature")),
     }
 

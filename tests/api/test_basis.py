@@ -207,7 +207,7 @@ def test_a_basis_from_the_same_records_is_warned_of_under_any_name(here):
     ],
 )
 def test_shards_give_one_run_and_must_share_their_basis(command, count, options, here):
-    mmtomo.simulate_to_file("two-mode-squeezed:r=0.3", "run.h5", angles=4, phases=7, shots=20, seed=1)
+    mmtomo.simulate_to_file("two-mode-squeezed:r=0.3", "run.h5", angles=4, phases=7, shots=50, seed=1)
     for name, index, seed in (("a.h5", 0, 0), ("b.h5", 1, 0), ("odd.h5", 1, 1)):
         mmtomo.run_shard(command, "run.h5", name, shard=(index, 2), basis=basis(2, seed)[:count], **quiet(**options))
     whole = getattr(mmtomo, command.replace("-", "_"))("run.h5", basis=basis(2)[:count], **quiet(**options))
