@@ -1,6 +1,8 @@
 """Nullifiers: combinations c · (x, p) that are fixed beforehand, so their variances are linear in V and unbiased.
 
-nullifier_db = 10 log₁₀ (2 cᵀVc / cᵀc)
+    nullifier_db = 10 log₁₀ (2 cᵀVc / cᵀc)
+
+The value is not held to the uncertainty relation: a pure cluster lies on that bound, and would come out too high.
 """
 
 from collections.abc import Sequence
@@ -10,18 +12,15 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.estimate import UNDETERMINED, CovarianceEstimate, traces
-from mmtomo_cli.covariance.spectra import in_decibels
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
 from mmtomo_cli.kernels.noise import PER_DECIBEL
-from mmtomo_cli.states.gaussian import gaussian_twin, symplectic_form
+from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.states.state import State
 
 # Three decimals.
 _ASYMMETRY = 2e-3
-# −30 dB: the bound where the conjugate is not measured.
-_LEAST = 5e-4
+_NOT_POSITIVE = "with the loss undone, the variance is not above zero; take more records, or check eta"
 
 
 def coefficients(rows: Sequence[Array], places: Sequence[str], modes: int) -> Array:
@@ -47,22 +46,17 @@ def coefficients(rows: Sequence[Array], places: Sequence[str], modes: int) -> Ar
 
 def variances(rows: Array, estimate: CovarianceEstimate, stored: Array) -> dict[str, Quantity]:
     """`nullifier_db`, and the `nullifiers` themselves. The `fitted` value is that of the `stored` V."""
-    unknown = np.isnan(estimate.covariance)
+    witnesses, unknown = _witnesses(rows), np.isnan(estimate.covariance)
     shifts = tuple(shift._replace(covariance=np.nan_to_num(shift.covariance)) for shift in estimate.shifts)
-    estimate = replace(
-        estimate, covariance=np.where(unknown, np.eye(len(unknown)) / 2, estimate.covariance), shifts=shifts
-    )
-    witnesses = _witnesses(rows)
-    # The uncertainty relation bounds a variance, as far as its conjugate's is known.
-    conjugate = estimate.linear(_witnesses(rows @ symplectic_form(estimate.modes)))
-    lowest = 0.25 / np.maximum(conjugate.value + SHOWN_SIGMAS * np.asarray(conjugate.stderr), 0.5)
-    lowest = np.where(unknown.any(), _LEAST, lowest)
-    variance, known = estimate.linear(witnesses), np.where(traces(np.abs(witnesses), unknown) > 0, np.nan, 1)
-    level = in_decibels(replace(variance, value=known * variance.value).within(lowest))
-    stderr = np.asarray(variance.stderr) / (PER_DECIBEL * 10 ** (level.value / 10) / 2)
-    fitted, note = known * _plain(rows, np.nan_to_num(stored)), UNDETERMINED * bool(np.isnan(known).any())
+    variance = replace(estimate, covariance=np.nan_to_num(estimate.covariance), shifts=shifts).linear(witnesses)
+    known = np.where(traces(np.abs(witnesses), unknown) > 0, np.nan, 1)
+    value, error = known * np.where(variance.value > 0, variance.value, np.nan), np.asarray(variance.stderr)
+    note = UNDETERMINED if np.isnan(known).any() else _NOT_POSITIVE * bool(np.isnan(value).any())
+    slope = 1 / (PER_DECIBEL * value)
+    systematic = None if variance.systematic is None else slope * variance.systematic
+    level = Quantity(_decibels(value), slope * error, dims=("nullifier",), note=note, systematic=systematic).within()
     return {
-        "nullifier_db": replace(level, stderr=stderr, dims=("nullifier",), fitted=fitted, note=note),
+        "nullifier_db": replace(level, fitted=known * _decibels(traces(witnesses, np.nan_to_num(stored)))),
         "nullifiers": Quantity(rows, dims=("nullifier", "quadrature")),
     }
 
@@ -71,7 +65,7 @@ def beside(derived: dict[str, Quantity], state: State) -> dict[str, Quantity]:
     """The quantities with the state's exact `nullifier_db`, if they have that."""
     if "nullifiers" not in derived:
         return derived
-    exact = _plain(derived["nullifiers"].value, gaussian_twin(state).covariance)
+    exact = _decibels(traces(_witnesses(derived["nullifiers"].value), gaussian_twin(state).covariance))
     return derived | {"nullifier_db": replace(derived["nullifier_db"], exact=exact)}
 
 
@@ -82,6 +76,5 @@ def _witnesses(rows: Array) -> Array:
     return np.asarray(unit[:, :, None] * unit[:, None])
 
 
-def _plain(rows: Array, covariance: Array) -> Array:
-    variance = traces(_witnesses(rows), covariance)
+def _decibels(variance: Array) -> Array:
     return np.asarray(10 * np.log10(2 * np.where(variance > 0, variance, np.nan)))

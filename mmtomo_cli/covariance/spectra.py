@@ -96,11 +96,6 @@ def squeezing(estimate: CovarianceEstimate) -> Quantity:
     return _squeezing(estimate, _splits(estimate))["squeezing_db"]
 
 
-def in_decibels(variance: Quantity) -> Quantity:
-    """A positive variance with an interval, over the vacuum's."""
-    return _mapped(variance, _decibels, 10 / np.log(10) / variance.value)
-
-
 def denoised(estimate: CovarianceEstimate) -> Array:
     """V₀ (2N, 2N)."""
     return _splits(estimate).centre
@@ -157,7 +152,7 @@ def _squeezing(estimate: CovarianceEstimate, splits: Split) -> dict[str, Quantit
         "squeezing_db": _held_out(estimate, splits, directions).within(lowest),
         "antisqueezing_db": antisqueezed,
     }
-    found = {name: in_decibels(each) for name, each in variances.items()}
+    found = {name: _mapped(each, _decibels, 10 / np.log(10) / each.value) for name, each in variances.items()}
     return found | {"supermodes": _shapes(estimate, splits.centre, directions)}
 
 
