@@ -6,7 +6,7 @@ from tests.optics import marginals, pixels_and_pairs, random_settings, records_a
 
 
 def cluster(modes, rng):
-    """A graph G and the covariance of unlike squeezers behind the interferometer (1 + iG)/√(1 + G²), with some noise."""
+    """A graph G and the covariance of unlike squeezers behind the interferometer (1 + iG)/√(1 + G²), some noisy."""
     graph = np.triu(rng.random((modes, modes)) < 2.5 / modes, 1) * rng.choice([1, -1, 0.5], (modes, modes))
     graph[0, 1] = 1
     graph = graph + graph.T

@@ -27,7 +27,7 @@ from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
-from mmtomo_cli.sphere.resolution import distinct_phases
+from mmtomo_cli.sphere.coverage import distinct_phases
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
 from mmtomo_cli.sphere.weights import cell_totals, find_levels
 from mmtomo_cli.storage.atomic import PathName
@@ -78,8 +78,7 @@ def moments(
     """
     shared = Shared.among(locals())
     analysis = MomentsAnalysis(order, ordering, method, moment)
-    result: MomentsResult = analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, partly=True))
-    return result
+    return analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, partly=True))
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ class MomentsAnalysis:
     """The options of `moments`."""
 
     command: ClassVar[str] = "moments"
-    summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3)
+    summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3, 4)
     uses_gaussian_model: ClassVar[bool] = True
     order: int | None = None
     ordering: float | str = 1.0

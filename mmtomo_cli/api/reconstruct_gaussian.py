@@ -67,8 +67,7 @@ def reconstruct_gaussian(
     """
     shared = Shared.among(locals())
     analysis = GaussianAnalysis(assume, bootstrap, seed)
-    result: GaussianResult = analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, assume))
-    return result
+    return analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, assume))
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class GaussianAnalysis:
     """The options of `reconstruct_gaussian`."""
 
     command: ClassVar[str] = "reconstruct-gaussian"
-    summary_versions: ClassVar[tuple[int, ...]] = (2, 3)
+    summary_versions: ClassVar[tuple[int, ...]] = (2, 3, 4)
     uses_gaussian_model: ClassVar[bool] = False
     allows_for_vacuums: ClassVar[bool] = True
     assume: str | None = None

@@ -1,35 +1,16 @@
 """Panels of a covariance matrix and its squeezing."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.inference.result import Quantity, or_nan
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
-    ORANGE,
-    Panel,
-    colour_bar,
-    draw_matrix,
-    draw_measured,
-    label_ticks,
-    largest,
-    legend_above,
-    room,
-)
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.report import figures
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.quantities import axis_labels
-from mmtomo_cli.report.verdicts import combined
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from mmtomo_cli.report.verdicts import total_error
 
 _DECIBELS = "variance over the vacuum's (dB)"
 
@@ -37,17 +18,17 @@ _DECIBELS = "variance over the vacuum's (dB)"
 def draw_covariance(axes: Axes, covariance: Array) -> None:
     """V less the vacuum's. Entries that are not determined are grey."""
     modes, excess = len(covariance) // 2, covariance - np.eye(len(covariance)) / 2
-    top = largest(excess)
+    top = figures.largest(excess)
     axes.set_facecolor("#bbbbbb")
-    colour_bar(axes, draw_matrix(axes, excess, top))
-    step = -(-modes // max(room(axes) // 10, 2))
+    figures.colour_bar(axes, figures.draw_matrix(axes, excess, top))
+    step = -(-modes // max(figures.room(axes) // 10, 2))
     within = range(0, modes - step // 2, step)
     places, labels = [*within, *(modes + mode for mode in within)], axis_labels("quadrature", 2 * modes)
     for axis, line in ((axes.xaxis, axes.axvline), (axes.yaxis, axes.axhline)):
-        label_ticks(axis, places, [labels[place] for place in places])
+        figures.label_ticks(axis, places, [labels[place] for place in places])
         line(modes - 0.5, color=INK, linewidth=0.5)
     axes.set_title("Covariance less the vacuum's" + "\ngrey: not determined" * bool(np.isnan(excess).any()))
-    for (row, column), number in np.ndenumerate(excess) if 11 * len(excess) <= 1.2 * room(axes) else ():
+    for (row, column), number in np.ndenumerate(excess) if 11 * len(excess) <= 1.2 * figures.room(axes) else ():
         decimals = max(2 - max(int(np.log10(top)), 0), 0)
         text = "" if np.isnan(number) else f"{round(number, decimals) + 0.0:.{decimals}f}".replace("-", "−")
         axes.text(column, row, text, ha="center", va="center", color="white" if abs(number) > 0.6 * top else INK)
@@ -56,7 +37,6 @@ def draw_covariance(axes: Axes, covariance: Array) -> None:
 def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     """Each supermode's two variances in dB; for one mode, the variance against the phase."""
     quiet, loud = derived["squeezing_db"], derived["antisqueezing_db"]
-    errors = [combined(or_nan(q.stderr, q.value), or_nan(q.systematic, q.value)) for q in (quiet, loud)]
     modes = len(quiet.value)
     places: list[Array] = [np.arange(1, modes + 1)] * 2
     if modes == 1:
@@ -70,15 +50,15 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     else:
         count_along(axes, "supermode", modes)
     size = 3 if modes <= 24 else 1.8
-    looks = (("squeezed", BLUE, "o"), ("antisqueezed", ORANGE, "s"))
-    for level, at, error, (label, colour, mark) in zip((quiet, loud), places, errors, looks, strict=True):
-        draw_measured(axes, at, level.value, error, color=colour, fmt=mark, markersize=size, capsize=0, label=label)
+    looks = {"label": "squeezed", "color": BLUE, "fmt": "o"}, {"label": "antisqueezed", "color": ORANGE, "fmt": "s"}
+    for level, at, look in zip((quiet, loud), places, looks, strict=True):
+        figures.draw_measured(axes, at, level.value, total_error(level), markersize=size, capsize=0, **look)
         if level.exact is not None:
             axes.plot(at, level.exact, label="exact" if level is loud else None, markersize=2 * size, **EXACT_MARK)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     axes.set_ylabel(_DECIBELS)
-    best = f": {measured(quiet.value[0], errors[0][0])} dB".replace("-", "−") if np.isfinite(quiet.value[0]) else ""
-    legend_above(axes, f"Squeezing{best}")
+    best = measured(quiet.value[0], total_error(quiet)[0]).replace("-", "−")
+    figures.legend_above(axes, f"Squeezing: {best} dB" if np.isfinite(quiet.value[0]) else "Squeezing")
 
 
 def nullifier_panels(derived: dict[str, Quantity]) -> dict[str, Panel]:
@@ -88,17 +68,16 @@ def nullifier_panels(derived: dict[str, Quantity]) -> dict[str, Panel]:
 
 
 def _draw_nullifiers(axes: Axes, level: Quantity) -> None:
-    places, stderr = np.arange(1, len(level.value) + 1), or_nan(level.stderr, level.value)
+    places, stderr = np.arange(1, len(level.value) + 1), np.asarray(level.stderr)
     if level.systematic is not None:
-        error = combined(stderr, level.systematic)
-        axes.errorbar(places, level.value, error, fmt="none", color=ORANGE, capsize=2, label="with systematic")
-    draw_measured(axes, places, level.value, stderr, color=BLUE, fmt="o", markersize=3, capsize=0, label="measured")
+        axes.errorbar(places, level.value, total_error(level), fmt="none", color=ORANGE, label="with systematic")
+    figures.draw_measured(axes, places, level.value, stderr, color=BLUE, fmt="o", markersize=3, label="measured")
     if level.exact is not None:
         axes.plot(places, level.exact, label="exact", markersize=6, **EXACT_MARK)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     count_along(axes, "nullifier", len(places))
     axes.set_ylabel(_DECIBELS)
-    legend_above(axes, "Nullifiers")
+    figures.legend_above(axes, "Nullifiers")
 
 
 def count_along(axes: Axes, what: str, count: int) -> None:

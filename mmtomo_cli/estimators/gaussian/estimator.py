@@ -13,9 +13,8 @@ from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.diagnostics.consistency.fit import Consistency
 from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.estimators.gaussian.checks import Judgement, judge, lo_power
-from mmtomo_cli.estimators.gaussian.fit import Fit, fit_normal_equations, fit_table
+from mmtomo_cli.estimators.gaussian.fit import Fit, Table, Tally, fit_normal_equations, fit_table
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.gaussian.sums import Table, Tally
 from mmtomo_cli.estimators.variations import OwnSystematics
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance

@@ -4,8 +4,6 @@ Fitted weights also follow the noise of the segments that they come from, and wo
 fold of the segments, the vacuum's too, is measured with the weights of the other folds.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,0 +1,135 @@
+"""The table and the panels of a Gaussian state. Each panel is one function, which draws into the axes it is given."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.witnesses import ALL_CUTS_UP_TO
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
+from mmtomo_cli.inference.thresholds import SHOWN_BELOW, SHOWN_SIGMAS
+from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, draw_squeezing, nullifier_panels
+from mmtomo_cli.report.figures import (
+    BLUE,
+    ORANGE,
+    Panel,
+    draw_measured,
+    legend_above,
+)
+from mmtomo_cli.report.notation import modes_text, p_text
+from mmtomo_cli.report.presenter import Fact, Presenter, fact
+from mmtomo_cli.report.quantity_tables import print_quantities
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from rich.console import Console
+
+_TESTS = {
+    "gaussian_p_value": "Records are Gaussian",
+    "fit_p_value": "One state fits all",
+    "physical_p_value": "Uncertainty relation",
+    "assumption_p_value": "No x–p covariance",
+}
+_LOOKS = ((BLUE, "o"), (ORANGE, "s"), ("#1b7837", "^"))
+
+
+class GaussianPresenter(Presenter[GaussianResult]):
+    def heading(self) -> str:
+        return "Gaussian state"
+
+    def details(self) -> list[str]:
+        return ["most likely physical state"] + ["x–p block assumed zero"] * bool(self.result.assumption)
+
+    def headlines(self) -> list[Fact]:
+        derived = self.result.derived
+        found = [fact(name, derived[name]) for name in ("purity", "fidelity") if name in derived]
+        for name in filter(derived.__contains__, _TESTS):
+            p = float(derived[name].value)
+            outcome = f"{'rejected' if p < SHOWN_BELOW else 'not rejected'} ({p_text(p)})"
+            found.append((_TESTS[name], derived[name].note if np.isnan(p) else outcome))
+        found += [fact(name, derived[name]) for name in ("error_factor",) if name in derived]
+        return found + self._cuts()
+
+    def print_numbers(self, console: Console) -> None:
+        print_quantities(console, {name: q for name, q in self.result.derived.items() if "cut" not in q.dims})
+
+    def panels(self) -> dict[str, Panel]:
+        return gaussian_panels(self.result)
+
+    def _cuts(self) -> list[Fact]:
+        """The verdict on all cuts together, and the weakest of them."""
+        derived, modes = self.result.derived, self.result.modes
+        if modes < 3:
+            return []
+        p, weakest = derived["cut_entangled_p"].value, int(derived["weakest_cut"].value)
+        if np.isnan(p).any():
+            return [("Entangled across cuts", f"cannot be judged: {derived['cut_entangled_p'].note}")]
+        shown = int((p < SHOWN_BELOW).sum())
+        kind = "bipartitions" if modes <= ALL_CUTS_UP_TO else "cuts of one mode or between neighbours"
+        share = (
+            f"shown for {'all' if shown == len(p) else f'{shown:,} of the'}" if shown else "not shown for any of the"
+        )
+        side = derived["cuts"].value[weakest] > 0
+        return [
+            ("Entangled across cuts", f"{share} {len(p):,} {kind}"),
+            ("Weakest cut", f"{modes_text(side)} | {modes_text(~side)} ({p_text(p[weakest])})"),
+        ]
+
+
+def gaussian_panels(result: GaussianResult) -> dict[str, Panel]:
+    """`covariance`, `squeezing`, and the leading supermodes' `amplitude` and `phase`."""
+    return {
+        "covariance": Panel(partial(draw_covariance, covariance=result.value)),
+        "squeezing": Panel(partial(draw_squeezing, derived=result.derived)),
+        "amplitude": Panel(partial(draw_amplitude, result=result), aspect=0.75),
+        "phase": Panel(partial(draw_phase, result=result), aspect=0.75),
+    } | nullifier_panels(result.derived)
+
+
+def draw_amplitude(axes: Axes, result: GaussianResult) -> None:
+    """|z_j| of the leading supermodes."""
+    for number, (z, radial, _) in _leading(result).items():
+        _draw_supermode(axes, number, np.abs(z), radial, line="-")
+    axes.set_ylim(bottom=0)
+    _label(axes, result.modes, "amplitude |z|", "Leading supermodes")
+
+
+def draw_phase(axes: Axes, result: GaussianResult) -> None:
+    """The phases ψ_j = −arg z_j at which the leading supermodes are quiet, in the pixels that they light."""
+    for number, (z, _, across) in _leading(result).items():
+        size = np.where(np.abs(z) > SHOWN_SIGMAS * across, np.abs(z), np.nan)
+        # The cut lies at −3π/4, so that phases of 0, ±π/2 and π, the usual ones, do not jump.
+        phase = (0.75 - np.angle(z) / np.pi) % 2 - 0.75
+        if number == 0 or np.isfinite(size).any():
+            _draw_supermode(axes, number, phase + 0 * size, across / size / np.pi, line="")
+    axes.set_yticks([-0.5, 0, 0.5, 1], ["−π/2", "0", "π/2", "π"])
+    axes.set_ylim(-0.8, 1.3)
+    _label(axes, result.modes, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
+
+
+def _leading(result: GaussianResult) -> dict[int, tuple[Array, Array, Array]]:
+    """The setting z (N,) of each of the first supermodes that the data resolve, with its errors along z and across."""
+    axes, found = result.derived["supermodes"], {}
+    for number in np.flatnonzero(np.isfinite(axes.value[: len(_LOOKS), 0])).tolist():
+        (x, p), (dx, dp) = np.split(axes.value[number], 2), np.split(np.asarray(axes.stderr)[number], 2)
+        cos, sin = np.cos(np.arctan2(p, x)), np.sin(np.arctan2(p, x))
+        found[number] = (x - 1j * p, np.hypot(cos * dx, sin * dp), np.hypot(sin * dx, cos * dp))
+    return found
+
+
+def _draw_supermode(axes: Axes, number: int, value: Array, error: Array, line: str) -> None:
+    (colour, mark), size = _LOOKS[number], 3.5 if len(value) <= 24 else 2
+    look = {"color": colour, "fmt": mark + line, "markersize": size, "linewidth": 0.8, "elinewidth": 0.7, "capsize": 0}
+    draw_measured(axes, np.arange(1, len(value) + 1), value, error, label=f"no. {number + 1}", **look)
+
+
+def _label(axes: Axes, pixels: int, quantity: str, title: str) -> None:
+    count_along(axes, "pixel", pixels)
+    axes.set_ylabel(quantity)
+    if axes.has_data():
+        legend_above(axes, title)
+    else:
+        axes.set_title(f"{title}\nthe data cannot tell them apart")

@@ -1,0 +1,74 @@
+"""Running moments, one line for each batch."""
+
+import math
+from typing import TextIO
+
+import numpy as np
+
+from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.estimators.moments.targets import moment_name
+from mmtomo_cli.report.formats import write_json
+from mmtomo_cli.report.notation import concise
+
+_PARTS = ("real", "imag", "stderr_real", "stderr_imag")
+_FOLLOWED = {
+    "mean_photons": "n",
+    "mandel_q": "Q",
+    "squeezing_db": "dB",
+    "antisqueezing_db": "anti dB",
+    "ppt_eigenvalue": "PPT",
+}
+
+
+class LiveLines:
+    """Writes each result as a line of json, csv (under a header fixed by the first) or table."""
+
+    def __init__(self, kind: str, stream: TextIO) -> None:
+        self._kind, self._stream = kind, stream
+        self._moments: list[str] | None = None
+
+    def write(self, result: MomentsResult) -> None:
+        if self._kind == "json":
+            write_json(result, self._stream)
+        else:
+            self._stream.write((self._csv(result) if self._kind == "csv" else _table(result)) + "\n")
+        self._stream.flush()
+
+    def _csv(self, result: MomentsResult) -> str:
+        first = self._moments is None
+        parts = _parts(result)
+        if self._moments is None:
+            self._moments = [*parts, *result.undetermined]
+        cells: dict[str, float] = {"records": result.provenance.records}
+        for name in filter(result.derived.__contains__, _FOLLOWED):
+            for k, (value, error) in enumerate(_entries(result, name), 1):
+                cells |= {f"{name}_{k}": value, f"{name}_{k}_stderr": error}
+        for name in self._moments:
+            label = "m" + name.replace(",", ".").replace(":", "_n")
+            numbers = parts.get(name, [math.nan] * len(_PARTS))
+            cells |= {f"{label}_{part}": number for part, number in zip(_PARTS, numbers, strict=True)}
+        line = ",".join(repr(cell) if math.isfinite(cell) else "" for cell in cells.values())
+        return f"{','.join(cells)}\n{line}" if first else line
+
+
+def _parts(result: MomentsResult) -> dict[str, list[float]]:
+    """The `_PARTS` of each moment, by its name."""
+    table = np.column_stack([result.value.real, result.value.imag, result.stderr_real, result.stderr_imag])
+    return dict(zip(map(moment_name, np.hstack([result.m, result.n])), table.tolist(), strict=True))
+
+
+def _entries(result: MomentsResult, name: str) -> list[tuple[float, float]]:
+    quantity = result.derived[name]
+    return list(zip(quantity.value.tolist(), np.asarray(quantity.stderr).tolist(), strict=True))
+
+
+def _table(result: MomentsResult) -> str:
+    groups = {label: _entries(result, name) for name, label in _FOLLOWED.items() if name in result.derived}
+    if not groups:
+        for name, (real, imag, real_error, imag_error) in _parts(result).items():
+            groups[name] = [(real, real_error), (imag, imag_error)]
+    texts = (
+        f"{label} {' '.join(concise(*pair) if math.isfinite(pair[0]) else '-' for pair in pairs)}"
+        for label, pairs in groups.items()
+    )
+    return "  ".join([f"{result.provenance.records:>13,}", *texts])

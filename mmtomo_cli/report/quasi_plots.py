@@ -1,0 +1,177 @@
+"""Panels of a quasidistribution: on a plane, along a line, or at listed points."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.quasi.result import QuasiResult
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.report import figures
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, Axes, Panel
+from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
+from mmtomo_cli.report.terminal import printable
+from mmtomo_cli.report.verdicts import NO_VERDICT, deviations, is_shown, total_error, total_errors
+
+_SURFACE_FACETS = 81
+_MAX_NAMED_POINTS = 16
+
+
+def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
+    """`surface`, `map` and `error` of a plane; `curve` or `points`, and `error`, of anything less."""
+    has_errors = bool(np.isfinite(result.stderr).any())
+    if result.re is None or min(result.value.shape) == 1:
+        draws = {"curve": _draw_line} if result.re is not None and result.value.size > 1 else {"points": _draw_points}
+        if has_errors and result.exact is not None:
+            draws["error"] = _draw_deviations
+        return {name: Panel(partial(draw, result=result), wide=True) for name, draw in draws.items()}
+    shape = min(_aspect(*_plane(result)), 1.3)
+    panels = {
+        "surface": Panel(partial(_draw_surface, result=result), solid=True),
+        "map": Panel(partial(_draw_map, result=result), aspect=shape),
+    }
+    if has_errors or result.exact is not None:
+        panels["error"] = Panel(partial(_draw_errors, result=result), aspect=shape)
+    return panels
+
+
+def _plane(result: QuasiResult) -> tuple[Array, Array]:
+    return np.asarray(result.re), np.asarray(result.im)
+
+
+def _aspect(re: Array, im: Array) -> float:
+    """Height over width: true to scale, unless that leaves a sliver."""
+    aspect = float(np.ptp(im) / (np.ptp(re) or 1))
+    return aspect if 1 / 3 <= aspect <= 3 else 1.0
+
+
+def _labels(result: QuasiResult) -> list[str]:
+    return [subscript(printable(label)) for label in result.labels]
+
+
+def _colours(result: QuasiResult) -> dict[str, Any]:
+    """Red and blue about zero for anything that can be negative."""
+    top, signed = figures.largest(result.value), result.ordering > -1
+    lowest = -top if signed else float(result.value[np.isfinite(result.value)].min(initial=0))
+    return {"cmap": "RdBu_r" if signed else "viridis", "vmin": lowest, "vmax": top}
+
+
+def _caption(result: QuasiResult) -> tuple[str, tuple[int, ...] | None]:
+    """A panel's title with the verdict; and where the minimum lies, only if negativity is shown."""
+    name, p = symbol(result.ordering), result.derived.get("negative_p", NO_VERDICT)
+    if result.ordering <= -1:
+        return name, None
+    if not is_shown(p):
+        return f"{name}: negativity {'not judged' if np.isnan(p.value) else 'not shown'}", None
+    at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
+    there = Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
+    minimum = result.derived.get("minimum", there)
+    lowest = measured(float(minimum.value), float(total_error(minimum))).replace("-", "−")
+    return f"{name}: negativity shown\nminimum {lowest}", at
+
+
+def _draw_surface(axes: Any, result: QuasiResult) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    facets = {"rcount": _SURFACE_FACETS, "ccount": _SURFACE_FACETS, "linewidth": 0, "antialiased": False}
+    axes.plot_surface(*np.meshgrid(*_plane(result)), result.value, rasterized=True, **facets, **_colours(result))
+    for axis, label in zip((axes.xaxis, axes.yaxis), _labels(result), strict=True):
+        axis.set_label_text(label)
+        axis.labelpad = -4
+    axes.set_title(symbol(result.ordering))
+    axes.view_init(elev=20 if result.ordering > -1 else 28, azim=-58)
+    axes.set_box_aspect((1, 1, 0.8), zoom=0.95)
+    axes.tick_params(pad=-3)
+    axes.tick_params(axis="z", pad=1)
+    for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+        axis.set_pane_color((1, 1, 1, 0))
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+
+
+def _frame(axes: Axes, result: QuasiResult, title: str) -> None:
+    (re, im), (across, up) = _plane(result), _labels(result)
+    axes.set(title=title, xlabel=across, ylabel=up, xlim=(re.min(), re.max()), ylim=(im.min(), im.max()))
+    axes.set_box_aspect(_aspect(re, im))
+    axes.spines[:].set_visible(True)
+
+
+def _draw_map(axes: Axes, result: QuasiResult) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    (re, im), colours, (title, at) = _plane(result), _colours(result), _caption(result)
+    levels = np.asarray(MaxNLocator(40, symmetric=result.ordering > -1).tick_values(colours["vmin"], colours["vmax"]))
+    # Zero in the middle of a band, so that noise about it is not painted as structure.
+    step = levels[1] - levels[0]
+    levels = np.append(levels, levels[-1] + step) - step / 2
+    levels = levels[(levels > colours["vmin"] - step) & (levels < colours["vmax"] + step)]
+    bands = axes.contourf(re, im, result.value, levels, **colours)
+    figures.colour_bar(axes, bands).set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    if at is not None:
+        # Pointers on the frame, since a marker on the spot would hide the fringe that it marks.
+        pointer: dict[str, Any] = {"color": INK, "markersize": 5, "linestyle": "", "clip_on": False}
+        axes.plot(re[at[1]], im.min(), marker=6, **pointer)
+        axes.plot(re.min(), im[at[0]], marker=5, **pointer)
+    _frame(axes, result, title)
+
+
+def _draw_errors(axes: Axes, result: QuasiResult) -> None:
+    colours: dict[str, Any] = {"cmap": "magma", "vmin": 0}
+    shown, title = total_errors(result)[0], "Standard error" if result.systematic is None else "Combined error"
+    if result.exact is not None:
+        typical = f"\ntypical error {np.nanmedian(shown):.2g}" if np.isfinite(shown).any() else ""
+        shown, title = result.value - result.exact, f"{symbol(result.ordering)} − exact{typical}"
+        colours = {"cmap": "PuOr_r", "vmin": -figures.largest(shown), "vmax": figures.largest(shown)}
+    figures.colour_bar(axes, axes.pcolormesh(*_plane(result), shown, shading="gouraud", rasterized=True, **colours))
+    _frame(axes, result, title)
+
+
+def _abscissa(axes: Axes, result: QuasiResult) -> Array:
+    """Label the horizontal axis of a line or of listed points, and give their places on it."""
+    if result.re is not None and result.value.size > 1:
+        plane, labels = _plane(result), _labels(result)
+        along = int(len(plane[0]) == 1)
+        fixed = f"{labels[1 - along]} = {coordinate(plane[1 - along][0])}".replace("= -", "= −")
+        axes.set_xlabel(f"{labels[along]}  (at {fixed})")
+        return plane[along]
+    places = np.arange(result.value.size)
+    axes.set(xlim=(-0.5, len(places) - 0.5), xlabel="point, counted from 0")
+    axes.locator_params(axis="x", integer=True)
+    names = [point_text(alpha).replace("-", "−") for alpha in result.alpha.reshape(len(places), -1)[:_MAX_NAMED_POINTS]]
+    stacked = [name.replace(", ", "\n") for name in names]
+    fits = len(places) * max(len(line) + 2 for name in stacked for line in name.split()) <= figures.room(axes)
+    if len(names) == len(places) and result.modes <= 6 and (fits or max(map(len, names)) <= 20):
+        axes.set_xticks(places, stacked) if fits else figures.label_ticks(axes.xaxis, places.tolist(), names)
+        axes.set_xlabel("α of each mode" if result.modes > 1 else "α")
+    return places
+
+
+def _draw_line(axes: Axes, result: QuasiResult) -> None:
+    places, value, error = _abscissa(axes, result), result.value.ravel(), total_errors(result)[0].ravel()
+    axes.plot(places, value, color=BLUE, label="reconstructed")
+    if np.isfinite(error).any():
+        axes.fill_between(places, value - error, value + error, color=BLUE, alpha=0.25, lw=0, label="± one error")
+    if result.exact is not None:
+        axes.plot(places, result.exact.ravel(), "--", color=INK, linewidth=0.8, label="exact")
+    _finish(axes, result)
+
+
+def _draw_points(axes: Axes, result: QuasiResult) -> None:
+    places = _abscissa(axes, result)
+    figures.draw_measured(axes, places, result.value.ravel(), total_errors(result)[0].ravel(), label="reconstructed")
+    if result.exact is not None:
+        axes.plot(places, result.exact.ravel(), label="exact", markersize=6, **EXACT_MARK)
+    _finish(axes, result)
+
+
+def _finish(axes: Axes, result: QuasiResult) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    axes.set_ylabel(symbol(result.ordering))
+    figures.legend_above(axes, _caption(result)[0].replace("\n", ", ") if result.ordering > -1 else "")
+
+
+def _draw_deviations(axes: Axes, result: QuasiResult) -> None:
+    away = deviations(result.value, np.asarray(result.exact), total_errors(result)[0]).ravel()
+    figures.draw_deviation_bands(axes, away)
+    line = result.re is not None and result.value.size > 1
+    axes.plot(_abscissa(axes, result), away, "-" if line else "o", color=BLUE, markersize=3)
