@@ -64,7 +64,7 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
 def nullifier_panels(derived: dict[str, Quantity]) -> dict[str, Panel]:
     """`nullifiers`, if the result has any."""
     level = derived.get("nullifier_db")
-    return {"nullifiers": Panel(partial(_draw_nullifiers, level=level))} if level else {}
+    return {"nullifiers": Panel(partial(_draw_nullifiers, level=level), wide=True)} if level else {}
 
 
 def _draw_nullifiers(axes: Axes, level: Quantity) -> None:
