@@ -14,12 +14,12 @@ from tests.references import Gaussian, product_grid, quiet, scores, uniform_sett
 def add_coverage(table, name, runs):
     away = np.concatenate(runs)
     share = np.mean(np.abs(away) < 1)
-    figures = f"{share:.0%}", f"{away.mean():+.2f}", f"{np.abs(away).max():.1f}"
+    figures = f"{share:.0%}", f"{np.nanmean(away):+.2f}", f"{np.nanmax(np.abs(away)):.1f}", np.isnan(away).sum()
     table.add(name, len(runs), *figures, table.verdict("60 to 80%", 0.6 <= share <= 0.8))
 
 
 def coverage_table(title):
-    return Table(title, "runs", "within one error", "mean deviation", "worst", "target")
+    return Table(title, "runs", "within one error", "mean deviation", "worst", "undefined", "target")
 
 
 def bases(runs=24):

@@ -1,5 +1,7 @@
 """`run_shard` and `merge`: one analysis spread over the jobs of an array."""
 
+from __future__ import annotations
+
 import importlib
 from collections import Counter
 from collections.abc import Sequence

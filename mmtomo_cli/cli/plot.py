@@ -29,8 +29,8 @@ def command(result: str, output: str, compare: str | None, modes: list[int] | No
     Panels:
       quasidistribution  surface, map, error; on a line, curve; at points, points
       density matrix     real, imag, photons, total, joint, states
-      moments            squeezing, covariance, moments, error
-      Gaussian state     covariance, squeezing, amplitude, phase
+      moments            squeezing, covariance, nullifiers, moments, error
+      Gaussian state     covariance, squeezing, amplitude, phase, nullifiers
 
     \b
     Example:

@@ -14,7 +14,7 @@ def test_the_errors_of_nullifiers_cover():
     rng, away = np.random.default_rng(0), []
     for modes in rng.integers(2, 5, 30):
         graph, covariance = cluster(modes, rng)
-        result = mmtomo.moments(records_of(covariance, 20_000, rng, 0.85), order=2, nullifiers=graph, **quiet())
+        result = mmtomo.moments(records_of(covariance, 60_000, rng, 0.9), order=2, nullifiers=graph, **quiet())
         away.extend(scores(result.derived["nullifier_db"], nullifier_levels(graph, covariance)))
     assert 0.56 < np.mean(np.abs(away) < 1) < 0.8 and abs(np.mean(away)) < 0.35
 
