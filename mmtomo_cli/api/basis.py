@@ -185,7 +185,10 @@ def turned_run(
         log.note(f"{inside:,} of {dataset.records:,} records have settings in the span of the basis, and are used")
         dataset = dataset if inside == dataset.records else only_in_span(dataset, rows, stack)
     elif len(rows) > 1 and analysis.command != "moments":
-        # Failing this, the settings may be a design in the new modes, and get its weights.
         with suppress(DataError):
             weighting = analysis.weighting(before.view)
+            if weighting and weighting.kind != "grid":
+                # Settings that look scattered, or like no design at all, may be a grid in the new modes.
+                own = analysis.weighting(survey_settings(Turn(rows).of(dataset), keep_wild).view)
+                weighting = None if own.kind == "grid" else weighting
     return TurnedRun(Turn(rows, weighting, before.distinct).of(dataset), analysis, detector, before, weighting)

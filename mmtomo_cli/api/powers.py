@@ -22,6 +22,7 @@ from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.basis import in_span, turned
+from mmtomo_cli.storage.dataset import digest
 from mmtomo_cli.storage.powers import NoisePowers, read_powers
 from mmtomo_cli.storage.streams import as_input
 
@@ -49,8 +50,9 @@ def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: Of
             return analyse(file, analysis, shared)
     log = Log(shared.observer)
     detector, basis, route = choose_detector([powers], shared.detector, log), None, None
+    source = Provenance(inputs=(powers.name,), digests=(digest(powers.noise_db),))
     if shared.basis is not None:
-        basis = read_basis(shared.basis, powers.modes, Provenance(inputs=(powers.name,)), log)
+        basis = read_basis(shared.basis, powers.modes, source, log)
         if route := modes_of_settings(analysis, basis, detector, spanned=bool(in_span(powers.settings.z, basis).all())):
             powers, detector = replace(powers, settings=turned(powers.settings, route[0])), route[1]
     view = view_options(shared, powers.modes, basis, after=not route)
@@ -60,7 +62,7 @@ def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: Of
         log.found(finding)
     result = of_powers.result(fit, log.doubt)
     made = provenance_from(analysis, fit.measurement.detector, len(fit.r), [powers.name], "noise powers")
-    made = replace(made, options=made.options | view | {"noise_powers": True})
+    made = replace(made, options=made.options | view | {"noise_powers": True}, digests=source.digests)
     result = conclude(result, made, log, None, shared.modes)
     result = replace(result, derived=result.derived | fit.quantities())
     return with_exact(result, state)

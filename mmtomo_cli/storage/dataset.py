@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
 from mmtomo_cli.storage.records import Source
@@ -37,9 +38,8 @@ class Dataset:
         return self.names[0] + (f" and {more} more" if more else "")
 
     def digests(self) -> tuple[str, ...]:
-        """A short text for each source, by which its records are known again under any name."""
-        heads = (source.read([(0, min(source.records, 256))]).x for source in self.sources)
-        return tuple(hashlib.sha256(x.astype(np.float32).tobytes()).hexdigest()[:12] for x in heads)
+        """The `digest` of each source's first records."""
+        return tuple(digest(source.read([(0, min(source.records, 256))]).x) for source in self.sources)
 
     def read(self, spans: list[tuple[int, int]]) -> Rows:
         """The records in each of the rising spans [start, stop)."""
@@ -92,6 +92,11 @@ class Dataset:
                     "shrink the errors, so name each file once"
                 )
             seen[mark] = source.name
+
+
+def digest(values: Array) -> str:
+    """A short text by which measured values are known again under any name."""
+    return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
 
 
 def _check_alike(first: Source, other: Source) -> None:

@@ -15,8 +15,19 @@ from mmtomo_cli.states.fock import FockState
 from mmtomo_cli.states.gaussian import GaussianState
 from tests import shell
 from tests.fock_optics import Table
-from tests.optics import directions, measure, pixels_and_pairs, random_settings, steps
-from tests.references import Gaussian, assert_same, product_grid, quiet, raises, scores, uniform_settings, write
+from tests.optics import directions, measure, pixels_and_pairs, random_settings, records_at, steps
+from tests.references import (
+    Gaussian,
+    assert_same,
+    coefficients,
+    one_row_each,
+    product_grid,
+    quiet,
+    raises,
+    scores,
+    uniform_settings,
+    write,
+)
 
 
 def turned(state, rows):
@@ -67,6 +78,21 @@ def test_q_and_rho_keep_the_weights_of_the_design_as_measured(design):
     assert np.allclose([q.value, q.stderr], [in_pixels.value, in_pixels.stderr], rtol=0.01, atol=1e-5)
     assert_near(mmtomo.reconstruct_rho(records, cutoff=2, **options), turned(state, rows).density(2))
     assert options["observer"].warnings == []
+
+
+def test_a_grid_in_the_new_modes_gets_its_own_weights():
+    rows, own = basis(2), on_a_grid(Gaussian(2), 20, angles=4, phases=5)
+    in_pixels = records_at(coefficients(own.theta, own.psi) @ rows, own.x, efficiency=0.9)
+    q = mmtomo.reconstruct_q(in_pixels, at=[[0.3, 0.2j]], basis=rows, **quiet())
+    assert_same(q, mmtomo.reconstruct_q(own, at=[[0.3, 0.2j]], **quiet()), 1e-4)
+
+
+def test_rows_that_repeat_a_scattered_setting_share_its_weight():
+    rng = np.random.default_rng(0)
+    records = Gaussian(2).draw(*uniform_settings(2, 300, rng), 8, 0.9, rng)
+    shuffled = one_row_each(records, rng.permutation(2400)[:1800])
+    q = mmtomo.reconstruct_q(shuffled, at=[[0.3, 0.2j]], basis=basis(2), **quiet())
+    assert_same(q, mmtomo.reconstruct_q(shuffled, at=[[0.3, 0.2j] @ basis(2).conj()], **quiet()), 1e-4)
 
 
 def test_a_grid_that_is_too_coarse_is_still_noticed():

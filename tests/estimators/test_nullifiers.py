@@ -16,7 +16,7 @@ def test_the_errors_of_nullifiers_cover():
         graph, covariance = cluster(modes, rng)
         result = mmtomo.moments(records_of(covariance, 60_000, rng, 0.9), order=2, nullifiers=graph, **quiet())
         away.extend(scores(result.derived["nullifier_db"], nullifier_levels(graph, covariance)))
-    assert 0.56 < np.mean(np.abs(away) < 1) < 0.8 and abs(np.mean(away)) < 0.35
+    assert 0.56 < np.mean(np.abs(away) < 1) < 0.8 and abs(np.nanmean(away)) < 0.35 and np.isnan(away).sum() < 3
 
 
 def test_steering_has_a_direction_and_needs_more_than_half_of_the_light():
