@@ -56,7 +56,8 @@ def fidelities():
     for state, eta, size, target in cases:
         runs = (simulate(state, efficiency=eta, design="random", settings=10**6, seed=seed) for seed in range(8))
         found = [
-            float(reconstruct_rho(run, method="ml", errors=False, compare=state, **size).derived["fidelity"].value) for run in runs
+            float(reconstruct_rho(run, method="ml", errors=False, compare=state, **size).derived["fidelity"].value)
+            for run in runs
         ]
         measured = f"{np.mean(found):.4f} (lowest {min(found):.4f})"
         table.add(f"ML fidelity, {state}, η = {eta}, 8 seeds", measured, table.verdict(target, min(found) > target))

@@ -98,9 +98,8 @@ def _report(dataset: Dataset, detector: Detector, keep_wild: bool, executor: Exe
             log.progress("records", done, dataset.records)
     # The survey may have seen only some of the angles; here all were counted.
     on_records = [finding for finding in found.findings if finding.check not in ("placeholders", "degrees")]
-    findings = angles.findings(found.sample, complete=True) + unexplained(
-        replace(found, findings=on_records), recorded_state(dataset)
-    )
+    findings = angles.findings(found.sample, complete=True)
+    findings += unexplained(replace(found, findings=on_records), recorded_state(dataset))
     findings = _on_all_records(findings, found, dataset, executor, log)
     if wild:
         findings.append(Finding("wild", wild_warning(wild, facts, "will be")))

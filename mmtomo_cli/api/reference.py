@@ -76,9 +76,8 @@ def recorded_state(dataset: Dataset) -> State | None:
 
     first = dataset.sources[0]
     for source in dataset.sources:
-        if source.state.keys() != first.state.keys():
-            return None
-        if not all(np.array_equal(source.state[key], values) for key, values in first.state.items()):
+        alike = (np.array_equal(source.state[key], values) for key, values in first.state.items())
+        if source.state.keys() != first.state.keys() or not all(alike):
             return None
     if not first.state:
         return None

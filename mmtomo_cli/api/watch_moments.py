@@ -80,9 +80,8 @@ def watch_moments(
                 detector.check_modes(facts.modes)
                 analysis.check(facts.modes, detector, facts.phase_averaged, 1)
                 analysis = analysis.resolved(facts, log)
-                state = choose_state(
-                    shared.compare, recorded_state(dataset) if dataset else None, facts.modes, log, modes
-                )
+                recorded = recorded_state(dataset) if dataset else None
+                state = choose_state(compare, recorded, facts.modes, log, modes)
             return with_variations(partial(analysis.estimator, running=True), facts)
 
         running = RunningMoments(make, detector, name, log, keep_wild)

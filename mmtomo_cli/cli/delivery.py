@@ -63,25 +63,16 @@ class Delivery:
     def _file(self) -> str | None:
         return None if self.output == STREAM and self.text_format else self.output
 
-    def send(self, result: Result) -> None:
-        """Write the files, and then print."""
-        with self._saved(result):
-            self._print(result)
-
-    def save(self, result: Result) -> None:
-        """Write the files alone."""
-        with self._saved(result):
-            pass
-
-    @contextmanager
-    def _saved(self, result: Result) -> Iterator[None]:
+    def send(self, result: Result, *, files_only: bool = False) -> None:
+        """Write the files, and then print. With `files_only`, write the files alone."""
         # A file comes before the plot, which may fail. A pipe comes after it, since its reader may leave early.
         if self._file and self._file != STREAM:
             self._write(result, self._file)
         with plotted(result, self.plot, force=self.force):
             if self._file == STREAM:
                 self._write(result, STREAM)
-            yield
+            if not files_only:
+                self._print(result)
 
     def _write(self, result: Result, path: str) -> None:
         from mmtomo_cli.api.outputs import text_kind, write_output

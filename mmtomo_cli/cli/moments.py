@@ -61,4 +61,4 @@ def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
         for result in watch_moments(data, every=every, per_batch=per_batch, observer=reporter, **given):
             reporter.flush()
             lines.write(result)
-    delivery.save(result)
+    delivery.send(result, files_only=True)

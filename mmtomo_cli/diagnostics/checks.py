@@ -32,6 +32,7 @@ _LARGEST_LEVERAGE = 0.12
 _SQUEEZED = 0.4
 # Errors too small by less than this do not move a verdict.
 _HARMLESS_FACTOR = 1.05
+_TOO_FEW = "the records are too few for their errors to be trusted"
 _DOUBT = "some of the recorded angles are in doubt; see the warning"
 
 
@@ -39,12 +40,10 @@ def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection
     """The checks on X, but those `skipped`. `sample` is in the order measured, and `facts` are its own."""
     if len(sample.x) < _FEWEST_RECORDS:
         message = f"{len(sample.x)} records are too few to trust the error bars or to check the data; take more"
-        return [Finding("few-records", message, "the records are too few for their errors to be trusted")]
+        return [Finding("few-records", message, _TOO_FEW)]
     if _rests_on_few_shots(sample.settings):
-        message = (
-            "some direction of phase space rests on a handful of shots, so its errors are unreliable; take more there"
-        )
-        return [Finding("few-records", message, "the records are too few for their errors to be trusted")]
+        cause = "some direction of phase space rests on a handful of shots"
+        return [Finding("few-records", f"{cause}, so its errors are unreliable; take more there", _TOO_FEW)]
     findings, correlation = [], _correlation(_lag_one(fit.residuals), len(fit.residuals))
     if "fit" not in skipped:
         sums = ConsistencySums(facts, DENSE_UP_TO)
@@ -148,19 +147,13 @@ class AngleChecks:
         found = {name: values for name, count in self._placeholders.items() if (values := count.found())}
         if found:
             records = max(sum(values.values()) for values in found.values())
-            examples = ", ".join(
-                dict.fromkeys(
-                    f"{value:g}{' or beyond' * (abs(value) >= 1e9)}" for values in found.values() for value in values
-                )
+            fills = [value for values in found.values() for value in values]
+            examples = ", ".join(dict.fromkeys(f"{value:g}{' or beyond' * (abs(value) >= 1e9)}" for value in fills))
+            message = (
+                f"{'' if complete else 'at least '}{records:,} record(s) have a placeholder ({examples}) for "
+                f"{' and '.join(found)}; drop them with mmtomo import --drop-placeholders"
             )
-            findings.append(
-                Finding(
-                    "placeholders",
-                    f"{'' if complete else 'at least '}{records:,} record(s) have a placeholder ({examples}) for "
-                    f"{' and '.join(found)}; drop them with mmtomo import --drop-placeholders",
-                    _DOUBT,
-                )
-            )
+            findings.append(Finding("placeholders", message, _DOUBT))
         modes, large = sample.settings.modes, []
         for axis, angle in enumerate(sample.settings.axes):
             if np.abs(angle).max() >= 5:

@@ -25,20 +25,11 @@ _LONGEST_VALUE = 400
 def describe(item: Inspected) -> dict[str, Any]:
     """The item as nested plain values, for JSON."""
     if isinstance(item, RecordsReport):
-        fields = {
-            "eta" if key == "efficiency" else key: value
-            for key, value in vars(item).items()
-            if key not in ("sample", "listed")
-        }
-        attributes = {
-            key: value if isinstance(value, int | float) else str(value) for key, value in item.attributes.items()
-        }
-        return {
-            "format": records.FORMAT,
-            **fields,
-            "findings": [asdict(f) for f in item.findings],
-            "attributes": attributes,
-        }
+        fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items()}
+        del fields["sample"], fields["listed"]
+        fields["findings"] = [asdict(finding) for finding in item.findings]
+        fields["attributes"] = {k: v if isinstance(v, int | float) else str(v) for k, v in item.attributes.items()}
+        return {"format": records.FORMAT} | fields
     provenance = {"provenance": provenance_attributes(item.provenance)}
     if isinstance(item, Part):
         return {
@@ -92,12 +83,8 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
         ("moments", f"all{' with m = n' * report.phase_averaged} up to order {order}"),
     ]
     checks = [(finding.check, finding.message) for finding in report.findings] or [("all quiet", "no sign of bad data")]
-    origin = [
-        (key, line)
-        for key in _SHOWN_ATTRIBUTES
-        if key in report.attributes
-        for line in str(report.attributes[key]).split("\n")
-    ]
+    stated = [key for key in _SHOWN_ATTRIBUTES if key in report.attributes]
+    origin = [(key, line) for key in stated for line in str(report.attributes[key]).split("\n")]
     return {"": head, "The data support": supports, "Diagnostics": checks} | ({"Origin": origin} if origin else {})
 
 

@@ -131,9 +131,8 @@ def print_values(
     if result.exact is not None:
         exact = np.where(has_imag, result.exact[at], result.exact[at].real)
         real, imag = combined(real, real_systematic), combined(imag, imag_systematic)
-        away = np.fmax(
-            np.abs(deviations(value.real, exact.real, real)), np.abs(deviations(value.imag, exact.imag, imag))
-        )
+        both = deviations(value.real, exact.real, real), deviations(value.imag, exact.imag, imag)
+        away = np.fmax(*np.abs(both))
         compared = [
             Column("exact", list(map(complex_text, exact, real, imag))),
             Column("off by", list(map(sigmas, away)), style="dim"),

@@ -18,11 +18,8 @@ _STATISTICS = ("photon_distribution", "total_photon_distribution")
 
 def print_quantities(console: Console, derived: dict[str, Quantity]) -> None:
     """Every derived array. Scalars belong to the summary."""
-    arrays = {
-        name: quantity
-        for name, quantity in derived.items()
-        if quantity.dims and quantity.value.size and is_listed(name) and name not in _STATISTICS
-    }
+    listed = {name: q for name, q in derived.items() if is_listed(name) and name not in _STATISTICS}
+    arrays = {name: q for name, q in listed.items() if q.dims and q.value.size}
     matrices = {name: q for name, q in arrays.items() if len(q.dims) == 2 and not np.isnan(q.value).all()}
     _print_list(console, {name: quantity for name, quantity in arrays.items() if name not in matrices})
     for name, quantity in matrices.items():
@@ -67,9 +64,8 @@ def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
     shape = quantity.value.shape
     down, across = (axis_labels(axis, size)[:_MAX_ENTRIES] for axis, size in zip(quantity.dims, shape, strict=True))
     parts = np.array([or_nan(part, quantity.value) for part in (quantity.value, quantity.stderr, quantity.systematic)])
-    columns = [
-        [Column(label, [concise(*parts[:, row, at]) for row in range(len(down))])] for at, label in enumerate(across)
-    ]
+    rows = range(len(down))
+    columns = [[Column(label, [concise(*parts[:, row, at]) for row in rows])] for at, label in enumerate(across)]
     print_heading(console, title(name))
     print_columns(console, [Column("", down, False)], columns)
     said, away = [remark(name, quantity)], np.abs(_deviations(quantity))

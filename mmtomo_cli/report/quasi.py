@@ -182,9 +182,8 @@ def _print_curve(console: Console, result: QuasiResult, axis: Array, label: str)
     values = np.interp(np.linspace(axis.min(), axis.max(), columns), axis[order], result.value.ravel()[order])
     span = np.array([min(np.nanmin(result.value), 0), max(np.nanmax(result.value), 0)])
     heights = np.rint((values - span[0]) / (np.ptp(span) or 1) * (_CURVE_ROWS - 1))
-    picture = [
-        [("".join("●" if height == row else " " for height in heights), "cyan")] for row in reversed(range(_CURVE_ROWS))
-    ]
+    rows = reversed(range(_CURVE_ROWS))
+    picture = [[("".join("●" if height == row else " " for height in heights), "cyan")] for row in rows]
     _print_frame(console, picture, columns, axis, span, (label, symbol(result.ordering)), "")
 
 

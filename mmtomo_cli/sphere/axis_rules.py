@@ -2,8 +2,6 @@
 one, and finding its steps.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

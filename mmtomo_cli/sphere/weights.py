@@ -84,11 +84,8 @@ def grid_weights(view: SettingsView, levels: dict[int, Levels]) -> Weighting | N
     if totals is None or not totals.all() or (len(levels) == 1 and view.records < 4 * len(totals)):
         return None
     weights, rules = cell_weights(levels, modes)
-    harmonics = tuple(
-        round(len(rule.fold(levels[axis].nodes)[0]) * 2 * np.pi / rule.period)
-        for axis, rule in rules.items()
-        if not rule.power
-    )
+    phases = [(rule.fold(levels[axis].nodes)[0], rule.period) for axis, rule in rules.items() if not rule.power]
+    harmonics = tuple(round(len(nodes) * 2 * np.pi / period) for nodes, period in phases)
     sizes = [str(len(steps)) for steps in levels.values()]
     parts = [(sizes[: modes - 1], "angles"), (sizes[modes - 1 :], "phases")]
     shape = " and ".join(f"{' x '.join(counts)} {name}" for counts, name in parts if counts)
@@ -190,11 +187,9 @@ def _stratified(view: SettingsView, strata: dict[int, Levels]) -> Weighting | No
 
 def _uneven_error(sample: Settings, levels: dict[int, Levels]) -> DataError:
     """Say as exactly as possible what is wrong with settings that failed the test integrals."""
-    modes, nodes = sample.modes, {}
-    for axis, angle in enumerate(sample.axes):
-        nodes[axis] = np.unique(circle_bins(angle, 256)[0]) * (2 * np.pi / 256)
+    nodes = {axis: np.unique(circle_bins(angle, 256)[0]) * (2 * np.pi / 256) for axis, angle in enumerate(sample.axes)}
     try:
-        coverage.axis_symmetries(nodes, modes)
+        coverage.axis_symmetries(nodes, sample.modes)
     except DataError as error:
         return error
     if sample.weight is not None:

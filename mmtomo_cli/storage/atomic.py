@@ -18,6 +18,17 @@ def reason(error: BaseException) -> str:
     return os.strerror(number) if number else " ".join(str(error).split())
 
 
+@contextmanager
+def os_errors(what: str, remedy: str = "") -> Iterator[None]:
+    """Turn the system's refusal into one line: what failed, the cause, and the remedy if there is one."""
+    try:
+        yield
+    except MmtomoError:
+        raise
+    except OSError as error:
+        raise StorageError(f"{what}: {reason(error)}" + (remedy and f"; {remedy}")) from error
+
+
 def check_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()) -> None:
     """Refuse, before any work is done, an output that cannot or must not be written."""
     if path == STREAM:
@@ -25,7 +36,7 @@ def check_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()
             raise UsageError("-o - would send binary data to the terminal; pipe it or name a file")
         return
     target = Path(path)
-    try:
+    with os_errors(str(path)):
         if target.exists():
             if any(os.path.exists(source) and target.samefile(source) for source in inputs):
                 raise StorageError(f"{path}: the output is also an input; choose another name")
@@ -38,10 +49,6 @@ def check_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()
             raise StorageError(f"{path}: its folder does not exist")
         if not os.access(folder, os.W_OK):
             raise StorageError(f"{path}: its folder is not writable")
-    except MmtomoError:
-        raise
-    except OSError as error:
-        raise StorageError(f"{path}: {reason(error)}") from error
 
 
 @contextmanager
@@ -49,10 +56,8 @@ def scratch_file(suffix: str = "") -> Iterator[Path]:
     """An empty file in the system's temporary folder, removed on the way out."""
     import tempfile
 
-    try:
+    with os_errors("cannot make a temporary file", "set TMPDIR"):
         handle, name = tempfile.mkstemp(prefix="mmtomo-", suffix=suffix)
-    except OSError as error:
-        raise StorageError(f"cannot make a temporary file: {reason(error)}; set TMPDIR") from error
     try:
         os.close(handle)
         yield Path(name)

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.errors import DataError, MmtomoError, StorageError
-from mmtomo_cli.storage.atomic import PathName, reason
+from mmtomo_cli.errors import DataError, MmtomoError
+from mmtomo_cli.storage.atomic import PathName, os_errors, reason
 from mmtomo_cli.storage.unpacking import check_unpacked
 from mmtomo_cli.storage.unwritten import COUNTING, DROP_HINT
 
@@ -37,14 +37,11 @@ _CHUNK_CACHE = 32 << 20
 
 def _superblock(path: PathName, name: str | None) -> bytes | None:
     """The start of the file's first structure, which may follow a user block."""
-    try:
-        with open(path, "rb") as file:
-            for offset in (0, *(512 << power for power in range(12))):
-                file.seek(offset)
-                if (block := file.read(_SUPERBLOCK)).startswith(_SIGNATURE):
-                    return block
-    except OSError as error:
-        raise StorageError(f"{name or path}: cannot read: {reason(error)}") from error
+    with os_errors(f"{name or path}: cannot read"), open(path, "rb") as file:
+        for offset in (0, *(512 << power for power in range(12))):
+            file.seek(offset)
+            if (block := file.read(_SUPERBLOCK)).startswith(_SIGNATURE):
+                return block
     return None
 
 
@@ -185,9 +182,8 @@ def _unwritten_place(dataset: h5py.Dataset) -> str:
         return ""
     written = written_chunks(dataset)
     assert written is not None
-    lacking = [
-        np.flatnonzero(~written.all(axis=tuple({*range(written.ndim)} - {axis}))) for axis in range(written.ndim)
-    ]
+    axes = range(written.ndim)
+    lacking = [np.flatnonzero(~written.all(axis=tuple({*axes} - {axis}))) for axis in axes]
     axis = int(np.argmin([len(found) / size for found, size in zip(lacking, written.shape, strict=True)]))
     step = dataset.chunks[axis]
     first, stop = int(lacking[axis][0]) * step, min((int(lacking[axis][-1]) + 1) * step, dataset.shape[axis])
@@ -227,6 +223,13 @@ def check_version(file: h5py.File, name: str, newest: int) -> None:
         raise DataError(f"{name}: attribute format_version is {version!r}, not a version number")
     if version > newest:
         raise DataError(f"{name}: format_version {version} is newer than this release reads ({newest}); upgrade mmtomo")
+
+
+def storable(value: Any) -> Any:
+    """The value as an attribute. HDF5 strings take neither NUL nor the undecodable bytes of a file name."""
+    if not isinstance(value, str):
+        return value
+    return value.replace("\0", "\\x00").encode("utf-8", "backslashreplace").decode()
 
 
 def write_state(file: h5py.Group, state: Mapping[str, Array]) -> None:

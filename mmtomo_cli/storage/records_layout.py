@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.storage.hdf5 import write_state
+from mmtomo_cli.storage.hdf5 import storable, write_state
 from mmtomo_cli.storage.records import FORMAT, format_version_for
 
 
@@ -34,12 +34,11 @@ class LaidOutFile:
         datasets: Mapping[str, Array] | None = None,
     ) -> None:
         self._path, self._starts, outline = path, {}, _Outline()
-        stamp = {"format": FORMAT, "format_version": format_version_for(attributes)} | (
-            {} if "psi" in shapes else {"phase_averaged": 1}
-        )
+        stamp = {"format": FORMAT, "format_version": format_version_for(attributes)}
+        stamp |= {} if "psi" in shapes else {"phase_averaged": 1}
         with h5py.File(outline, "w") as file:
             for key, value in {**attributes, **stamp}.items():
-                file.attrs[key] = _storable(value) if isinstance(value, str) else value
+                file.attrs[key] = storable(value)
             write_state(file, state)
             for key, values in (datasets or {}).items():
                 file.create_dataset(key, data=values, track_times=False)
@@ -95,8 +94,3 @@ class _Outline(io.RawIOBase):
         memoryview(buffer).cast("B")[:] = found
         self._position += len(found)
         return len(found)
-
-
-def _storable(text: str) -> str:
-    """HDF5 strings take neither NUL nor the undecodable bytes of a file name."""
-    return text.replace("\0", "\\x00").encode("utf-8", "backslashreplace").decode()

@@ -17,7 +17,7 @@ from mmtomo_cli.estimators.kinds import Result
 from mmtomo_cli.inference.result import COMPANIONS, Provenance, Quantity, axis_coordinates
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.atomic import PathName
-from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5
+from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5, storable
 
 FORMAT_VERSION = 1
 
@@ -83,10 +83,7 @@ def _set_attributes(node: h5py.HLObject, attributes: dict[str, Any]) -> None:
     for key, value in attributes.items():
         if isinstance(value, tuple | list | dict):
             value = json.dumps(value, ensure_ascii=False)
-        if isinstance(value, str):
-            # HDF5 text can hold neither a file name's undecodable bytes nor NUL.
-            value = value.encode("utf-8", "backslashreplace").decode().replace("\0", "\\x00")
-        node.attrs[key] = int(value) if isinstance(value, bool) else value
+        node.attrs[key] = int(value) if isinstance(value, bool) else storable(value)
 
 
 def _add(group: h5py.Group, key: str, array: Array, axes: tuple[str, ...]) -> None:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mmtomo_cli.errors import DataError, MmtomoError, StorageError, UsageError
-from mmtomo_cli.storage.atomic import STREAM, PathName, reason, scratch_file
+from mmtomo_cli.errors import DataError, StorageError, UsageError
+from mmtomo_cli.storage.atomic import STREAM, PathName, os_errors, reason, scratch_file
 
 
 @dataclass(frozen=True)
@@ -61,25 +61,16 @@ def copy_of(stream: Any, name: str, stack: ExitStack) -> Input:
 
 def pieces(stream: Any, name: str) -> Iterator[bytes]:
     """The bytes of a stream, a megabyte at a time."""
-    try:
+    with os_errors(f"{name}: cannot read"):
         while data := stream.read(1 << 20):
             yield data
-    except OSError as error:
-        raise StorageError(f"{name}: cannot read: {reason(error)}") from error
 
 
 def spool(data: Iterable[bytes], name: str, stack: ExitStack) -> Path:
     """A scratch file that holds `data` until `stack` closes."""
     path = stack.enter_context(scratch_file())
-    try:
-        with path.open("wb") as file:
-            file.writelines(data)
-    except MmtomoError:
-        raise
-    except OSError as error:
-        raise StorageError(
-            f"{name}: cannot make a working copy in {path.parent}: {reason(error)}; set TMPDIR"
-        ) from error
+    with os_errors(f"{name}: cannot make a working copy in {path.parent}", "set TMPDIR"), path.open("wb") as file:
+        file.writelines(data)
     return path
 
 
@@ -87,7 +78,7 @@ def check_distinct(inputs: Sequence[Input], hint: str = "") -> None:
     """Refuse a file given twice, under any name or as a copy: its records would count double."""
     seen: dict[tuple[int, int], list[Input]] = {}
     for item in inputs:
-        try:
+        with os_errors(f"{item.name}: cannot read"):
             size = item.path.stat().st_size
             with open(item.path, "rb") as file:
                 file.seek(size // 2)
@@ -97,6 +88,4 @@ def check_distinct(inputs: Sequence[Input], hint: str = "") -> None:
                     raise DataError(f"{item.name}: the same file as {other.name}; give it once{hint}")
                 if size and filecmp.cmp(item.path, other.path, shallow=False):
                     raise DataError(f"{item.name}: an exact copy of {other.name}; give the records once")
-        except OSError as error:
-            raise StorageError(f"{item.name}: cannot read: {reason(error)}") from error
         alike.append(item)

@@ -30,12 +30,9 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
     poor = tests.settings.p_value < FAULT_BELOW
     if clear and best.chi_square >= _EXPLAINS * broad:
         rest = tests.settings.chi_square - best.chi_square
-        unexplained = (
-            Test(rest, tests.settings.freedom).p_value < FAULT_AMONG_MANY_BELOW and rest > 0.25 * best.chi_square
-        )
-        return [
-            Finding(cause.check, cause.message + "; that does not explain all of the misfit" * unexplained, _POOR_FIT)
-        ]
+        if Test(rest, tests.settings.freedom).p_value < FAULT_AMONG_MANY_BELOW and rest > 0.25 * best.chi_square:
+            return [Finding(cause.check, f"{cause.message}; that does not explain all of the misfit", _POOR_FIT)]
+        return [cause]
     if drift.p_value < FAULT_AMONG_MANY_BELOW and (not poor or drift.excess > _DRIFT_MARGIN * tests.settings.excess):
         return [_drift(course, drift, detector)]
     if poor:
@@ -59,9 +56,8 @@ def slow_noise(tests: Consistency, *, allowed_for: bool) -> list[Finding]:
         f"{subject} wanders slowly over the run, so the error bars "
         f"{effect.format(f'{math.sqrt(noise.factor):.2g}')}; filter the slow noise out, or interleave the settings"
     )
-    return [
-        Finding("slow-noise", message, "" if allowed_for else "the errors miss the slow noise; moments allows for it")
-    ]
+    doubt = "" if allowed_for else "the errors miss the slow noise; moments allows for it"
+    return [Finding("slow-noise", message, doubt)]
 
 
 def _offset(test: Test, detector: Detector) -> Finding:

@@ -27,6 +27,7 @@ _ABSORBED = 1e-4
 # Slow noise is looked for between neighbouring stretches at these two lengths, and drift over the longest.
 _NOISE_STRETCHES, _DRIFT_STRETCHES = (256, 64), 16
 _FEWEST_PAIRS = 20
+_OF_A_STRETCH = ("records", "R", "H", "scatter")
 # A stretch says nothing of a wanderer if the earlier ones mimic all but this share of it.
 _OWN_SHARE = 0.01
 
@@ -97,11 +98,8 @@ class Consistency:
         self._sums, self._first = sums, sums.sizes[0]
         self._solvers = [normal_solver(summary[f"check/gram/{degree}"]) for degree in range(2)]
         self._best = self._solve(np.concatenate([summary[f"check/response/{degree}"] for degree in range(2)]))
-        records, response, weight, scatter = (
-            summary[f"check/stretch/{key}"] for key in ("records", "R", "H", "scatter")
-        )
         terms = np.concatenate([summary[f"check/stretch/terms/{degree}"] for degree in range(2)], axis=-1)
-        stretches = Stretches(records, response, weight, scatter, terms)
+        stretches = Stretches._make([*(summary[f"check/stretch/{key}"] for key in _OF_A_STRETCH), terms])
         scales = [stretches.merged(count) for count in _NOISE_STRETCHES]
         scales = [sums for sums in scales if sums.records.mean() >= _FEWEST_RECORDS]
         self.slow_noise = [noise for index in range(len(WANDERERS)) if (noise := self._slow_noise(scales, index))]
@@ -120,10 +118,9 @@ class Consistency:
         self.trends, self.drifts = dict.fromkeys(WANDERERS, Test()), dict.fromkeys(WANDERERS, Test())
         long, line = stretches.merged(_DRIFT_STRETCHES), np.linspace(-0.5, 0.5, _DRIFT_STRETCHES)
         for k, name in enumerate(WANDERERS if long.records.min() >= _FEWEST_RECORDS else ()):
-            self.trends[name] = self._combined(
-                long.response[:, k], np.diag(long.weight[:, k, k]), long.terms[:, k], line
-            )
-            self.drifts[name] = self._course(long.response[:, k], long.weight[:, k, k], long.terms[:, k])
+            response, weight, terms = long.response[:, k], long.weight[:, k, k], long.terms[:, k]
+            self.trends[name] = self._combined(response, np.diag(weight), terms, line)
+            self.drifts[name] = self._course(response, weight, terms)
 
     def wander(self) -> dict[int, Array]:
         """By order, changes (D, terms) of the fitted polynomials whose outer products are the slow noise's variance."""
