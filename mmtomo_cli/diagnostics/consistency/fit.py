@@ -113,8 +113,8 @@ class Consistency:
         self._solvers = [normal_solver(summary[f"check/gram/{degree}"]) for degree in range(2)]
         self._best = self._solve(np.concatenate([summary[f"check/response/{degree}"] for degree in range(2)]))
         terms = np.concatenate([summary[f"check/stretch/terms/{degree}"] for degree in range(2)], axis=-1)
-        self._vacuums = sums.facts.vacuum_inflation
         stretches = Stretches._make([*(summary[f"check/stretch/{key}"] for key in _OF_A_STRETCH), terms])
+        self._vacuums = sums.facts.vacuum_inflation
         scales = [stretches.merged(count) for count in _NOISE_STRETCHES]
         scales = [sums for sums in scales if sums.records.mean() >= _FEWEST_RECORDS]
         self.slow_noise = [noise for index in range(len(WANDERERS)) if (noise := self._slow_noise(scales, index))]
