@@ -74,7 +74,7 @@ def inspect(
             kind = None if isinstance(file, Records) else file_format(file, file.name)
             if isinstance(file, Input) and kind in Result.KINDS:
                 result = read_result(os.fspath(file), file.name)
-                state = choose_state(compare, None, result.modes, log, modes)
+                state = choose_state(compare, None, result.modes, log, modes, result.provenance.basis)
                 found.append(with_exact(reduced(result, modes), state))
             elif isinstance(file, Input) and kind == part_files.FORMAT:
                 found.append(part_files.read_part(os.fspath(file)))
@@ -105,9 +105,8 @@ def _report(dataset: Dataset, detector: Detector, keep_wild: bool, executor: Exe
             log.progress("records", done, dataset.records)
     # The survey may have seen only some of the angles; here all were counted.
     on_records = [finding for finding in found.findings if finding.check not in ("placeholders", "degrees")]
-    findings = angles.findings(found.sample, complete=True) + unexplained(
-        replace(found, findings=on_records), recorded_state(dataset)
-    )
+    findings = angles.findings(found.sample, complete=True)
+    findings += unexplained(replace(found, findings=on_records), recorded_state(dataset))
     findings = _on_all_records(findings, found, dataset, executor, log)
     if wild:
         findings.append(Finding("wild", wild_warning(wild, facts, "will be")))

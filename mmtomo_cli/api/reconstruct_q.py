@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.api.analysis import analyse, conclude, prepare
+from mmtomo_cli.api.basis import BasisLike, stored_in_basis
 from mmtomo_cli.api.reconstruct_rho import ML_OPTIONS, DensityAnalysis, flag_of, most_likely, unless_default
 from mmtomo_cli.api.reference import StateLike, choose_state, reduced
 from mmtomo_cli.api.shared import Shared, documents_shared
@@ -156,6 +157,7 @@ def reconstruct_q(
     phase_jitter: float | None = None,
     eta_error: float | None = None,
     vacuum_error: float | None = None,
+    basis: BasisLike | None = None,
     modes: Sequence[int] | None = None,
     compare: StateLike | None = None,
     jobs: int | None = None,
@@ -239,9 +241,10 @@ def of_stored(rho: StoredState, name: str, analysis: QuasiAnalysis, shared: Shar
         log.warn(f"{name}: {message}")
     if isinstance(rho, DensityResult):
         _remark_on(rho, name, log)
-    state = choose_state(shared.compare, None, rho.modes, log, shared.modes)
+    rho = stored_in_basis(rho, shared.basis, log)
+    state = choose_state(shared.compare, None, rho.modes, log, shared.modes, rho.provenance.basis)
     rho = reduced(rho, shared.modes)
-    kept = {key: value for key, value in rho.provenance.options.items() if key == "modes"}
+    kept = {key: value for key, value in rho.provenance.options.items() if key in ("modes", "basis")}
     provenance = replace(rho.provenance, inputs=(name,), options=kept, compared_with="")
     with threads(job_count(shared.jobs)) as executor:
         return _evaluated(rho, provenance, analysis, log, state, executor)

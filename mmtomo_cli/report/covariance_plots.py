@@ -1,11 +1,13 @@
 """Panels of a covariance matrix and its squeezing."""
 
+from functools import partial
+
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report import figures
-from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.quantities import axis_labels
 from mmtomo_cli.report.verdicts import total_error
@@ -57,6 +59,25 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     axes.set_ylabel(_DECIBELS)
     best = measured(quiet.value[0], total_error(quiet)[0]).replace("-", "−")
     figures.legend_above(axes, f"Squeezing: {best} dB" if np.isfinite(quiet.value[0]) else "Squeezing")
+
+
+def nullifier_panels(derived: dict[str, Quantity]) -> dict[str, Panel]:
+    """`nullifiers`, if the result has any."""
+    level = derived.get("nullifier_db")
+    return {"nullifiers": Panel(partial(_draw_nullifiers, level=level), wide=True)} if level else {}
+
+
+def _draw_nullifiers(axes: Axes, level: Quantity) -> None:
+    places, stderr = np.arange(1, len(level.value) + 1), np.asarray(level.stderr)
+    if level.systematic is not None:
+        axes.errorbar(places, level.value, total_error(level), fmt="none", color=ORANGE, label="with systematic")
+    figures.draw_measured(axes, places, level.value, stderr, color=BLUE, fmt="o", markersize=3, label="measured")
+    if level.exact is not None:
+        axes.plot(places, level.exact, label="exact", markersize=6, **EXACT_MARK)
+    axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    count_along(axes, "nullifier", len(places))
+    axes.set_ylabel(_DECIBELS)
+    figures.legend_above(axes, "Nullifiers")
 
 
 def count_along(axes: Axes, what: str, count: int) -> None:

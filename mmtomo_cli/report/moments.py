@@ -10,7 +10,7 @@ from mmtomo_cli.covariance.determined import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
 from mmtomo_cli.report import figures
-from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing
+from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import operator
 from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
@@ -63,6 +63,7 @@ class MomentsPresenter(Presenter[MomentsResult]):
             panels["squeezing"] = Panel(partial(draw_squeezing, derived=result.derived))
         if "covariance" in known:
             panels["covariance"] = Panel(partial(draw_covariance, covariance=result.derived["covariance"].value))
+        panels |= nullifier_panels(result.derived)
         panels["moments"] = Panel(partial(_draw_values, result=result), wide=True)
         if result.exact is not None and len(result.value):
             panels["error"] = Panel(partial(_draw_deviations, result=result), wide=True)

@@ -1,11 +1,13 @@
 """Several sources read as one data set."""
 
 import bisect
+import hashlib
 import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
 from mmtomo_cli.storage.records import Source
@@ -34,6 +36,10 @@ class Dataset:
         """A short name for messages."""
         more = len(self.names) - 1
         return self.names[0] + (f" and {more} more" if more else "")
+
+    def digests(self) -> tuple[str, ...]:
+        """The `digest` of each source's first records."""
+        return tuple(digest(source.read([(0, min(source.records, 256))]).x) for source in self.sources)
 
     def read(self, spans: list[tuple[int, int]]) -> Rows:
         """The records in each of the rising spans [start, stop)."""
@@ -86,6 +92,11 @@ class Dataset:
                     "shrink the errors, so name each file once"
                 )
             seen[mark] = source.name
+
+
+def digest(values: Array) -> str:
+    """A short text by which measured values are known again under any name."""
+    return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
 
 
 def _check_alike(first: Source, other: Source) -> None:

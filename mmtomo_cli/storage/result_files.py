@@ -17,7 +17,7 @@ from mmtomo_cli.estimators.kinds import Result
 from mmtomo_cli.inference.result import COMPANIONS, Provenance, Quantity, axis_coordinates
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.atomic import PathName
-from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5
+from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5, storable
 
 FORMAT_VERSION = 1
 
@@ -36,7 +36,9 @@ _PROVENANCE: dict[str, tuple[str, type]] = {
     "notes": ("notes", tuple),
     "warnings": ("warnings", tuple),
     "detector": ("detector", dict),
+    "digests": ("digests", tuple),
 }
+_OPTIONAL = ("detector", "digests")
 
 
 def result_attributes(result: Result) -> dict[str, Any]:
@@ -48,7 +50,7 @@ def result_attributes(result: Result) -> dict[str, Any]:
 def provenance_attributes(provenance: Provenance) -> dict[str, Any]:
     """How a result was made, under the names that files give it."""
     found = {key: kind(getattr(provenance, field)) for key, (field, kind) in _PROVENANCE.items()}
-    return {key: value for key, value in found.items() if value or key != "detector"}
+    return {key: value for key, value in found.items() if value or key not in _OPTIONAL}
 
 
 @contextmanager
@@ -83,10 +85,7 @@ def _set_attributes(node: h5py.HLObject, attributes: dict[str, Any]) -> None:
     for key, value in attributes.items():
         if isinstance(value, tuple | list | dict):
             value = json.dumps(value, ensure_ascii=False)
-        if isinstance(value, str):
-            # HDF5 text can hold neither a file name's undecodable bytes nor NUL.
-            value = value.encode("utf-8", "backslashreplace").decode().replace("\0", "\\x00")
-        node.attrs[key] = int(value) if isinstance(value, bool) else value
+        node.attrs[key] = int(value) if isinstance(value, bool) else storable(value)
 
 
 def _add(group: h5py.Group, key: str, array: Array, axes: tuple[str, ...]) -> None:
@@ -140,7 +139,7 @@ def read_result(path: PathName, name: str | None = None) -> Result:
         for key, (field, type_, default) in kind.ATTRIBUTES.items():
             if field in kind.__dataclass_fields__:
                 fields[field] = _attribute(file, key, name, type_, default)
-        stored = {key: entry for key, entry in _PROVENANCE.items() if key != "detector" or key in file.attrs}
+        stored = {key: entry for key, entry in _PROVENANCE.items() if key not in _OPTIONAL or key in file.attrs}
         made = {field: _attribute(file, key, name, type_) for key, (field, type_) in stored.items()}
         result = kind(**fields | {"derived": _derived(file, name), "provenance": Provenance(**made)})
     if flaw := result.flaw():
