@@ -20,8 +20,9 @@ _LINEAR = {
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
 # No analyser is steadier than this, and a computed trace without noise still needs a weight.
 _LEAST_ERROR = 1e-5
-# In dB: the least height of a spike, however steady a short trace seems, and a rise of the mean that does no harm.
-_SPIKE, _HARMLESS = 2.0, 0.01
+# In dB: the least height of a spike, however steady a short trace seems, and the rises of the mean that are
+# passed over and refused.
+_SPIKE, _HARMLESS, _RUINOUS = 2.0, 0.01, 1.0
 
 
 def checked_unit(stated: str | None, given: str | None, name: str) -> str:
@@ -80,14 +81,17 @@ def mean_powers(traces: Sequence[Array], *, sloped: bool) -> tuple[Array, Array,
 
 
 def check_no_spike(trace: Array, name: str) -> list[str]:
-    """Warn of a point far above the others, as a spur is. In linear power it takes over the mean."""
+    """Warn of a point far above the others, as a spur is. Refuse one that takes over the mean."""
     above = 10 * np.log10(trace / np.median(trace))
     spikes = above > max(OUTLIER_SIGMAS * 1.4826 * np.median(np.abs(above)), _SPIKE)
     raised = 10 * math.log10(trace.mean() / trace[~spikes].mean())
-    return [
+    message = (
         f"{name}: {spikes.sum():,} point(s) lie up to {above.max():.3g} dB above the rest, as noise never does, and "
         f"raise the mean by {raised:.2g} dB; remove them, or keep clear of them with --band"
-    ] * (raised > _HARMLESS)
+    )
+    if raised > _RUINOUS:
+        raise DataError(message)
+    return [message] * (raised > _HARMLESS)
 
 
 def check_alike(stated: Mapping[str, Mapping[str, str]], keys: Sequence[str]) -> list[str]:
