@@ -3,7 +3,12 @@
 Messages are written with the command line's flags. Python shows them with the keywords in their place.
 """
 
+import functools
 import re
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+Verb = TypeVar("Verb", bound=Callable[..., Any])
 
 _KEYWORDS = {"eta": "efficiency", "s": "ordering"}
 _COMMAND = r"(?:mmtomo [a-z]|sbatch |reconstruct-\w+ -)[^;)]*"
@@ -26,6 +31,22 @@ def with_keywords(message: str) -> str:
         return f"{name}={value}" if value else f"`{name}`"
 
     return _OPTION.sub(keyword, message)
+
+
+def takes_flag_names(verb: Verb) -> Verb:
+    """Let `eta=` and `s=`, the names of the flags, stand for those of `efficiency=` and `ordering=` that it takes."""
+    taken = verb.__annotations__
+
+    @functools.wraps(verb)
+    def renaming(*arguments: Any, **keywords: Any) -> Any:
+        for flag, keyword in _KEYWORDS.items():
+            if flag in keywords and (keyword in taken or "options" in taken):
+                if keyword in keywords:
+                    raise UsageError(f"give `{flag}` or `{keyword}`, not both")
+                keywords[keyword] = keywords.pop(flag)
+        return verb(*arguments, **keywords)
+
+    return cast(Verb, renaming)
 
 
 class MmtomoError(Exception):

@@ -212,7 +212,7 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
                 log.found(finding)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
-        with _with_likely_cause(findings):
+        with _with_likely_cause(findings, dataset.name):
             try:
                 weighting = (turned and turned.weighting) or analysis.weighting(found.view)
             except DataError as error:
@@ -225,12 +225,14 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
 
 
 @contextmanager
-def _with_likely_cause(findings: list[Finding]) -> Iterator[None]:
+def _with_likely_cause(findings: list[Finding], name: str) -> Iterator[None]:
     """Data in the wrong unit are refused for what follows from that; name the unit too."""
     causes = [finding.message for finding in findings if finding.check in _WRONG_UNITS]
     try:
         yield
     except DataError as error:
+        if findings and findings[0].sole:
+            raise DataError(f"{name}: {findings[0].message}") from None
         raise DataError("; but first, ".join([error.message, *causes[:1]])) from None
 
 

@@ -15,19 +15,20 @@ from numpy.typing import ArrayLike
 from mmtomo_cli.api.import_records import given_phases, import_records
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.log import Observer
-from mmtomo_cli.errors import UsageError
+from mmtomo_cli.errors import UsageError, takes_flag_names
 from mmtomo_cli.importers.common.columns import recognise
 from mmtomo_cli.importers.common.scales import Scales
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
 from mmtomo_cli.importers.pipeline.trace_files import Choices
 from mmtomo_cli.importers.traces.shapes import Shape, Time, parse_step, parse_window
-from mmtomo_cli.storage.atomic import STREAM, PathName, check_output
+from mmtomo_cli.storage.atomic import STREAM, PathName, check_ending, check_output
 from mmtomo_cli.storage.streams import Input, as_input, check_distinct
 
 __all__ = ["ExtractReport", "extract"]
 
 
+@takes_flag_names
 def extract(
     traces: PathName | Sequence[PathName],
     output: PathName,
@@ -101,6 +102,7 @@ def extract(
     first = None if start is None else Time.parse(start, "--start")
     if first is not None and (period is None or first.value < 0):
         raise UsageError("--start is where --period begins to cut; it needs --period, and cannot be negative")
+    check_ending(output, "HDF5")
     check_output(output, force=force, inputs=[path for path in (*everything, *mode_file) if path != STREAM])
 
     reading = replace(

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.log import Observer
-from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.errors import DataError, UsageError, takes_flag_names
 from mmtomo_cli.importers.calibration.detectors import given_fields
 from mmtomo_cli.importers.common.phases import parse_phases, phases_from_names
 from mmtomo_cli.importers.common.reading import Phases, Reading
@@ -20,12 +20,13 @@ from mmtomo_cli.importers.pipeline.job import ImportReport, Job
 from mmtomo_cli.importers.pipeline.listings import Listing, read_settings_file
 from mmtomo_cli.importers.pipeline.pairing import Paired, pair
 from mmtomo_cli.importers.pipeline.vacuum import read_vacuum, read_vacuums
-from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output
+from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output, check_ending
 from mmtomo_cli.storage.streams import Input, as_input, check_distinct
 
 __all__ = ["ImportReport", "import_records"]
 
 
+@takes_flag_names
 def import_records(
     sources: PathName | Sequence[PathName],
     output: PathName,
@@ -90,6 +91,7 @@ def import_records(
     Warnings are kept in the report, and issued as `MmtomoWarning` or passed to `observer`.
     strict: raise the first of them, and write nothing.
     """
+    check_ending(output, "HDF5", drawn_by="mmtomo inspect RECORDS --plot FILE")
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     vacuums = options.vacuum_files(vacuum, paths)
     vacuum = vacuums or None

@@ -22,6 +22,7 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, wild_warning
 from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.moments.estimator import records_needed
 from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Result
@@ -110,6 +111,7 @@ def _report(dataset: Dataset, detector: Detector, keep_wild: bool, executor: Exe
     findings = _on_all_records(findings, found, dataset, executor, log)
     if wild:
         findings.append(Finding("wild", wild_warning(wild, facts, "will be")))
+    findings = [finding for finding in found.findings if finding.sole] or findings
     try:
         weighting, refusal = find_weights(view), None
     except DataError as error:
@@ -138,6 +140,8 @@ def _report(dataset: Dataset, detector: Detector, keep_wild: bool, executor: Exe
         sample=found.sample,
         listed=view.sample,
         detector=detector.stated(),
+        reliable_order=next((at for at in range(2, order) if dataset.records < records_needed(at + 1)), order),
+        residuals=facts.model.residuals(found.sample, detector),
     )
 
 

@@ -15,7 +15,7 @@ from mmtomo_cli.api.reference import StateLike, choose_state, reduced, with_exac
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
-from mmtomo_cli.storage.atomic import PathName, atomic_output
+from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending
 from mmtomo_cli.storage.streams import as_input
 
 
@@ -28,8 +28,9 @@ def save(result: Result, path: PathName, *, force: bool = False, derived: bool =
         raise UsageError(f"save takes a result, not {type(result).__name__}; simulate_to_file writes records")
     if derived and text_kind(path) != "csv":
         raise UsageError(f"{path}: --derived gives CSV, so the name must end in .csv")
+    kind = "derived" if derived else text_kind(path)
     with atomic_output(path, force=force) as target:
-        write_output(result, target, "derived" if derived else text_kind(path))
+        write_output(result, target, kind)
 
 
 def load(
@@ -59,7 +60,8 @@ def load(
 
 
 def text_kind(path: PathName) -> str:
-    """csv or json by the file's ending, otherwise hdf5."""
+    """csv or json by the file's ending, otherwise hdf5. The ending of any other format is refused."""
+    check_ending(path, "HDF5", "CSV", "JSON")
     ending = Path(path).suffix.lower()[1:]
     return ending if ending in ("csv", "json") else "hdf5"
 

@@ -12,13 +12,13 @@ from mmtomo_cli.covariance.packing import along
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.executors import blas_threads, job_count
 from mmtomo_cli.engine.log import Observer
-from mmtomo_cli.errors import UsageError
+from mmtomo_cli.errors import UsageError, takes_flag_names
 from mmtomo_cli.inference.result import Result
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_SHOTS, check_range
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import as_directions
 from mmtomo_cli.states.gaussian import gaussian_twin
-from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
+from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending, check_output
 from mmtomo_cli.storage.powers import read_powers
 from mmtomo_cli.storage.settings_files import write_settings
 from mmtomo_cli.storage.streams import Input
@@ -29,6 +29,7 @@ _CLOSE = (0.95, 1.0)
 _MOST_TRIES = 8
 
 
+@takes_flag_names
 def plan(
     state: StateLike,
     *,
@@ -65,6 +66,7 @@ def plan(
     elif not 0 < float(error or 0) < math.inf:
         raise UsageError(f"--error must be a positive number, got {error:g}")
     if output is not None:
+        check_ending(output, "CSV", "text", drawn_by="")
         check_output(output, force=force, inputs=inputs)
     if inputs and os.path.isfile(inputs[0]) and read_powers(Input(Path(inputs[0]), os.fspath(inputs[0]))):
         given: dict[str, Any] = {"efficiency": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}

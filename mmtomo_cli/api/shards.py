@@ -27,7 +27,7 @@ from mmtomo_cli.inference.result import Result, basis_of
 from mmtomo_cli.limits import check_shard
 from mmtomo_cli.states.stored import from_arrays, to_arrays
 from mmtomo_cli.storage import part_files
-from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
+from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending, check_output
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.summaries.contract import Facts, Summary, add_into
 from mmtomo_cli.version import VERSION
@@ -92,6 +92,7 @@ def run_shard(
     analysis = _kind(command)(**options)
     if options.get("method") == "ml":
         raise UsageError("--method ml is not a sum over records, so it has no shards; use --jobs or --scheduler")
+    check_ending(output, "HDF5", drawn_by="mmtomo merge PART... --plot FILE")
     check_output(output, force=force, inputs=paths_in(data))
     with prepare(data, analysis, shared) as run:
         summary = run.reduce(run.estimator(), shard)

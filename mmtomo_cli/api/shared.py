@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,11 @@ from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.detector import FLAGS, Detector, Efficiency, listed
 from mmtomo_cli.engine.log import Observer
-from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.errors import DataError, UsageError, Verb, takes_flag_names
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.powers import NoisePowers
 from mmtomo_cli.storage.records import Source
 
-Verb = TypeVar("Verb", bound=Callable[..., Any])
 _NAMES = {
     "eta": "eta = {}",
     "clearance": "clearance = {} dB",
@@ -82,12 +81,12 @@ class Shared:
 
 
 def documents_shared(verb: Verb) -> Verb:
-    """Put the description of the shared keywords in place of `{shared}` in the verb's docstring."""
+    """Put the description of the shared keywords in place of `{shared}` in the verb's docstring, and take `eta=`, `s=`."""
     taken = inspect.signature(verb).parameters
     lines = inspect.cleandoc(Shared.__doc__ or "").splitlines()
     text = "\n".join(line for line in lines if line.startswith(" ") or line.partition(":")[0] in taken)
     verb.__doc__ = inspect.cleandoc(verb.__doc__ or "").replace("{shared}", text)
-    return verb
+    return takes_flag_names(verb)
 
 
 def choose_detector(sources: Sequence[Source | NoisePowers], given: Mapping[str, Any], log: Observer) -> Detector:

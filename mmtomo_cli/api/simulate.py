@@ -14,18 +14,19 @@ from mmtomo_cli.engine.blocks import shard_span
 from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
-from mmtomo_cli.errors import DataError, StorageError, UsageError
+from mmtomo_cli.errors import DataError, StorageError, UsageError, takes_flag_names
 from mmtomo_cli.importers.pipeline.inputs import Records
 from mmtomo_cli.limits import MAX_SEED, check_range, check_shard
 from mmtomo_cli.resources import check_memory, size_text
 from mmtomo_cli.sphere.designs import Design, listed_design, make_design
 from mmtomo_cli.states.state import State
 from mmtomo_cli.states.stored import to_arrays
-from mmtomo_cli.storage.atomic import PathName, atomic_output
+from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending
 from mmtomo_cli.storage.records_layout import LaidOutFile, stored_type
 from mmtomo_cli.version import VERSION
 
 
+@takes_flag_names
 def simulate(
     state: StateLike,
     *,
@@ -87,6 +88,7 @@ def records_of(simulation: Simulation, executor: Executor, observer: Observer) -
     )
 
 
+@takes_flag_names
 def simulate_to_file(
     state: StateLike,
     output: PathName,
@@ -114,6 +116,7 @@ def simulate_to_file(
     state, efficiency, clearance, phase_jitter, design, angles, phases, settings, order, shots, phase_averaged,
     seed, shard, jobs, observer, settings_file: as for `simulate`.
     """
+    check_ending(output, "HDF5", drawn_by="mmtomo inspect RECORDS --plot FILE")
     observer = observer or Observer()
     simulation = _plan(**locals())
     attributes = {

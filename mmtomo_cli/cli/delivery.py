@@ -28,20 +28,19 @@ class Delivery:
     strict: bool
     quiet: bool
     force: bool
-    derived: bool = False
+    derived: bool
+    full: bool
 
     @staticmethod
-    def take(inputs: Sequence[str], options: dict[str, Any], *, derived: bool = False) -> Delivery:
+    def take(inputs: Sequence[str], options: dict[str, Any]) -> Delivery:
         """Remove its options from `options`, and refuse bad outputs before any work is done."""
         from mmtomo_cli.api.outputs import text_kind
         from mmtomo_cli.api.plot import plot_kind
 
-        own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:-1]}
-        delivery = Delivery(
-            [*inputs, *filter(None, map(options.get, ("compare", "basis", "nullifiers")))], **own, derived=derived
-        )
+        own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:]}
+        delivery = Delivery([*inputs, *filter(None, map(options.get, ("compare", "basis", "nullifiers")))], **own)
         kinds = {delivery.text_format or "csv", text_kind(delivery._file) if delivery._file else "csv"}
-        if derived and kinds != {"csv"}:
+        if delivery.derived and kinds != {"csv"}:
             raise UsageError("--derived gives CSV; the other formats hold the derived quantities anyway")
         if delivery.plot:
             plot_kind(delivery.plot)
@@ -59,7 +58,9 @@ class Delivery:
         """What standard output gets. A file takes the place of the CSV in a pipe."""
         if self.text_format or self._file == STREAM:
             return self.text_format
-        return "table" if sys.stdout.isatty() and not self.derived else None if self._file else "csv"
+        for_reading = self.full or sys.stdout.isatty()
+        piped_derived = self.derived and not self._file
+        return "table" if for_reading and not piped_derived else None if self._file else "csv"
 
     @property
     def _file(self) -> str | None:
@@ -83,16 +84,20 @@ class Delivery:
             write_output(result, target, "derived" if self.derived else text_kind(path))
 
     def _print(self, result: Result) -> None:
+        from mmtomo_cli.api.outputs import text_kind
         from mmtomo_cli.report import formats
         from mmtomo_cli.report.presenter import print_result
         from mmtomo_cli.report.presenters import presenter
 
-        if self.shown_format == "table":
-            print_result(presenter(result), sys.stdout)
-            return
-        for line in () if self.quiet else presenter(result).summary_lines():
+        table = self.shown_format == "table"
+        lines = [] if table else presenter(result).summary_lines()
+        if "csv" in (self.shown_format, self._file and text_kind(self._file)) and result.derived and not self.derived:
+            lines.append("the CSV holds no derived quantity and no verdict; --derived gives those")
+        for line in () if self.quiet else lines:
             say(line)
-        if self.shown_format:
+        if table:
+            print_result(presenter(result), sys.stdout, full=self.full)
+        elif self.shown_format:
             formats.WRITERS["derived" if self.derived else self.shown_format](result, exact_stdout())
 
 
@@ -125,8 +130,10 @@ def run_analysis(command: str, verb: Callable[..., Result], options: dict[str, A
             result = verb(data, observer=reporter, **options)
         delivery.send(result)
         return
-    if delivery.output is None or delivery.plot or delivery.text_format:
-        raise UsageError("--shard writes a part for mmtomo merge: give -o FILE, and leave --plot and --format to merge")
+    if delivery.output is None or delivery.plot or delivery.text_format or delivery.derived or delivery.full:
+        raise UsageError(
+            "--shard writes a part for mmtomo merge: give -o FILE; --plot, --format, --full and --derived go to merge"
+        )
     from mmtomo_cli.api.shards import run_shard
 
     with delivery.reporter() as reporter:

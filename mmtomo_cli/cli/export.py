@@ -10,11 +10,10 @@ from mmtomo_cli.cli.delivery import Delivery
 
 @click.command("export", short_help="Print or convert a saved result, or give it in other modes.")
 @click.argument("result", type=options.FILE)
-@click.option("--derived", is_flag=True, help="CSV of the derived quantities, in place of the values.")
 @options.basis
 @options.nullifiers
 @options.delivery
-def command(result: str, derived: bool, **given: Any) -> None:
+def command(result: str, **given: Any) -> None:
     """Give RESULT, a file saved with -o, again: as a table, CSV, JSON or HDF5.
 
     \b
@@ -27,7 +26,7 @@ def command(result: str, derived: bool, **given: Any) -> None:
     from mmtomo_cli.api.outputs import load
     from mmtomo_cli.engine.log import Log
 
-    delivery = Delivery.take([result], given, derived=derived)
+    delivery = Delivery.take([result], given)
     with delivery.reporter() as reporter:
         log = Log(reporter)
         found = load(result, observer=log, **given)

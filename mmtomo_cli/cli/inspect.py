@@ -17,6 +17,7 @@ from mmtomo_cli.storage.atomic import check_output
 @click.argument("files", nargs=-1, required=True, type=options.FILE, metavar="FILE...")
 @options.reading
 @click.option("--format", "text_format", type=click.Choice(["table", "json"]), default="table", show_default=True)
+@options.full
 @options.plot
 @options.compare
 @options.modes
@@ -38,6 +39,7 @@ def command(
     from mmtomo_cli.report.formats import plain
     from mmtomo_cli.report.inspection import Part, describe, print_description
 
+    full = given.pop("full")
     if plot:
         plot_kind(plot)
         check_output(plot, force=force, inputs=files)
@@ -53,4 +55,4 @@ def command(
                 print(json.dumps(plain(describe(item)), allow_nan=False))
             else:
                 sys.stdout.write("\n" * (number > 0))
-                print_description(item, sys.stdout)
+                print_description(item, sys.stdout, full=full)

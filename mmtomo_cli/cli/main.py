@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from types import FrameType
+from typing import Any
 
 import click
 
@@ -17,6 +18,13 @@ from mmtomo_cli.version import VERSION
 _RECORDS = ("plan", "simulate", "import", "extract", "inspect")
 _ANALYSES = ("reconstruct-q", "reconstruct-rho", "reconstruct-gaussian", "moments")
 _RESULTS = ("merge", "plot", "export")
+# What people try as a command, and the command that gives it.
+_WANTED = {
+    "wigner": "reconstruct-q DATA --method ml --s wigner",
+    "q|husimi": "reconstruct-q DATA",
+    "rho|density": "reconstruct-rho DATA",
+    "gaussian|covariance|squeezing|entanglement": "reconstruct-gaussian DATA",
+}
 
 
 class _Commands(click.Group):
@@ -28,6 +36,20 @@ class _Commands(click.Group):
             return None
         module = "import_" if cmd_name == "import" else cmd_name.replace("-", "_")
         return importlib.import_module(f"mmtomo_cli.cli.{module}").command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, Any, list[str]]:
+        known = self.list_commands(ctx)
+        if args[0] in known or args[0].startswith("-") or ctx.resilient_parsing:
+            return super().resolve_command(ctx, args)
+        from difflib import get_close_matches
+
+        word = args[0].lower()
+        wanted = [
+            command for words, command in _WANTED.items() if word.removeprefix("reconstruct-") in words.split("|")
+        ]
+        meant = wanted or get_close_matches(word, known)
+        step = f"try mmtomo {meant[0]}" if meant else "mmtomo --help lists them"
+        raise click.UsageError(f"No such command {args[0]!r}; {step}")
 
     def invoke(self, ctx: click.Context) -> None:
         # Handled here because click would turn both of the last two into exit code 1.

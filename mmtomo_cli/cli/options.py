@@ -62,6 +62,7 @@ def together(*options: Decorator) -> Decorator:
 jobs = click.option("--jobs", type=int, metavar="N", help="Threads.  [default: the CPUs granted]")
 compare = click.option("--compare", metavar="STATE", help="Show this state's exact values too; none for no comparison.")
 plot = click.option("--plot", type=FILE, metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
+full = click.option("--full", is_flag=True, help="Print the table with every row.")
 strict_quiet_force = together(
     click.option("--strict", is_flag=True, help="Treat a warning as an error."),
     click.option("--quiet", is_flag=True, help="Print only warnings and errors on standard error."),
@@ -100,6 +101,8 @@ delivery = together(
         type=click.Choice(["table", "csv", "json"]),
         help="Standard output.  [default: table on a terminal, csv in a pipe]",
     ),
+    full,
+    click.option("--derived", is_flag=True, help="CSV of the derived quantities and verdicts, in place of the values."),
     plot,
     compare,
     modes,

@@ -32,6 +32,11 @@ class GaussianModel:
         r = settings.directions.T
         return self.mean @ r, np.einsum("is,is->s", self.covariance @ r, r)
 
+    def residuals(self, rows: Rows, detector: Detector) -> Array:
+        """(y − mean)/√variance of each record, which has mean 0 and variance 1 at every setting of a steady state."""
+        mean, variance = map(rows.each_shot, self.predict(rows.settings))
+        return np.asarray((detector.rescaled(rows.x) - mean) / np.sqrt(variance))
+
     def state(self, detector: Detector) -> GaussianState:
         """The state before the loss."""
         noise = detector.loss_ordering / 2 * np.eye(len(self.mean))

@@ -226,7 +226,7 @@ def _shapes(estimate: CovarianceEstimate, centre: Array, directions: Array) -> Q
     changes = (aligned(moved) - own) / _SIZE
     known = np.where(_turn(moved) < _RESOLVED, 1, np.nan)[:, None]
     systematic = estimate.systematic(lambda _, matrix: known * aligned(supermodes(matrix)), (estimate.mean, centre))
-    note = "the sign of each is arbitrary" + f"; {_UNRESOLVED}" * bool(np.isnan(known).any())
+    note = _UNRESOLVED if np.isnan(known).any() else "the sign of each is arbitrary"
     return Quantity(known * own, known * np.sqrt(np.mean(changes**2, axis=0)), note=note, systematic=systematic)
 
 

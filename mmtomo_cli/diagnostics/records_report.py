@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.sphere.rows import Rows, Settings
 
@@ -16,7 +17,8 @@ class RecordsReport:
     s_below: the bound on s. max_cutoff: the highest that a grid's phases keep free of aliasing.
     max_order: every moment up to it is determined; `max_order_open` says that higher ones went untested.
     attributes: those of the first file. sample, listed: some records, and the distinct settings, for the plots.
-    detector: all that is stated of it.
+    detector: all that is stated of it. reliable_order: the highest order for whose errors the records suffice.
+    residuals: those of `sample`, standardised by the mean and variance fitted for each setting.
     """
 
     inputs: tuple[str, ...]
@@ -41,3 +43,5 @@ class RecordsReport:
     sample: Rows = field(repr=False)
     listed: Settings | None = field(default=None, repr=False)
     detector: dict[str, Any] = field(default_factory=dict)
+    reliable_order: int = 0
+    residuals: Array | None = field(default=None, repr=False)

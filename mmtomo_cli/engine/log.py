@@ -28,6 +28,7 @@ class Log(Observer):
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.doubt = ""
+        self._explained = False
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -35,14 +36,15 @@ class Log(Observer):
             self._observer.note(message)
 
     def warn(self, message: str) -> None:
-        if message not in self.warnings:
+        if message not in self.warnings and not self._explained:
             self.warnings.append(message)
             self._observer.warn(message)
 
     def found(self, finding: Finding) -> None:
-        """Warn of it, and keep the first reason to withhold verdicts as `doubt`."""
+        """Warn of it, and keep the first reason to withhold verdicts as `doubt`. A sole cause is the last warning."""
         self.doubt = self.doubt or finding.doubt
         self.warn(finding.message)
+        self._explained |= finding.sole
 
     def progress(self, what: str, done: int, total: int) -> None:
         self._observer.progress(what, done, total)

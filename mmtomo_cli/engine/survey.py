@@ -14,6 +14,7 @@ import numpy as np
 from mmtomo_cli.covariance.gaussian_model import fit_model, plausible_reach
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.checks import AngleChecks, check_records
+from mmtomo_cli.diagnostics.consistency.causes import CHECKS
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
@@ -97,7 +98,20 @@ def survey_settings(dataset: Dataset, keep_wild: bool, raw: Rows | None = None) 
         view = SettingsView(listed, False, dataset.rows, dataset.records, dataset.settings)
     else:
         view = SettingsView(table, True, len(table), dataset.records, lambda: [listed])
-    return Listed(view, angles.findings(raw, complete=view.complete), repeats, distinct, digest.hexdigest())
+    findings = angles.findings(raw, complete=view.complete)
+    if [finding.check for finding in findings] == ["degrees"] and _fits_only_in_degrees(raw, dataset.name):
+        findings = [replace(findings[0], sole=True)]
+    return Listed(view, findings, repeats, distinct, digest.hexdigest())
+
+
+def _fits_only_in_degrees(raw: Rows, name: str) -> bool:
+    """Whether no state fits the records with their angles taken as radians, and one does with them as degrees."""
+    psi = None if raw.settings.psi is None else np.radians(raw.settings.psi)
+    converted = Rows(replace(raw.settings, theta=np.radians(raw.settings.theta), psi=psi), raw.x)
+    before, after = (
+        any(finding.check in CHECKS for finding in sample_facts(rows, Detector(), name)[2]) for rows in (raw, converted)
+    )
+    return before and not after
 
 
 def with_grouped_sample(found: Survey, dataset: Dataset) -> Survey:

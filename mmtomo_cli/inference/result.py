@@ -153,9 +153,16 @@ class Result:
     def modes(self) -> int:
         raise NotImplementedError
 
+    def table(self, *, full: bool = False) -> str:
+        """The table that the commands print, and `print(result)` too: one screen, or with `full` every row."""
+        return str(_display().table(self, full=full))
+
+    def __str__(self) -> str:
+        return self.table()
+
     def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
-        """For notebooks. It is the one call that goes up the layers, so the module is looked up only now."""
-        return dict(importlib.import_module("mmtomo_cli.report.notebook").mime_bundle(self))
+        """For notebooks."""
+        return dict(_display().mime_bundle(self))
 
     def arrays(self) -> dict[str, tuple[Array, tuple[str, ...]]]:
         """The arrays that are present, each with its axes."""
@@ -202,6 +209,11 @@ class Result:
     def beside(self, state: State) -> tuple[Array | None, dict[str, Quantity]]:
         """The state's exact `value`, if known, and `derived` with its exact values."""
         return None, self.derived
+
+
+def _display() -> Any:
+    """A result's display is the one call that goes up the layers, so the module is looked up only when it is needed."""
+    return importlib.import_module("mmtomo_cli.report.notebook")
 
 
 def basis_of(option: dict[str, Any]) -> Array:

@@ -15,13 +15,12 @@ from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, NOISE_SIGMAS
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import counted, occupation
-from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
+from mmtomo_cli.report.presenter import Fact, Presenter, print_values
 from mmtomo_cli.report.quantities import photon_statistics
-from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
+from mmtomo_cli.report.terminal import EVERY_ROW, Column, Console, print_heading, print_wrapped
 from mmtomo_cli.report.verdicts import total_error
 from mmtomo_cli.states.measures import is_pure
 
-_MAX_ELEMENTS = 12
 _USEFUL_FIDELITY_ERROR = 0.05
 _METHODS = {"pattern": "pattern functions", "ml": "maximum likelihood"}
 _MAX_STATES = 81
@@ -42,15 +41,20 @@ class DensityPresenter(Presenter[DensityResult]):
     def scalars(self) -> dict[str, Quantity]:
         result, found = self.result, super().scalars()
         if result.method != "pattern":
+            # It is 1 by construction.
+            found.pop("trace", None)
             return found
-        # The lowest eigenvalue of a linear estimate is that of its noise. So may be all of the fidelity's digits.
-        found.pop("smallest_eigenvalue", None)
+        # All the digits of a linear estimate's fidelity may be noise.
         if "fidelity" in found and np.isfinite(found["fidelity"].value):
             pure = result.exact if result.exact is not None and not result.diagonal and is_pure(result.exact) else None
             if pure is None or np.vdot(np.abs(pure), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR:
                 note = "the estimate's noise leaves it open; --method ml gives it"
                 found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
         return found
+
+    def technical(self) -> dict[str, Quantity]:
+        # The lowest eigenvalue of a linear estimate is that of its noise.
+        return {} if self.result.method == "pattern" else super().technical()
 
     def entanglement(self) -> Quantity:
         advice = "this result holds no test of it; --method ml gives one"
@@ -62,22 +66,25 @@ class DensityPresenter(Presenter[DensityResult]):
             found.append(("Only noise", f"{noise.sum():,} of {counted(noise.size, 'element')} (within 2σ of zero)"))
         return found
 
-    def print_numbers(self, console: Console) -> None:
-        super().print_numbers(console)
-        result = self.result
-        indices = largest_elements(result, _MAX_ELEMENTS)
-        print_heading(console, "Largest probabilities" if result.diagonal else "Largest elements")
+    def print_numbers(self, console: Console, rows: int) -> None:
+        super().print_numbers(console, rows)
+        result, what = self.result, "probabilities" if self.result.diagonal else "elements"
+        if rows == EVERY_ROW:
+            indices = list(map(tuple, np.argwhere(result.independent()[0]).tolist()))
+            print_heading(console, what.capitalize())
+        else:
+            indices, clear = (
+                largest_elements(result, rows),
+                np.count_nonzero(clear_sizes(result)[result.independent()[0]]),
+            )
+            beyond = f" beyond {CLEAR_SIGMAS}σ" * (result.stderr_real is not None)
+            print_heading(console, f"Largest {what}{beyond}", len(indices), int(clear))
         if not indices:
-            print_wrapped(console, f"none is more than {CLEAR_SIGMAS}σ from zero")
+            print_wrapped(console, "There are none.")
             return
         form = "P({})" if result.diagonal else "⟨{}|ρ|{}⟩"
         names = [form.format(*(occupation(result.fock[at], result.cutoff) for at in index)) for index in indices]
         print_values(console, result, [Column("", names, False)], indices, "value")
-        if len(indices) < result.value.size:
-            said = [f"{len(indices)} of {result.value.size:,}"]
-            said += [] if result.stderr_real is None else [f"beyond {CLEAR_SIGMAS}σ"]
-            said += [] if result.diagonal else ["no conjugates"]
-            print_wrapped(console, f"{', '.join(said)}; {ALL_VALUES}", "dim")
 
     def panels(self) -> dict[str, Panel]:
         """`real` and `imag` of a matrix; `joint` and `states` of several modes' diagonal; `photons` and `total`."""

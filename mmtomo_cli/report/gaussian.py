@@ -20,7 +20,7 @@ from mmtomo_cli.report.figures import (
     legend_above,
 )
 from mmtomo_cli.report.notation import modes_text, p_text
-from mmtomo_cli.report.presenter import Fact, Presenter, fact
+from mmtomo_cli.report.presenter import Fact, Presenter, fact, outcome
 from mmtomo_cli.report.quantity_tables import print_quantities
 
 if TYPE_CHECKING:
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 _TESTS = {
     "gaussian_p_value": "Records are Gaussian",
-    "fit_p_value": "One state fits all",
     "physical_p_value": "Uncertainty relation",
     "assumption_p_value": "No x–p covariance",
 }
@@ -45,16 +44,12 @@ class GaussianPresenter(Presenter[GaussianResult]):
 
     def headlines(self) -> list[Fact]:
         derived = self.result.derived
-        found = [fact(name, derived[name]) for name in ("purity", "fidelity") if name in derived]
-        for name in filter(derived.__contains__, _TESTS):
-            p = float(derived[name].value)
-            outcome = f"{'rejected' if p < SHOWN_BELOW else 'not rejected'} ({p_text(p)})"
-            found.append((_TESTS[name], derived[name].note if np.isnan(p) else outcome))
-        found += [fact(name, derived[name]) for name in ("error_factor",) if name in derived]
-        return found + self._cuts()
+        found = self._cuts() + [fact(name, derived[name]) for name in ("fidelity", "purity") if name in derived]
+        found += [(words, outcome(derived[name])) for name, words in _TESTS.items() if name in derived]
+        return found + [fact(name, derived[name]) for name in ("error_factor",) if name in derived]
 
-    def print_numbers(self, console: Console) -> None:
-        print_quantities(console, {name: q for name, q in self.result.derived.items() if "cut" not in q.dims})
+    def print_numbers(self, console: Console, rows: int) -> None:
+        print_quantities(console, {name: q for name, q in self.result.derived.items() if "cut" not in q.dims}, rows)
 
     def panels(self) -> dict[str, Panel]:
         return gaussian_panels(self.result)

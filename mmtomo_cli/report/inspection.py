@@ -11,7 +11,7 @@ from mmtomo_cli.report.formats import derived_fields
 from mmtomo_cli.report.presenter import detector_parts
 from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.quantity_tables import print_quantities
-from mmtomo_cli.report.terminal import make_console, print_facts, print_line
+from mmtomo_cli.report.terminal import FULL_HINT, Console, print_facts, print_on_one_screen, print_wrapped, shortened
 from mmtomo_cli.storage import part_files, records
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
@@ -21,14 +21,15 @@ Lines = list[tuple[str, str]]
 
 _TABLES = ("basis", "basis_after", "nullifiers")
 _SHOWN_ATTRIBUTES = ("state", "design", "seed", "shard", "understood")
-_LONGEST_VALUE = 400
+_HISTORY = ("Origin", "How it was made")
+_NEVER_CUT = ("Diagnostics", "Warnings")
 
 
 def describe(item: Inspected) -> dict[str, Any]:
     """The item as nested plain values, for JSON."""
     if isinstance(item, RecordsReport | PowersReport):
         fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items()}
-        fields = {key: value for key, value in fields.items() if key not in ("sample", "listed")}
+        fields = {key: value for key, value in fields.items() if key not in ("sample", "listed", "residuals")}
         fields |= {"derived": derived_fields(item)} if isinstance(item, PowersReport) else {}
         fields["findings"] = [asdict(finding) for finding in item.findings]
         fields["attributes"] = {k: v if isinstance(v, int | float) else str(v) for k, v in item.attributes.items()}
@@ -45,26 +46,28 @@ def describe(item: Inspected) -> dict[str, Any]:
     return result_attributes(item) | {"shape": item.value.shape, "derived": derived_fields(item)} | provenance
 
 
-def print_description(item: Inspected, stream: TextIO) -> None:
-    """The item for people."""
+def print_description(item: Inspected, stream: TextIO, *, full: bool = False) -> None:
+    """The item for people, on one screen unless `full`."""
     if isinstance(item, RecordsReport):
         title, sections = "Records", _records(item)
     elif isinstance(item, PowersReport):
         title, sections = "Noise powers", _powers(item)
     elif isinstance(item, Part):
-        title = f"Shard {item.index}/{item.count} of {item.command}"
-        sections = {"How it was made": _made(item.provenance)}
+        title, sections = f"Shard {item.index}/{item.count} of {item.command}", _made(item.provenance)
     else:
         shown = presenter(item)
         title = f"{shown.heading()}: {shown.circumstances()}"
-        sections = {"": shown.facts(), "How it was made": _made(item.provenance)}
-    for lines in sections.values():
-        lines[:] = [(name, text[:_LONGEST_VALUE] + " ..." * (len(text) > _LONGEST_VALUE)) for name, text in lines]
-    console = make_console(stream)
-    print_line(console, (title, "bold"))
-    print_facts(console, sections)
-    if isinstance(item, Result):
-        print_quantities(console, item.derived)
+        sections = {"": shown.facts(full=full)} | _made(item.provenance)
+
+    def draw(console: Console, rows: int) -> None:
+        print_wrapped(console, title if full else shortened(title), "bold", lead=("", ""))
+        kept = {name: lines[: rows + 4] if name in _HISTORY and not full else lines for name, lines in sections.items()}
+        short = {name: [(key, shortened(text)) for key, text in lines] for name, lines in kept.items()}
+        print_facts(console, kept if full else short | {name: kept[name] for name in kept.keys() & _NEVER_CUT})
+        if isinstance(item, Result) and rows:
+            print_quantities(console, {name: q for name, q in item.derived.items() if "cut" not in q.dims}, rows)
+
+    print_on_one_screen(stream, draw, full=full, hint=FULL_HINT)
 
 
 def _records(report: RecordsReport) -> dict[str, Lines]:
@@ -82,11 +85,15 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
     ]
     pattern = "yes" + (f"; the phases resolve cutoffs up to {report.max_cutoff}" if report.max_cutoff else "")
     order = f"{report.max_order}{' at least' * report.max_order_open}"
+    if report.reliable_order < report.max_order:
+        order = f"{report.reliable_order}; the settings determine order {order}, but that needs more records"
     supports = [
         ("W_s", f"no: {report.refusal}" if report.refusal else f"s < {report.s_below:.4g}"),
         ("rho, pattern", pattern if report.pattern_functions else "no; use --method ml"),
         ("moments", f"all{' with m = n' * report.phase_averaged} up to order {order}"),
     ]
+    if report.findings and report.findings[0].sole:
+        supports = [("not known", "the angles must be converted first")]
     return _sections(report, head, supports)
 
 
@@ -115,7 +122,7 @@ def _sections(report: RecordsReport | PowersReport, head: Lines, supports: Lines
     return {"": head, "The data support": supports, "Diagnostics": checks} | ({"Origin": origin} if origin else {})
 
 
-def _made(provenance: Provenance) -> Lines:
+def _made(provenance: Provenance) -> dict[str, Lines]:
     lines = [
         ("mmtomo", provenance.version),
         ("inputs", ", ".join(provenance.inputs)),
@@ -126,5 +133,6 @@ def _made(provenance: Provenance) -> Lines:
         ("basis", "" if provenance.basis is None else "{} of {} modes".format(*provenance.basis.shape)),
         ("compared with", provenance.compared_with),
     ]
-    lines += [("note", note) for note in provenance.notes] + [("warning", text) for text in provenance.warnings]
-    return [line for line in lines if line[1]]
+    lines = [line for line in lines if line[1]] + [("note", note) for note in provenance.notes]
+    warnings = [("warning", text) for text in provenance.warnings]
+    return {"How it was made": lines} | ({"Warnings": warnings} if warnings else {})

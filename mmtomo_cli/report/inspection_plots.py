@@ -23,7 +23,7 @@ def records_panels(report: RecordsReport) -> tuple[dict[str, Panel], str]:
     panels = {
         "phase": Panel(partial(_against_angle, sample=sample)),
         "histogram": Panel(partial(_histogram, x=sample.x)),
-        "run": Panel(partial(_over_the_run, sample=sample)),
+        "run": Panel(partial(_over_the_run, residuals=np.asarray(report.residuals))),
         "coverage": Panel(partial(_coverage, settings=sample.settings if report.listed is None else report.listed)),
     }
     return panels, f"{counted(report.records, 'record')} of {counted(report.modes, 'mode')}: {design}"
@@ -76,14 +76,15 @@ def _histogram(axes: Axes, x: Array) -> None:
     legend_above(axes, "Distribution of X")
 
 
-def _over_the_run(axes: Axes, sample: Rows) -> None:
-    stretches = np.array_split(sample.x, min(_STRETCHES, len(sample.x)))
+def _over_the_run(axes: Axes, residuals: Array) -> None:
+    """Drift alone. X itself would show the steps of the settings too."""
+    stretches = np.array_split(residuals, min(_STRETCHES, len(residuals)))
     place = (np.arange(len(stretches)) + 0.5) / len(stretches)
     axes.plot(place, [part.mean() for part in stretches], ".-", color=BLUE, markersize=3, label="mean")
     axes.plot(place, [part.var() for part in stretches], ".-", color=ORANGE, markersize=3, label="variance")
-    axes.axhline(0, color=GREY, linewidth=0.5)
-    axes.set_xlabel("share of the run")
-    legend_above(axes, "X over the run")
+    axes.hlines([0, 1], 0, 1, color=GREY, linewidth=0.5)
+    axes.set(xlabel="share of the run", ylabel="(X − fitted mean) / fitted σ")
+    legend_above(axes, "Residuals over the run")
 
 
 def _coverage(axes: Axes, settings: Settings) -> None:

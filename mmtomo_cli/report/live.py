@@ -8,7 +8,7 @@ import numpy as np
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import moment_name
 from mmtomo_cli.report.formats import write_json
-from mmtomo_cli.report.notation import concise
+from mmtomo_cli.report.notation import measured
 
 _PARTS = ("real", "imag", "stderr_real", "stderr_imag")
 _FOLLOWED = {
@@ -68,7 +68,7 @@ def _table(result: MomentsResult) -> str:
         for name, (real, imag, real_error, imag_error) in _parts(result).items():
             groups[name] = [(real, real_error), (imag, imag_error)]
     texts = (
-        f"{label} {' '.join(concise(*pair) if math.isfinite(pair[0]) else '-' for pair in pairs)}"
+        f"{label} {', '.join(measured(*pair) if math.isfinite(pair[0]) else '-' for pair in pairs)}"
         for label, pairs in groups.items()
     )
     return "  ".join([f"{result.provenance.records:>13,}", *texts])

@@ -1,6 +1,6 @@
 """The table and the plot of moments. The panels are the values by order, and their distance from the exact ones."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,10 @@ from mmtomo_cli.report import figures
 from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import operator
-from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
+from mmtomo_cli.report.presenter import Fact, Presenter, print_values
 from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
 from mmtomo_cli.report.verdicts import deviations, total_errors
 
-_MAX_MOMENTS = 40
 _MAX_WANTED = 8
 _ORDERINGS = {1.0: "Normally ordered", 0.0: "Symmetrically ordered", -1.0: "Antinormally ordered"}
 _LINEAR_RANGE = 30
@@ -40,20 +39,23 @@ class MomentsPresenter(Presenter[MomentsResult]):
         more = "; --format json lists all" * (len(wanted) > _MAX_WANTED)
         return super().headlines() + [("Still to measure", wanted_text(wanted, _MAX_WANTED) + more)] * bool(wanted)
 
-    def print_numbers(self, console: Console) -> None:
-        super().print_numbers(console)
-        result = self.result
-        print_heading(console, "Moments")
-        ordered = moments_by_order(result)
-        chosen = ordered[:_MAX_MOMENTS].tolist()
+    def print_numbers(self, console: Console, rows: int) -> None:
+        super().print_numbers(console, rows)
+        result, ordered, heading = self.result, self._ordered, "Moments"
+        clear = (np.abs(result.value) > CLEAR_SIGMAS * np.hypot(*np.nan_to_num(result.errors())))[ordered]
+        if len(ordered) > rows and clear.any():
+            ordered, heading = ordered[clear], f"Lowest moments beyond {CLEAR_SIGMAS}σ"
+        chosen = ordered[:rows].tolist()
+        print_heading(console, heading, len(chosen), len(ordered))
         if not chosen:
-            print_wrapped(console, "none is determined by these records")
+            print_wrapped(console, "These records determine none.")
             return
         names = [operator(result.m[at], result.n[at], result.ordering) for at in chosen]
         print_values(console, result, [Column("", names, False)], [(at,) for at in chosen], "value")
-        if len(chosen) < len(result.value):
-            which = "the lowest orders" if len(chosen) < len(ordered) else "without conjugates"
-            print_wrapped(console, f"{len(chosen)} of {len(result.value):,}, {which}; {ALL_VALUES}", "dim")
+
+    @cached_property
+    def _ordered(self) -> Array:
+        return moments_by_order(self.result)
 
     def panels(self) -> dict[str, Panel]:
         """`squeezing` and `covariance` where they are known, `moments`, and `error` beside a known state."""

@@ -66,12 +66,12 @@ def is_resolved(value: float, error: float) -> bool:
     return math.isfinite(error) and error > 1e-13 * abs(value)
 
 
-def rounded(value: float, error: float = math.nan) -> str:
-    """The value to the second digit of its error, or to six digits if it has none."""
+def rounded(value: float, error: float = math.nan, digits: int = 3) -> str:
+    """The value to the second digit of its error, or to so many `digits` if it has none."""
     if not math.isfinite(value):
         return UNDEFINED if math.isnan(value) else str(float(value))
     if not is_resolved(value, error):
-        return f"{value + 0.0:.6g}"
+        return f"{value + 0.0:.{digits}g}"
     place = int(f"{error:.1e}".partition("e")[2]) - 1
     value = round(float(value), -place) + 0.0
     if -7 <= place <= 4:
@@ -90,7 +90,11 @@ def measured(value: float, error: float = math.nan, systematic: float = math.nan
         return f"{rounded(value, error)} ± {rounded(error, error)}"
     # The larger error sets the digits, with one more if the smaller one is close to it.
     unit = max(min(errors), max(errors) / 2)
-    return " ± ".join("?" if math.isnan(part) else rounded(part, unit) for part in (value, error, systematic))
+    # No error is shown as zero. The statistical one keeps a digit, and a systematic one below that is left out.
+    if is_resolved(value, error) and float(rounded(error, unit)) == 0:
+        unit = 10 * error
+    parts = (value, error, systematic) if float(rounded(systematic, unit)) else (value, error)
+    return " ± ".join("?" if math.isnan(part) else rounded(part, unit) for part in parts)
 
 
 def p_text(p: float) -> str:
@@ -102,16 +106,9 @@ def modes_text(chosen: Iterable[bool]) -> str:
     """The modes that are chosen, counted from 1, such as `1–4,7`."""
     marks = [False, *chosen, False]
     edges = [place for place in range(1, len(marks)) if marks[place] != marks[place - 1]]
-    return ",".join(str(a) if b == a + 1 else f"{a}–{b - 1}" for a, b in zip(edges[::2], edges[1::2], strict=True))
-
-
-def concise(value: float, error: float = math.nan, systematic: float = math.nan) -> str:
-    """`0.6045(31)`, with each error in units of the last digit, where a grid leaves little room."""
-    text = measured(value, error, systematic)
-    number, *margins = text.split(" ± ")
-    if not margins or "e" in text or "?" in text:
-        return text
-    return number + "".join(f"({margin if float(margin) >= 1 else margin.lstrip('0.') or 0})" for margin in margins)
+    runs = [str(a) if b == a + 1 else f"{a}–{b - 1}" for a, b in zip(edges[::2], edges[1::2], strict=True)]
+    # A long list gets spaces, at which its line can break.
+    return ("," if len(runs) <= 8 else ", ").join(runs)
 
 
 def coordinate(place: float) -> str:
@@ -119,9 +116,9 @@ def coordinate(place: float) -> str:
     return f"{round(float(place), 12) + 0.0:.4g}"
 
 
-def complex_text(number: complex, real_error: float = math.nan, imag_error: float = math.nan) -> str:
+def complex_text(number: complex, real_error: float = math.nan, imag_error: float = math.nan, digits: int = 6) -> str:
     """`0.5-0.2i`, each part rounded to its error. An imaginary part that rounds to zero is left out."""
-    real, imag = rounded(number.real, real_error), rounded(number.imag, imag_error)
+    real, imag = rounded(number.real, real_error, digits), rounded(number.imag, imag_error, digits)
     if imag == UNDEFINED or float(imag) == 0:
         return real
     if real == "0":

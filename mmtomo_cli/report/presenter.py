@@ -1,6 +1,7 @@
 """How a result is put to people: its headline facts, its table laid out for reading, and its plot."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Generic, TextIO
 
 import numpy as np
@@ -8,16 +9,21 @@ import numpy as np
 from mmtomo_cli.detector import listed
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Kind, Provenance, Quantity, Result
+from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report import terminal
 from mmtomo_cli.report.figures import Panel
-from mmtomo_cli.report.notation import complex_text, counted, measured
+from mmtomo_cli.report.notation import complex_text, counted, measured, p_text
 from mmtomo_cli.report.quantities import entry, interval, is_listed, title
 from mmtomo_cli.report.quantity_tables import print_quantities
-from mmtomo_cli.report.terminal import Column, Console
+from mmtomo_cli.report.terminal import FULL_HINT, Column, Console
 from mmtomo_cli.report.verdicts import NO_VERDICT, agreement, combined, deviations, error_balance, sigmas, verdict_text
 
 Fact = tuple[str, str]
-ALL_VALUES = "--format csv or -o FILE gives all"
+
+# What a fit says of its own progress. The short table has these only if it did not converge.
+_TECHNICAL = ("converged", "iterations", "log_likelihood", "likelihood_gap", "smallest_eigenvalue")
+_OF_THE_FIT = ("chi_square", "chi_square_dof", "fit_p_value")
+_MOST_IN_A_LINE = 6
 
 
 class Presenter(Generic[Kind]):
@@ -38,17 +44,20 @@ class Presenter(Generic[Kind]):
         """Titles and texts, by default of the derived scalars."""
         return [fact(name, quantity) for name, quantity in self.scalars().items()]
 
-    def print_numbers(self, console: Console) -> None:
-        """The table's body."""
-        print_quantities(console, self.result.derived)
+    def print_numbers(self, console: Console, rows: int) -> None:
+        """The table's body, with at most so many rows in each section."""
+        print_quantities(console, self.result.derived, rows)
 
     def panels(self) -> dict[str, Panel]:
         """What can be drawn, by the names that `--panels` takes."""
         raise UsageError(f"a result of the kind {self.result.FORMAT} has no plot")
 
     def scalars(self) -> dict[str, Quantity]:
-        """The derived numbers that a table lists."""
-        return {name: q for name, q in self.result.derived.items() if not q.dims and is_listed(name)}
+        """The derived numbers that a table opens with, the fidelity first."""
+        derived = sorted(self.result.derived.items(), key=lambda item: item[0] != "fidelity")
+        return {
+            name: q for name, q in derived if not q.dims and is_listed(name) and name not in _TECHNICAL + _OF_THE_FIT
+        }
 
     def entanglement(self) -> Quantity:
         """The p-values behind the verdict on each mode."""
@@ -69,15 +78,37 @@ class Presenter(Generic[Kind]):
         data = [counted(made.records, unit), *detector_parts(made)] * bool(made.records)
         return ", ".join([modes, *self.details(), *data] + ["phase-averaged"] * made.phase_averaged)
 
-    def facts(self, *further: Fact) -> list[Fact]:
-        """The headlines, the verdict on entanglement, which error dominates, and the agreement with exact values."""
-        derived, found = self.result.derived, [*self.headlines(), *further]
+    def facts(self, *further: Fact, full: bool = False) -> list[Fact]:
+        """What a paper would quote, from the squeezing and the verdicts on, and then how far to trust it."""
+        derived, found = self.result.derived, self._extremes()
         if {"entangled_p", "ppt_eigenvalue", "log_negativity"} & derived.keys():
             found.append(("Entanglement", verdict_text(self.entanglement())))
         if "steering_p" in derived:
             found.append(("Steered by the others", verdict_text(derived["steering_p"])))
-        closing = [("Errors", error_balance(self.result)), ("Against exact", agreement(self.result))]
-        return found + [(name, text) for name, text in closing if text]
+        found += [*self.headlines(), *further]
+        if "fit_p_value" in derived:
+            figures = [entry(name, derived[name])[0] for name in _OF_THE_FIT[:2] if name in derived]
+            size = ", χ² = {} for {} degrees of freedom".format(*figures) if len(figures) == 2 else ""
+            found.append(("One state fits all", outcome(derived["fit_p_value"], size)))
+        if full or ("converged" in derived and not derived["converged"].value):
+            found += [fact(name, quantity) for name, quantity in self.technical().items()]
+        found += [("Errors", error_balance(self.result)), ("Against exact", agreement(self.result))]
+        return [(name, text if full else terminal.shortened(text)) for name, text in found if text]
+
+    def technical(self) -> dict[str, Quantity]:
+        """The derived numbers that only the full table lists."""
+        return {name: self.result.derived[name] for name in _TECHNICAL if name in self.result.derived}
+
+    def _extremes(self) -> list[Fact]:
+        """The squeezing of the first supermode, which is the best, and the noisiest nullifier."""
+        found, derived = [], self.result.derived
+        if "squeezing_db" in derived and np.isfinite(derived["squeezing_db"].value[0]):
+            found.append(("Best squeezing", fact("", derived["squeezing_db"].take(0), " dB")[1]))
+        if "nullifier_db" in derived and np.isfinite(levels := derived["nullifier_db"].value).any():
+            at = int(np.nanargmax(levels))
+            which = f" dB, no. {at + 1} of {len(levels)}" + " (some are undefined)" * bool(np.isnan(levels).any())
+            found.append(("Noisiest nullifier", fact("", replace(derived["nullifier_db"].take(at), note=""), which)[1]))
+        return found
 
     def summary_lines(self) -> list[str]:
         """The few lines worth showing when the numbers themselves go to a file or a pipe."""
@@ -85,7 +116,8 @@ class Presenter(Generic[Kind]):
         for name in ("mean_photons", "squeezing_db", "nullifier_db"):
             quantity = self.result.derived.get(name)
             if quantity is not None and quantity.dims and np.isfinite(quantity.value).any():
-                texts = (entry(name, quantity, index)[0] for index in np.ndindex(quantity.value.shape))
+                texts = [entry(name, quantity, (at,))[0] for at in range(min(len(quantity.value), _MOST_IN_A_LINE))]
+                texts += ["…"] * (len(quantity.value) > _MOST_IN_A_LINE)
                 vectors.append((title(name), ", ".join(texts) + (quantity.note and f" ({quantity.note})")))
         lines = [(self.heading(), self.circumstances()), *self.facts(*vectors)]
         return [terminal.printable(f"{name}: {text}") for name, text in lines]
@@ -106,15 +138,27 @@ def fact(name: str, quantity: Quantity, place: str = "") -> Fact:
     return title(name), text + place + (aside and f" ({aside})")
 
 
-def print_result(presenter: Presenter[Any], stream: TextIO) -> None:
-    """A summary of the result and its most useful numbers, in a screenful or two."""
-    console = terminal.make_console(stream)
-    terminal.print_line(console, (presenter.heading(), "bold"))
-    terminal.print_wrapped(console, presenter.circumstances(), "dim")
-    if found := presenter.facts():
-        console.print()
-        terminal.print_facts(console, {"": found})
-    presenter.print_numbers(console)
+def outcome(p: Quantity, aside: str = "") -> str:
+    """Whether a test rejects its hypothesis, or why it was not made."""
+    if np.isnan(p.value):
+        return p.note or "not tested"
+    return f"{'rejected' if p.value < SHOWN_BELOW else 'not rejected'} ({p_text(float(p.value))}{aside})"
+
+
+def print_result(presenter: Presenter[Any], stream: TextIO, *, full: bool = False, hint: str = FULL_HINT) -> None:
+    """A summary of the result and its most useful numbers on one screen, or with `full` all of them."""
+    facts = presenter.facts(full=full)
+
+    def draw(console: Console, rows: int) -> None:
+        terminal.print_line(console, (presenter.heading(), "bold"))
+        terminal.print_wrapped(console, terminal.shortened(presenter.circumstances()), "dim")
+        if facts:
+            console.print()
+            terminal.print_facts(console, {"": facts})
+        if rows:
+            presenter.print_numbers(console, rows)
+
+    terminal.print_on_one_screen(stream, draw, full=full, hint=hint)
 
 
 def print_values(
@@ -139,7 +183,7 @@ def print_values(
         both = deviations(value.real, exact.real, real), deviations(value.imag, exact.imag, imag)
         away = np.fmax(*np.abs(both))
         compared = [
-            Column("exact", list(map(complex_text, exact, real, imag))),
+            Column("exact", [complex_text(*numbers, digits=3) for numbers in zip(exact, real, imag, strict=True)]),
             Column("off by", list(map(sigmas, away)), style="dim"),
         ]
     terminal.print_columns(console, labels, [columns, compared])

@@ -12,11 +12,10 @@ FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "nullifiers", "noise_d
 _OF_VERDICTS = tuple(f"{claim}_{part}" for claim in CLAIMS for part in ("p", "witness", "trials"))
 
 _TITLES = {
-    "maximum": "Peak",
     "photon_distribution": "Photon-number distribution",
     "total_photon_distribution": "Total photon number",
     "mean_photons": "Mean photon number",
-    "reduced_purity": "Purity of each mode",
+    "reduced_purity": "Reduced purity",
     "log_negativity": "Logarithmic negativity",
     "log_likelihood": "Log-likelihood",
     "likelihood_gap": "Likelihood gap (bound)",
@@ -32,15 +31,17 @@ _TITLES = {
     "antisqueezing_db": "Antisqueezing (dB)",
     "nullifier_db": "Nullifier variance (dB)",
     "symplectic_eigenvalues": "Symplectic eigenvalue",
-    "ppt_eigenvalue": "Partial transpose, lowest ν",
+    "ppt_eigenvalue": "PPT eigenvalue",
 }
 _HINTS = {
-    "log_negativity": "each mode against the rest; noise alone can make it positive, so see the verdict",
-    "covariance": "the vacuum has 1/2 on the diagonal",
-    "squeezing_db": "relative to the vacuum; negative is squeezed",
-    "nullifier_db": "relative to the same combination of vacuum modes",
-    "ppt_eigenvalue": "each mode against the rest; noise alone can take it below 1/2, so see the verdict",
+    "log_negativity": "Noise alone can make the logarithmic negativity positive, so go by the verdict.",
+    "covariance": "The vacuum has 1/2 on the diagonal.",
+    "squeezing_db": "Negative decibels are below the vacuum's noise.",
+    "nullifier_db": "Each variance is relative to the same combination of vacuum modes.",
+    "ppt_eigenvalue": "Noise alone can take the PPT eigenvalue below 1/2, so go by the verdict.",
 }
+# An interval is worth showing if one of its ends is this many standard errors from value ± stderr.
+_LOPSIDED = 0.25
 _FORMATS = {
     "iterations": ",.0f",
     "chi_square_dof": ",.0f",
@@ -62,10 +63,12 @@ def title(name: str) -> str:
     return _TITLES.get(name, name.replace("_", " ").capitalize())
 
 
-def remark(name: str, quantity: Quantity) -> str:
-    """How to read the quantity, and why any of it is undefined."""
-    hint = "" if np.isnan(quantity.value).all() else _HINTS.get(name, "")
-    return "; ".join(filter(None, (hint, quantity.note)))
+def remarks(name: str, quantity: Quantity) -> list[str]:
+    """Sentences on how to read the quantity, and on why any of it is undefined."""
+    undefined = np.isnan(quantity.value).all()
+    hint = "" if undefined else _HINTS.get(name, "")
+    notes = [f"{title(name)}: {note}." for note in [quantity.note] if note]
+    return [hint] * bool(hint) + (notes or [f"{title(name)}: these data do not define it."] * bool(undefined))
 
 
 def axis_labels(axis: str, size: int) -> list[str]:
@@ -73,7 +76,7 @@ def axis_labels(axis: str, size: int) -> list[str]:
     values = axis_coordinates(axis, size)
     if axis.endswith("quadrature"):
         return [subscript(value) for value in values]
-    word = "n =" if axis.endswith("photons") else "no." if axis in ("symplectic", "nullifier") else axis.split("_")[-1]
+    word = "n =" if axis.endswith("photons") else "no." if axis == "symplectic" else axis.split("_")[-1]
     return [f"{word} {value}" for value in values]
 
 
@@ -93,10 +96,12 @@ def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[s
 
 
 def interval(quantity: Quantity, index: tuple[int, ...] = ()) -> str:
-    """One element's 68% interval, or nothing if it has none."""
-    low, high = (float(or_nan(part, quantity.value)[index]) for part in (quantity.low, quantity.high))
-    unit = np.fmax((high - low) / 2, or_nan(quantity.stderr, quantity.value)[index] / 3)
-    return "" if math.isnan(low + high) else " to ".join(rounded(end, unit) for end in (low, high))
+    """One element's 68% interval, or nothing if it has none or that is just value ± stderr."""
+    parts = (quantity.value, quantity.stderr, quantity.low, quantity.high)
+    value, error, low, high = (float(or_nan(part, quantity.value)[index]) for part in parts)
+    if math.isnan(low + high) or max(abs(value - error - low), abs(value + error - high)) <= _LOPSIDED * error:
+        return ""
+    return " to ".join(rounded(end, error if error > 0 else (high - low) / 2) for end in (low, high))
 
 
 def photon_statistics(derived: dict[str, Quantity]) -> dict[str, Quantity]:

@@ -1,5 +1,8 @@
 """The table and the plot of a quasidistribution. A plane's table is a small picture made of characters."""
 
+from itertools import islice
+from typing import Any
+
 import numpy as np
 
 from mmtomo_cli.arrays import Array
@@ -7,12 +10,14 @@ from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.notation import complex_text, coordinate, counted, point_text, subscript, symbol
-from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, fact, print_values
+from mmtomo_cli.report.presenter import Fact, Presenter, fact, print_values
 from mmtomo_cli.report.quasi_plots import quasi_panels
-from mmtomo_cli.report.terminal import Column, Console, print_line, print_wrapped, shown
+from mmtomo_cli.report.terminal import EVERY_ROW, Column, Console, print_heading, print_line, shown
 from mmtomo_cli.report.verdicts import NO_VERDICT, verdict_text
 
-_MAX_POINTS = 50
+_MOST_AMPLITUDES = 3
+# A plane that is this close to its extreme, as a share of its range, counts as level with it.
+_LEVEL = 0.02
 _COLUMNS = 41
 _ROWS = 21
 _CURVE_ROWS = 11
@@ -43,7 +48,7 @@ class QuasiPresenter(Presenter[QuasiResult]):
             scalars.pop("minimum", None)
         found = [fact(name, quantity, places.get(name, "")) for name, quantity in scalars.items()]
         if result.ordering > -1:
-            found.append(("Negativity", verdict_text(result.derived.get("negative_p", NO_VERDICT))))
+            found.insert(1, ("Negativity", verdict_text(result.derived.get("negative_p", NO_VERDICT))))
         if len(known := result.stderr[np.isfinite(result.stderr)]) > 1:
             systematic = "" if result.systematic is None else f"; systematic up to {np.nanmax(result.systematic):.2g}"
             found.append(("Typical error", f"{np.median(known):.2g} (largest {known.max():.2g}){systematic}"))
@@ -76,31 +81,30 @@ class QuasiPresenter(Presenter[QuasiResult]):
         texts = [f"{' = '.join(names) if len(names) < 6 else 'all else'} = {value}" for value, names in held.items()]
         return f"{', '.join(texts)} held fixed"
 
-    def print_numbers(self, console: Console) -> None:
-        result = self.result
-        if result.re is not None:
-            print_heatmap(console, result)
+    def print_numbers(self, console: Console, rows: int) -> None:
+        result, full = self.result, rows == EVERY_ROW
+        print_heatmap(console, result, min(rows, _ROWS))
+        if result.re is not None and not full:
             return
-        count = min(len(result.value), _MAX_POINTS)
-        labels = [
-            Column(f"α{subscript(mode)}", [complex_text(complex(alpha)) for alpha in amplitudes], False)
-            for mode, amplitudes in enumerate(result.alpha[:count].T, 1)
-        ]
-        console.print()
-        print_values(console, result, labels, [(at,) for at in range(count)], symbol(result.ordering))
-        if count < len(result.value):
-            print_wrapped(console, f"the first {count} of {len(result.value):,}; {ALL_VALUES}", "dim")
+        indices = list(islice(np.ndindex(result.value.shape), rows))
+        alpha = result.alpha[tuple(np.transpose(indices))]
+        labels = [Column("point", [str(number + 1) for number in range(len(alpha))])]
+        if full or result.modes <= _MOST_AMPLITUDES:
+            texts = ([complex_text(complex(number)) for number in amplitudes] for amplitudes in alpha.T)
+            labels = [Column(f"α{subscript(mode)}", cells, False) for mode, cells in enumerate(texts, 1)]
+        print_heading(console, "Points", len(indices), result.value.size)
+        print_values(console, result, labels, indices, symbol(result.ordering))
 
     def panels(self) -> dict[str, Panel]:
         return quasi_panels(self.result)
 
 
 def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[dict[str, Quantity], dict[str, str]]:
-    """The scalars, led by the peak and the minimum, and where those two lie."""
+    """The scalars, led by the minimum and the maximum, and where those two lie."""
     if result.value.size == 1:
         scalars = {name: q for name, q in scalars.items() if name not in ("maximum", "minimum")}
     extremes, places = {}, {}
-    searches = {"value": np.nanargmax} if result.value.size == 1 else {"maximum": np.nanargmax, "minimum": np.nanargmin}
+    searches = {"value": np.nanargmax} if result.value.size == 1 else {"minimum": np.nanargmin, "maximum": np.nanargmax}
     for name, search in searches.items():
         at = np.unravel_index(search(result.value), result.value.shape)
         beside = {key: vars(result)[key] for key in ("exact", "systematic", "low", "high")}
@@ -109,15 +113,28 @@ def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[d
         if here.value not in (extremes[name].value, extremes[name].fitted):
             continue
         if result.re is None or result.im is None:
-            places[name] = f" at α = {point_text(result.alpha[at])}"
+            few = result.modes <= _MOST_AMPLITUDES
+            places[name] = f" at α = {point_text(result.alpha[at])}" if few else f" at point {at[0] + 1}"
+            continue
+        place = (
+            f"{result.labels[0]} = {coordinate(result.re[at[1]])}, {result.labels[1]} = {coordinate(result.im[at[0]])}"
+        )
+        radius = abs(result.alpha[at][0])
+        if result.provenance.phase_averaged and result.modes == 1 and radius > 1e-9:
+            places[name] = f" on the ring |α| = {radius:.2g}"
         else:
-            across, up = coordinate(result.re[at[1]]), coordinate(result.im[at[0]])
-            places[name] = f" at {result.labels[0]} = {across}, {result.labels[1]} = {up}"
+            places[name] = f" at {place}" if _is_single(result.value, at) else f" in several places, such as {place}"
     return extremes | scalars, places
 
 
-def print_heatmap(console: Console, result: QuasiResult) -> None:
-    """The plane with its axes and a scale; a curve if it has one row or one column."""
+def _is_single(plane: Array, at: tuple[Any, ...]) -> bool:
+    """Whether the points level with this extreme have one of their own at their centre, as a ring or two lobes do not."""
+    level = np.abs(plane - plane[at]) <= _LEVEL * (np.nanmax(plane) - np.nanmin(plane))
+    return not level.any() or bool(level[tuple(np.rint(np.argwhere(level).mean(axis=0)).astype(int))])
+
+
+def print_heatmap(console: Console, result: QuasiResult, most: int) -> None:
+    """The plane with its axes and a scale, about `most` rows high; a curve if it has one row or one column."""
     if result.re is None or result.im is None or result.value.size < 2 or not np.isfinite(result.value).any():
         return
     console.print()
@@ -126,7 +143,7 @@ def print_heatmap(console: Console, result: QuasiResult) -> None:
         _print_curve(console, result, (result.re, result.im)[along], result.labels[along])
         return
     aspect = float(np.ptp(result.im) / (np.ptp(result.re) or 1))
-    rows = int(np.clip(_COLUMNS * aspect / 2, 6, _ROWS)) | 1
+    rows = int(np.clip(_COLUMNS * aspect / 2, 6, max(most, 6))) | 1
     columns = max(min(_COLUMNS, console.width - 26), 11)
     across, top = (_nearest(result.re, columns), float(np.abs(result.value[np.isfinite(result.value)]).max()) or 1.0)
     if console.color_system in ("256", "truecolor"):

@@ -4,6 +4,7 @@ numbers that are never cut short.
 
 import os
 import re
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TextIO
@@ -19,7 +20,11 @@ else:
 # Any space but those in "1 ± 2", "α = 3" and "430 TB".
 _BETWEEN_WORDS = re.compile(r"(?<![±=]) (?![±=]|[kMGTPE]B\b)")
 _NARROWEST = 30
-_PIPE_WIDTH = 80
+SCREEN_LINES, SCREEN_COLUMNS = 45, 100
+EVERY_ROW = sys.maxsize
+FULL_HINT = "Add --full to see every row."
+_ROWS_TRIED = (21, 17, 13, 10, 8, 6, 5, 4, 3, 2, 1, 0)
+_LONGEST_FACT = 240
 _INDENT = "  "
 
 
@@ -63,11 +68,40 @@ def make_console(stream: TextIO) -> Console:
         force_terminal=terminal,
         force_jupyter=False,
         color_system="auto" if terminal and not os.environ.get("NO_COLOR") else None,
-        width=None if terminal else _PIPE_WIDTH,
+        width=None if terminal else SCREEN_COLUMNS,
         markup=False,
         emoji=False,
         highlight=False,
     )
+
+
+def print_on_one_screen(stream: TextIO, draw: Callable[[Console, int], None], *, full: bool, hint: str) -> None:
+    """`draw(console, rows)` with the most rows in each section that leave it all on one screen, and then the `hint`.
+
+    With `full`, rows is `EVERY_ROW`.
+    """
+    console = make_console(stream)
+    if full:
+        draw(console, EVERY_ROW)
+        return
+    console.width = min(console.width, SCREEN_COLUMNS)
+
+    def page(rows: int) -> None:
+        draw(console, rows)
+        console.print()
+        print_wrapped(console, hint, "dim", lead=("", ""))
+
+    def fits(rows: int) -> bool:
+        with console.capture() as trial:
+            page(rows)
+        return trial.get().count("\n") <= SCREEN_LINES
+
+    page(next(filter(fits, _ROWS_TRIED), 0))
+
+
+def shortened(text: str) -> str:
+    """The text, cut between words if it would take more than about three lines."""
+    return text if len(text) <= _LONGEST_FACT else f"{text[:_LONGEST_FACT].rsplit(' ', 1)[0]} …"
 
 
 def shown(console: Console, text: str) -> str:
@@ -92,15 +126,15 @@ def print_wrapped(console: Console, text: str, style: str = "", lead: tuple[str,
         lead = (" " * len(shown(console, lead[0])), "")
 
 
-def print_heading(console: Console, text: str) -> None:
-    """The title of a section, after a blank line."""
+def print_heading(console: Console, text: str, rows: int = 0, total: int = 0) -> None:
+    """The title of a section, after a blank line. It says so if the section has only some of the `total` rows."""
     console.print()
-    print_line(console, (text, "bold"))
+    print_line(console, (text, "bold"), (f" ({rows:,} of {total:,})" * (rows < total), "dim"))
 
 
 def print_facts(console: Console, sections: dict[str, list[tuple[str, str]]]) -> None:
     """Names and texts in two columns, under the headings of their sections."""
-    width = max(len(shown(console, name)) for lines in sections.values() for name, _ in lines)
+    width = max((len(shown(console, name)) for lines in sections.values() for name, _ in lines), default=0)
     for section, lines in sections.items():
         if section:
             print_heading(console, section)
@@ -146,7 +180,7 @@ def _laid_out(console: Console, column: Column) -> tuple[list[str], str]:
     """The header and cells, padded to one width, and the style."""
     cells = list(column.cells)
     if column.numeric:
-        parts = [re.split(r"((?:[.(σ].*?)?)( ± .*|$)", cell, maxsplit=1)[:3] for cell in cells]
+        parts = [re.split(r"((?:[.σ].*?)?)( ± .*|$)", cell, maxsplit=1)[:3] for cell in cells]
         whole, fraction, error = (max(len(part[place]) for part in parts) for place in range(3))
         if any(re.match(r"-?\d", part[0]) and part[1] for part in parts):
             # A word such as "undefined" starts where the numbers do, and does not push them right.

@@ -44,12 +44,12 @@ def error_balance(result: Result) -> str:
         ratios[title(name).lower().removesuffix(" (db)")] = _ratio(*first)
     if np.isnan(result.errors("systematic")[0]).all():
         return ""
-    parts = ["value ± statistical ± systematic"]
+    parts = ["They read value ± statistical ± systematic."]
     if systematic := [name for name, ratio in ratios.items() if ratio > 1]:
-        parts.append(f"systematic dominates for {', '.join(systematic)}: calibrate better, more records will not help")
+        parts.append(f"The systematic one dominates for {', '.join(systematic)}, so calibrate better.")
     if statistical := [name for name, ratio in ratios.items() if ratio <= 1]:
-        parts.append(f"statistical dominates for {', '.join(statistical)}: more records would help")
-    return "; ".join(parts)
+        parts.append(f"The statistical one dominates for {', '.join(statistical)}, so more records would help.")
+    return " ".join(parts)
 
 
 def _ratio(systematic: Array, statistical: Array) -> float:

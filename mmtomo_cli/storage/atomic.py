@@ -10,6 +10,9 @@ from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
 
 PathName = str | os.PathLike[str]
 STREAM = "-"
+_PICTURES = ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff")
+_ENDINGS = dict.fromkeys(("h5", "hdf5", "hdf"), "HDF5") | {"csv": "CSV", "txt": "text", "json": "JSON"}
+_ENDINGS |= {ending: ending.upper() for ending in (*_PICTURES, "tsv", "npy", "npz", "mat", "xlsx", "xls")}
 
 
 def reason(error: BaseException) -> str:
@@ -27,6 +30,15 @@ def os_errors(what: str, remedy: str = "") -> Iterator[None]:
         raise
     except OSError as error:
         raise StorageError(f"{what}: {reason(error)}" + (remedy and f"; {remedy}")) from error
+
+
+def check_ending(path: PathName, *written: str, drawn_by: str = "--plot FILE") -> None:
+    """Refuse a name that promises a format other than those `written`. An ending that promises none is free."""
+    ending = Path(path).suffix.lower()[1:]
+    if _ENDINGS.get(ending, written[0]) not in written:
+        names = " or ".join(f".{key}" for key in ("h5", "csv", "json") if _ENDINGS[key] in written)
+        picture = f", and draw a figure with {drawn_by}" * (ending in _PICTURES and bool(drawn_by))
+        raise UsageError(f"{path}: this output cannot be {_ENDINGS[ending]}; end its name in {names}{picture}")
 
 
 def check_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()) -> None:

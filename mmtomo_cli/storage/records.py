@@ -33,6 +33,7 @@ _VACUUM_NOISE = [f"own_vacuum/{key}" for key in VacuumNoise._fields]
 
 _INDEX_STRIDE = 1 << 12
 _SCAN = 1 << 18
+_MOST_LISTED = 12
 
 
 def format_version_for(attributes: Mapping[str, Any], datasets: Collection[str] = ()) -> int:
@@ -94,7 +95,9 @@ class Source:
             attributes = hdf5.attributes(file, FLAGS)
             kind = attributes.get("format", FORMAT)
             if str(kind).startswith("mmtomo-") and kind != FORMAT:
-                raise DataError(f"{name}: holds {kind}, not records")
+                step = "give the records it was made from, or show it with mmtomo export"
+                step = "join the parts with mmtomo merge" if kind == "mmtomo-part" else step
+                raise DataError(f"{name}: holds {kind}, not records; {step}")
             hdf5.check_version(file, name, FORMAT_VERSION)
             keys = [key for key in DATASETS if hdf5.find(file, key, name) is not None]
             if "x" not in keys and hdf5.find(file, POWERS, name) is not None:
@@ -103,7 +106,11 @@ class Source:
                     "itself with mmtomo reconstruct-gaussian, or mmtomo moments --order 2"
                 )
             if "x" not in keys:
-                raise DataError(f"{name}: no dataset 'x'; convert other layouts with mmtomo import")
+                there = ", ".join([*map(repr, list(file)[:_MOST_LISTED]), *["..."] * (len(file) > _MOST_LISTED)])
+                raise DataError(
+                    f"{name}: no dataset 'x' (it holds {there or 'nothing'}); "
+                    "convert other layouts with mmtomo import --dataset x=NAME"
+                )
             averaged = phase_averaged or attributes.get("phase_averaged") in (1, "1")
             if "psi" not in keys and not averaged:
                 others = "if it holds the phases under another name, convert it with mmtomo import"

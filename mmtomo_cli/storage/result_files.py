@@ -127,7 +127,9 @@ def read_result(path: PathName, name: str | None = None) -> Result:
         kind = Result.KINDS.get(found) if isinstance(found, str) else None
         if kind is None:
             has = "it has no format attribute" if found is None else f"its format is {found!r:.60}"
-            raise DataError(f"{name}: not a result of an analysis command; {has}")
+            step = "draw records with mmtomo inspect FILE --plot, or analyse them first: mmtomo --help lists how"
+            step = "join the parts with mmtomo merge" if found == "mmtomo-part" else step
+            raise DataError(f"{name}: not a result of an analysis command; {has}; {step}")
         check_version(file, name, FORMAT_VERSION)
         sizes: dict[str, int] = {}
         fields: dict[str, Any] = {}

@@ -32,6 +32,12 @@ _PREFIXED = re.compile(rf"([{''.join(_PREFIXES)}]?)(?:(v)|(a|amps?|amperes?)|s|s
 
 UNIT_NAMES = {"deg": "degrees", "rad": "radians", "mrad": "milliradians", "pi": "units of π", "turn": "turns"}
 
+VACUUM_ASSUMED = (
+    "vacuum variance taken as 1/2, since the data state no calibration; "
+    "mmtomo import --vacuum-variance changes that (1 for shot-noise units)"
+)
+RADIANS_ASSUMED = "angles taken as radians, since the data state no unit; mmtomo import --degrees changes that"
+
 
 def fold(text: str) -> str:
     """The text without case, quotes and typography."""

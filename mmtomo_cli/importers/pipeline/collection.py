@@ -77,6 +77,7 @@ class Collection:
         if self.angle_units:
             names = sorted(UNIT_NAMES[u] if u else "radians (no unit stated)" for u in self.angle_units)
             lines.append(f"angles read as {' and '.join(names)}")
+            lines[-1] += "; mmtomo import --degrees changes that" * (not all(self.angle_units))
         if self._conversion.drop_invalid:
             lines.append(f"dropped {self.invalid:,} record(s) with a missing, NaN or infinite value")
         return lines

@@ -10,7 +10,7 @@ from mmtomo_cli.importers.guards.axes import AxisWatch, StatisticsWatch
 from mmtomo_cli.importers.guards.transposition import doubt, picks, transpose_fits
 from mmtomo_cli.importers.pipeline.messages import pointing_to_import
 from mmtomo_cli.storage.records import Source
-from mmtomo_cli.storage.units import RADIANS_PER, SIGNAL_UNITS, UNIT_NAMES, uncalibrated
+from mmtomo_cli.storage.units import RADIANS_ASSUMED, RADIANS_PER, SIGNAL_UNITS, UNIT_NAMES, uncalibrated
 
 _ROWS_AT_ONCE = 16
 _MOST_SETTINGS = 1 << 20
@@ -24,6 +24,9 @@ def examine(source: Source) -> tuple[list[str], list[str]]:
         doubts.append(uncalibrated(source.name, source.units["x"]))
     notes = [f"{source.name}: {key} read in {UNIT_NAMES[unit]}" for key, unit in converted.items()]
     notes += [f"{source.name}: {key} unpacked by its scale_factor and add_offset" for key in source.packed]
+    angles = ["psi"] * (not source.phase_averaged) + ["theta"] * (source.modes > 1)
+    if "program_version" not in source.attributes and not source.units.keys() >= set(angles):
+        notes.append(RADIANS_ASSUMED)
     return notes, [pointing_to_import(text) for text in doubts]
 
 

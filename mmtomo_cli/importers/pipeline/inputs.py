@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Efficiency
-from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.errors import DataError, UsageError, takes_flag_names
 from mmtomo_cli.importers.pipeline.messages import summarised
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage import hdf5
@@ -19,6 +19,7 @@ from mmtomo_cli.storage.atomic import STREAM, PathName, scratch_file
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.records import DATASETS, Source
 from mmtomo_cli.storage.streams import Input, as_input, copy_of, open_pipe
+from mmtomo_cli.storage.units import VACUUM_ASSUMED
 from mmtomo_cli.storage.unwritten import find_unwritten
 
 
@@ -41,6 +42,7 @@ class Records:
     phase_jitter: float | None = None
 
 
+Records.__init__ = takes_flag_names(Records.__init__)  # type: ignore[method-assign]
 Data = Records | PathName | Sequence[Records | PathName]
 
 
@@ -87,6 +89,8 @@ def open_data(
             sources.append(source)
             notes += [(source.name, line) for line in understood]
             warnings += [(source.name, line) for line in doubts]
+            if "program_version" not in source.attributes:
+                log.note(VACUUM_ASSUMED)
         for tell, said in ((log.note, notes), (log.warn, warnings)):
             for line in summarised(said):
                 tell(line)
@@ -106,6 +110,7 @@ def open_live(
             if not stream.peek(1).startswith(b"\x89"):
                 from mmtomo_cli.importers.pipeline.convert import stream_rows
 
+                log.note(VACUUM_ASSUMED)
                 yield stream_rows(stream, name=name, warn=log.warn, **flags), name, None
                 return
             data = copy_of(stream, name, stack)

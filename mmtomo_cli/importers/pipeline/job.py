@@ -171,7 +171,7 @@ class Job:
         if rescaled:
             lines.append(f"X = (value {'+' if offset < 0 else '-'} {abs(offset):.6g}) * {conversion.scale:.6g}")
         if not self.calibrated:
-            lines.append("vacuum variance taken as 1/2")
+            lines.append("vacuum variance taken as 1/2; --vacuum or --vacuum-variance changes that")
         lines += self._detector_lines(detectors)
         averaged = ", phase-averaged" * collection.phase_averaged
         lines.append(f"{writer.records:,} records of {collection.modes} mode(s){averaged}")
