@@ -5,6 +5,6 @@ import sys
 
 from benchmarks.harness import Table
 
-for part in sys.argv[1:] or ("moments", "sampling", "likelihood", "gaussian", "plan"):
+for part in sys.argv[1:] or ("moments", "sampling", "likelihood", "gaussian", "plan", "negativity"):
     importlib.import_module(f"benchmarks.honesty.{part}").main()
 sys.exit(Table.missed)

@@ -6,14 +6,16 @@ import math
 import os
 from typing import Any
 
+from mmtomo_cli.api.plan_negativity import Pilot, negativity_planner, pilot_result
 from mmtomo_cli.api.planners import Bench, GridPlanner, Planner, moments_planner, second_order_planner
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
 from mmtomo_cli.covariance.packing import along
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.executors import blas_threads, job_count
-from mmtomo_cli.engine.log import Observer
+from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
+from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_SHOTS, check_range
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import as_directions
@@ -28,12 +30,13 @@ _MOST_TRIES = 8
 
 
 def plan(
-    state: StateLike,
+    state: StateLike | Pilot,
     *,
     target: str,
     records: int | None = None,
     error: float | None = None,
     cutoff: int | None = None,
+    unheralded: Pilot | None = None,
     efficiency: Efficiency | None = None,
     clearance: float | None = None,
     phase_jitter: float | None = None,
@@ -46,6 +49,8 @@ def plan(
 
     state: the guess, as for `simulate`. The result of a pilot run also supplies the detector.
     target: "covariance", "squeezing", "order=M", a moment such as "1,0:0,1", "q", or "rho" with its `cutoff`.
+        Or "negativity": W(0) in the mode where a subtracted photon makes it lowest. `state` is then a heralded pilot
+        and `unheralded` one without the herald, each as records or as a result with a covariance.
     records: how many to share out. error: in place of that, the largest error wanted; in dB for squeezing.
     efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
     phase_jitter: the standard deviation of the overall phase, in radians.
@@ -55,7 +60,12 @@ def plan(
     >>> found.records, round(found.error, 1)
     (100000, 0.1)
     """
-    observer, inputs = observer or Observer(), [state] if isinstance(state, str | os.PathLike) else []
+    observer, inputs = Log(observer), [each for each in (state, unheralded) if isinstance(each, str | os.PathLike)]
+    target = str(target).strip().lower()
+    if (cutoff is None) == (target == "rho"):
+        raise UsageError("--cutoff goes with the target rho, and rho needs it")
+    if (unheralded is None) == (target == "negativity"):
+        raise UsageError("--unheralded goes with the target negativity, and negativity needs it")
     if (records is None) == (error is None):
         raise UsageError("give either --records or --error")
     if records is not None:
@@ -64,21 +74,35 @@ def plan(
         raise UsageError(f"--error must be a positive number, got {error:g}")
     if output is not None:
         check_output(output, force=force, inputs=inputs)
-    guess = to_state(state)
-    for message in guess.warnings:
-        observer.warn(message)
-    given = {"eta": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}
-    bench = Bench(guess, _detector(given, stored_state(state), observer), job_count(jobs))
-    bench.detector.check_modes(guess.modes)
-    with blas_threads(bench.jobs):
-        planner = _planner(bench, str(target).strip().lower(), cutoff)
+    given, jobs = {"eta": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}, job_count(jobs)
+    with blas_threads(jobs):
+        if unheralded is None:
+            bench = _guessed(state, given, jobs, observer)
+            planner = _planner(bench, target, cutoff)
+        else:
+            options = {"efficiency": efficiency, "clearance": clearance, "phase_jitter": phase_jitter, "jobs": jobs}
+            heralded = pilot_result(state, "heralded", observer=observer, **options)
+            plain = pilot_result(unheralded, "unheralded", observer=observer, **options)
+            bench, planner = negativity_planner(heralded, plain, _detector(given, heralded, observer), jobs, observer)
         found = _for_error(planner, float(error or 0), observer) if records is None else planner(records)
     if records is not None and found.records > records:
         raise UsageError(f"the {len(found.shots):,} settings for this target need --records {found.records} or more")
+    if target == "negativity" and found.expected.value > -SHOWN_SIGMAS * found.error:
+        remedy = "take more --records" if found.expected.value < 0 else "the pilot suggests that no mode has any"
+        observer.warn(f"this run is not expected to show negativity; {remedy}")
     if output is not None:
         with atomic_output(output, force=force, inputs=inputs) as path:
             write_settings(path, found.settings, found.shots, _readings(bench, found))
     return found
+
+
+def _guessed(state: Any, given: dict[str, Any], jobs: int, observer: Observer) -> Bench:
+    guess = to_state(state)
+    for message in guess.warnings:
+        observer.warn(message)
+    bench = Bench(guess, _detector(given, stored_state(state), observer), jobs)
+    bench.detector.check_modes(guess.modes)
+    return bench
 
 
 def _detector(given: dict[str, Any], pilot: object, observer: Observer) -> Detector:
@@ -93,8 +117,6 @@ def _detector(given: dict[str, Any], pilot: object, observer: Observer) -> Detec
 
 
 def _planner(bench: Bench, target: str, cutoff: int | None) -> Planner:
-    if (cutoff is None) == (target == "rho"):
-        raise UsageError("--cutoff goes with the target rho, and rho needs it")
     if target in ("q", "rho"):
         return GridPlanner(bench, None if cutoff is None else check_range("--cutoff", cutoff, 1, MAX_CUTOFF))
     return (second_order_planner if target in ("covariance", "squeezing") else moments_planner)(bench, target)

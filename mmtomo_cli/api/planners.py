@@ -122,7 +122,7 @@ def moments_planner(bench: Bench, target: str) -> Planner:
         try:
             named = parse_moment(target, modes)
         except UsageError as error:
-            others = "covariance, squeezing, order=M, a moment such as 1,0:0,1, q or rho"
+            others = "covariance, squeezing, order=M, a moment such as 1,0:0,1, q, rho or negativity"
             own = error.message.replace("--moment", "--target")
             raise UsageError(own if ":" in target else f"--target must be {others}; got {target!r}") from None
         order = sum(named)

@@ -16,6 +16,7 @@ from mmtomo_cli.errors import UsageError
 @click.option("--records", type=options.COUNT, metavar="N", help="The records to share out.")
 @click.option("--error", type=float, metavar="E", help="In place of --records: the largest error wanted.")
 @click.option("--cutoff", type=int, metavar="D", help="rho: the levels in each mode.")
+@click.option("--unheralded", type=options.FILE, metavar="FILE", help="negativity: the pilot without the herald.")
 @options.detector
 @click.option(
     "-o", "--output", type=options.FILE, metavar="FILE", help="Write the settings as CSV; - is standard output."
@@ -39,6 +40,9 @@ def command(state: str, text_format: str | None, strict: bool, quiet: bool, **gi
       M:N         one moment; 1,0:0,1 is <a1+ a2>
       q           the Q function, on the smallest grid that hardly aliases
       rho         the density matrix up to --cutoff, likewise
+      negativity  W(0) in the mode where a subtracted photon makes it lowest.
+                  STATE is a heralded pilot; it and --unheralded are records,
+                  or results with a covariance
 
     \b
     Example:

@@ -17,6 +17,7 @@ class Plan:
     expected: the guess's values of the target, with their rms errors as `stderr`. Complex values have the real and
     the imaginary parts along the first axis. linear: the same for `moments`, where `command` is another one.
     command: the analysis that the errors are for. design: the settings, in words.
+    pilot_error: for negativity, how far the pilot's noise may have moved the expected value.
     """
 
     target: str
@@ -26,6 +27,7 @@ class Plan:
     command: str
     design: str
     linear: Quantity | None = None
+    pilot_error: float | None = None
 
     @property
     def records(self) -> int:

@@ -20,8 +20,10 @@ def print_plan(plan: Plan, stream: TextIO) -> None:
         ("Records", f"{plan.records:,}"),
         ("Settings", f"{len(plan.shots):,}, with {shots} shots each; {plan.design}"),
         ("Analyse with", f"mmtomo {plan.command} DATA"),
-        ("Expect", _errors(plan.expected)),
+        ("Expect", _errors(plan.expected) if plan.pilot_error is None else _at_origin(plan.expected)),
     ]
+    if plan.pilot_error is not None:
+        facts.append(("From the pilot", f"this W(0) is itself uncertain by {plan.pilot_error:.2g}"))
     if plan.linear is not None and plan.linear is not plan.expected:
         facts.append(("From moments", _errors(plan.linear)))
     console = make_console(stream)
@@ -36,7 +38,14 @@ def write_plan_json(plan: Plan, stream: TextIO) -> None:
     document |= {"value": plan.expected.value, "stderr": plan.expected.stderr}
     if plan.linear is not None:
         document["stderr_linear"] = plan.linear.stderr
+    if plan.pilot_error is not None:
+        document["pilot_error"] = plan.pilot_error
     stream.write(json.dumps(plain(document), allow_nan=False, separators=(",", ":")) + "\n")
+
+
+def _at_origin(expected: Quantity) -> str:
+    value, error = float(expected.value), float(np.asarray(expected.stderr))
+    return f"W(0) = {measured(value, error)}, a parity of {measured(value * np.pi / 2, error * np.pi / 2)}"
 
 
 def _errors(expected: Quantity) -> str:
