@@ -1,35 +1,18 @@
 """Panels of a quasidistribution: on a plane, along a line, or at listed points."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.inference.result import Quantity, or_nan
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    INK,
-    Panel,
-    colour_bar,
-    draw_deviation_bands,
-    draw_measured,
-    label_ticks,
-    largest,
-    legend_above,
-    room,
-)
+from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.report import figures
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, Axes, Panel
 from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
 from mmtomo_cli.report.terminal import printable
-from mmtomo_cli.report.verdicts import NO_VERDICT, combined, deviations, is_shown, total_errors
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from mmtomo_cli.report.verdicts import NO_VERDICT, deviations, is_shown, total_error, total_errors
 
 _SURFACE_FACETS = 81
 _MAX_NAMED_POINTS = 16
@@ -39,25 +22,18 @@ def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
     """`surface`, `map` and `error` of a plane; `curve` or `points`, and `error`, of anything less."""
     has_errors = bool(np.isfinite(result.stderr).any())
     if result.re is None or min(result.value.shape) == 1:
-        line = result.re is not None and result.value.size > 1
-        main = {
-            "curve" if line else "points": Panel(
-                partial(_draw_line if line else _draw_points, result=result), wide=True
-            )
-        }
-        compared = has_errors and result.exact is not None
-        return main | ({"error": Panel(partial(_draw_deviations, result=result), wide=True)} if compared else {})
-    re, im = _plane(result)
-    shape = min(_aspect(re, im), 1.3)
+        draws = {"curve": _draw_line} if result.re is not None and result.value.size > 1 else {"points": _draw_points}
+        if has_errors and result.exact is not None:
+            draws["error"] = _draw_deviations
+        return {name: Panel(partial(draw, result=result), wide=True) for name, draw in draws.items()}
+    shape = min(_aspect(*_plane(result)), 1.3)
     panels = {
         "surface": Panel(partial(_draw_surface, result=result), solid=True),
         "map": Panel(partial(_draw_map, result=result), aspect=shape),
     }
-    return panels | (
-        {"error": Panel(partial(_draw_errors, result=result), aspect=shape)}
-        if has_errors or result.exact is not None
-        else {}
-    )
+    if has_errors or result.exact is not None:
+        panels["error"] = Panel(partial(_draw_errors, result=result), aspect=shape)
+    return panels
 
 
 def _plane(result: QuasiResult) -> tuple[Array, Array]:
@@ -76,7 +52,7 @@ def _labels(result: QuasiResult) -> list[str]:
 
 def _colours(result: QuasiResult) -> dict[str, Any]:
     """Red and blue about zero for anything that can be negative."""
-    top, signed = largest(result.value), result.ordering > -1
+    top, signed = figures.largest(result.value), result.ordering > -1
     lowest = -top if signed else float(result.value[np.isfinite(result.value)].min(initial=0))
     return {"cmap": "RdBu_r" if signed else "viridis", "vmin": lowest, "vmax": top}
 
@@ -89,11 +65,9 @@ def _caption(result: QuasiResult) -> tuple[str, tuple[int, ...] | None]:
     if not is_shown(p):
         return f"{name}: negativity {'not judged' if np.isnan(p.value) else 'not shown'}", None
     at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
-    minimum = result.derived.get(
-        "minimum", Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
-    )
-    errors = (or_nan(error, minimum.value) for error in (minimum.stderr, minimum.systematic))
-    lowest = measured(float(minimum.value), float(combined(*errors))).replace("-", "−")
+    there = Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
+    minimum = result.derived.get("minimum", there)
+    lowest = measured(float(minimum.value), float(total_error(minimum))).replace("-", "−")
     return f"{name}: negativity shown\nminimum {lowest}", at
 
 
@@ -131,9 +105,8 @@ def _draw_map(axes: Axes, result: QuasiResult) -> None:
     step = levels[1] - levels[0]
     levels = np.append(levels, levels[-1] + step) - step / 2
     levels = levels[(levels > colours["vmin"] - step) & (levels < colours["vmax"] + step)]
-    colour_bar(axes, axes.contourf(re, im, result.value, levels, **colours)).set_ticks(
-        MaxNLocator(6, steps=[1, 2, 5, 10])
-    )
+    bands = axes.contourf(re, im, result.value, levels, **colours)
+    figures.colour_bar(axes, bands).set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if at is not None:
         # Pointers on the frame, since a marker on the spot would hide the fringe that it marks.
         pointer: dict[str, Any] = {"color": INK, "markersize": 5, "linestyle": "", "clip_on": False}
@@ -148,8 +121,8 @@ def _draw_errors(axes: Axes, result: QuasiResult) -> None:
     if result.exact is not None:
         typical = f"\ntypical error {np.nanmedian(shown):.2g}" if np.isfinite(shown).any() else ""
         shown, title = result.value - result.exact, f"{symbol(result.ordering)} − exact{typical}"
-        colours = {"cmap": "PuOr_r", "vmin": -largest(shown), "vmax": largest(shown)}
-    colour_bar(axes, axes.pcolormesh(*_plane(result), shown, shading="gouraud", rasterized=True, **colours))
+        colours = {"cmap": "PuOr_r", "vmin": -figures.largest(shown), "vmax": figures.largest(shown)}
+    figures.colour_bar(axes, axes.pcolormesh(*_plane(result), shown, shading="gouraud", rasterized=True, **colours))
     _frame(axes, result, title)
 
 
@@ -166,9 +139,9 @@ def _abscissa(axes: Axes, result: QuasiResult) -> Array:
     axes.locator_params(axis="x", integer=True)
     names = [point_text(alpha).replace("-", "−") for alpha in result.alpha.reshape(len(places), -1)[:_MAX_NAMED_POINTS]]
     stacked = [name.replace(", ", "\n") for name in names]
-    fits = len(places) * max(len(line) + 2 for name in stacked for line in name.split()) <= room(axes)
+    fits = len(places) * max(len(line) + 2 for name in stacked for line in name.split()) <= figures.room(axes)
     if len(names) == len(places) and result.modes <= 6 and (fits or max(map(len, names)) <= 20):
-        axes.set_xticks(places, stacked) if fits else label_ticks(axes.xaxis, places.tolist(), names)
+        axes.set_xticks(places, stacked) if fits else figures.label_ticks(axes.xaxis, places.tolist(), names)
         axes.set_xlabel("α of each mode" if result.modes > 1 else "α")
     return places
 
@@ -185,7 +158,7 @@ def _draw_line(axes: Axes, result: QuasiResult) -> None:
 
 def _draw_points(axes: Axes, result: QuasiResult) -> None:
     places = _abscissa(axes, result)
-    draw_measured(axes, places, result.value.ravel(), total_errors(result)[0].ravel(), label="reconstructed")
+    figures.draw_measured(axes, places, result.value.ravel(), total_errors(result)[0].ravel(), label="reconstructed")
     if result.exact is not None:
         axes.plot(places, result.exact.ravel(), label="exact", markersize=6, **EXACT_MARK)
     _finish(axes, result)
@@ -194,11 +167,11 @@ def _draw_points(axes: Axes, result: QuasiResult) -> None:
 def _finish(axes: Axes, result: QuasiResult) -> None:
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set_ylabel(symbol(result.ordering))
-    legend_above(axes, _caption(result)[0].replace("\n", ", ") if result.ordering > -1 else "")
+    figures.legend_above(axes, _caption(result)[0].replace("\n", ", ") if result.ordering > -1 else "")
 
 
 def _draw_deviations(axes: Axes, result: QuasiResult) -> None:
     away = deviations(result.value, np.asarray(result.exact), total_errors(result)[0]).ravel()
-    draw_deviation_bands(axes, away)
+    figures.draw_deviation_bands(axes, away)
     line = result.re is not None and result.value.size > 1
     axes.plot(_abscissa(axes, result), away, "-" if line else "o", color=BLUE, markersize=3)

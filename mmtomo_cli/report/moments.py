@@ -1,36 +1,25 @@
-"""Panels of moments: the values by order, and their distance from the exact ones."""
-
-from __future__ import annotations
+"""The table and the plot of moments. The panels are the values by order, and their distance from the exact ones."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.determined import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
+from mmtomo_cli.report import figures
 from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing
-from mmtomo_cli.report.figures import (
-    BLUE,
-    EXACT_MARK,
-    GREY,
-    ORANGE,
-    Panel,
-    draw_deviation_bands,
-    draw_measured,
-    label_ticks,
-    largest,
-    legend_above,
-    power_of_ten,
-    room,
-)
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import operator
+from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
+from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
 from mmtomo_cli.report.verdicts import deviations, total_errors
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
+_MAX_MOMENTS = 40
+_MAX_WANTED = 8
+_ORDERINGS = {1.0: "Normally ordered", 0.0: "Symmetrically ordered", -1.0: "Antinormally ordered"}
 _LINEAR_RANGE = 30
 _PARTS = {"real": ("real part", BLUE, "o"), "imag": ("imaginary part", ORANGE, "s")}
 
@@ -38,17 +27,46 @@ Placed = dict[str, tuple[Array, Array, Array]]
 """For the real and the imaginary parts: which moments, their places along the axis, and their units."""
 
 
-def moment_panels(result: MomentsResult) -> dict[str, Panel]:
-    """`squeezing` and `covariance` where they are known, `moments`, and `error` beside a known state."""
-    panels, known = {}, {name for name, quantity in result.derived.items() if np.isfinite(quantity.value).any()}
-    if "squeezing_db" in known:
-        panels["squeezing"] = Panel(partial(draw_squeezing, derived=result.derived))
-    if "covariance" in known:
-        panels["covariance"] = Panel(partial(draw_covariance, covariance=result.derived["covariance"].value))
-    panels["moments"] = Panel(partial(_draw_values, result=result), wide=True)
-    if result.exact is not None and len(result.value):
-        panels["error"] = Panel(partial(_draw_deviations, result=result), wide=True)
-    return panels
+class MomentsPresenter(Presenter[MomentsResult]):
+    def heading(self) -> str:
+        ordering = self.result.ordering
+        return f"{_ORDERINGS[ordering]} moments" if ordering in _ORDERINGS else f"Moments at s = {ordering:g}"
+
+    def details(self) -> list[str]:
+        return ["weighted fit" if self.result.method == "fit" else self.result.method]
+
+    def headlines(self) -> list[Fact]:
+        wanted = self.result.wanted_settings
+        more = "; --format json lists all" * (len(wanted) > _MAX_WANTED)
+        return super().headlines() + [("Still to measure", wanted_text(wanted, _MAX_WANTED) + more)] * bool(wanted)
+
+    def print_numbers(self, console: Console) -> None:
+        super().print_numbers(console)
+        result = self.result
+        print_heading(console, "Moments")
+        ordered = moments_by_order(result)
+        chosen = ordered[:_MAX_MOMENTS].tolist()
+        if not chosen:
+            print_wrapped(console, "none is determined by these records")
+            return
+        names = [operator(result.m[at], result.n[at], result.ordering) for at in chosen]
+        print_values(console, result, [Column("", names, False)], [(at,) for at in chosen], "value")
+        if len(chosen) < len(result.value):
+            which = "the lowest orders" if len(chosen) < len(ordered) else "without conjugates"
+            print_wrapped(console, f"{len(chosen)} of {len(result.value):,}, {which}; {ALL_VALUES}", "dim")
+
+    def panels(self) -> dict[str, Panel]:
+        """`squeezing` and `covariance` where they are known, `moments`, and `error` beside a known state."""
+        result, panels = self.result, {}
+        known = {name for name, quantity in result.derived.items() if np.isfinite(quantity.value).any()}
+        if "squeezing_db" in known:
+            panels["squeezing"] = Panel(partial(draw_squeezing, derived=result.derived))
+        if "covariance" in known:
+            panels["covariance"] = Panel(partial(draw_covariance, covariance=result.derived["covariance"].value))
+        panels["moments"] = Panel(partial(_draw_values, result=result), wide=True)
+        if result.exact is not None and len(result.value):
+            panels["error"] = Panel(partial(_draw_deviations, result=result), wide=True)
+        return panels
 
 
 def moments_by_order(result: MomentsResult) -> Array:
@@ -69,28 +87,25 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
     chosen, has_imag = moments_by_order(result), result.independent()[1]
     distinct, group = np.unique((result.m + result.n).sum(axis=1), return_inverse=True)
     placed: Placed = {}
-    if named := len(chosen) <= room(axes) / 2:
+    if named := len(chosen) <= figures.room(axes) / 2:
         places, imag = np.arange(len(chosen)), has_imag[chosen]
         placed["real"] = chosen, places - 0.14 * imag, np.ones(len(chosen))
         placed["imag"] = chosen[imag], places[imag] + 0.14, np.ones(imag.sum())
         names = [operator(result.m[at], result.n[at], result.ordering) for at in chosen]
-        label_ticks(axes.xaxis, places.tolist(), names)
+        figures.label_ticks(axes.xaxis, places.tolist(), names)
         axes.set_xlim(-0.6, len(chosen) - 0.4)
         edges = np.flatnonzero(np.diff(group[chosen])) + 0.5
     else:
         reach = np.abs(result.value) + np.nan_to_num(np.hypot(*total_errors(result)))
-        units = 10 ** np.rint(np.log10([largest(reach[group == at]) / 2 for at in range(len(distinct))]))
+        units = 10 ** np.rint(np.log10([figures.largest(reach[group == at]) / 2 for at in range(len(distinct))]))
         guide = result.value if result.exact is None else result.exact
         for part, at, start in (("real", chosen, -0.46), ("imag", chosen[has_imag[chosen]], 0.02)):
             at = at[np.lexsort((getattr(guide, part)[at], group[at]))]
             rank = np.arange(len(at)) - np.searchsorted(group[at], group[at])
-            placed[part] = (
-                at,
-                group[at] + start + 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]],
-                units[group[at]],
-            )
-        step = -(-7 * len(distinct) // max(room(axes), 7))
-        names = [f"{order}\n×{power_of_ten(unit)}" for order, unit in zip(distinct, units, strict=True)]
+            within = 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]]
+            placed[part] = at, group[at] + start + within, units[group[at]]
+        step = -(-7 * len(distinct) // max(figures.room(axes), 7))
+        names = [f"{order}\n×{figures.power_of_ten(unit)}" for order, unit in zip(distinct, units, strict=True)]
         axes.set_xticks(range(0, len(distinct), step), names[::step])
         axes.set(xlabel="order and unit; sorted within each order", xlim=(-0.5, len(distinct) - 0.5))
         edges = np.arange(len(distinct) - 1) + 0.5
@@ -111,14 +126,14 @@ def _draw_values(axes: Axes, result: MomentsResult) -> None:
     for part, (at, places, unit) in placed.items():
         label, colour, mark = _PARTS[part]
         look: dict[str, Any] = {} if named else {"markersize": 1.6, "elinewidth": 0.3, "capsize": 0}
-        value = getattr(result.value, part)[at]
-        draw_measured(axes, places, value / unit, errors[part][at] / unit, fmt=mark, label=label, color=colour, **look)
+        value, error = getattr(result.value, part)[at] / unit, errors[part][at] / unit
+        figures.draw_measured(axes, places, value, error, fmt=mark, label=label, color=colour, **look)
         if result.exact is not None:
             ring = {"markersize": 6, "zorder": 1.5} if named else {"marker": "_", "markersize": 2.5, "zorder": 3}
             exact = getattr(result.exact, part)[at] / unit
             axes.plot(places, exact, label="exact" if part == "real" else None, **EXACT_MARK | ring)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
-    legend_above(axes, "Moments")
+    figures.legend_above(axes, "Moments")
 
 
 def _draw_deviations(axes: Axes, result: MomentsResult) -> None:
@@ -126,7 +141,7 @@ def _draw_deviations(axes: Axes, result: MomentsResult) -> None:
     for part, (at, places, _) in placed.items():
         found.append(deviations(getattr(result.value, part), getattr(result.exact, part), errors[part])[at])
         axes.plot(places, found[-1], _PARTS[part][2], color=_PARTS[part][1], markersize=3 if named else 1.6)
-    draw_deviation_bands(axes, np.concatenate(found))
+    figures.draw_deviation_bands(axes, np.concatenate(found))
 
 
 def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:
@@ -136,7 +151,7 @@ def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:
     axes.set_ylabel("value")
     sizes = np.abs(value)
     clear = sizes[(sizes > CLEAR_SIGMAS * stderr) & np.isfinite(sizes)]
-    top = largest(sizes + np.nan_to_num(stderr))
+    top = figures.largest(sizes + np.nan_to_num(stderr))
     floor = float((clear if len(clear) else stderr[stderr > 0]).min(initial=top))
     if top <= _LINEAR_RANGE * floor:
         return
@@ -146,6 +161,6 @@ def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:
     axes.set_yscale("symlog", linthresh=threshold, linscale=step)
     ticks = threshold * 10.0 ** np.arange(0, decades + 1, step)
     axes.yaxis.set_major_locator(FixedLocator([*-ticks, 0, *ticks]))
-    axes.yaxis.set_major_formatter(power_of_ten)
+    axes.yaxis.set_major_formatter(figures.power_of_ten)
     axes.yaxis.set_minor_locator(NullLocator())
-    axes.set_ylabel(f"value (log beyond ±{power_of_ten(threshold)})")
+    axes.set_ylabel(f"value (log beyond ±{figures.power_of_ten(threshold)})")

@@ -1,0 +1,211 @@
+"""The table and the plot of a density matrix, which show the elements that matter most.
+
+The panels are its real and imaginary parts, and photon statistics. What is only noise is grey.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.estimators.density.result import DensityResult
+from mmtomo_cli.inference.result import Quantity, or_nan
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, NOISE_SIGMAS
+from mmtomo_cli.report import figures
+from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
+from mmtomo_cli.report.notation import counted, occupation
+from mmtomo_cli.report.presenter import ALL_VALUES, Fact, Presenter, print_values
+from mmtomo_cli.report.quantities import photon_statistics
+from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
+from mmtomo_cli.report.verdicts import total_error
+from mmtomo_cli.states.measures import is_pure
+
+_MAX_ELEMENTS = 12
+_USEFUL_FIDELITY_ERROR = 0.05
+_METHODS = {"pattern": "pattern functions", "ml": "maximum likelihood"}
+_MAX_STATES = 81
+_MAX_MODES = 6
+_MODE_COLOURS = (BLUE, ORANGE, "#1b7837", "#762a83", "#b2182b", "#01665e")
+# Characters' widths that an upright tick label takes.
+_LABEL_PITCH = 2.3
+
+
+class DensityPresenter(Presenter[DensityResult]):
+    def heading(self) -> str:
+        statistics = "Joint photon-number distribution" if self.result.modes > 1 else "Photon-number distribution"
+        return statistics if self.result.diagonal else "Density matrix"
+
+    def details(self) -> list[str]:
+        return [f"cutoff {self.result.cutoff}", _METHODS.get(self.result.method, self.result.method)]
+
+    def scalars(self) -> dict[str, Quantity]:
+        result, found = self.result, super().scalars()
+        if result.method != "pattern":
+            return found
+        # The lowest eigenvalue of a linear estimate is that of its noise. So may be all of the fidelity's digits.
+        found.pop("smallest_eigenvalue", None)
+        if "fidelity" in found and np.isfinite(found["fidelity"].value):
+            pure = result.exact if result.exact is not None and not result.diagonal and is_pure(result.exact) else None
+            if pure is None or np.vdot(np.abs(pure), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR:
+                note = "the estimate's noise leaves it open; --method ml gives it"
+                found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
+        return found
+
+    def entanglement(self) -> Quantity:
+        advice = "this result holds no test of it; --method ml gives one"
+        return self.result.derived.get("entangled_p", Quantity(np.asarray(np.nan), note=advice))
+
+    def headlines(self) -> list[Fact]:
+        found = super().headlines()
+        if (noise := self.result.noise) is not None:
+            found.append(("Only noise", f"{noise.sum():,} of {counted(noise.size, 'element')} (within 2σ of zero)"))
+        return found
+
+    def print_numbers(self, console: Console) -> None:
+        super().print_numbers(console)
+        result = self.result
+        indices = largest_elements(result, _MAX_ELEMENTS)
+        print_heading(console, "Largest probabilities" if result.diagonal else "Largest elements")
+        if not indices:
+            print_wrapped(console, f"none is more than {CLEAR_SIGMAS}σ from zero")
+            return
+        form = "P({})" if result.diagonal else "⟨{}|ρ|{}⟩"
+        names = [form.format(*(occupation(result.fock[at], result.cutoff) for at in index)) for index in indices]
+        print_values(console, result, [Column("", names, False)], indices, "value")
+        if len(indices) < result.value.size:
+            said = [f"{len(indices)} of {result.value.size:,}"]
+            said += [] if result.stderr_real is None else [f"beyond {CLEAR_SIGMAS}σ"]
+            said += [] if result.diagonal else ["no conjugates"]
+            print_wrapped(console, f"{', '.join(said)}; {ALL_VALUES}", "dim")
+
+    def panels(self) -> dict[str, Panel]:
+        """`real` and `imag` of a matrix; `joint` and `states` of several modes' diagonal; `photons` and `total`."""
+        result, statistics, panels = self.result, photon_statistics(self.result.derived), {}
+        if not result.diagonal:
+            panels = {part: Panel(partial(_draw_part, result=result, part=part)) for part in ("real", "imag")}
+        if result.modes == 2:
+            panels["joint"] = Panel(partial(_draw_joint, result=result), default=result.diagonal)
+        if result.modes > 1:
+            panels["states"] = Panel(partial(_draw_states, result=result), default=result.diagonal)
+        total = statistics.pop("total", None)
+        if statistics or result.modes == 1:
+            each = dict([*statistics.items()][:_MAX_MODES]) or {"mode 1": _diagonal(result)}
+            panels["photons"] = Panel(partial(_draw_statistics, statistics=each))
+        if total is not None:
+            panels["total"] = Panel(partial(_draw_statistics, statistics={"in all modes": total}), default=False)
+        return panels
+
+
+def clear_sizes(result: DensityResult) -> Array:
+    """The magnitude of each element, or 0 where it does not stand well clear of its error."""
+    sizes = np.abs(result.value)
+    return np.where(sizes > CLEAR_SIGMAS * np.hypot(*np.nan_to_num(result.errors())), sizes, 0.0)
+
+
+def largest_elements(result: DensityResult, count: int) -> list[tuple[int, ...]]:
+    """Indices of the largest elements on or above the diagonal that stand clear of their errors."""
+    sizes = (clear_sizes(result) * result.independent()[0]).ravel()
+    found = np.flatnonzero(sizes)
+    found = found[np.argsort(-sizes[found], kind="stable")[:count]]
+    return list(zip(*(axis.tolist() for axis in np.unravel_index(found, result.value.shape)), strict=True))
+
+
+def _diagonal(result: DensityResult) -> Quantity:
+    parts = (result.value, result.stderr_real, result.exact, result.systematic_real)
+    value, stderr, exact, systematic = (p if p is None or p.ndim == 1 else p.diagonal().real for p in parts)
+    return Quantity(np.asarray(value), stderr, exact, systematic=systematic)
+
+
+def _draw_elements(axes: Axes, result: DensityResult, values: Array, index: Any, **options: Any) -> bool:
+    """Values in colour, and those within their noise in a grey that darkens with it. Returns whether any grey shows."""
+    clear = clear_sizes(result)
+    top = figures.largest(clear if clear.any() else result.value)
+    figures.colour_bar(axes, figures.draw_matrix(axes, values, top, **options))
+    error = np.hypot(*np.nan_to_num(result.errors()))[index]
+    veil = np.zeros((*values.shape, 4))
+    veil[..., :3] = 0.97 - 0.45 * np.minimum(2 * error / top, 1)[..., None]
+    veil[..., 3] = (clear[index] == 0) & (error > 0)
+    axes.imshow(veil, interpolation="none", **options)
+    return bool((veil[..., 3] * error > 0.03 * top).any())
+
+
+def _fock_ticks(result: DensityResult, most: int) -> list[int]:
+    """Evenly spaced basis states, at the starts of blocks so that their labels are round."""
+    size, cutoff = len(result.fock), result.cutoff
+    steps = sorted(
+        factor * cutoff**power
+        for power in range(result.modes)
+        for factor in range(1, cutoff + 1)
+        if (cutoff % factor == 0 if power < result.modes - 1 else factor in (1, 2, 5, 10, 20, 50))
+    )
+    return list(range(0, size, next((step for step in steps if size <= step * most), steps[-1])))
+
+
+def _draw_part(axes: Axes, result: DensityResult, part: str) -> None:
+    size, most = len(result.fock), max(int(0.8 * figures.room(axes) / _LABEL_PITCH), 4)
+    # Several modes scatter a few large elements among hundreds of states, each thinner than a pixel.
+    whole = size <= _MAX_STATES or result.modes == 1
+    by_size = np.lexsort((result.fock.sum(axis=1), -clear_sizes(result).max(axis=1)))
+    states = np.arange(size) if whole else np.sort(by_size[:most])
+    ticks = _fock_ticks(result, most) if whole else list(range(len(states)))
+    index = np.ix_(states, states)
+    grey = _draw_elements(axes, result, getattr(result.value, part)[index], index)
+    remarks = [f"the main {len(states)} of {size:,} states"] * (not whole) + ["grey: only noise"] * grey
+    axes.set(title="\n".join([f"{part[:2].title()} ⟨m|ρ|n⟩", *remarks]), xlabel="n", ylabel="m")
+    for axis in (axes.xaxis, axes.yaxis):
+        figures.label_ticks(axis, ticks, [occupation(result.fock[states[tick]], result.cutoff) for tick in ticks])
+    for edge in np.flatnonzero(np.diff(result.fock[states, 0])) + 0.5 if result.modes > 1 else ():
+        axes.axhline(edge, color=GREY, linewidth=0.3)
+        axes.axvline(edge, color=GREY, linewidth=0.3)
+
+
+def _draw_joint(axes: Axes, result: DensityResult) -> None:
+    place = np.arange(len(result.fock)).reshape(result.cutoff, -1).T
+    index = (place,) * result.value.ndim
+    grey = _draw_elements(axes, result, result.value[index].real, index, origin="lower")
+    axes.set(title="P(n₁, n₂)" + "\ngrey: only noise" * grey, xlabel="n₁", ylabel="n₂")
+    axes.locator_params(integer=True)
+
+
+def _draw_states(axes: Axes, result: DensityResult) -> None:
+    diagonal, count = _diagonal(result), max(int(figures.room(axes) / _LABEL_PITCH), 4)
+    clear = diagonal.value > CLEAR_SIGMAS * np.nan_to_num(or_nan(diagonal.stderr, diagonal.value))
+    chosen = np.sort(np.lexsort((result.fock.sum(axis=1), -diagonal.value * clear))[:count])
+    _draw_bars(axes, {"": diagonal.take(chosen)})
+    figures.label_ticks(axes.xaxis, range(len(chosen)), [occupation(result.fock[at], result.cutoff) for at in chosen])
+    some = f"The main {len(chosen)} of {len(result.fock):,} states"
+    figures.legend_above(axes, some if len(chosen) < len(result.fock) else "Joint distribution")
+    axes.set_xlabel("photons in each mode")
+
+
+def _draw_statistics(axes: Axes, statistics: dict[str, Quantity]) -> None:
+    _draw_bars(axes, statistics)
+    axes.set_xlabel("photons" if "mode 1" in statistics else f"photons {next(iter(statistics))}")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    figures.legend_above(axes, "Photon-number distribution", columns=3 if figures.room(axes) > 34 else 2)
+
+
+def _draw_bars(axes: Axes, groups: dict[str, Quantity]) -> None:
+    """Bars side by side. Those that do not stand clear of their errors are hollow, with grey error bars."""
+    width, top = 0.84 / len(groups), 0.0
+    for number, (label, quantity) in enumerate(groups.items()):
+        value, error, colour = quantity.value, total_error(quantity), _MODE_COLOURS[number]
+        places = np.arange(len(value)) + width * (number - (len(groups) - 1) / 2)
+        noise = np.abs(value) <= NOISE_SIGMAS * error
+        bars = axes.bar(places, value, width, color=colour, alpha=0.6, lw=0, label=label if len(groups) > 1 else None)
+        for at in np.flatnonzero(noise):
+            bars[at].set(facecolor="none", edgecolor=GREY, linewidth=0.4)
+        for chosen, shade in ((noise, GREY), (~noise & np.isfinite(error), colour)):
+            if chosen.any():
+                axes.errorbar(places[chosen], value[chosen], error[chosen], fmt="none", ecolor=shade, elinewidth=0.8)
+        if quantity.exact is not None:
+            size = 4 if len(value) * len(groups) <= 24 else 2.5
+            axes.plot(places, quantity.exact, label=None if number else "exact", markersize=size, **EXACT_MARK)
+        top = max(top, (value + error)[value > CLEAR_SIGMAS * error].max(initial=0))
+    axes.axhline(0, color=INK, linewidth=0.6)
+    axes.set(xlim=(-0.6, len(value) - 0.4), ylabel="probability")
+    # Error bars far larger than any probability run off the panel, so that the rest stays readable.
+    if top:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, -0.4 * top), min(high, 1.3 * top))
