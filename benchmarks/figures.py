@@ -15,6 +15,7 @@ PICTURES = {
         "photon-wigner.png": "mmtomo plot wigner.h5 --panels surface,map --title 'A heralded photon' -o",
     },
     "tutorial-comb.md": {"comb.png": "cp pilot.png"},
+    "tutorial-subtraction.md": {"subtraction.png": "cp wigner.png"},
 }
 SCREEN_PIXELS = 1000
 

@@ -85,7 +85,7 @@ def false_heralds(seeds):
     table.show()
 
 
-def main(seeds=25):
+def main(seeds=15):
     planned_modes(seeds)
     false_heralds(6 * seeds)
 

@@ -51,7 +51,8 @@ def negativity_planner(
 ) -> tuple[Bench, Planner]:
     """The model of the whole comb, and the planner, for two results of `pilot_result`.
 
-    The error to expect comes from a trial of maximum likelihood on the model's state of the chosen mode.
+    The error to expect is half the 68% interval in a trial of maximum likelihood on the model's state of that mode.
+    The trial's `stderr` would be less steady, since it holds the bias that this one fit happened to have.
     """
     negativity.check_pilots(heralded.estimate, plain.estimate, observer.warn)
     detector.check_modes(plain.modes)
@@ -73,7 +74,7 @@ def negativity_planner(
         trial = Bench(mode, own, jobs).small_trial(
             phases, records, _TRIAL, reconstruct_q, method="ml", ordering=0, at=[0]
         )
-        expected = Quantity(np.asarray(value), trial.stderr[0] * math.sqrt(trial.provenance.records / records))
+        expected = Quantity(np.asarray(value), (trial.high - trial.low)[0] / 2 * math.sqrt(trial.provenance.records / records))
         shots, design = phases.shots(records, FEWEST_SHOTS), "phases of the mode in which W(0) is lowest"
         return Plan("negativity", phases.z * z, shots, expected, command, design, pilot_error=pilot_error)
 
