@@ -2,10 +2,12 @@
 
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 from mmtomo_cli.api.plan_negativity import Pilot, negativity_planner, pilot_result
 from mmtomo_cli.api.planners import Bench, GridPlanner, Planner, moments_planner, second_order_planner
+from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
 from mmtomo_cli.covariance.packing import along
 from mmtomo_cli.detector import Detector, Efficiency
@@ -19,7 +21,9 @@ from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import as_directions
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_output
+from mmtomo_cli.storage.powers import read_powers
 from mmtomo_cli.storage.settings_files import write_settings
+from mmtomo_cli.storage.streams import Input
 
 # The search for the records starts here, and ends when the error lies within these shares of the one wanted.
 _FIRST_RECORDS = 10**6
@@ -45,7 +49,7 @@ def plan(
 ) -> Plan:
     """The settings and shots that measure a target best, if the state is as guessed, and the errors to expect.
 
-    state: the guess, as for `simulate`. The result of a pilot run also supplies the detector.
+    state: the guess, as for `simulate`. A pilot run's result, or its noise powers, also supply the detector.
     target: "covariance", "squeezing", "order=M", a moment such as "1,0:0,1", "q", or "rho" with its `cutoff`.
         Or "negativity": W(0) in the mode where a subtracted photon makes it lowest. `state` is then a heralded pilot
         and `unheralded` one without the herald, each as records or as a result with a covariance.
@@ -73,14 +77,16 @@ def plan(
     if output is not None:
         check_output(output, force=force, inputs=inputs)
     given, jobs = {"eta": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}, job_count(jobs)
+    options: dict[str, Any] = {"efficiency": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}
     with blas_threads(jobs):
         if unheralded is None:
+            if inputs and os.path.isfile(inputs[0]) and read_powers(Input(Path(inputs[0]), os.fspath(inputs[0]))):
+                state = reconstruct_gaussian(inputs[0], bootstrap=2, observer=observer, **options)
             bench = _guessed(state, given, jobs, observer)
             planner = _planner(bench, target, cutoff)
         else:
-            options = {"efficiency": efficiency, "clearance": clearance, "phase_jitter": phase_jitter, "jobs": jobs}
-            heralded = pilot_result(state, "heralded", observer=observer, **options)
-            plain = pilot_result(unheralded, "unheralded", observer=observer, **options)
+            heralded = pilot_result(state, "heralded", jobs=jobs, observer=observer, **options)
+            plain = pilot_result(unheralded, "unheralded", jobs=jobs, observer=observer, **options)
             bench, planner = negativity_planner(heralded, plain, _detector(given, heralded, observer), jobs, observer)
         found = _for_error(planner, float(error or 0), observer) if records is None else planner(records)
     if records is not None and found.records > records:

@@ -74,7 +74,9 @@ def negativity_planner(
         trial = Bench(mode, own, jobs).small_trial(
             phases, records, _TRIAL, reconstruct_q, method="ml", ordering=0, at=[0]
         )
-        expected = Quantity(np.asarray(value), (trial.high - trial.low)[0] / 2 * math.sqrt(trial.provenance.records / records))
+        expected = Quantity(
+            np.asarray(value), (trial.high - trial.low)[0] / 2 * math.sqrt(trial.provenance.records / records)
+        )
         shots, design = phases.shots(records, FEWEST_SHOTS), "phases of the mode in which W(0) is lowest"
         return Plan("negativity", phases.z * z, shots, expected, command, design, pilot_error=pilot_error)
 

@@ -4,6 +4,8 @@ import math
 import re
 import unicodedata
 
+from mmtomo_cli.errors import DataError
+
 RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0, "mrad": 1e-3, "pi": math.pi, "turn": 2 * math.pi}
 
 _ANGLE_UNITS = {
@@ -24,7 +26,7 @@ _SIGNAL_UNITS = {
     "counts": "counts",
 }
 SIGNAL_UNITS = frozenset(_SIGNAL_UNITS.values())
-UNITS = _ANGLE_UNITS | _SIGNAL_UNITS
+UNITS = _ANGLE_UNITS | _SIGNAL_UNITS | {"db": "dB", "dbm": "dBm"}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "μ": 1e-6, "u": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _PREFIXED = re.compile(rf"([{''.join(_PREFIXES)}]?)(?:(v)|(a|amps?|amperes?)|s|secs?|seconds?)")
 
@@ -51,6 +53,20 @@ def without_prefix(unit: str | None) -> tuple[str | None, float]:
 def is_known(unit: str | None) -> bool:
     """Whether a unit is one of angle or of signal."""
     return unit in RADIANS_PER or unit in SIGNAL_UNITS
+
+
+def is_decibels(unit: str | None) -> bool:
+    """Whether a unit is dB, dBm, dBµV or the like."""
+    return bool(re.match(r"db(m|[mμu]?v|w|c|fs)?\b", fold(unit or "")))
+
+
+def check_not_decibels(unit: str | None, name: str) -> None:
+    """Refuse quadratures in a unit of noise power."""
+    if is_decibels(unit):
+        raise DataError(
+            f"{name}: the values are in {unit}, so they are noise powers and not quadratures; "
+            "import them with --noise-powers"
+        )
 
 
 def uncalibrated(name: str, unit: str) -> str:

@@ -16,7 +16,7 @@ uses normal equations summed over all records, weighted by the survey's model. E
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -42,17 +42,22 @@ _PRIOR_SHOTS = 10
 
 @dataclass(frozen=True)
 class Table:
-    """r: (S, 2N) directions. sums: (k, S) of (y − r · centre)^k."""
+    """r: (S, 2N) directions. sums: (k, S) of (y − r · centre)^k.
+
+    trust: (2, S) the share of the precision of each mean and variance that the noise of its own vacuum leaves.
+    """
 
     r: Array
     centre: Array
     sums: Array
+    trust: Array = field(default_factory=lambda: np.ones((2, 1)))
 
     @staticmethod
     def of(summary: Summary, facts: Facts) -> Table:
         """The settings that kept any record. Summary version 2 has the sums of two halves of the records."""
         sums = summary["sums"].reshape(-1, _POWERS, len(summary["directions"])).sum(axis=0)
-        return Table(summary["directions"][sums[0] > 0], facts.model.mean, sums[:, sums[0] > 0])
+        r, sums = summary["directions"][sums[0] > 0], sums[:, sums[0] > 0]
+        return Table(r, facts.model.mean, sums, 1 / (1 + facts.vacuum_excess(r, sums[0])))
 
     @property
     def count(self) -> Array:
@@ -126,7 +131,7 @@ def fit_table(table: Table, measurement: Measurement, free: Array) -> Fit:
     """The fit to listed settings. `free` are the packed entries of V that may differ from zero."""
     r, count, (first, second) = table.r, table.count, table.sums[1:3]
     variance = (second + _PRIOR_SHOTS * second.sum() / count.sum()) / (count + _PRIOR_SHOTS)
-    precision = np.array([1 / variance, 0.5 / variance**2])
+    precision = np.array([1 / variance, 0.5 / variance**2]) * table.trust
 
     for rounds in range(_MOST_ROUNDS):
         spread = np.linalg.inv((r.T * (count * precision[0])) @ r)
@@ -137,7 +142,7 @@ def fit_table(table: Table, measurement: Measurement, free: Array) -> Fit:
         unassumed = Regression.of_settings(measurement, r, count * precision[1], excess)
         projection = Projection(unassumed.restricted(free))
         (covariance,) = projection.nearest(projection.regression.linear[None], ROUGH if rounds == 0 else FINE)
-        change = np.array(measurement.precision(r, mean, covariance)) / precision
+        change = np.array(measurement.precision(r, mean, covariance)) * table.trust / precision
         if settled := bool(rounds and np.abs(change - 1).max() < _SETTLED):
             break
         # With few records the rounds can overshoot one another, and half steps end that.

@@ -10,10 +10,13 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Layout
 from mmtomo_cli.importers.common.scales import Scales, StatedGain
+from mmtomo_cli.sphere.rows import VacuumNoise
 from mmtomo_cli.storage.streams import Input
 
 BLOCK = 1 << 17
 MOST_BINS = 2_000_000
+NUMBER = "number"
+"""The role, among a block's settings, of the number of each row's setting."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Phases:
 class Reading:
     """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark.
 
+    listed: for a table with a row for each setting, the columns that it has in the place of x.
     All readings of one import share `scales`.
     """
 
@@ -49,6 +53,7 @@ class Reading:
     sheet: str | None = None
     keep_zeros: bool = False
     in_time_order: bool = False
+    listed: tuple[str, ...] = ()
     scales: Scales = field(default_factory=Scales, compare=False)
 
     @property
@@ -62,6 +67,8 @@ class Reading:
 
     def layout(self, names: Layout) -> Layout:
         """The columns found in a file, checked and completed. Raises `LayoutError`."""
+        if self.listed:
+            return names.listing(self.listed)
         if self.x_only:
             return names.only_x()
         if self.phases is not None:
@@ -95,7 +102,7 @@ class Opened:
 
     fills: what x reads as where it was never written. endless: the blocks come from a pipe that may never close.
     square: for a matrix that may fit either way round, its size and the flag that would turn it.
-    datasets: small arrays to copy, such as the temporal mode.
+    datasets: small arrays to copy, such as the temporal mode. vacuum_noise: as a records file states it.
     """
 
     layout: Layout
@@ -109,6 +116,7 @@ class Opened:
     endless: bool = False
     datasets: dict[str, Array] = field(default_factory=dict)
     square: tuple[int, str] | None = None
+    vacuum_noise: VacuumNoise | None = None
     stated_gain: StatedGain = None
 
     def rescale(self, gain: float, offset: float, unit: str | None) -> None:

@@ -9,7 +9,7 @@ from mmtomo_cli.importers.tables.lines import recoded
 SPACE = " "
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACE: "spaces"}
 
-_SHEET_ERROR = r"#(?:N/A|NV|NA|DIV/0!|VALUE!|WERT!|NUM!|ZAHL!|REF!|NAME\?|NULL!)"
+_SHEET_ERROR = r"#(?:N/[ABD]|NV|NA|[¡¿]?[A-Z][A-Z/0]{2,11}[!?])"
 _COMMENT = re.compile(rf"\s*(?!{_SHEET_ERROR}(?:[\s,;|]|$)|#{{3,}}[,;|\t]\s*[-+\d])(?:#+|%+|//+|!+|```)")
 _REMARK = re.compile(r'\s[#%](?:\s[^"]*|[a-z][^",;\t]*)?$')
 _MISSING = re.compile(
