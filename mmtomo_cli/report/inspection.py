@@ -118,12 +118,8 @@ def _powers(report: PowersReport) -> dict[str, Lines]:
 
 def _sections(report: RecordsReport | PowersReport, head: Lines, supports: Lines) -> dict[str, Lines]:
     checks = [(finding.check, finding.message) for finding in report.findings] or [("all quiet", "no sign of bad data")]
-    origin = [
-        (key, line)
-        for key in _SHOWN_ATTRIBUTES
-        if key in report.attributes
-        for line in str(report.attributes[key]).split("\n")
-    ]
+    stated = [key for key in _SHOWN_ATTRIBUTES if key in report.attributes]
+    origin = [(key, line) for key in stated for line in str(report.attributes[key]).split("\n")]
     return {"": head, "The data support": supports, "Diagnostics": checks} | ({"Origin": origin} if origin else {})
 
 
