@@ -41,6 +41,8 @@ def pilot_result(pilot: Any, role: str, **options: Any) -> GaussianResult | Mome
         pilot = moments(pilot, order=2, compare="none", **options)
     if not isinstance(pilot, GaussianResult | MomentsResult) or pilot.estimate is None:
         raise DataError(f"{name}: holds no covariance with errors; give the {role} records, or a result of moments")
+    if pilot.provenance.basis is not None:
+        raise DataError(f"{name}: has a --basis, but settings are written in the measured modes; use one without")
     if pilot.provenance.phase_averaged or not pilot.estimate.is_complete:
         raise DataError(f"{name}: its settings do not determine the whole covariance; measure the design pairs")
     return pilot

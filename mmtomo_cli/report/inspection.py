@@ -19,6 +19,7 @@ from mmtomo_cli.storage.result_files import provenance_attributes, result_attrib
 Inspected = RecordsReport | PowersReport | Result | Part
 Lines = list[tuple[str, str]]
 
+_TABLES = ("basis", "basis_after", "nullifiers")
 _SHOWN_ATTRIBUTES = ("state", "design", "seed", "shard", "understood")
 _LONGEST_VALUE = 400
 
@@ -26,21 +27,12 @@ _LONGEST_VALUE = 400
 def describe(item: Inspected) -> dict[str, Any]:
     """The item as nested plain values, for JSON."""
     if isinstance(item, RecordsReport | PowersReport):
-        fields = {
-            "eta" if key == "efficiency" else key: value
-            for key, value in vars(item).items()
-            if key not in ("sample", "listed")
-        }
+        fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items()}
+        fields = {key: value for key, value in fields.items() if key not in ("sample", "listed")}
         fields |= {"derived": derived_fields(item)} if isinstance(item, PowersReport) else {}
-        attributes = {
-            key: value if isinstance(value, int | float) else str(value) for key, value in item.attributes.items()
-        }
-        return {
-            "format": records.FORMAT,
-            **fields,
-            "findings": [asdict(f) for f in item.findings],
-            "attributes": attributes,
-        }
+        fields["findings"] = [asdict(finding) for finding in item.findings]
+        fields["attributes"] = {k: v if isinstance(v, int | float) else str(v) for k, v in item.attributes.items()}
+        return {"format": records.FORMAT} | fields
     provenance = {"provenance": provenance_attributes(item.provenance)}
     if isinstance(item, Part):
         return {
@@ -130,7 +122,8 @@ def _made(provenance: Provenance) -> Lines:
         ("records", f"{provenance.records:,}"),
         ("design", provenance.design),
         ("detector", ", ".join(detector_parts(provenance))),
-        ("options", ", ".join(f"{key}={value}" for key, value in provenance.options.items())),
+        ("options", ", ".join(f"{key}={value}" for key, value in provenance.options.items() if key not in _TABLES)),
+        ("basis", "" if provenance.basis is None else "{} of {} modes".format(*provenance.basis.shape)),
         ("compared with", provenance.compared_with),
     ]
     lines += [("note", note) for note in provenance.notes] + [("warning", text) for text in provenance.warnings]

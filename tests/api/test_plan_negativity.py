@@ -89,11 +89,15 @@ def test_refusals(comb):
     _, _, heralded, plain = comb
     pixels = pixels_and_pairs(3)[:9]
     apart = records_at(pixels, np.random.default_rng(0).normal(size=(9, 500)))
+    turned = mmtomo.moments(
+        mmtomo.simulate("comb:modes=3", design="pairs", shots=99, seed=1), basis=np.eye(3)[::-1], **quiet()
+    )
     rho = mmtomo.reconstruct_rho(mmtomo.simulate("vacuum", shots=50, seed=1), cutoff=2, **quiet())
     for first, second, reason in [
         (plain, heralded, "shows no added photon"),
         (heralded, plain.reduced([0, 1]), "has 3 mode.*has 2"),
         (heralded, apart, "the unheralded pilot: its settings do not determine"),
+        (heralded, turned, "has a `basis`"),
         (rho, plain, "the heralded pilot: holds no covariance"),
     ]:
         with pytest.raises(DataError, match=reason):
