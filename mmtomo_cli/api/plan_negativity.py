@@ -1,7 +1,5 @@
 """The planner for `negativity`: from a heralded and an unheralded pilot to phases of one mode."""
 
-from __future__ import annotations
-
 import math
 import os
 from dataclasses import replace

@@ -8,8 +8,6 @@ A has rank 2, but its eigenvalue in the squeezed quadrature is small, and as imp
 measured difference to rank 2 would replace it by noise. So Π and P are fitted, which ties the one to the other.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import numpy as np
