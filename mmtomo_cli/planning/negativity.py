@@ -101,7 +101,7 @@ def _fit_herald(covariance: Array, difference: Array, weight: Map, starts: Itera
     def model(u: Array) -> tuple[Array, Array, float, float]:
         """A at P = 1, KB and tr(KΠ), for Π = BBᵀ; and the best P within [0, 1]."""
         factor = excess @ quadrature_pair(u)
-        trace = float(np.vdot(quadrature_pair(u), factor)) + 1e-12 * u @ u
+        trace = float(np.vdot(quadrature_pair(u), factor)) + 1e-12  # A mode may hold no photon.
         whole = packing.pack(2 * factor @ factor.T / trace)
         share = whole @ (weight @ measured) / (whole @ (weight @ whole) + 1e-100)
         return whole, factor, trace, float(np.clip(share, 0, 1))

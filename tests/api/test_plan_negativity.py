@@ -9,7 +9,6 @@ import pytest
 import mmtomo_cli as mmtomo
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.planning import negativity
-from mmtomo_cli.storage.settings_files import read_settings
 from tests import shell
 from tests.heralds import best_mode, draw, one_mode_records, parity, pilot, random_comb
 from tests.optics import pixels_and_pairs, records_at
@@ -51,7 +50,8 @@ def test_the_second_run_gives_what_was_expected_and_gaussian_light_does_not(comb
     mmtomo.simulate_to_file("comb:modes=3,r=0.35,chirp=2", "plain.h5", design="pairs", efficiency=ETA, seed=1)
     command = "plan heralded.h5 --target negativity --unheralded plain.h5 --records 2e4 -o plan.csv --format json"
     told = json.loads(shell.mmtomo(*command.split(), "--strict").out)
-    z, shots = read_settings("plan.csv")
+    table = np.loadtxt("plan.csv", delimiter=",", skiprows=1)
+    z, shots = table[:, 0:6:2] + 1j * table[:, 1:6:2], table[:, 6].astype(int)
     assert shots.sum() == 20_000 and np.linalg.matrix_rank(z, 1e-9) == 1
     truth = parity(v, a, z[0]) * 2 / np.pi
     assert abs(told["value"] - truth) < 3 * told["pilot_error"] < 0.25
