@@ -81,7 +81,7 @@ class Shared:
 
 
 def documents_shared(verb: Verb) -> Verb:
-    """Put the description of the shared keywords in place of `{shared}` in the verb's docstring, and take `eta=`, `s=`."""
+    """Describe the shared keywords in place of `{shared}` in the verb's docstring, and let it take `eta=` and `s=`."""
     taken = inspect.signature(verb).parameters
     lines = inspect.cleandoc(Shared.__doc__ or "").splitlines()
     text = "\n".join(line for line in lines if line.startswith(" ") or line.partition(":")[0] in taken)

@@ -16,6 +16,7 @@ from mmtomo_cli.errors import UsageError
 @click.option("--records", type=options.COUNT, metavar="N", help="The records to share out.")
 @click.option("--error", type=float, metavar="E", help="In place of --records: the largest error wanted.")
 @click.option("--cutoff", type=int, metavar="D", help="rho: the levels in each mode.")
+@click.option("--unheralded", type=options.FILE, metavar="FILE", help="negativity: the pilot without the herald.")
 @options.detector
 @click.option(
     "-o", "--output", type=options.FILE, metavar="FILE", help="Write the settings as CSV; - is standard output."
@@ -23,9 +24,10 @@ from mmtomo_cli.errors import UsageError
 @click.option(
     "--format", "text_format", type=click.Choice(["table", "json"]), help="Of the errors to expect.  [default: table]"
 )
+@options.full
 @options.jobs
 @options.strict_quiet_force
-def command(state: str, text_format: str | None, strict: bool, quiet: bool, **given: Any) -> None:
+def command(state: str, text_format: str | None, full: bool, strict: bool, quiet: bool, **given: Any) -> None:
     """Write the settings and shots for a pulse shaper, and print the errors to expect.
 
     STATE is a guess, named as for simulate, or the result of reconstruct-gaussian or reconstruct-rho on a
@@ -39,6 +41,9 @@ def command(state: str, text_format: str | None, strict: bool, quiet: bool, **gi
       M:N         one moment; 1,0:0,1 is <a1+ a2>
       q           the Q function, on the smallest grid that hardly aliases
       rho         the density matrix up to --cutoff, likewise
+      negativity  W(0) in the mode where a subtracted photon makes it lowest.
+                  STATE is a heralded pilot; it and --unheralded are records,
+                  or results with a covariance
 
     \b
     Example:
@@ -54,5 +59,7 @@ def command(state: str, text_format: str | None, strict: bool, quiet: bool, **gi
         raise UsageError("-o - takes standard output, so --format cannot; name a file")
     with Reporter(quiet=quiet, strict=strict) as reporter:
         found = plan(state, observer=reporter, **given)
-    if not (piped and quiet):
-        (write_plan_json if text_format == "json" else print_plan)(found, sys.stderr if piped else sys.stdout)
+    if text_format == "json":
+        write_plan_json(found, sys.stdout)
+    elif not (piped and quiet):
+        print_plan(found, sys.stderr if piped else sys.stdout, full=full)

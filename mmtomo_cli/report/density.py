@@ -63,7 +63,7 @@ class DensityPresenter(Presenter[DensityResult]):
     def headlines(self) -> list[Fact]:
         found = super().headlines()
         if (noise := self.result.noise) is not None:
-            found.append(("Only noise", f"{noise.sum():,} of {counted(noise.size, 'element')} (within 2σ of zero)"))
+            found.append(("Only noise", f"{noise.sum():,} of {counted(noise.size, 'element')} are within 2σ of zero"))
         return found
 
     def print_numbers(self, console: Console, rows: int) -> None:
@@ -72,6 +72,9 @@ class DensityPresenter(Presenter[DensityResult]):
         if rows == EVERY_ROW:
             indices = list(map(tuple, np.argwhere(result.independent()[0]).tolist()))
             print_heading(console, what.capitalize())
+        elif result.diagonal and result.modes == 1 and "photon_distribution" in result.derived:
+            # They have just been listed.
+            return
         else:
             indices, clear = (
                 largest_elements(result, rows),

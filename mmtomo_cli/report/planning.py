@@ -8,25 +8,34 @@ import numpy as np
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.report.formats import plain
-from mmtomo_cli.report.notation import counted, measured
-from mmtomo_cli.report.terminal import make_console, print_facts, print_line
+from mmtomo_cli.report.notation import complex_text, counted, measured, subscript
+from mmtomo_cli.report.terminal import Column, make_console, print_columns, print_facts, print_heading, print_line
 
 
-def print_plan(plan: Plan, stream: TextIO) -> None:
-    """Its size, and the errors to expect."""
+def print_plan(plan: Plan, stream: TextIO, *, full: bool = False) -> None:
+    """Its size, and the errors to expect. With `full`, the settings too."""
     fewest, most = int(plan.shots.min()), int(plan.shots.max())
     shots = f"{fewest:,} to {most:,}" if fewest < most else f"{most:,}"
     facts = [
         ("Records", f"{plan.records:,}"),
         ("Settings", f"{len(plan.shots):,}, with {shots} shots each; {plan.design}"),
         ("Analyse with", f"mmtomo {plan.command} DATA"),
-        ("Expect", _errors(plan.expected)),
+        ("Expect", _errors(plan.expected) if plan.pilot_error is None else _at_origin(plan.expected)),
     ]
+    if plan.pilot_error is not None:
+        facts.append(("From the pilot", f"this W(0) is itself uncertain by {plan.pilot_error:.2g}"))
     if plan.linear is not None and plan.linear is not plan.expected:
         facts.append(("From moments", _errors(plan.linear)))
     console = make_console(stream)
     print_line(console, (f"Plan for {plan.target}, {counted(plan.settings.shape[1], 'mode')}", "bold"))
     print_facts(console, {"": facts})
+    if full:
+        z = [
+            [Column(f"z{subscript(j)}", list(map(complex_text, column.round(4))))]
+            for j, column in enumerate(plan.settings.T, 1)
+        ]
+        print_heading(console, "Settings")
+        print_columns(console, [Column("shots", [f"{count:,}" for count in plan.shots.tolist()])], z)
 
 
 def write_plan_json(plan: Plan, stream: TextIO) -> None:
@@ -36,7 +45,14 @@ def write_plan_json(plan: Plan, stream: TextIO) -> None:
     document |= {"value": plan.expected.value, "stderr": plan.expected.stderr}
     if plan.linear is not None:
         document["stderr_linear"] = plan.linear.stderr
+    if plan.pilot_error is not None:
+        document["pilot_error"] = plan.pilot_error
     stream.write(json.dumps(plain(document), allow_nan=False, separators=(",", ":")) + "\n")
+
+
+def _at_origin(expected: Quantity) -> str:
+    value, error = float(expected.value), float(np.asarray(expected.stderr))
+    return f"W(0) = {measured(value, error)}, a parity of {measured(value * np.pi / 2, error * np.pi / 2)}"
 
 
 def _errors(expected: Quantity) -> str:

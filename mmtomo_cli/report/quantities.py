@@ -34,11 +34,11 @@ _TITLES = {
     "ppt_eigenvalue": "PPT eigenvalue",
 }
 _HINTS = {
-    "log_negativity": "Noise alone can make the logarithmic negativity positive, so go by the verdict.",
+    "log_negativity": "Noise alone can give a mode logarithmic negativity against the rest, so go by the verdict.",
     "covariance": "The vacuum has 1/2 on the diagonal.",
     "squeezing_db": "Negative decibels are below the vacuum's noise.",
     "nullifier_db": "Each variance is relative to the same combination of vacuum modes.",
-    "ppt_eigenvalue": "Noise alone can take the PPT eigenvalue below 1/2, so go by the verdict.",
+    "ppt_eigenvalue": "Noise alone can take a mode's PPT eigenvalue against the rest below 1/2, so go by the verdict.",
 }
 # An interval is worth showing if one of its ends is this many standard errors from value ± stderr.
 _LOPSIDED = 0.25
@@ -63,12 +63,15 @@ def title(name: str) -> str:
     return _TITLES.get(name, name.replace("_", " ").capitalize())
 
 
-def remarks(name: str, quantity: Quantity) -> list[str]:
-    """Sentences on how to read the quantity, and on why any of it is undefined."""
-    undefined = np.isnan(quantity.value).all()
-    hint = "" if undefined else _HINTS.get(name, "")
-    notes = [f"{title(name)}: {note}." for note in [quantity.note] if note]
-    return [hint] * bool(hint) + (notes or [f"{title(name)}: these data do not define it."] * bool(undefined))
+def remarks(quantities: dict[str, Quantity]) -> list[str]:
+    """Sentences on how to read the quantities, and on why any of them is undefined. Each is said once."""
+    hints, subjects = [], dict[str, list[str]]()
+    for name, quantity in quantities.items():
+        defined = not np.isnan(quantity.value).all()
+        hints += [_HINTS[name]] if defined and name in _HINTS else []
+        if quantity.note or not defined:
+            subjects.setdefault(quantity.note or "these data do not define it", []).append(title(name))
+    return hints + [f"{', '.join(titles)}: {note}." for note, titles in subjects.items()]
 
 
 def axis_labels(axis: str, size: int) -> list[str]:

@@ -18,7 +18,6 @@ _SECTIONS = {
 }
 _FULL_ONLY = ("mean", "supermodes", "symplectic_eigenvalues")
 _STATISTICS = ("photon_distribution", "total_photon_distribution")
-_AGAINST_THE_REST = ("ppt_eigenvalue", "log_negativity")
 _LARGEST_MATRIX = 4
 _MOST_DISTRIBUTIONS = 3
 
@@ -54,15 +53,12 @@ def _print_vectors(console: Console, axis: str, vectors: dict[str, Quantity], ro
             spans = Column("68% interval", [interval(quantity, (at,)) for at in places], False)
             compared = [Column("exact", exacts, style="dim"), Column("off by", away, style="dim")]
             groups.append([Column(title(name), values), spans, *compared])
-    heading = _SECTIONS.get(axis, f"By {axis.replace('_', ' ')}")
-    if size > 2 and vectors.keys() & _AGAINST_THE_REST:
-        heading += ", each against the rest"
-    print_heading(console, heading, len(places), size)
+    print_heading(console, _SECTIONS.get(axis, f"By {axis.replace('_', ' ')}"), len(places), size)
     if groups:
         print_columns(console, [Column("", axis_labels(axis, size)[:rows], False)], groups)
-    for name, quantity in vectors.items():
-        for line in remarks(name, quantity):
-            print_wrapped(console, line, "dim")
+    lopsided = any(any(group[1].cells) for group in groups)
+    for line in remarks(vectors) + ["An interval is given only where it is not value ± error."] * lopsided:
+        print_wrapped(console, line, "dim")
 
 
 def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
@@ -73,7 +69,7 @@ def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
     ]
     print_heading(console, title(name), len(rows), len(down))
     print_columns(console, [Column("", [down[row] for row in rows], False)], columns)
-    said, away = remarks(name, quantity), np.abs(_deviations(quantity))
+    said, away = remarks({name: quantity}), np.abs(_deviations(quantity))
     if np.isfinite(away).any():
         said.append(f"The worst entry is {sigmas(np.nanmax(away))} from its exact value.")
     for line in said:

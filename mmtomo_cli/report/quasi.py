@@ -128,7 +128,7 @@ def _with_extremes(result: QuasiResult, scalars: dict[str, Quantity]) -> tuple[d
 
 
 def _is_single(plane: Array, at: tuple[Any, ...]) -> bool:
-    """Whether the points level with this extreme have one of their own at their centre, as a ring or two lobes do not."""
+    """Whether the centre of the points level with this extreme is one of them. That of a ring or two lobes is not."""
     level = np.abs(plane - plane[at]) <= _LEVEL * (np.nanmax(plane) - np.nanmin(plane))
     return not level.any() or bool(level[tuple(np.rint(np.argwhere(level).mean(axis=0)).astype(int))])
 

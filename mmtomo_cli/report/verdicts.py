@@ -42,9 +42,12 @@ def error_balance(result: Result) -> str:
         quantity = result.derived[name]
         first = [or_nan(part, quantity.value).ravel()[:1] for part in (quantity.systematic, quantity.stderr)]
         ratios[title(name).lower().removesuffix(" (db)")] = _ratio(*first)
+    if vars(result).get("ordering", 0) <= -1:
+        # The table has no minimum of Q.
+        ratios.pop("minimum", None)
     if np.isnan(result.errors("systematic")[0]).all():
         return ""
-    parts = ["They read value ± statistical ± systematic."]
+    parts = ["Each entry is value ± statistical ± systematic."]
     if systematic := [name for name, ratio in ratios.items() if ratio > 1]:
         parts.append(f"The systematic one dominates for {', '.join(systematic)}, so calibrate better.")
     if statistical := [name for name, ratio in ratios.items() if ratio <= 1]:

@@ -39,8 +39,8 @@ def test_wrong_kinds_are_usage_errors(options):
 
 def test_a_misspelt_keyword_and_the_default_way_to_warn():
     records = mmtomo.simulate("vacuum", shots=2, seed=1)
-    with pytest.raises(TypeError, match="eta"):
-        mmtomo.moments(records, eta=0.8)
+    with pytest.raises(TypeError, match="etta"):
+        mmtomo.moments(records, etta=0.8)
     with pytest.warns(mmtomo.MmtomoWarning, match="too few"):
         mmtomo.moments(records)
 

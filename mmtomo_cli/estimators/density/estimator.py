@@ -125,7 +125,7 @@ class DensityEstimator:
         average, size = self._average.finish(summary), len(self._sums.layout.row)
         derived = photon_quantities(self.fock, Quantity(average.value[size:], average.stderr[size:]))
         for name in ("mean_photons", "photon_distribution")[: 1 + (self.facts.modes > 1)]:
-            derived[name] = replace(derived[name], note="of the part inside the cutoff")
+            derived[name] = replace(derived[name], note="only the part inside the cutoff is counted")
         if self.diagonal:
             value, errors = average.value[:size], (average.stderr[:size], np.zeros(size))
         else:
