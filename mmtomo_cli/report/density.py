@@ -54,7 +54,8 @@ class DensityPresenter(Presenter[DensityResult]):
 
     def technical(self) -> dict[str, Quantity]:
         # The lowest eigenvalue of a linear estimate is that of its noise.
-        return {} if self.result.method == "pattern" else super().technical()
+        noise = "smallest_eigenvalue" if self.result.method == "pattern" else ""
+        return {name: quantity for name, quantity in super().technical().items() if name != noise}
 
     def entanglement(self) -> Quantity:
         advice = "this result holds no test of it; --method ml gives one"

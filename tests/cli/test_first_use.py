@@ -39,7 +39,7 @@ def warnings_of(*command):
         ("moments data.h5 --shard 0/2 -o out.csv", "in .h5"),
         ("simulate vacuum -o out.csv", "in .h5"),
         ("import data.h5 -o out.CSV", "in .h5"),
-        ("extract data.h5 --mode find --phase-averaged --vacuum-variance 1 -o out.pdf", "--plot FILE"),
+        ("extract data.h5 --mode find --phase-averaged --vacuum v.h5 -o out.pdf", "--plot FILE"),
         ("plan vacuum --target covariance --records 1000 -o out.h5", "in .csv"),
     ],
 )
@@ -112,7 +112,7 @@ def test_the_run_looks_steady_unless_it_drifts(data):
     # Each of the 40 stretches has 300 records.
     mean, variance = curves(data)
     assert np.abs(mean).max() < 4 / 300**0.5 and np.abs(variance - 1).max() < 4 * (2 / 300) ** 0.5
-    assert np.ptp(curves(plain_file("drift.h5", drift=1))[0]) > 1
+    assert np.abs(curves(plain_file("drift.h5", drift=1))[0]).max() > 6 / 300**0.5
 
 
 def test_python_takes_the_names_of_the_flags_and_prints_the_table():

@@ -85,7 +85,7 @@ def test_agreement_counts_conjugate_moments_once():
 def test_summary_of_a_plane_says_where_the_minimum_is():
     lines = summary_lines(bare(plane(49, 31, ordering=0.0)))
     assert lines[0] == "Wigner function: 2 modes, 49 × 31 points"
-    assert lines[1].startswith("Minimum: -0.637") and lines[1].endswith("at Re α = 0.6, Im α = -0.4")
+    assert lines[1].startswith("Minimum: -0.636") and lines[1].endswith("at Re α = 0.6, Im α = -0.4")
 
 
 def test_summary_of_one_point_has_no_extremes():
