@@ -94,7 +94,7 @@ def draw_amplitude(axes: Axes, result: GaussianResult) -> None:
     for number, (z, radial, _) in _leading(result).items():
         _draw_supermode(axes, number, np.abs(z), radial, line="-")
     axes.set_ylim(bottom=0)
-    _label(axes, result.modes, "amplitude |z|", "Leading supermodes")
+    _label(axes, result, "amplitude |z|", "Leading supermodes")
 
 
 def draw_phase(axes: Axes, result: GaussianResult) -> None:
@@ -107,7 +107,7 @@ def draw_phase(axes: Axes, result: GaussianResult) -> None:
             _draw_supermode(axes, number, phase + 0 * size, across / size / np.pi, line="")
     axes.set_yticks([-0.5, 0, 0.5, 1], ["−π/2", "0", "π/2", "π"])
     axes.set_ylim(-0.8, 1.3)
-    _label(axes, result.modes, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
+    _label(axes, result, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
 
 
 def _leading(result: GaussianResult) -> dict[int, tuple[Array, Array, Array]]:
@@ -126,8 +126,8 @@ def _draw_supermode(axes: Axes, number: int, value: Array, error: Array, line: s
     draw_measured(axes, np.arange(1, len(value) + 1), value, error, label=f"no. {number + 1}", **look)
 
 
-def _label(axes: Axes, pixels: int, quantity: str, title: str) -> None:
-    count_along(axes, "pixel", pixels)
+def _label(axes: Axes, result: GaussianResult, quantity: str, title: str) -> None:
+    count_along(axes, "pixel" if result.provenance.basis is None else "mode of the basis", result.modes)
     axes.set_ylabel(quantity)
     if axes.has_data():
         legend_above(axes, title)

@@ -2,6 +2,8 @@
 
 import copy
 import json
+import pickle
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +13,12 @@ from scipy.stats import unitary_group
 from thewalrus.symplectic import interferometer
 
 import mmtomo_cli as mmtomo
+from mmtomo_cli.engine.turning import Turn, only_in_span
+from mmtomo_cli.sphere.rows import VacuumNoise
 from mmtomo_cli.states.fock import FockState
 from mmtomo_cli.states.gaussian import GaussianState
+from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.storage.records import Source
 from tests import shell
 from tests.fock_optics import Table
 from tests.optics import directions, measure, pixels_and_pairs, random_settings, records_at, steps
@@ -159,6 +165,21 @@ def test_unlike_losses_are_undone_before_the_modes_are_mixed(verb, here):
     shifted = verb(records, basis=rows, efficiency=eta + 0.01, nullifiers=null, **quiet()).derived["nullifier_db"]
     level = mmtomo.load("turned.h5", nullifiers=null).derived["nullifier_db"]
     assert level.systematic == pytest.approx(2 * abs(shifted.value - level.value), rel=0.05)
+
+
+@pytest.mark.parametrize("count", [3, 2])
+def test_each_setting_keeps_the_noise_of_its_own_vacuum(count, here):
+    rows = basis(3)
+    z = np.vstack([pixels_and_pairs(2) @ rows[:2], pixels_and_pairs(3)])
+    dataset = Dataset([Source.open(write("run.h5", records_at(z, np.random.default_rng(0).normal(size=(len(z), 3)))))])
+    errors = np.linspace(0.01, 0.02, len(z))
+    dataset.vacuum_noise = VacuumNoise(directions(z), np.full(len(z), 3.0), errors, errors)
+    with ExitStack() as stack:
+        # Workers on a cluster get the data set by pickle.
+        part = pickle.loads(pickle.dumps(Turn(rows[:count]).of(only_in_span(dataset, rows[:count], stack))))
+        (settings,) = part.settings()
+    assert len(settings) == (len(z) if count == 3 else 12)
+    assert np.allclose(part.vacuum_noise.squared_errors(settings.directions), errors[: len(settings)] ** 2)
 
 
 def test_what_cannot_be_turned_is_refused(here):
