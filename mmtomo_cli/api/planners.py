@@ -3,8 +3,6 @@
 The `Bench` is the guessed state behind the detector. Where no formula gives the errors, a trial of the analysis does.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The Gaussian with the data's first two moments. It sizes grids and weights fits; results do not assume it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

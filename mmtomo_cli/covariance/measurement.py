@@ -8,8 +8,6 @@ Averaging over δ damps the mean by e^(−σ²/2), and turns a matrix M into J(M
 d = e^(−2σ²). So the *seen* covariance of y is still linear in V, though y is no longer normal.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -4,8 +4,6 @@ Entries off the diagonal carry √2, so that pack(A) · pack(B) = tr AB. A map i
 that light at most two pixels couple few entries, which is what makes 64 modes cheap.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import lru_cache

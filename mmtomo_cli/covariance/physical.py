@@ -11,8 +11,6 @@ until G(x) = Y₊. Any T and ρ give the same answer, and those that make ρ ‖
 One factorisation serves every step and every bootstrap replica. Anderson's mixing of the last steps saves most of them.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmtomo_cli.arrays import Array

@@ -9,8 +9,6 @@ Each E[He_d] is linear in the monomials of degree d of the whitened direction, a
 variance d!, independently of the other degrees. That makes one design problem for each degree, with common shares.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import replace

@@ -11,7 +11,7 @@ import qutip
 
 from mmtomo_cli import UsageError, reconstruct_q, reconstruct_rho
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.estimators.likelihood import powers
+from mmtomo_cli.estimators.likelihood import chunks
 from mmtomo_cli.estimators.likelihood.cutoff import truncated_basis
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.kernels.oscillator import fock_basis, moved
@@ -62,12 +62,12 @@ def test_the_model_has_each_modes_loss_the_electronic_noise_and_the_jitter(eta):
 
 def test_the_sum_in_powers_is_the_sum_in_wavefunctions_at_its_highest_degree():
     model = Measurement(truncated_basis(1, 17, 16), Detector(), False)
-    assert model.terms == powers.MOST_TERMS
+    assert model.terms == chunks.MOST_TERMS
     rng = np.random.default_rng(0)
     c = model.coefficients(random_state(17, 0), model.amplitudes(np.array([[1.0, 0.6], [0, 0.8]])))[0]
     x = rng.uniform(-6, 6, (2, 200))
     p = np.einsum("ks,ksn->sn", c, model.functions(x))
-    total, slope = powers.log_density_sum(c, x)
+    total, slope = chunks.log_density_sum(c, x)
     assert total == pytest.approx(np.log(p).sum(), abs=1e-6)
     np.testing.assert_allclose(slope, (model.functions(x) / p).sum(axis=2), atol=1e-5)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mmtomo_cli import UsageError, load, reconstruct_q, reconstruct_rho, save
-from mmtomo_cli.estimators.likelihood import information
+from mmtomo_cli.estimators.likelihood import debiasing
 from tests import optics
 from tests.fock_optics import Table, coherent, mixture, waves
 from tests.random_states import FAMILIES, as_qobj, matrix
@@ -94,6 +94,16 @@ def test_the_fidelity_to_a_mixed_state_is_uhlmanns(diagonal):
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
 
 
+def test_the_fidelity_of_a_mixed_state_to_itself_reaches_one():
+    """Every faint level of the fit lowers it, so the fit's own always falls short."""
+    found = []
+    for seed in range(8):
+        records = optics.measure(optics.steps(12), 1500, np.eye(2), np.random.default_rng(seed), eta=0.8)
+        found.append(ml(records, compare="thermal:nbar=0.5").derived["fidelity"])
+    assert sum(each.high == 1 for each in found) >= 6 and max(each.stderr for each in found) < 0.04
+    assert np.mean([1 - each.value for each in found]) < 0.3 * np.mean([1 - each.fitted for each in found])
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_laser_of_three_photons_is_not_negative(seed):
     rng = np.random.default_rng(seed)
@@ -125,7 +135,7 @@ def test_iterating_gives_what_the_factors_give(modes, monkeypatch):
     rng = np.random.default_rng(modes)
     records = optics.measure(optics.random_settings(modes, 30, rng), 500, 0.55 * np.eye(2 * modes), rng, eta=0.8)
     factored = ml(records, cutoff=5 - modes, eta_error=0.02)
-    monkeypatch.setattr(information, "MOST_HESSIAN_PARAMETERS", 0)
+    monkeypatch.setattr(debiasing, "MOST_HESSIAN_PARAMETERS", 0)
     iterated = ml(records, cutoff=5 - modes, eta_error=0.02)
     errors = [rho.deviations.std(axis=0) for rho in (factored, iterated)]
     assert len(iterated.deviations) < len(factored.deviations)
@@ -140,7 +150,7 @@ def test_a_sample_of_many_settings_stands_for_them_all(monkeypatch):
     rng = np.random.default_rng(0)
     records = optics.measure(optics.random_settings(1, 4000, rng), 1, optics.variances(-1, 2), rng, eta=0.8)
     sampled = ml(records, cutoff=5)
-    monkeypatch.setattr(information, "ROWS_PER_PARAMETER", 10**4)
+    monkeypatch.setattr(debiasing, "ROWS_PER_PARAMETER", 10**4)
     whole = ml(records, cutoff=5)
     error = whole.deviations.std(axis=0)
     assert 0 < np.max(np.abs(sampled.debiased - whole.debiased) / error) < 0.25

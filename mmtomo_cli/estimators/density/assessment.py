@@ -103,8 +103,8 @@ def negativity(estimate: Estimate, mode: int) -> tuple[Quantity, Quantity]:
         product[inside] = state
         return partial_transpose(product, dims, [0])
 
-    values, kets = np.linalg.eigh(np.mean([change @ change for change in map(transposed, estimate.responses)], axis=0))
-    noise, signs, lowest = kets * np.sqrt(values.clip(0)) @ kets.conj().T, [], []
+    noise = _root(np.mean([change @ change for change in map(transposed, estimate.responses)], axis=0))
+    signs, lowest = [], []
     for chooser in estimate.choosers():
         values, kets = np.linalg.eigh(transposed(chooser) + noise)
         sign = np.where(values <= max(values[0], 0), -1, 1)
@@ -119,22 +119,27 @@ def negativity(estimate: Estimate, mode: int) -> tuple[Quantity, Quantity]:
 def fidelity(estimate: Estimate, target: Array) -> Quantity:
     """(tr √(√σ ρ √σ))² for the target σ, in the estimate's basis. It is the least of tr(Zρ) tr(Z⁻¹σ) over Z > 0.
 
-    With σ = B B† and M = B† ρ B, the least is at Z = B M^(−1/2) B†, where tr(Z⁻¹σ) = tr √M.
+    With σ = B B† and M = B† ρ B, the least is at Z = B M^(−1/2) B†, where tr(Z⁻¹σ) = tr √M. A chooser c need
+    not be positive, so c + √(c² + ⟨a²⟩) stands for ρ. That is 2c wherever c is above its noise.
     """
     if not target.any() or (target.ndim == 2 and is_pure(target)):
         return estimate.expectations(target[None]).measured().take((0, ...)).within(0, 1)
-    witnesses = []
-    for chooser in estimate.choosers():
-        # A chooser need not be positive. Its positive part, mixed with the interior state, has full rank.
-        if target.ndim == 1:
-            rho = np.maximum(chooser.clip(0) + estimate.interior, np.finfo(float).eps)
-            witnesses.append(np.sqrt(target.clip(0) / rho) * np.sqrt(target.clip(0) * rho).sum())
-            continue
-        root, positive = square_root(target), square_root(chooser)
-        values, kets = np.linalg.eigh(root.conj().T @ (positive @ positive.conj().T + estimate.interior) @ root)
-        roots, kets = np.sqrt(np.maximum(values, np.finfo(float).eps)), root @ kets
-        witnesses.append(kets * (roots.sum() / roots) @ kets.conj().T)
-    return estimate.expectations(np.array(witnesses)).bracketed().within(0, 1)
+    if target.ndim == 1:
+        choosers, noise = estimate.choosers(), np.mean(estimate.responses**2, axis=0)
+        rho = np.maximum(choosers + np.sqrt(choosers**2 + noise), np.finfo(float).eps)
+        witnesses = np.sqrt(target.clip(0) / rho) * np.sqrt(target.clip(0) * rho).sum(axis=1, keepdims=True)
+    else:
+        choosers, noise = estimate.choosers(), np.mean(estimate.responses @ estimate.responses, axis=0)
+        root = square_root(target)
+        values, kets = np.linalg.eigh(root.conj().T @ (choosers + _root(choosers @ choosers + noise)) @ root)
+        roots, kets = np.sqrt(np.maximum(values, np.finfo(float).eps))[:, None], root @ kets
+        witnesses = kets * (roots.sum(axis=2, keepdims=True) / roots) @ kets.conj().swapaxes(1, 2)
+    return estimate.expectations(witnesses).bracketed().within(0, 1)
+
+
+def _root(matrices: Array) -> Array:
+    values, kets = np.linalg.eigh(matrices)
+    return np.asarray(kets * np.sqrt(values.clip(0))[..., None, :] @ kets.conj().swapaxes(-1, -2))
 
 
 def _function_of(quantity: Quantity, value: Array, slope: Array) -> Quantity:

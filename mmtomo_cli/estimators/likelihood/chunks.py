@@ -8,20 +8,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.likelihood import powers
 from mmtomo_cli.estimators.likelihood.measurement import Adjoint, Measurement
-from mmtomo_cli.estimators.likelihood.powers import TINY
 
 # From this many shots a setting, the sum in powers of X is the quicker one.
 _MANY_SHOTS = 12
 BIN_PHASE = 0.2
 """A record is shared between its two nearest bins, and the model is averaged in the same way. That is free of bias,
 and moves an estimate by about (h k)²/27 of its error at frequency k. This is h·k at the highest."""
+MOST_TERMS = 33
+TINY = 1e-280
+"""The least that a density may be, where rounding could make it negative."""
+
+_LOW = 6
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Shots:
         shape = len(self.count), -1
         if self._in_powers(model):
             c, adjoint = model.coefficients(matrix, self.seen_by(model)[0])
-            total, slope = powers.log_density_sum(c, self.x.reshape(shape))
+            total, slope = log_density_sum(c, self.x.reshape(shape))
             return total, adjoint(slope)
         phi, p, _, adjoint = self._densities(model, matrix)
         ratio = 1 / p
@@ -91,7 +94,7 @@ class Shots:
         return shared_counts(member[self.setting], self.x / width - first, 1.0, shape)
 
     def _in_powers(self, model: Measurement) -> bool:
-        return self.shots >= _MANY_SHOTS and model.terms <= powers.MOST_TERMS
+        return self.shots >= _MANY_SHOTS and model.terms <= MOST_TERMS
 
     def _densities(self, model: Measurement, matrix: Array) -> tuple[Array, Array, Array, Adjoint]:
         """φ (k, records), p = Σ_k c_k φ_k (records,), the amplitudes v (d, S), and the adjoint of M → c."""
@@ -197,3 +200,44 @@ def bin_functions(model: Measurement, x: Array, width: float) -> Array:
     """Each φ_k averaged over triangles two bins wide, with their centres at x."""
     spread = width * math.sqrt(2 / 5)
     return np.array([5, 14, 5]) / 24 @ model.functions(x + spread * np.array([[-1], [0], [1]]))
+
+
+@cache
+def _coefficients(terms: int) -> Array:
+    """C (k, j) with φ_k(X) = exp(−X²) Σ_j C[k, j] X^j, padded to whole groups of powers."""
+    table = np.zeros((terms, -(-terms // _LOW) * _LOW))
+    table[0, 0] = (2 / math.pi) ** 0.25
+    for k in range(1, terms):
+        table[k, 1:] = 2 / math.sqrt(k) * table[k - 1, :-1]
+        table[k] -= math.sqrt((k - 1) / k) * table[k - 2]
+    return table
+
+
+def log_density_sum(c: Array, x: Array) -> tuple[float, Array]:
+    """Σ log p for c (k, S) and X (S, shots), and its gradient (k, S) in c, with p written in powers of X.
+
+        p(X) = exp(−X²) Σ_j a_j X^j,      X^j = X^(6 i) · X^l
+
+    Only the six low powers are formed, and small matrix products do the rest. That is several times quicker than
+    forming every φ_k, but the powers cancel more and more with the degree, so it serves up to `MOST_TERMS`.
+    """
+    table = _coefficients(len(c))
+    groups = (c.T @ table).reshape(len(x), -1, _LOW)
+    low = np.empty((_LOW, *x.shape))
+    low[0] = 1
+    for power in range(1, _LOW):
+        np.multiply(low[power - 1], x, out=low[power])
+    stride, parts = low[-1] * x, np.empty((groups.shape[1], *x.shape))
+    np.matmul(groups, low.transpose(1, 0, 2), out=parts.transpose(1, 0, 2))
+    polynomial = parts[-1].copy()
+    for part in parts[-2::-1]:
+        polynomial *= stride
+        polynomial += part
+    np.maximum(polynomial, math.sqrt(TINY), out=polynomial)
+    np.divide(1.0, polynomial, out=parts[0])
+    for group in range(1, len(parts)):
+        np.multiply(parts[group - 1], stride, out=parts[group])
+    sums = parts.transpose(1, 0, 2) @ low.transpose(1, 2, 0)
+    logarithm = np.log(polynomial, out=polynomial)
+    logarithm -= low[2]
+    return float(logarithm.sum()), table @ sums.reshape(len(x), -1).T

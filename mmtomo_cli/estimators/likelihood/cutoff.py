@@ -6,8 +6,6 @@ new basis state brings about two parameters for each large eigenvalue of ρ, and
 A basis holds the Fock states that a fit may use: occupations (d, N), by rising total.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -119,7 +117,9 @@ def _wider_basis(likelihood: Likelihood, rho: Array) -> Array:
     photons = max(int((beyond * likelihood.records > _FAINT).sum()) + 1, cutoff - 1)
     if model.modes > 1:
         photons = min(photons, MAX_ML_PHOTONS)
-    while basis_size(model.modes, cutoff, photons) > MAX_ML_STATES:
+    # With many modes each shell multiplies the basis. One is then enough, if the second would be dear.
+    dear = np.clip(3 * model.size, _MOST_STATES, MAX_ML_STATES)
+    while basis_size(model.modes, cutoff, photons) > (dear if photons > model.photons + 1 else MAX_ML_STATES):
         photons -= 1
     return joined(model.basis, truncated_basis(model.modes, cutoff, photons))
 

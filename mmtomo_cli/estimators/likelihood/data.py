@@ -1,7 +1,5 @@
 """Gathering the records into the likelihood's chunks."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from dataclasses import dataclass

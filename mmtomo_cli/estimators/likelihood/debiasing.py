@@ -12,17 +12,36 @@ every state from 0 to 2ρ_h.
 
 Noise also moves ρ_h, by a = (H + 1/2)⁻¹ H b when it moves ρ̃ by b. It so loosens the damping where it is positive and
 tightens it where it is negative, which would leave part of the bias. By Stein's lemma that part is β = S ⟨ab + ba⟩/d.
+
+H is the Fisher information of the records. A change of the state ρ = L L† is written L Y L†, with Y Hermitian and packed
+into P real numbers. In these *relative* coordinates the states between 0 and 2ρ are those with −1 ≤ Y ≤ 1. A setting s
+with n_s records has the density p = Σ_k c_k φ_k(X), with c linear in Y, so
+
+    H = Σ_s (∂c/∂Y)ᵀ J_s (∂c/∂Y),      J_s[k, l] = n_s ∫ φ_k φ_l / p dX
+
+H is the information expected of the settings, not the curvature of the likelihood: a range of X without a record has no
+curvature, but it does exclude the states that would have put records there.
 """
+
+import math
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.estimate import Estimate
-from mmtomo_cli.estimators.likelihood.information import Information
-from mmtomo_cli.estimators.likelihood.search import Likelihood, Progress
+from mmtomo_cli.estimators.likelihood.chunks import bin_functions, bin_width
+from mmtomo_cli.estimators.likelihood.search import MOST_HESSIAN_PARAMETERS, ROWS_PER_PARAMETER, Likelihood, Progress
+from mmtomo_cli.resources import check_memory
 
 # The weight of log det ρ. Half is Jeffreys's choice for a probability: a level without a record holds half a record.
 _BARRIER = 0.5
+# Expected records per unit of X below which a density counts as zero. Rounding decides its value there.
+_EMPTY = 1e-3
+# Of conjugate gradients. A tenth of this relative residual changes an error by less than 1%, and most searches reach it
+# in under 100 steps. One that is cut short leaves the errors too large, never too small.
+_RESIDUAL, _MOST_STEPS = 1e-3, 400
+# H is kept as draws. So many give each error to 4% or better; and to 9% where each draw takes a search of its own.
+_DRAWS, _DEAR_DRAWS = 256, 64
 
 
 def debiased(likelihood: Likelihood, fit: Array, seed: int, draws: int, progress: Progress) -> Estimate:
@@ -57,3 +76,107 @@ def debiased(likelihood: Likelihood, fit: Array, seed: int, draws: int, progress
         fit, interior = np.diag(fit).real, np.diag(interior).real
     deviations, responses = information.change(b), information.change(a)
     return Estimate(model.basis, fit + step, interior, deviations, responses, shifts if shifted else None)
+
+
+class Information:
+    """H at a state ρ of full rank, and at least so many `draws`. H is formed if it is small enough."""
+
+    def __init__(self, likelihood: Likelihood, rho: Array, draws: int, seed: int, progress: Progress) -> None:
+        model = self.model = likelihood.model
+        formed, self._progress = model.parameters <= MOST_HESSIAN_PARAMETERS, progress
+        self._amplitudes, records = _settings(likelihood)
+        draws, rng = max(draws, _DRAWS if formed else _DEAR_DRAWS), np.random.default_rng(seed)
+        needed = 8.0 * len(records) * model.terms**2 + 120.0 * draws * model.parameters
+        check_memory(needed, "the errors at this cutoff", "lower it, or give --no-errors")
+
+        # In the eigenbasis of ρ, H's diagonal holds most of its range of scales, which a search needs. The Hermitian
+        # root has no phases to choose, so that rounding cannot change the draws.
+        values, vectors = np.linalg.eigh(rho)
+        self._root = vectors * np.sqrt(values) @ (vectors.conj().T if formed else np.eye(len(rho)))
+
+        # The φ_k reach out to X = √terms, and have died away three units further.
+        c, self._adjoint = model.coefficients(model.moments(rho), self._amplitudes)
+        width = bin_width(model.photons)
+        half = math.ceil((math.sqrt(model.terms) + 3) / width)
+        phi = bin_functions(model, width * np.arange(-half, half + 1), width)
+        self._factors = np.empty((len(records), model.terms, model.terms))  # J_s = R_s R_sᵀ
+        for setting, count in enumerate(records):
+            weighted = phi * np.sqrt(count * width / np.maximum(c[:, setting] @ phi, _EMPTY / likelihood.records))
+            self._factors[setting] = np.linalg.cholesky(weighted @ weighted.T)
+
+        self._normal = rng.normal(size=(draws, model.parameters))
+        self._matrix = np.eye(model.parameters) if formed else None
+        if self._matrix is None:
+            self._noise = np.array([self._pulled_back(rng.normal(size=c.T.shape)) for _ in range(draws)])
+        else:
+            for done, row in enumerate(self._matrix):
+                progress("parameters in the errors", done, model.parameters)
+                row[:] = self._times(row)
+
+    def change(self, relative: Array) -> Array:
+        """L Y L† (…, d, d) for the packed Y (…, P), or its diagonal where the model has no more."""
+        if self.model.phase_averaged:
+            return np.asarray(relative * np.diag(self._root).real ** 2)
+        return np.asarray(self._root @ self.model.unpack(relative) @ self._root.conj().T)
+
+    def relative(self, change: Array) -> Array:
+        """The packed Y of a matrix L Y L†."""
+        inverse = np.linalg.inv(self._root)
+        return self.model.pack(inverse @ change @ inverse.conj().T)
+
+    def gradient(self, operator: Array) -> Array:
+        """The packed G (P,) with G · Y = tr(A L Y L†), for an operator A (d, d)."""
+        if self.model.phase_averaged:
+            return self.change(self.model.pack(operator))
+        return self.model.pack(self._root.conj().T @ operator @ self._root)
+
+    def draw(self, c: float) -> Array:
+        """Normal rows (K, P) with the covariance (H + 1/c)⁻¹: the solutions for noise with the covariance H + 1/c."""
+        if self._matrix is None:
+            return self.solve(self._noise + self._normal / c**0.5, c, starts=self._normal * c**0.5)
+        # Orthogonal draws have exactly the right covariance, up to as many parameters as there are draws.
+        left, _, right = np.linalg.svd(self._normal, full_matrices=False)
+        normal = left @ right * math.sqrt(max(self._normal.shape))
+        return self.solve(normal @ np.linalg.cholesky(self._matrix + np.eye(len(self._matrix)) / c).T, c)
+
+    def solve(self, gradients: Array, c: float, starts: Array | None = None) -> Array:
+        """(H + 1/c)⁻¹ G for each row G of (K, P). A search keeps of its start what it cannot resolve."""
+        if self._matrix is not None:
+            return np.linalg.solve(self._matrix + np.eye(len(self._matrix)) / c, gradients.T).T
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        scale = (np.mean(self._noise**2, axis=0) + 1 / c) ** -0.5
+        scaled = LinearOperator(
+            (len(scale),) * 2, lambda y: scale * (self._times(scale * y) + scale * y / c), dtype=float
+        )
+        solutions = np.zeros_like(gradients) if starts is None else starts / scale
+        for done, right in enumerate(scale * gradients):
+            self._progress("draws of the errors", done, len(gradients))
+            residual = _RESIDUAL * np.linalg.norm(right)
+            solutions[done] = cg(scaled, right, solutions[done], atol=residual, maxiter=_MOST_STEPS)[0]
+        return np.asarray(scale * solutions)
+
+    def _times(self, relative: Array) -> Array:
+        """H Y (P,)."""
+        change = np.diag(self.change(relative)) if self.model.phase_averaged else self.change(relative)
+        c = self.model.coefficients(self.model.moments(change), self._amplitudes)[0]
+        return self._pulled_back((c.T[:, None] @ self._factors)[:, 0])
+
+    def _pulled_back(self, u: Array) -> Array:
+        """Σ_s (∂c/∂Y)ᵀ R_s u_s (P,) for u (S, k)."""
+        return self.gradient(self.model.from_moments(self._adjoint((self._factors @ u[..., None])[..., 0].T)))
+
+
+def _settings(likelihood: Likelihood) -> tuple[Array, Array]:
+    """The amplitudes (d, S) and records (S,) of the settings, or of an even sample that stands for them all."""
+    model = likelihood.model
+    records = [chunk.seen_by(model)[1] for chunk in likelihood.chunks]
+    weights, starts = np.concatenate(records).astype(float), np.cumsum([len(each) for each in records])[:-1]
+    wanted = max(ROWS_PER_PARAMETER * model.parameters, 10_000) // model.terms
+    if len(weights) > wanted:
+        # Steps of the golden ratio are even, and fall in with the period of no grid.
+        places = np.arange(1, wanted + 1) * (math.sqrt(5) - 1) / 2 % 1 * weights.sum()
+        hits = np.bincount(np.searchsorted(np.cumsum(weights), places), minlength=len(weights))
+        weights = hits * weights.sum() / wanted
+    pairs = zip(likelihood.chunks, np.split(weights, starts), strict=True)
+    return np.hstack([chunk.seen_by(model)[0][:, used > 0] for chunk, used in pairs]), weights[weights > 0]

@@ -1,7 +1,5 @@
 """From the records to a density-matrix result: the fit, its checks and its errors."""
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol

@@ -1,7 +1,5 @@
 """Which moments to estimate, and the form in which both methods return them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol

@@ -1,7 +1,5 @@
 """Where a quasidistribution is evaluated: on a plane through phase space, or at listed points."""
 
-from __future__ import annotations
-
 import re as regex
 from collections.abc import Sequence
 from dataclasses import dataclass
