@@ -13,9 +13,9 @@ every state from 0 to 2ρ_h.
 Noise also moves ρ_h, by a = (H + 1/2)⁻¹ H b when it moves ρ̃ by b. It so loosens the damping where it is positive and
 tightens it where it is negative, which would leave part of the bias. By Stein's lemma that part is β = S ⟨ab + ba⟩/d.
 
-H is the Fisher information of the records. A change of the state ρ = L L† is written L Y L†, with Y Hermitian and packed
-into P real numbers. In these *relative* coordinates the states between 0 and 2ρ are those with −1 ≤ Y ≤ 1. A setting s
-with n_s records has the density p = Σ_k c_k φ_k(X), with c linear in Y, so
+H is the Fisher information of the records. A change of the state ρ = L L† is written L Y L†, with Y Hermitian and
+packed into P real numbers. In these *relative* coordinates the states between 0 and 2ρ are those with −1 ≤ Y ≤ 1. A
+setting s with n_s records has the density p = Σ_k c_k φ_k(X), with c linear in Y, so
 
     H = Σ_s (∂c/∂Y)ᵀ J_s (∂c/∂Y),      J_s[k, l] = n_s ∫ φ_k φ_l / p dX
 
