@@ -7,10 +7,11 @@ on V + tξ and measured on V − ξ/t (see `splitting`), which gives a fair valu
     held out    h = ⟨tr W (V − ξ/t)⟩
     shortfall   g = (1 + 1/t²) ⟨tr (W − W₀) V₀⟩          V₀ is V denoised, and W₀ its best witness
     value       h − g
-    stderr²     Var tr(⟨W⟩ V) + ⟨tr((W₊ − W₋) V)²⟩/4t² + g²          W₊ and W₋ are chosen with ξ and −ξ
+    stderr²     Var tr(⟨W⟩ V) + ⟨tr((W₊ − W₋) V)²⟩/4t² + δ²          W₊ and W₋ are chosen with ξ and −ξ
 
-g is what the added noise t² costs, scaled to all the noise 1 + t² that the choice had. That is right for levels that
-are far apart. Equal levels have no shortfall at all, and the data cannot always tell which holds, so g is in the error.
+g is what the added noise t² costs, scaled to all the noise 1 + t² that the choice had. For levels that are far apart
+that is right, and δ is the scatter of the cost. Equal levels have no shortfall at all, and the data cannot tell them
+from close ones. So δ grows to g itself as noise begins to turn the witness towards a neighbour.
 """
 
 from collections.abc import Callable
@@ -40,6 +41,7 @@ _FEWEST_PAIRS, _MOST_PAIRS, _EFFORT = 4, 32, 128
 # Noise splits two equal levels by twice their coupling times χ₂, and turns their axes by coupling/gap. So they seem
 # steadier than this many radians only when χ₂ > 3.3, in one run of 250.
 _RESOLVED = 0.15
+_ORDERED = "supermodes whose squeezing agrees within its errors are ordered as if they had the same loss"
 _UNRESOLVED = "the data cannot tell those that are undefined from a neighbour, and any mix of them would do"
 
 
@@ -153,6 +155,9 @@ def _squeezing(estimate: CovarianceEstimate, splits: Split) -> dict[str, Quantit
         "antisqueezing_db": antisqueezed,
     }
     found = {name: _mapped(each, _decibels, 10 / np.log(10) / each.value) for name, each in variances.items()}
+    errors = np.asarray(found["squeezing_db"].stderr)
+    if (np.diff(found["squeezing_db"].value) < errors[1:] + errors[:-1]).any():
+        found["antisqueezing_db"] = replace(found["antisqueezing_db"], note=_ORDERED)
     return found | {"supermodes": _shapes(estimate, splits.centre, directions)}
 
 

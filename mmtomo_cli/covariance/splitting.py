@@ -27,7 +27,7 @@ _HALF_TRANSMISSIONS = np.linspace(0.1, 0.5, 41)[:, None, None]
 # The residual's noise is raised by this many of its own deviations. More would hide unlike losses for longer.
 _MARGIN = 1.5
 # An entry whose variance is below this share of R² is known better than the model could predict it, and is kept.
-_WELL_KNOWN = 0.2
+_WELL_KNOWN = 0.3
 _TINY = 1e-30
 
 
