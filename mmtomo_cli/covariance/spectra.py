@@ -100,12 +100,12 @@ def squeezing(estimate: CovarianceEstimate) -> Quantity:
 
 def denoised(estimate: CovarianceEstimate) -> Array:
     """V₀ (2N, 2N)."""
-    return _splits(estimate).centre
+    return _splits(estimate, ranks=False).centre
 
 
 def purity(estimate: CovarianceEstimate) -> Quantity:
     """1/√det 2V, that of a Gaussian state. log det V is the least of tr(W V) − log det W − 2N, at W = V⁻¹."""
-    splits = _splits(estimate)
+    splits = _splits(estimate, ranks=False)
     variances, axes = np.linalg.eigh(splits.all)
     variances = np.maximum(variances, _least_variance(splits.centre))
     vectors = (axes / np.sqrt(variances)[:, None]).swapaxes(1, 2)
@@ -120,7 +120,7 @@ def overlap(estimate: CovarianceEstimate, function: Callable[[Array, Array], Arr
     noise's for V, which has more of it near a pure state, and the model's for V₀. So the two are averaged, and half
     their distance is in the error, with half the bias that was taken off V₀.
     """
-    splits = split(estimate, _SIZE, _MOST_PAIRS // (1 + estimate.modes // 16))
+    splits = split(estimate, _SIZE, _MOST_PAIRS // (1 + estimate.modes // 16), ranks=False)
     moves = _SIZE * draws(square_root(estimate.mean_spread))[::-1][: len(splits.kicks) // 2]
     means = estimate.mean + np.concatenate([0 * moves[:1], moves, -moves])
 
@@ -141,8 +141,8 @@ def overlap(estimate: CovarianceEstimate, function: Callable[[Array, Array], Arr
     return _mapped(bounded, np.exp, np.exp(bounded.value))
 
 
-def _splits(estimate: CovarianceEstimate) -> Split:
-    return split(estimate, _SIZE, int(np.clip(_EFFORT // estimate.modes, _FEWEST_PAIRS, _MOST_PAIRS)))
+def _splits(estimate: CovarianceEstimate, *, ranks: bool = True) -> Split:
+    return split(estimate, _SIZE, int(np.clip(_EFFORT // estimate.modes, _FEWEST_PAIRS, _MOST_PAIRS)), ranks=ranks)
 
 
 def _squeezing(estimate: CovarianceEstimate, splits: Split) -> dict[str, Quantity]:

@@ -24,7 +24,8 @@ from mmtomo_cli.states.gaussian import symplectic_form
 
 # The values of d that are tried. It is half the transmission.
 _HALF_TRANSMISSIONS = np.linspace(0.1, 0.5, 41)[:, None, None]
-# The residual's noise is raised by this many of its own deviations. More would hide unlike losses for longer.
+# The residual's noise is raised by this many of its own deviations. With fewer, chance widens the errors of combs that
+# fit the model. With more, unlike losses stay hidden for longer.
 _MARGIN = 1.5
 # An entry whose variance is below this share of R² is known better than the model could predict it, and is kept.
 _WELL_KNOWN = 0.3
@@ -47,12 +48,17 @@ class Split(NamedTuple):
         return np.concatenate([self.centre[None], self.choosers])
 
 
-def split(estimate: CovarianceEstimate, size: float, pairs: int) -> Split:
-    """The splits with t = `size`, for so many pairs ±ξ."""
+def split(estimate: CovarianceEstimate, size: float, pairs: int, *, ranks: bool = True) -> Split:
+    """The splits with t = `size`, for so many pairs ±ξ.
+
+    ranks: they are to find the best directions. S is then shrunk, so that no noisy one seems to beat a well-known one.
+    """
     draws = estimate.noise[:pairs]
     kicks = size * np.concatenate([draws, -draws])
     matrices = np.concatenate([estimate.covariance[None], estimate.covariance + kicks])
-    residuals = matrices - _squeezers(matrices)
+    # Noise alone gives S eigenvalues up to e, with e² = 2 Σ_j Var V_ij.
+    edge_squared = 4 * estimate.modes * np.mean(estimate.noise**2) * ranks
+    residuals, departures = matrices - _squeezers(matrices, np.array([0, edge_squared]))
 
     # R has N² independent entries, so its mean square scatters by √2/N of itself.
     up, down = np.split(residuals[1:], 2)
@@ -67,17 +73,23 @@ def split(estimate: CovarianceEstimate, size: float, pairs: int) -> Split:
     axes = np.linalg.eigh(stacked.T @ stacked)[1]
     variances = np.mean((axes.T @ estimate.noise @ axes) ** 2, axis=0)
     kept = np.maximum(real_share, 1 - variances / (_WELL_KNOWN * observed))
-    denoised = matrices - axes @ ((1 - kept) * (axes.T @ residuals @ axes)) @ axes.T
+    denoised = matrices - axes @ ((1 - kept) * (axes.T @ departures @ axes)) @ axes.T
     return Split(kicks, denoised[1:], denoised[0])
 
 
-def _squeezers(matrices: Array) -> Array:
-    """The model S + c + √(d² + S²) nearest to each matrix (K, 2N, 2N), all with the d of the first."""
-    form = symplectic_form(matrices.shape[-1] // 2)
+def _squeezers(matrices: Array, edges_squared: Array) -> Array:
+    """The model S + c + √(d² + S²) (E, K, 2N, 2N) nearest to each matrix (K, 2N, 2N), all with the d of the first.
+
+    For each of the e² (E,), the eigenvalues of S are first shrunk to s³/(s² + e²), so that noise is not squeezing.
+    """
+    form, models = symplectic_form(matrices.shape[-1] // 2), []
     squeezing = (matrices - form @ matrices @ form.T) / 2
-    s, axes = np.linalg.eigh(squeezing)
+    plain, axes = np.linalg.eigh(squeezing)
     measured = ((matrices - squeezing) @ axes * axes).sum(axis=1)  # (K, 2N): C along each axis of S
-    curves = np.hypot(_HALF_TRANSMISSIONS, s)  # (d, K, 2N)
-    curves += (measured - curves).mean(axis=-1, keepdims=True)
-    best = ((curves[:, 0] - measured[0]) ** 2).sum(axis=-1).argmin()
-    return np.asarray((axes * (s + curves[best])[:, None]) @ axes.swapaxes(1, 2))
+    for edge_squared in edges_squared:
+        s = plain**3 / (plain**2 + edge_squared + _TINY)
+        curves = np.hypot(_HALF_TRANSMISSIONS, s)  # (d, K, 2N)
+        curves += (measured - curves).mean(axis=-1, keepdims=True)
+        best = ((curves[:, 0] - measured[0]) ** 2).sum(axis=-1).argmin()
+        models.append((axes * (s + curves[best])[:, None]) @ axes.swapaxes(1, 2))
+    return np.array(models)

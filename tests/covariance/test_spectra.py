@@ -10,7 +10,7 @@ from mmtomo_cli.states.gaussian import GaussianState
 from mmtomo_cli.states.gaussian_fidelity import fidelities
 from tests.combs import comb
 from tests.covariance.estimates import estimates
-from tests.optics import variances
+from tests.optics import pixels_and_pairs, variances
 from tests.random_combs import KINDS, miss, pure_target, random_design, true_values
 
 
@@ -49,6 +49,17 @@ def test_equal_squeezers_are_not_overstated():
     plain = np.array([spectral_values(run.covariance)["squeezing_db"][0] for run in runs]) - true
     away, error = np.transpose([(found.value[0] - true, found.stderr[0]) for found in map(squeezing, runs)])
     assert plain.mean() < -0.8 and abs(away.mean()) < 0.15 and 0.7 < np.sqrt(np.mean(away**2)) / np.median(error) < 1.2
+
+
+def test_noise_in_many_directions_does_not_hide_the_one_that_a_plan_measures():
+    covariance, rng = comb(16, 6 * -(0.8 ** np.arange(16))), np.random.default_rng(0)
+    (best, *others), tilt = np.linalg.eigh(covariance)[1].T, 0.3 * np.array([1, -1])[:, None, None]
+    aimed = np.vstack([best, others, *(best + tilt * others) / np.hypot(1, 0.3)])
+    z = np.vstack([aimed[:, :16] - 1j * aimed[:, 16:], pixels_and_pairs(16)])
+    shots = np.concatenate([[200_000], np.full(len(aimed) - 1, 6000), np.full(768, 250)])
+    found = [squeezing(run).take(0) for run in estimates(covariance, 10, rng, z, shots)]
+    away, error = np.transpose([(each.value + 6, each.stderr) for each in found])
+    assert np.sqrt(np.mean(away**2)) < 1.5 * np.median(error) < 0.12
 
 
 def test_supermodes_that_cannot_be_told_apart_get_no_shape():
