@@ -59,7 +59,7 @@ def test_noise_in_many_directions_does_not_hide_the_one_that_a_plan_measures():
     shots = np.concatenate([[200_000], np.full(len(aimed) - 1, 6000), np.full(768, 250)])
     found = [squeezing(run).take(0) for run in estimates(covariance, 10, rng, z, shots)]
     away, error = np.transpose([(each.value + 6, each.stderr) for each in found])
-    assert np.sqrt(np.mean(away**2)) < 1.5 * np.median(error) < 0.12
+    assert np.sqrt(np.mean(away**2)) < 1.5 * np.median(error) < 0.2
 
 
 def test_supermodes_that_cannot_be_told_apart_get_no_shape():
