@@ -91,7 +91,6 @@ def import_records(
     Warnings are kept in the report, and issued as `MmtomoWarning` or passed to `observer`.
     strict: raise the first of them, and write nothing.
     """
-    check_ending(output, "HDF5", drawn_by="mmtomo inspect RECORDS --plot FILE")
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     vacuums = options.vacuum_files(vacuum, paths)
     vacuum = vacuums or None
@@ -160,6 +159,7 @@ def import_records(
     )
     protected = [path for path in everything if path != STREAM]
     with atomic_output(output, force=force, inputs=protected) as target, ExitStack() as stack:
+        check_ending(output, "HDF5", drawn_by="mmtomo inspect RECORDS --plot FILE")
         inputs = [as_input(path, stack) for path in paths]
         check_distinct(inputs)
         traces = {"vacuum": [as_input(path, stack) for path in vacuums]}

@@ -34,7 +34,7 @@ UNIT_NAMES = {"deg": "degrees", "rad": "radians", "mrad": "milliradians", "pi": 
 
 VACUUM_ASSUMED = (
     "vacuum variance taken as 1/2, since the data state no calibration; "
-    "mmtomo import --vacuum-variance changes that (1 for shot-noise units)"
+    "if X is in shot-noise units, convert with mmtomo import --vacuum-variance 1"
 )
 RADIANS_ASSUMED = "angles taken as radians, since the data state no unit; mmtomo import --degrees changes that"
 

@@ -23,7 +23,8 @@ def coherent(z=None, shots=400):
 
 
 def hint(outcome, pattern):
-    return re.search(pattern, outcome.err + " ".join(outcome.out.split()))[0].split()
+    advice = "\n".join(line for line in outcome.err.splitlines() if " taken as " not in line)
+    return re.search(pattern, advice + " ".join(outcome.out.split()))[0].split()
 
 
 def document(*arguments):
