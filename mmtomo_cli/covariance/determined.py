@@ -43,7 +43,7 @@ def check_determined(r: Array, count: Array, assume: str | None) -> None:
     def open_entries(free: Array) -> tuple[int, Array]:
         """How many are open, and random changes (PROBES, free) that the settings hardly see."""
         solve = packing.solver(
-            packing.plus(information[free][:, free], packing.diagonal(np.full(len(free), least / 1e3)))
+            packing.plus(packing.part(information, free), packing.diagonal(np.full(len(free), least / 1e3)))
         )
         # If no combination of entries is open, which inverse iteration shows cheaply, then no single one is.
         probes = np.random.default_rng(0).standard_normal((PROBES, len(free)))

@@ -1,13 +1,15 @@
 """Symmetric matrices (2N, 2N) as vectors of P = N (2N + 1) entries, and linear maps (P, P) between them.
 
 Entries off the diagonal carry √2, so that pack(A) · pack(B) = tr AB. A map is a dense array or a sparse one: settings
-that light at most two pixels couple few entries, which is what makes 64 modes cheap.
+that light at most two pixels couple few entries, which is what makes 64 modes cheap. A few wider settings, as in a plan
+for squeezing, add a part of low rank, which is kept apart.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -17,7 +19,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.resources import check_memory
 
 Map = Any
-"""A NumPy array or a SciPy sparse array, (P, P)."""
+"""A NumPy array, a SciPy sparse array or a `NearlySparse`, (P, P)."""
 
 Solver = Callable[[Array], Array]
 """b (…, P) ↦ x with A x = b."""
@@ -29,6 +31,36 @@ DENSE_UP_TO = 600
 _DARK = 1e-6
 _TWO_PIXELS = 4
 _NUMBERS_AT_ONCE = 1 << 22
+# Woodbury's formula subtracts terms that are u S⁻¹ uᵀ times larger than their difference. This keeps half the digits.
+_MOST_CANCELLED = 1e8
+
+
+@dataclass(frozen=True)
+class NearlySparse:
+    """The map S + UᵀU, for a sparse S (P, P) and a few `rows` U (K, P)."""
+
+    sparse: Map
+    rows: Array
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.sparse @ x + self.rows.T @ (self.rows @ x)
+
+    def diagonal(self) -> Array:
+        return self.sparse.diagonal() + np.einsum("kp,kp->p", self.rows, self.rows)
+
+    def toarray(self) -> Array:
+        _check_dense(self.rows.shape[1])
+        return plus(self.rows.T @ self.rows, self.sparse)
+
+    def solver(self) -> Solver:
+        """Woodbury's (S + UᵀU)⁻¹ = S⁻¹ − WᵀC⁻¹W, with W = U S⁻¹ and C = 1 + W Uᵀ. Dense, if S leaves much open."""
+        solve = solver(self.sparse)
+        solved = solve(self.rows)
+        overlaps = solved @ self.rows.T
+        if overlaps.diagonal().max() > _MOST_CANCELLED:
+            return solver(self.toarray())
+        solve_small = solver(np.eye(len(overlaps)) + overlaps)
+        return lambda b: solve(b) - solve_small(b @ solved.T) @ solved
 
 
 @lru_cache(maxsize=16)
@@ -69,7 +101,7 @@ def weighted_squares(r: Array, weight: Array) -> Array:
 
 
 def gram(r: Array, weight: Array) -> Map:
-    """Σ_s weight_s φ_s φ_sᵀ, for weights that are not negative. It is sparse if every setting is."""
+    """Σ_s weight_s φ_s φ_sᵀ, for weights that are not negative. It is as sparse as the settings allow."""
     size = r.shape[1] * (r.shape[1] + 1) // 2
     step = max(_NUMBERS_AT_ONCE // size, 1)
     if size <= DENSE_UP_TO:
@@ -79,15 +111,21 @@ def gram(r: Array, weight: Array) -> Map:
     thin = np.count_nonzero(np.abs(r) > _DARK, axis=1) <= _TWO_PIXELS
     if thin.all() and len(r):
         return _sparse_gram(r, weight)
+    wide = r[~thin] * weight[~thin, None] ** 0.25
+    if thin.any() and len(wide) < size / 4:
+        return NearlySparse(_sparse_gram(r[thin], weight[thin]), squares(wide))
     from scipy.linalg.blas import dsyrk
 
-    check_memory(48.0 * size**2, f"{r.shape[1] // 2} modes in settings of more than two pixels", "use fewer modes")
+    _check_dense(size)
     total = np.zeros((size, size), order="F")
-    wide = r[~thin] * weight[~thin, None] ** 0.25
     for start in range(0, len(wide), step):
         total = dsyrk(1.0, squares(wide[start : start + step]).T, 1.0, total, overwrite_c=True)
     total += np.triu(total, 1).T
     return plus(total, _sparse_gram(r[thin], weight[thin])) if thin.any() else total
+
+
+def _check_dense(size: int) -> None:
+    check_memory(48.0 * size**2, f"{size:,} entries of V from settings of more than two pixels", "use fewer modes")
 
 
 def _sparse_gram(r: Array, weight: Array) -> Map:
@@ -134,6 +172,8 @@ def plus(first: Map, second: Map) -> Map:
     """The sum of two maps. It is sparse if both are."""
     if isinstance(second, np.ndarray):
         return dense(first) + second
+    if isinstance(first, NearlySparse):
+        return NearlySparse(first.sparse + second, first.rows)
     if not isinstance(first, np.ndarray):
         return first + second
     total, entries = first.copy(order="K"), second.tocoo()
@@ -141,8 +181,24 @@ def plus(first: Map, second: Map) -> Map:
     return total
 
 
+def part(matrix: Map, entries: Array) -> Map:
+    """The map among these entries alone."""
+    if isinstance(matrix, NearlySparse):
+        return NearlySparse(part(matrix.sparse, entries), matrix.rows[:, entries])
+    return matrix[entries][:, entries]
+
+
+def changed(matrix: Map, change: Map) -> Map:
+    """TᵀAT, for a symmetric map A and the `change` T."""
+    if isinstance(matrix, NearlySparse):
+        return NearlySparse(changed(matrix.sparse, change), matrix.rows @ change)
+    return change.T @ (change.T @ matrix).T
+
+
 def solver(matrix: Map) -> Solver:
     """A solver for a positive definite map, which it may overwrite."""
+    if isinstance(matrix, NearlySparse):
+        return matrix.solver()
     if isinstance(matrix, np.ndarray) and len(matrix) <= DENSE_UP_TO:
         inverse = np.linalg.inv(np.linalg.cholesky(matrix))
         return lambda b: b @ inverse.T @ inverse
@@ -155,12 +211,16 @@ def solver(matrix: Map) -> Solver:
     return lambda b: factors.solve(b.T).T
 
 
-def root(matrix: Map) -> Map:
-    """A map L with L Lᵀ equal to a positive definite one."""
+def normal_draws(matrix: Map, count: int, rng: np.random.Generator) -> Array:
+    """Draws (count, P) whose covariance is a positive definite map."""
+    if isinstance(matrix, NearlySparse):
+        return normal_draws(matrix.sparse, count, rng) + rng.standard_normal((count, len(matrix.rows))) @ matrix.rows
     if isinstance(matrix, np.ndarray):
-        return np.linalg.cholesky(matrix)
-    factors = _sparse_factors(matrix)
-    return factors.L.multiply(np.sqrt(factors.U.diagonal().clip(0))).tocsr()[factors.perm_r]
+        root = np.linalg.cholesky(matrix)
+    else:
+        factors = _sparse_factors(matrix)
+        root = factors.L.multiply(np.sqrt(factors.U.diagonal().clip(0))).tocsr()[factors.perm_r]
+    return (root @ rng.standard_normal((root.shape[1], count))).T
 
 
 def _sparse_factors(matrix: Map) -> Any:

@@ -43,7 +43,7 @@ class Regression:
     def of(measurement: Measurement, information: Map, response: Array, scatter: Map | None = None) -> Regression:
         """The regression for V, from that for the seen covariance."""
         if (seen := measurement.response) is not None:
-            information, scatter = (None if m is None else seen.T @ (seen.T @ m).T for m in (information, scatter))
+            information, scatter = (None if m is None else packing.changed(m, seen) for m in (information, scatter))
         return Regression(
             information, measurement.transposed(response), np.arange(len(response)), measurement.modes, scatter
         )
@@ -57,7 +57,7 @@ class Regression:
         """The regression for these packed entries alone, with zero for the rest."""
         if len(free) == len(self.free):
             return self
-        information, scatter = (None if m is None else m[free][:, free] for m in (self.information, self.scatter))
+        information, scatter = (None if m is None else packing.part(m, free) for m in (self.information, self.scatter))
         return Regression(information, self.response[free], free, self.modes, scatter)
 
     def solver(self, added: Map | None = None) -> Solver:
@@ -67,8 +67,7 @@ class Regression:
     def errors(self, count: int, rng: np.random.Generator) -> Array:
         """Draws (count, free) of the error of x̂."""
         scatter = self.information if self.scatter is None else self.scatter
-        root = packing.root(packing.plus(scatter, _ridge(scatter)))
-        return self.solve((root @ rng.standard_normal((len(self.free), count))).T)
+        return self.solve(packing.normal_draws(packing.plus(scatter, _ridge(scatter)), count, rng))
 
     def noise(self) -> Array:
         """Fixed draws (B, 2N, 2N) of the error of V. Two methods with like errors get like draws, and so agree."""
@@ -78,7 +77,7 @@ class Regression:
             from scipy.linalg import cholesky, solve_triangular
 
             # The same draws as below in less memory: Cholesky's factor of F⁻¹ is the inverse of F's, taken backwards.
-            backwards = packing.dense(packing.plus(self.information, _ridge(self.information))[::-1, ::-1])
+            backwards = packing.dense(packing.plus(self.information, _ridge(self.information)))[::-1, ::-1]
             factor = cholesky(backwards.T, overwrite_a=True, check_finite=False)
             return self.matrix(solve_triangular(factor, mixing(len(factor)).T[::-1], check_finite=False)[::-1].T)
         spread = self.solve(np.eye(len(self.free)) if self.scatter is None else self.solve(self.scatter).T)
