@@ -6,6 +6,7 @@ It and standard output are made safe for any encoding and for a reader that goes
 import errno
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,11 +14,13 @@ from typing import Any
 
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.progress import listener
 from mmtomo_cli.report.notation import spelled_out
 from mmtomo_cli.report.terminal import make_console, printable, wrapped
 
 BAR_AFTER_SECONDS = 0.15
 LOG_EVERY_SECONDS = 30.0
+TICK_SECONDS = 0.7
 _CONTINUED = "  "
 
 
@@ -45,20 +48,29 @@ class Reporter(Observer):
     """A progress bar on a terminal; elsewhere, a plain line now and then.
 
     Notes wait for the first sign of real work, so that a refusal is the only line printed.
+    With a `clock`, a terminal also sees the time go by in steps that count nothing, such as one large factorisation.
     """
 
-    def __init__(self, *, quiet: bool = False, strict: bool = False) -> None:
+    def __init__(self, *, quiet: bool = False, strict: bool = False, clock: bool = True) -> None:
         self._quiet, self._strict = quiet, strict
         self._waiting: list[str] = []
         self._started = self._logged = time.monotonic()
         self._bar: Any = None
-        self._task = ("", 0)
+        self._task, self._done = ("", 0), 0
+        self._drawing, self._over = threading.RLock(), threading.Event()
+        self._clock = threading.Thread(target=self._tick, daemon=True) if clock and not quiet else None
 
     def __enter__(self) -> "Reporter":
+        self._listening = listener.set(self.progress)
+        if self._clock and sys.stderr and sys.stderr.isatty():
+            self._clock.start()
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        self._hide_bar()
+        listener.reset(self._listening)
+        with self._drawing:
+            self._over.set()
+            self._hide_bar()
         if failure is None:
             self.flush()
 
@@ -73,10 +85,10 @@ class Reporter(Observer):
 
     def flush(self) -> None:
         """Print what is waiting."""
-        if self._waiting:
-            self._hide_bar()
-        while self._waiting:
-            say(self._waiting.pop(0))
+        with self._drawing:
+            while self._waiting:
+                self._hide_bar()
+                say(self._waiting.pop(0))
 
     def progress(self, what: str, done: int, total: int) -> None:
         now, terminal = time.monotonic(), sys.stderr.isatty()
@@ -86,19 +98,32 @@ class Reporter(Observer):
         if self._quiet:
             return
         if terminal:
-            self._show_bar(what, done, total)
+            with self._drawing:
+                self._show_bar(what, done, total)
         elif now - self._logged >= LOG_EVERY_SECONDS:
             self._logged = now
             share = f" ({done / total:.0%})" if total else ""
             say(f"progress: {_count_text(what, done, total)}{share} after {now - self._started:.0f} s")
 
+    def _tick(self) -> None:
+        """Redraw the bar while it is unfinished, and then show the seconds alone."""
+        self._over.wait(TICK_SECONDS)
+        while not self._over.wait(TICK_SECONDS):
+            with self._drawing:
+                (what, total), now = self._task, time.monotonic()
+                if not self._over.is_set() and now - self._logged > TICK_SECONDS / 2:
+                    counting = what and self._done != total
+                    self._show_bar(*((what, self._done, total) if counting else ("", 0, 0)))
+
     def _show_bar(self, what: str, done: int, total: int) -> None:
+        self._done, count = done, _count_text(what, done, total) if what else "working"
+        text = f"{count}, after {time.monotonic() - self._started:.0f} s"
         if self._bar is None or (what, total) != self._task:
             from rich import progress
 
             self._hide_bar()
-            count = progress.TextColumn("{task.description}", markup=False)
-            columns = progress.BarColumn(), count, progress.TimeRemainingColumn()
+            words = progress.TextColumn("{task.description}", markup=False)
+            columns = progress.BarColumn(), words, progress.TimeRemainingColumn()
             self._bar = progress.Progress(
                 *columns,
                 console=make_console(sys.stderr),
@@ -107,12 +132,11 @@ class Reporter(Observer):
                 redirect_stdout=False,
                 redirect_stderr=False,
             )
-            self._bar.add_task(_count_text(what, done, total), completed=done, total=total or None)
+            self._bar.add_task(text, completed=done, total=total or None)
             self._bar.start()
             self._task, self._logged = (what, total), time.monotonic()
         if time.monotonic() - self._logged > 0.08:
             self._logged = time.monotonic()
-            text = _count_text(what, done, total)
             self._bar.update(self._bar.task_ids[0], completed=done, description=text, refresh=True)
 
     def _hide_bar(self) -> None:

@@ -51,8 +51,8 @@ class Delivery:
             check_output(path, force=delivery.force, inputs=delivery.inputs)
         return delivery
 
-    def reporter(self) -> Reporter:
-        return Reporter(quiet=self.quiet, strict=self.strict)
+    def reporter(self, *, clock: bool = True) -> Reporter:
+        return Reporter(quiet=self.quiet, strict=self.strict, clock=clock)
 
     @property
     def shown_format(self) -> str | None:

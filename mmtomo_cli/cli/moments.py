@@ -60,7 +60,8 @@ def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
         raise UsageError("--every cannot be combined with --basis or --nullifiers; give them to export afterwards")
     delivery = Delivery.take(data, given)
     lines = LiveLines(delivery.shown_format or "csv", sys.stdout)
-    with delivery.reporter() as reporter:
+    # The running lines may share the terminal, and a clock would write into them.
+    with delivery.reporter(clock=False) as reporter:
         for result in watch_moments(data, every=every, per_batch=per_batch, observer=reporter, **given):
             reporter.flush()
             lines.write(result)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.progress import counted
 from mmtomo_cli.resources import check_memory
 
 Map = Any
@@ -231,8 +232,8 @@ def _sparse_factors(matrix: Map) -> Any:
 
 def inverse_diagonal(solve: Solver, size: int, entries: Array) -> Array:
     """The diagonal of the inverse map, at these of its `size` entries."""
-    parts = []
-    for chosen in np.array_split(entries, -(-len(entries) * size * 4 // _NUMBERS_AT_ONCE)):
+    parts, batches = [], np.array_split(entries, -(-len(entries) * size * 4 // _NUMBERS_AT_ONCE))
+    for chosen in counted("batches of errors", batches):
         unit = np.zeros((len(chosen), size))
         unit[np.arange(len(chosen)), chosen] = 1
         parts.append(solve(unit)[np.arange(len(chosen)), chosen])

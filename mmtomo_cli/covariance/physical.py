@@ -19,6 +19,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.progress import counted
 from mmtomo_cli.states.gaussian import symplectic_form
 
 ROUGH, FINE = 2e-3, 1e-6
@@ -51,7 +52,8 @@ class Projection:
     def nearest(self, linear: Array, tolerance: float) -> Array:
         """The physical V (B, 2N, 2N) nearest to each x̂ (B, free)."""
         groups = np.array_split(linear, min(-(-len(linear) * self._vacuum.size // _NUMBERS_AT_ONCE), len(linear)))
-        found = self.regression.covariance(np.concatenate([self._search(group, tolerance) for group in groups]))
+        fits = [self._search(group, tolerance) for group in counted("batches of refits for the errors", groups)]
+        found = self.regression.covariance(np.concatenate(fits))
         # What the search leaves below zero is made up with a little noise in every quadrature.
         lowest = np.linalg.eigvalsh(self._constraint(self.regression.unknowns(found)))[:, 0]
         return found - np.minimum(lowest, 0)[:, None, None] * np.linalg.inv(self._whitening.T @ self._whitening)

@@ -35,6 +35,7 @@ from mmtomo_cli.planning.shares import (
     as_settings,
     best_shares,
 )
+from mmtomo_cli.progress import counted
 from mmtomo_cli.sphere.designs import at_phases, pixels_and_pairs
 from mmtomo_cli.states.gaussian import GaussianState
 
@@ -124,7 +125,7 @@ def expected_errors(
     if target == "squeezing":
         estimate = regression.estimate(guess.mean, 0 * truth)
         trials = [replace(estimate, covariance=truth + error) for error in estimate.noise[-_TRIALS:]]
-        stderr = np.median([np.asarray(squeezing(trial).stderr)[0] for trial in trials])
+        stderr = np.median([np.asarray(squeezing(trial).stderr)[0] for trial in counted("trials", trials)])
         best = Quantity(np.asarray(10 * np.log10(2 * np.linalg.eigvalsh(truth)[0])), np.asarray(stderr))
         return best, best
     count = 400 if guess.modes <= 8 else 200 if guess.modes <= 16 else 80

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.progress import counted
 
 CHECK_SHARE = 0.2
 """The records that go to settings chosen without the guess. They determine everything, and show a wrong guess."""
@@ -77,7 +78,8 @@ def best_shares(problems: Sequence[Problem], start: Array, weigh: Callable[[Arra
     weigh: the slopes (C,) of the cost at these variances (C,). Without it, the cost is their sum.
     """
     share, largest = start * (1 - CHECK_SHARE) / start.sum(), max(problems, key=lambda problem: len(problem.checks))
-    for _ in range(affordable_rounds(len(share), len(largest.checks), len(largest.targets))):
+    rounds = affordable_rounds(len(share), len(largest.checks), len(largest.targets))
+    for _ in counted("rounds of sharing out the records", range(rounds)):
         influences = [
             np.linalg.solve(p.checks + (p.candidates.T * share) @ p.candidates, p.targets.T) for p in problems
         ]

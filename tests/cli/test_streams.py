@@ -6,9 +6,11 @@ import json
 import os
 import re
 import sys
+import time
 
 import pytest
 
+from mmtomo_cli import plan, progress
 from mmtomo_cli.cli import console
 from mmtomo_cli.cli.console import exact_stdout, guard_streams
 from mmtomo_cli.cli.main import mmtomo as group
@@ -107,3 +109,21 @@ def test_a_bar_shows_its_total_and_follows_a_new_one(monkeypatch):
         reporter.progress("records", 1200, 5000)
         reporter.progress("records", 10, 70)
     assert "1,200 of 5,000 records" in terminal.getvalue() and "10 of 70 records" in terminal.getvalue()
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_a_terminal_sees_inner_loops_and_steps_that_count_nothing(quiet, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := type("Terminal", (io.StringIO,), {"isatty": lambda _: True})())
+    monkeypatch.setattr(console, "BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr(console, "TICK_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setenv("TERM", "xterm")
+    with console.Reporter(quiet=quiet):
+        plan("comb:modes=2", target="squeezing", records=10_000)
+        terminal.write("planned")
+        for _ in range(10 if quiet else 1000):
+            if "working, after" not in terminal.getvalue().partition("planned")[2]:
+                time.sleep(0.01)
+    during, _, after = terminal.getvalue().partition("planned")
+    shown = ["of 300 rounds" in during, "of 9 trials" in during, "working, after" in after]
+    assert shown == [not quiet] * 3 and progress.listener.get() is None

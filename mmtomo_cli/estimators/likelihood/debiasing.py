@@ -28,7 +28,9 @@ _BARRIER = 0.5
 def debiased(likelihood: Likelihood, fit: Array, seed: int, draws: int, progress: Progress) -> Estimate:
     """The estimate from the fit ρ̂ (d, d), with at least this many draws, and the response to each."""
     model, c = likelihood.model, float(likelihood.model.size)
-    interior = likelihood.interior(fit, _BARRIER)
+    interior = likelihood.interior(
+        fit, _BARRIER, lambda done: progress("parts of the fit for the errors", int(100 * done), 100)
+    )
     information = Information(likelihood, interior, draws, seed, progress)
     trace = information.gradient(np.eye(model.size))
     along_trace = information.solve(trace[None], c)[0]

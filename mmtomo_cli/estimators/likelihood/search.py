@@ -123,7 +123,23 @@ class Likelihood:
 
         `report` hears what share of the way is done, on a logarithmic scale.
         """
-        goal, done = tolerance / self.records, 0.0
+        rho, passes = self._descend(start, tolerance / self.records, limit, report)
+        value, gradient = self(rho)
+        gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
+        return Optimum(rho, self.records * (1 - value), gap, passes)
+
+    def interior(self, rho: Array, barrier: float, report: Callable[[float], None]) -> Array:
+        """The state that maximises the log-likelihood plus `barrier` · log det ρ, from the optimum ρ."""
+        # The barrier itself costs `barrier` · d of log-likelihood, so there is no call for a closer search.
+        cost = barrier * self.model.size
+        start = self.start(rho, slack=cost)
+        return self._descend(start, cost / self.records, MOST_PASSES, report, barrier / self.records)[0]
+
+    def _descend(
+        self, rho: Array, goal: float, limit: int, report: Callable[[float], None] | None, barrier: float = 0.0
+    ) -> tuple[Array, int]:
+        """The state at which the bound for each record is within `goal`, and the passes that it took."""
+        passes, left, parameters, done = 0, np.inf, self.model.parameters, 0.0
 
         def watch(value: float, left: float) -> bool:
             nonlocal done
@@ -132,23 +148,6 @@ class Likelihood:
                 report(done)
             return False
 
-        rho, passes = self._descend(start, goal, limit, watch)
-        value, gradient = self(rho)
-        gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
-        return Optimum(rho, self.records * (1 - value), gap, passes)
-
-    def interior(self, rho: Array, barrier: float) -> Array:
-        """The state that maximises the log-likelihood plus `barrier` · log det ρ, from the optimum ρ."""
-        # The barrier itself costs `barrier` · d of log-likelihood, so there is no call for a closer search.
-        cost = barrier * self.model.size
-        start = self.start(rho, slack=cost)
-        return self._descend(start, cost / self.records, MOST_PASSES, lambda *_: False, barrier / self.records)[0]
-
-    def _descend(
-        self, rho: Array, goal: float, limit: int, watch: positive.Watch, barrier: float = 0.0
-    ) -> tuple[Array, int]:
-        """The state at which the bound for each record is within `goal`, and the passes that it took."""
-        passes, left, parameters = 0, np.inf, self.model.parameters
         if parameters <= MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
             rho, passes, left = self._newton(rho, goal, limit, watch, barrier)
         if left > 0.9 * goal and passes < limit:
