@@ -5,8 +5,6 @@ that light at most two pixels couple few entries, which is what makes 64 modes c
 for squeezing, add a part of low rank, which is kept apart.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
