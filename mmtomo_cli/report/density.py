@@ -64,7 +64,7 @@ class DensityPresenter(Presenter[DensityResult]):
     def headlines(self) -> list[Fact]:
         found = super().headlines()
         if (noise := self.result.noise) is not None:
-            found.append(("Only noise", f"{noise.sum():,} of {counted(noise.size, 'element')} are within 2σ of zero"))
+            found.append(("Only noise", f"{noise.sum():,} of {counted(noise.size, 'element')} (within 2σ of zero)"))
         return found
 
     def print_numbers(self, console: Console, rows: int) -> None:

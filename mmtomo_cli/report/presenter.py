@@ -82,9 +82,9 @@ class Presenter(Generic[Kind]):
         """What a paper would quote, from the squeezing and the verdicts on, and then how far to trust it."""
         derived, found = self.result.derived, self._extremes()
         if {"entangled_p", "ppt_eigenvalue", "log_negativity"} & derived.keys():
-            found.append(("Entanglement", verdict_text(self.entanglement())))
+            found.append(("Entanglement", verdict_text(self.entanglement(), full=full)))
         if "steering_p" in derived:
-            found.append(("Steered by the others", verdict_text(derived["steering_p"])))
+            found.append(("Steered by the others", verdict_text(derived["steering_p"], full=full)))
         found += [*self.headlines(), *further]
         if "fit_p_value" in derived:
             figures = [entry(name, derived[name])[0] for name in _OF_THE_FIT[:2] if name in derived]

@@ -12,6 +12,7 @@ from mmtomo_cli.report.quantities import title
 
 NO_VERDICT = Quantity(np.asarray(np.nan), note="this result holds no test of it")
 
+_LONGEST_LIST = 40
 _WEIGHED = ("mean_photons", "squeezing_db", "nullifier_db", "fidelity", "purity", "minimum", "maximum")
 
 
@@ -20,8 +21,11 @@ def is_shown(p: Quantity) -> bool:
     return bool((p.value < SHOWN_BELOW).any())
 
 
-def verdict_text(p: Quantity) -> str:
-    """Shown, not shown, or why it cannot be judged; mode by mode if there are more than two."""
+def verdict_text(p: Quantity, *, full: bool = False) -> str:
+    """Shown, not shown, or why it cannot be judged; mode by mode if there are more than two.
+
+    Unless `full`, modes that would make a long list are only counted.
+    """
     values = np.atleast_1d(p.value)
     groups = {"shown": values < SHOWN_BELOW, "not shown": values >= SHOWN_BELOW, "cannot be judged": np.isnan(values)}
     parts = []
@@ -29,6 +33,8 @@ def verdict_text(p: Quantity) -> str:
         if chosen.any():
             named = len(values) > 2 or not chosen.all()
             where = f" for mode{'s' * (int(chosen.sum()) > 1)} {modes_text(chosen)}" if named else ""
+            if len(where) > _LONGEST_LIST and not full:
+                where = f" for {chosen.sum()} of the {len(values)} modes"
             # The weakest of those shown, and the nearest miss of the others.
             figure = values[chosen].max() if words == "shown" else values[chosen].min()
             parts.append(f"{words}{where}: {p.note}" if np.isnan(figure) else f"{words}{where} ({p_text(figure)})")

@@ -113,6 +113,7 @@ def test_summary_of_rho():
         ([0.002, 0.002], "not shown (p = 0.002)"),
         ([np.nan, np.nan], "cannot be judged: why"),
         ([1e-4, 1e-5, 0.3, 1e-9], "shown for modes 1–2,4 (p = 0.0001); not shown for mode 3 (p = 0.3)"),
+        ([1e-4, 0.3] * 16, "shown for 16 of the 32 modes (p = 0.0001); not shown for 16 of the 32 modes (p = 0.3)"),
     ],
 )
 def test_entanglement_is_said_in_words(p, words):

@@ -76,7 +76,7 @@ def open_data(
     if sum(part == STREAM for part in parts) > 1:
         raise UsageError("standard input (-) can be named only once")
     with ExitStack() as stack:
-        sources = []
+        sources, uncalibrated = [], False
         notes: list[tuple[str, str]] = []
         warnings: list[tuple[str, str]] = []
         for number, part in enumerate(parts):
@@ -89,11 +89,12 @@ def open_data(
             sources.append(source)
             notes += [(source.name, line) for line in understood]
             warnings += [(source.name, line) for line in doubts]
-            if "program_version" not in source.attributes:
-                log.note(VACUUM_ASSUMED)
+            uncalibrated |= "program_version" not in source.attributes
         for tell, said in ((log.note, notes), (log.warn, warnings)):
             for line in summarised(said):
                 tell(line)
+        if uncalibrated:
+            log.note(VACUUM_ASSUMED)
         yield Dataset(sources)
 
 
