@@ -30,7 +30,7 @@ def command(result: str, output: str, compare: str | None, modes: list[int] | No
       quasidistribution  surface, map, error; on a line, curve; at points, points
       density matrix     real, imag, photons, total, joint, states
       moments            squeezing, covariance, nullifiers, moments, error
-      Gaussian state     covariance, squeezing, amplitude, phase, nullifiers
+      Gaussian state     covariance, squeezing, real, imag, amplitude, phase, nullifiers
 
     \b
     Example:

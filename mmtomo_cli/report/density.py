@@ -1,6 +1,6 @@
 """The table and the plot of a density matrix, which show the elements that matter most.
 
-The panels are its real and imaginary parts, and photon statistics. What is only noise is grey.
+The panels are its real and imaginary parts, and photon statistics. What is only noise is hatched or hollow.
 """
 
 from functools import partial
@@ -24,11 +24,15 @@ from mmtomo_cli.states.measures import is_pure
 _MAX_ELEMENTS = 12
 _USEFUL_FIDELITY_ERROR = 0.05
 _METHODS = {"pattern": "pattern functions", "ml": "maximum likelihood"}
-_MAX_STATES = 81
+# A state counts as occupied if an element in its row stands clear of its error and has this share of the largest.
+_VISIBLE = 0.02
+_FEWEST_STATES = 4
+# With a larger error, two errors either way span every probability.
+_USEFUL_PROBABILITY_ERROR = 0.25
 _MAX_MODES = 6
 _MODE_COLOURS = (BLUE, ORANGE, "#1b7837", "#762a83", "#b2182b", "#01665e")
 # Characters' widths that an upright tick label takes.
-_LABEL_PITCH = 2.3
+_LABEL_PITCH = 2.1
 
 
 class DensityPresenter(Presenter[DensityResult]):
@@ -117,95 +121,97 @@ def _diagonal(result: DensityResult) -> Quantity:
     return Quantity(np.asarray(value), stderr, exact, systematic=systematic)
 
 
-def _draw_elements(axes: Axes, result: DensityResult, values: Array, index: Any, **options: Any) -> bool:
-    """Values in colour, and those within their noise in a grey that darkens with it. Returns whether any grey shows."""
+def _draw_elements(axes: Axes, result: DensityResult, part: str, index: Any, title: str, **options: Any) -> None:
+    """One part of the elements in colour. Those within their noise are hatched, and fade to grey as it grows."""
     clear = clear_sizes(result)
     top = figures.largest(clear if clear.any() else result.value)
+    values, error = getattr(result.value, part)[index], np.nan_to_num(result.errors()[part == "imag"])[index]
     figures.colour_bar(axes, figures.draw_matrix(axes, values, top, **options))
-    error = np.hypot(*np.nan_to_num(result.errors()))[index]
-    veil = np.zeros((*values.shape, 4))
-    veil[..., :3] = 0.97 - 0.45 * np.minimum(2 * error / top, 1)[..., None]
-    veil[..., 3] = (clear[index] == 0) & (error > 0)
+    noise = (np.abs(values) <= CLEAR_SIGMAS * error) & (error > 1e-12)
+    veil = np.full((*values.shape, 4), 0.7)
+    veil[..., 3] = noise * np.minimum(2 * CLEAR_SIGMAS * error / top, 1)
     axes.imshow(veil, interpolation="none", **options)
-    return bool((veil[..., 3] * error > 0.03 * top).any())
+    if noise.any():
+        edges = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
+        axes.pcolor(*edges, np.ma.masked_where(~noise, values), hatch="/////", facecolor="none", edgecolor=GREY, lw=0)
+        title += f"\nhatched: within {CLEAR_SIGMAS}σ of zero" + "\ngrey: large σ" * bool(veil[..., 3].max() > 0.25)
+    axes.set_title(title)
 
 
-def _fock_ticks(result: DensityResult, most: int) -> list[int]:
-    """Evenly spaced basis states, at the starts of blocks so that their labels are round."""
-    size, cutoff = len(result.fock), result.cutoff
-    steps = sorted(
-        factor * cutoff**power
-        for power in range(result.modes)
-        for factor in range(1, cutoff + 1)
-        if (cutoff % factor == 0 if power < result.modes - 1 else factor in (1, 2, 5, 10, 20, 50))
-    )
-    return list(range(0, size, next((step for step in steps if size <= step * most), steps[-1])))
+def _occupied(result: DensityResult, most: int) -> Array:
+    """The basis states to draw: one mode's up to the highest occupied, or the `most` occupied of several modes."""
+    sizes = clear_sizes(result).max(axis=1)
+    occupied = np.flatnonzero(sizes > _VISIBLE * sizes.max())
+    if result.modes == 1:
+        return np.arange(len(sizes))[: max(occupied.max(initial=0) + 2, _FEWEST_STATES)]
+    by_size = np.lexsort((result.fock.sum(axis=1), -sizes))
+    return np.sort(by_size[: max(min(len(occupied), most), _FEWEST_STATES)])
 
 
 def _draw_part(axes: Axes, result: DensityResult, part: str) -> None:
-    size, most = len(result.fock), max(int(0.8 * figures.room(axes) / _LABEL_PITCH), 4)
-    # Several modes scatter a few large elements among hundreds of states, each thinner than a pixel.
-    whole = size <= _MAX_STATES or result.modes == 1
-    by_size = np.lexsort((result.fock.sum(axis=1), -clear_sizes(result).max(axis=1)))
-    states = np.arange(size) if whole else np.sort(by_size[:most])
-    ticks = _fock_ticks(result, most) if whole else list(range(len(states)))
-    index = np.ix_(states, states)
-    grey = _draw_elements(axes, result, getattr(result.value, part)[index], index)
-    remarks = [f"the main {len(states)} of {size:,} states"] * (not whole) + ["grey: only noise"] * grey
-    axes.set(title="\n".join([f"{part[:2].title()} ⟨m|ρ|n⟩", *remarks]), xlabel="n", ylabel="m")
-    for axis in (axes.xaxis, axes.yaxis):
-        figures.label_ticks(axis, ticks, [occupation(result.fock[states[tick]], result.cutoff) for tick in ticks])
-    for edge in np.flatnonzero(np.diff(result.fock[states, 0])) + 0.5 if result.modes > 1 else ():
-        axes.axhline(edge, color=GREY, linewidth=0.3)
-        axes.axvline(edge, color=GREY, linewidth=0.3)
+    most = max(int(figures.room(axes) / _LABEL_PITCH), _FEWEST_STATES)
+    states, size = _occupied(result, most), len(result.fock)
+    title = f"{part[:2].title()} ⟨m|ρ|n⟩" + f", {len(states)} of {size:,} states" * (len(states) < size)
+    _draw_elements(axes, result, part, np.ix_(states, states), title)
+    ticks = range(0, len(states), -(-len(states) // most))
+    for axis, form in ((axes.xaxis, "|{}⟩"), (axes.yaxis, "⟨{}|")):
+        figures.label_ticks(axis, ticks, _kets(result, states[ticks], form))
+
+
+def _kets(result: DensityResult, states: Array, form: str = "|{}⟩") -> list[str]:
+    return [form.format(occupation(photons, result.cutoff)) for photons in result.fock[states]]
 
 
 def _draw_joint(axes: Axes, result: DensityResult) -> None:
     place = np.arange(len(result.fock)).reshape(result.cutoff, -1).T
-    index = (place,) * result.value.ndim
-    grey = _draw_elements(axes, result, result.value[index].real, index, origin="lower")
-    axes.set(title="P(n₁, n₂)" + "\ngrey: only noise" * grey, xlabel="n₁", ylabel="n₂")
+    _draw_elements(axes, result, "real", (place,) * result.value.ndim, "P(n₁, n₂)", origin="lower")
+    axes.set(xlabel="n₁", ylabel="n₂")
     axes.locator_params(integer=True)
 
 
 def _draw_states(axes: Axes, result: DensityResult) -> None:
     diagonal, count = _diagonal(result), max(int(figures.room(axes) / _LABEL_PITCH), 4)
     clear = diagonal.value > CLEAR_SIGMAS * np.nan_to_num(or_nan(diagonal.stderr, diagonal.value))
-    chosen = np.sort(np.lexsort((result.fock.sum(axis=1), -diagonal.value * clear))[:count])
-    _draw_bars(axes, {"": diagonal.take(chosen)})
-    figures.label_ticks(axes.xaxis, range(len(chosen)), [occupation(result.fock[at], result.cutoff) for at in chosen])
+    count = min(count, max(int(_is_useful(diagonal).sum()), 2))
+    chosen = np.sort(np.lexsort((result.fock.sum(axis=1), ~_is_useful(diagonal), -diagonal.value * clear))[:count])
     some = f"The main {len(chosen)} of {len(result.fock):,} states"
-    figures.legend_above(axes, some if len(chosen) < len(result.fock) else "Joint distribution")
+    _draw_bars(axes, {"": diagonal.take(chosen)}, some if len(chosen) < len(result.fock) else "Joint distribution")
+    figures.label_ticks(axes.xaxis, range(len(chosen)), _kets(result, chosen))
     axes.set_xlabel("photons in each mode")
 
 
+def _is_useful(probability: Quantity) -> Array:
+    return np.asarray(np.nan_to_num(total_error(probability)) < _USEFUL_PROBABILITY_ERROR)
+
+
 def _draw_statistics(axes: Axes, statistics: dict[str, Quantity]) -> None:
-    _draw_bars(axes, statistics)
-    axes.set_xlabel("photons" if "mode 1" in statistics else f"photons {next(iter(statistics))}")
+    """Up to the last photon number that the data say anything about. The errors beyond it would dwarf the bars."""
+    useful = np.any([_is_useful(quantity) for quantity in statistics.values()], axis=0)
+    kept = np.arange(len(useful))[: np.flatnonzero(useful).max(initial=1) + 1]
+    _draw_bars(axes, {name: quantity.take(kept) for name, quantity in statistics.items()}, "Photon-number distribution")
+    rest = f" (σ > {_USEFUL_PROBABILITY_ERROR} above {kept[-1]})" * (len(kept) < len(useful))
+    axes.set_xlabel(("photons" if "mode 1" in statistics else f"photons {next(iter(statistics))}") + rest)
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    figures.legend_above(axes, "Photon-number distribution", columns=3 if figures.room(axes) > 34 else 2)
 
 
-def _draw_bars(axes: Axes, groups: dict[str, Quantity]) -> None:
+def _draw_bars(axes: Axes, groups: dict[str, Quantity], title: str) -> None:
     """Bars side by side. Those that do not stand clear of their errors are hollow, with grey error bars."""
-    width, top = 0.84 / len(groups), 0.0
+    width, hollow = 0.84 / len(groups), False
     for number, (label, quantity) in enumerate(groups.items()):
         value, error, colour = quantity.value, total_error(quantity), _MODE_COLOURS[number]
         places = np.arange(len(value)) + width * (number - (len(groups) - 1) / 2)
         noise = np.abs(value) <= NOISE_SIGMAS * error
         bars = axes.bar(places, value, width, color=colour, alpha=0.6, lw=0, label=label if len(groups) > 1 else None)
         for at in np.flatnonzero(noise):
-            bars[at].set(facecolor="none", edgecolor=GREY, linewidth=0.4)
+            bars[at].set(facecolor="none", edgecolor=colour, linewidth=0.6)
         for chosen, shade in ((noise, GREY), (~noise & np.isfinite(error), colour)):
             if chosen.any():
                 axes.errorbar(places[chosen], value[chosen], error[chosen], fmt="none", ecolor=shade, elinewidth=0.8)
         if quantity.exact is not None:
             size = 4 if len(value) * len(groups) <= 24 else 2.5
             axes.plot(places, quantity.exact, label=None if number else "exact", markersize=size, **EXACT_MARK)
-        top = max(top, (value + error)[value > CLEAR_SIGMAS * error].max(initial=0))
+        hollow |= bool(noise.any())
     axes.axhline(0, color=INK, linewidth=0.6)
     axes.set(xlim=(-0.6, len(value) - 0.4), ylabel="probability")
-    # Error bars far larger than any probability run off the panel, so that the rest stays readable.
-    if top:
-        low, high = axes.get_ylim()
-        axes.set_ylim(max(low, -0.4 * top), min(high, 1.3 * top))
+    title += f"\nhollow: within {NOISE_SIGMAS}σ of zero" * hollow
+    figures.legend_above(axes, title, columns=3 if figures.room(axes) > 34 else 2)

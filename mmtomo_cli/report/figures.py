@@ -37,13 +37,15 @@ KINDS = ("png", "pdf", "svg")
 _INCHES = {"cm": 1 / 2.54, "mm": 1 / 25.4, "in": 1.0, "pt": 1 / 72}
 # A journal's page, and the least inches of a panel that stays legible.
 _PAGE, _NARROWEST = "17.8cm", 5.4 / 2.54
+# Inches left clear between two panels' labels, and half of it at the figure's edge.
+_GAP = 0.12
 _MOST_PIXELS = 12_000
 # Without dates, the same result gives the same bytes.
 _METADATA: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 _STYLE = {
     "font.size": 8,
     "axes.titlesize": "medium",
-    "figure.titlesize": "large",
+    "figure.titlesize": "medium",
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -54,6 +56,7 @@ _STYLE = {
     "ytick.major.size": 2.5,
     "grid.color": "#dddddd",
     "grid.linewidth": 0.5,
+    "hatch.linewidth": 0.3,
     "legend.frameon": False,
     "savefig.dpi": 300,
     "pdf.fonttype": 42,
@@ -137,7 +140,7 @@ def draw_deviation_bands(axes: Axes, deviations: Array) -> None:
 class Panel:
     """One set of axes. wide: it takes a whole row. solid: it needs three axes. default: it is drawn unasked.
 
-    aspect: its height over its width.
+    aspect: its height over its width, unless it is wide.
     """
 
     draw: Callable[[Axes], None]
@@ -177,27 +180,30 @@ class Look:
 
 
 def make_figure(panels: dict[str, Panel], title: str, look: Look, target: Path | BinaryIO | None, kind: str) -> Figure:
-    """The chosen panels as a figure, saved to `target` as png, pdf or svg if there is one."""
+    """The chosen panels as a figure, saved to `target` as png, pdf or svg if there is one.
+
+    In a journal's column, the title's first line ends at its first comma: the details belong in the caption.
+    """
     if kind not in KINDS:
         raise UsageError(f"a plot is {', '.join(KINDS[:-1])} or {KINDS[-1]}, not {kind!r}")
     chosen, width = look.chosen(panels), look.inches
+    if width < 2 * _NARROWEST:
+        title = re.sub(r"\A(.*?), .*", r"\1", title)
     with _quiet_matplotlib():
         from matplotlib import rcParams, style
         from matplotlib.figure import Figure
 
         with style.context(["default", _STYLE, _user_style(look.style), _LITERAL]):
             rows, line = _rows(chosen, width), rcParams["font.size"] / 72
-            columns = max(map(len, rows))
-            heights = [_height(row, width / columns, line) for row in rows]
-            lines = _wrapped(title if look.title is None else look.title, int(width / (0.6 * 1.1 * line)))
-            canvas = Figure(figsize=(width, sum(heights) + 1.5 * line * len(lines)), layout="constrained")
+            canvas = Figure(figsize=(width, width))
+            lines = _wrapped(title if look.title is None else look.title, int(width / (0.58 * line)))
+            # A first guess at a panel's width, by which it chooses how many labels to draw.
+            cell = width / max(map(len, rows))
+            narrow = max(cell - 7.5 * line, cell / 3) / width
+            drawn = [[(panel, _drawn(canvas, panel, 0.85 if panel.wide else narrow)) for panel in row] for row in rows]
+            _arrange(canvas, drawn, above=1.25 * line * len(lines))
             if lines:
-                canvas.suptitle("\n".join(lines), fontsize=1.1 * rcParams["font.size"])
-            grid = canvas.add_gridspec(len(rows), columns, height_ratios=heights)
-            for number, row in enumerate(rows):
-                for column, panel in enumerate(row):
-                    place = grid[number, :] if panel.wide else grid[number, column]
-                    panel.draw(canvas.add_subplot(place, projection="3d" if panel.solid else None))
+                canvas.suptitle("\n".join(lines), y=1 - _GAP / 2 / canvas.get_figheight())
             if target is not None:
                 canvas.savefig(target, format=kind, metadata=_METADATA[kind], dpi=look.dpi or rcParams["savefig.dpi"])
     return canvas
@@ -234,15 +240,58 @@ def _rows(panels: list[Panel], width: float) -> list[list[Panel]]:
     return rows
 
 
-def _height(row: list[Panel], cell: float, line: float) -> float:
-    """Inches: in proportion to a cell's width, with room for the text above and below."""
-    return (min(0.5 * cell, 1.8) if row[0].wide else 0.66 * cell * max(panel.aspect for panel in row)) + 6.5 * line
+def _drawn(canvas: Figure, panel: Panel, share: float) -> Axes:
+    """The panel in new axes that take this share of the width, with its title wrapped to fit."""
+    height = share * (0.3 if panel.wide else panel.aspect)
+    axes = canvas.add_axes((0, 0, share, height), projection="3d" if panel.solid else None)
+    characters = int(1.2 * room(axes)) + 12
+    panel.draw(axes)
+    axes.title.set_text("\n".join(_wrapped(axes.get_title(), characters)))
+    return axes
+
+
+def _arrange(canvas: Figure, rows: list[list[tuple[Panel, Axes]]], above: float) -> None:
+    """Give all narrow panels one width and every label its room, and make the figure as tall as that takes.
+
+    Matplotlib's own layouts cut off the labels of axes with a fixed aspect, and cannot choose the height.
+    Lengths are in inches. `above` is kept free for the title. Ticks change with a panel's size, hence the passes.
+    """
+    width, columns = canvas.get_figwidth(), max(map(len, rows))
+    for _ in range(3):
+        margins = [np.array([_margins(axes) for _, axes in row]) for row in rows]
+        places, depth = [], above
+        for row, own in zip(rows, margins, strict=True):
+            wide = row[0][0].wide
+            left, right = np.zeros((2, 1 if wide else columns))
+            for other, theirs in zip(rows, margins, strict=True):
+                if other[0][0].wide == wide:
+                    left[: len(other)] = np.maximum(left[: len(other)], theirs[:, 0])
+                    right[: len(other)] = np.maximum(right[: len(other)], theirs[:, 2])
+            side = max(width - left.sum() - right.sum(), width / 5) / len(left)
+            starts = np.cumsum(left + side + right) - side - right
+            heights = [min(0.5 * side, 1.6) if wide else side * panel.aspect for panel, _ in row]
+            depth += own[:, 3].max()
+            places += [(axes, starts[at], depth + heights[at], side, heights[at]) for at, (_, axes) in enumerate(row)]
+            depth += (heights + own[:, 1]).max()
+        canvas.set_figheight(depth)
+        for axes, start, foot, side, height in places:
+            axes.set_position((start / width, 1 - foot / depth, side / width, height / depth))
+
+
+def _margins(axes: Any) -> Array:
+    """Inches that the labels need to the left, below, to the right and above, with half the gap."""
+    if axes.name == "3d":
+        # Its labels find their places only when it is drawn.
+        axes.figure.draw_without_rendering()
+    outer, inner = axes.get_tightbbox().extents, axes.bbox.extents
+    return np.asarray(np.abs(outer - inner) / axes.figure.dpi + _GAP / 2)
 
 
 def _wrapped(title: str, characters: int) -> list[str]:
-    # Never inside "η = 0.8" or "41 × 41".
-    bound = [re.sub(r" ([=×]) ", "\xa0\\1\xa0", printable(line)) for line in title.split("\n")]
-    return [part.replace("\xa0", " ") for line in bound for part in textwrap.wrap(line, characters)]
+    # Never inside "η = 0.8", "p < 0.001" or "41 × 41".
+    bound = [re.sub(r" ([=×<±]) ", "\xa0\\1\xa0", printable(line)) for line in title.split("\n")]
+    parts = [part for line in bound for part in textwrap.wrap(line, characters, break_on_hyphens=False)]
+    return [part.replace("\xa0", " ") for part in parts]
 
 
 def _user_style(given: str | os.PathLike[str] | None) -> Any:
@@ -265,9 +314,8 @@ def _quiet_matplotlib() -> Iterator[None]:
     logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            # Neither a missing glyph nor a crowded layout is worth a line among warnings about the data.
+            # A missing glyph is not worth a line among warnings about the data.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-            warnings.filterwarnings("ignore", "constrained_layout not applied")
             # Matplotlib 3.7 says this of any line drawn at zero.
             warnings.filterwarnings("ignore", "All values for SymLogScale")
             yield

@@ -14,12 +14,13 @@ from mmtomo_cli.inference.thresholds import SHOWN_BELOW, SHOWN_SIGMAS
 from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.figures import (
     BLUE,
+    GREY,
     ORANGE,
     Panel,
     draw_measured,
     legend_above,
 )
-from mmtomo_cli.report.notation import modes_text, p_text
+from mmtomo_cli.report.notation import counted, modes_text, p_text
 from mmtomo_cli.report.presenter import Fact, Presenter, fact
 from mmtomo_cli.report.quantity_tables import print_quantities
 
@@ -80,44 +81,71 @@ class GaussianPresenter(Presenter[GaussianResult]):
 
 
 def gaussian_panels(result: GaussianResult) -> dict[str, Panel]:
-    """`covariance`, `squeezing`, and the leading supermodes' `amplitude` and `phase`."""
+    """`covariance`, `squeezing`, and the leading supermodes' `real` and `imag` parts, `amplitude` and `phase`."""
+    shaped = result.modes > 1 and bool(_leading(result))
     return {
         "covariance": Panel(partial(draw_covariance, covariance=result.value)),
         "squeezing": Panel(partial(draw_squeezing, derived=result.derived)),
-        "amplitude": Panel(partial(draw_amplitude, result=result), aspect=0.75),
-        "phase": Panel(partial(draw_phase, result=result), aspect=0.75),
+        "real": Panel(partial(draw_part, result=result, part="real"), default=shaped, aspect=0.7),
+        "imag": Panel(partial(draw_part, result=result, part="imag"), default=shaped, aspect=0.7),
+        "amplitude": Panel(partial(draw_amplitude, result=result), default=False, aspect=0.7),
+        "phase": Panel(partial(draw_phase, result=result), default=False, aspect=0.7),
     } | nullifier_panels(result.derived)
+
+
+def draw_part(axes: Axes, result: GaussianResult, part: str) -> None:
+    """Re or Im of u = z e^(−iφ). The overall phase φ = arg(Σ z_j²)/2 makes u as nearly real as it can be.
+
+    That leaves a sign, which makes the first lobe positive. Both parts have the same scale.
+    """
+    for number, (z, dx, dp) in _leading(result).items():
+        phase = np.angle((z**2).sum()) / 2
+        u = z * np.exp(-1j * phase)
+        u *= np.sign(u.real[np.argmax(np.abs(u.real) > np.abs(u.real).max() / 2)])
+        error = _error_along(phase + np.pi / 2 * (part == "imag"), dx, dp)
+        _draw_supermode(axes, number, getattr(u, part), error, line="-")
+        reach = (np.abs(z) + np.hypot(dx, dp)).max()
+        axes.update_datalim([(1, -reach), (1, reach)])
+    axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    _label(axes, result, f"{part[:2].title()} z", "Supermodes, overall phase removed")
 
 
 def draw_amplitude(axes: Axes, result: GaussianResult) -> None:
     """|z_j| of the leading supermodes."""
-    for number, (z, radial, _) in _leading(result).items():
-        _draw_supermode(axes, number, np.abs(z), radial, line="-")
+    for number, (z, dx, dp) in _leading(result).items():
+        _draw_supermode(axes, number, np.abs(z), _error_along(np.angle(z), dx, dp), line="-")
     axes.set_ylim(bottom=0)
-    _label(axes, result.modes, "amplitude |z|", "Leading supermodes")
+    _label(axes, result, "amplitude |z|", "Leading supermodes")
 
 
 def draw_phase(axes: Axes, result: GaussianResult) -> None:
-    """The phases ψ_j = −arg z_j at which the leading supermodes are quiet, in the pixels that they light."""
-    for number, (z, _, across) in _leading(result).items():
+    """The phases ψ_j = −arg z_j at which the leading supermodes are squeezed, in the pixels that they light."""
+    dropped = 0
+    for number, (z, dx, dp) in _leading(result).items():
+        across = _error_along(np.angle(z) + np.pi / 2, dx, dp)
         size = np.where(np.abs(z) > SHOWN_SIGMAS * across, np.abs(z), np.nan)
-        # The cut lies at −3π/4, so that phases of 0, ±π/2 and π, the usual ones, do not jump.
+        dropped += int(np.isnan(size).sum())
+        # The branch cut lies at −3π/4, so that phases of 0, ±π/2 and π, the usual ones, do not jump.
         phase = (0.75 - np.angle(z) / np.pi) % 2 - 0.75
-        if number == 0 or np.isfinite(size).any():
-            _draw_supermode(axes, number, phase + 0 * size, across / size / np.pi, line="")
+        _draw_supermode(axes, number, phase + 0 * size, across / size / np.pi, line="")
     axes.set_yticks([-0.5, 0, 0.5, 1], ["−π/2", "0", "π/2", "π"])
     axes.set_ylim(-0.8, 1.3)
-    _label(axes, result.modes, "phase ψ of the quiet quadrature", "Phase of the leading supermodes")
+    remark = f"\n{counted(dropped, 'point')} left out: |z| is within its noise" * bool(dropped)
+    _label(axes, result, "phase ψ of squeezing", "Phase of the leading supermodes" + remark)
 
 
 def _leading(result: GaussianResult) -> dict[int, tuple[Array, Array, Array]]:
-    """The setting z (N,) of each of the first supermodes that the data resolve, with its errors along z and across."""
+    """The setting z = x − ip (N,) of each of the first supermodes that the data resolve, with the errors of x and p."""
     axes, found = result.derived["supermodes"], {}
     for number in np.flatnonzero(np.isfinite(axes.value[: len(_LOOKS), 0])).tolist():
         (x, p), (dx, dp) = np.split(axes.value[number], 2), np.split(np.asarray(axes.stderr)[number], 2)
-        cos, sin = np.cos(np.arctan2(p, x)), np.sin(np.arctan2(p, x))
-        found[number] = (x - 1j * p, np.hypot(cos * dx, sin * dp), np.hypot(sin * dx, cos * dp))
+        found[number] = (x - 1j * p, dx, dp)
     return found
+
+
+def _error_along(angle: Array | float, dx: Array, dp: Array) -> Array:
+    """The error of z along e^(i angle), with those of x and p taken as independent."""
+    return np.asarray(np.hypot(np.cos(angle) * dx, np.sin(angle) * dp))
 
 
 def _draw_supermode(axes: Axes, number: int, value: Array, error: Array, line: str) -> None:
@@ -126,10 +154,8 @@ def _draw_supermode(axes: Axes, number: int, value: Array, error: Array, line: s
     draw_measured(axes, np.arange(1, len(value) + 1), value, error, label=f"no. {number + 1}", **look)
 
 
-def _label(axes: Axes, pixels: int, quantity: str, title: str) -> None:
-    count_along(axes, "pixel", pixels)
+def _label(axes: Axes, result: GaussianResult, quantity: str, title: str) -> None:
+    count_along(axes, "pixel", result.modes)
     axes.set_ylabel(quantity)
-    if axes.has_data():
-        legend_above(axes, title)
-    else:
-        axes.set_title(f"{title}\nthe data cannot tell them apart")
+    unresolved = np.isnan(result.derived["supermodes"].value[: len(_LOOKS), 0])
+    legend_above(axes, title + f"\nno. {modes_text(unresolved)}: not resolved by the data" * bool(unresolved.any()))

@@ -109,7 +109,7 @@ def _coverage(axes: Axes, settings: Settings) -> None:
     relative = np.mod(np.angle(z[:, 0] * z[:, -1].conj()) + 1e-9, 2 * np.pi)
     points, which = np.unique(np.column_stack([relative, first]).round(4), axis=0, return_inverse=True)
     records = np.bincount(which.ravel(), settings.count)
-    area = min(14, 3000 / len(points)) * records / records.max()
+    area = min(30, 3000 / len(points)) * np.maximum(records / records.max(), 0.1)
     axes.scatter(points[:, 0], points[:, 1], area, color=BLUE, linewidths=0, rasterized=len(points) > 2000)
     axes.set(xlabel=f"phase of mode {modes} against mode 1 (rad)", ylabel="share of mode 1 (equal areas)")
     axes.set(xlim=(-0.15, 2 * np.pi + 0.1), ylim=(-0.04, 1.04))

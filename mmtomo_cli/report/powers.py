@@ -26,8 +26,8 @@ def powers_panels(derived: Mapping[str, Quantity], *, residuals: bool) -> dict[s
     noise, phase = derived["noise_db"], derived.get("noise_phase")
     psi = None if phase is None else phase.value
     return {
-        "powers": Panel(partial(_powers, noise=noise, psi=psi), wide=True, aspect=0.4),
-        "residuals": Panel(partial(_residuals, noise=noise, psi=psi), wide=True, default=residuals, aspect=0.25),
+        "powers": Panel(partial(_powers, noise=noise, psi=psi), wide=True),
+        "residuals": Panel(partial(_residuals, noise=noise, psi=psi), wide=True, default=residuals),
     }
 
 

@@ -55,8 +55,9 @@ class Presenter(Generic[Kind]):
         return self.result.derived.get("entangled_p", NO_VERDICT)
 
     def title(self) -> str:
-        """A figure's title."""
-        return f"{self.heading()}: {self.circumstances()}"
+        """A figure's title. A narrow figure keeps only what stands before the first comma."""
+        averaged = " (phase-averaged)" * self.result.provenance.phase_averaged
+        return f"{self.heading()}{averaged}: {self.circumstances().removesuffix(', phase-averaged')}"
 
     def circumstances(self) -> str:
         """The size of the result and of the data behind it."""

@@ -10,12 +10,14 @@ from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, Axes, Panel
-from mmtomo_cli.report.notation import coordinate, measured, point_text, subscript, symbol
+from mmtomo_cli.report.notation import coordinate, measured, p_text, point_text, subscript, symbol
 from mmtomo_cli.report.terminal import printable
 from mmtomo_cli.report.verdicts import NO_VERDICT, deviations, is_shown, total_error, total_errors
 
 _SURFACE_FACETS = 81
 _MAX_NAMED_POINTS = 16
+# The share of the largest |W| below which a surface fades, so that its floor does not hide what lies under it.
+_FADES_BELOW = 0.2
 
 
 def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
@@ -57,31 +59,42 @@ def _colours(result: QuasiResult) -> dict[str, Any]:
     return {"cmap": "RdBu_r" if signed else "viridis", "vmin": lowest, "vmax": top}
 
 
-def _caption(result: QuasiResult) -> tuple[str, tuple[int, ...] | None]:
-    """A panel's title with the verdict; and where the minimum lies, only if negativity is shown."""
+def _caption(result: QuasiResult, marks: str = "") -> tuple[str, tuple[int, ...] | None]:
+    """A panel's title with the verdict; and where the minimum lies, only if it is significantly negative."""
     name, p = symbol(result.ordering), result.derived.get("negative_p", NO_VERDICT)
     if result.ordering <= -1:
         return name, None
+    if np.isnan(p.value):
+        return f"{name}: negativity not judged", None
     if not is_shown(p):
-        return f"{name}: negativity {'not judged' if np.isnan(p.value) else 'not shown'}", None
+        return f"{name}: not significantly negative ({p_text(float(p.value))})", None
     at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
     there = Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
     minimum = result.derived.get("minimum", there)
     lowest = measured(float(minimum.value), float(total_error(minimum))).replace("-", "−")
-    return f"{name}: negativity shown\nminimum {lowest}", at
+    return f"{name}: significantly negative ({p_text(float(p.value))})\nminimum {lowest}{marks}", at
 
 
 def _draw_surface(axes: Any, result: QuasiResult) -> None:
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
     from matplotlib.ticker import MaxNLocator
 
+    colours = _colours(result)
+    if result.ordering > -1:
+        shades = colormaps[colours["cmap"]](np.linspace(0, 1, 255))
+        shades[:, 3] = np.clip(np.abs(np.linspace(-1, 1, 255)) / _FADES_BELOW, 0.25, 1)
+        # Grey, since a faint white floor would not show at all.
+        shades[:, :3] *= 0.7 + 0.3 * shades[:, 3:]
+        colours["cmap"] = ListedColormap(shades)
     facets = {"rcount": _SURFACE_FACETS, "ccount": _SURFACE_FACETS, "linewidth": 0, "antialiased": False}
-    axes.plot_surface(*np.meshgrid(*_plane(result)), result.value, rasterized=True, **facets, **_colours(result))
+    axes.plot_surface(*np.meshgrid(*_plane(result)), result.value, rasterized=True, clip_on=False, **facets, **colours)
     for axis, label in zip((axes.xaxis, axes.yaxis), _labels(result), strict=True):
         axis.set_label_text(label)
         axis.labelpad = -4
     axes.set_title(symbol(result.ordering))
-    axes.view_init(elev=20 if result.ordering > -1 else 28, azim=-58)
-    axes.set_box_aspect((1, 1, 0.8), zoom=0.95)
+    axes.view_init(elev=12 if result.ordering > -1 else 28, azim=-58)
+    axes.set_box_aspect((1, 1, 0.95), zoom=1.08)
     axes.tick_params(pad=-3)
     axes.tick_params(axis="z", pad=1)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
@@ -93,13 +106,14 @@ def _frame(axes: Axes, result: QuasiResult, title: str) -> None:
     (re, im), (across, up) = _plane(result), _labels(result)
     axes.set(title=title, xlabel=across, ylabel=up, xlim=(re.min(), re.max()), ylim=(im.min(), im.max()))
     axes.set_box_aspect(_aspect(re, im))
+    axes.set_anchor("N")
     axes.spines[:].set_visible(True)
 
 
 def _draw_map(axes: Axes, result: QuasiResult) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    (re, im), colours, (title, at) = _plane(result), _colours(result), _caption(result)
+    (re, im), colours, (title, at) = _plane(result), _colours(result), _caption(result, " at ▶ ▲")
     levels = np.asarray(MaxNLocator(40, symmetric=result.ordering > -1).tick_values(colours["vmin"], colours["vmax"]))
     # Zero in the middle of a band, so that noise about it is not painted as structure.
     step = levels[1] - levels[0]

@@ -74,11 +74,13 @@ def _draw_histograms(axes: Axes, picture: Picture) -> None:
     finite = {role: x[np.isfinite(x)] for role, x in picture.quadratures.items()}
     lit = np.concatenate([x for role, x in finite.items() if role != "dark"])
     edges = np.histogram_bin_edges(lit, 60, tuple(np.quantile(lit, [1e-4, 1 - 1e-4])))
-    top = 0.0
-    for role, x in finite.items():
-        # The dark trace has an offset of its own, and would dwarf the others.
-        density = np.histogram(x - x.mean() if role == "dark" else x, edges)[0] / (len(x) * np.diff(edges))
-        top = top if role == "dark" else max(top, density.max())
-        axes.stairs(density, edges, color=_LOOKS[role][1], label=_LOOKS[role][0])
-    axes.set(xlabel="X", ylabel="density", ylim=(0, 1.1 * top))
+    # The dark trace has an offset of its own.
+    centred = {role: x - x.mean() if role == "dark" else x for role, x in finite.items()}
+    densities = {role: np.histogram(x, edges)[0] / (len(x) * np.diff(edges)) for role, x in centred.items()}
+    top = max(density.max() for role, density in densities.items() if role != "dark")
+    for role, density in densities.items():
+        # It would also dwarf the others, so it is scaled down to them.
+        (name, colour), divisor = _LOOKS[role], max(np.ceil(density.max() / top), 1)
+        axes.stairs(density / divisor, edges, color=colour, label=name + f" ÷ {divisor:g}" * bool(divisor > 1))
+    axes.set(xlabel="X", ylabel="density")
     legend_above(axes, "Quadratures in the mode")
