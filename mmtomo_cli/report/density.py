@@ -87,9 +87,9 @@ class DensityPresenter(Presenter[DensityResult]):
         """`real` and `imag` of a matrix; `joint` and `states` of several modes' diagonal; `photons` and `total`."""
         result, statistics, panels = self.result, photon_statistics(self.result.derived), {}
         if not result.diagonal:
-            panels = {part: Panel(partial(_draw_part, result=result, part=part)) for part in ("real", "imag")}
+            panels = {part: Panel(partial(_draw_part, result=result, part=part), aspect=1) for part in ("real", "imag")}
         if result.modes == 2:
-            panels["joint"] = Panel(partial(_draw_joint, result=result), default=result.diagonal)
+            panels["joint"] = Panel(partial(_draw_joint, result=result), default=result.diagonal, aspect=1)
         if result.modes > 1:
             panels["states"] = Panel(partial(_draw_states, result=result), default=result.diagonal)
         total = statistics.pop("total", None)

@@ -140,14 +140,14 @@ def draw_deviation_bands(axes: Axes, deviations: Array) -> None:
 class Panel:
     """One set of axes. wide: it takes a whole row. solid: it needs three axes. default: it is drawn unasked.
 
-    aspect: its height over its width, unless it is wide.
+    aspect: its height over its width, unless it is wide. The tallest of a row sets the height of all.
     """
 
     draw: Callable[[Axes], None]
     wide: bool = False
     solid: bool = False
     default: bool = True
-    aspect: float = 1.0
+    aspect: float = 0.75
 
 
 @dataclass(frozen=True)
@@ -196,14 +196,14 @@ def make_figure(panels: dict[str, Panel], title: str, look: Look, target: Path |
         with style.context(["default", _STYLE, _user_style(look.style), _LITERAL]):
             rows, line = _rows(chosen, width), rcParams["font.size"] / 72
             canvas = Figure(figsize=(width, width))
-            lines = _wrapped(title if look.title is None else look.title, int(width / (0.58 * line)))
+            lines = _wrapped(title if look.title is None else look.title, int(width / (0.62 * line)))
             # A first guess at a panel's width, by which it chooses how many labels to draw.
             cell = width / max(map(len, rows))
             narrow = max(cell - 7.5 * line, cell / 3) / width
             drawn = [[(panel, _drawn(canvas, panel, 0.85 if panel.wide else narrow)) for panel in row] for row in rows]
-            _arrange(canvas, drawn, above=1.25 * line * len(lines))
+            _arrange(canvas, drawn, above=1.4 * line * len(lines) + _GAP / 2 * bool(lines))
             if lines:
-                canvas.suptitle("\n".join(lines), y=1 - _GAP / 2 / canvas.get_figheight())
+                canvas.suptitle("\n".join(lines), size=1.1 * 72 * line, y=1 - _GAP / 2 / canvas.get_figheight())
             if target is not None:
                 canvas.savefig(target, format=kind, metadata=_METADATA[kind], dpi=look.dpi or rcParams["savefig.dpi"])
     return canvas
@@ -244,7 +244,7 @@ def _drawn(canvas: Figure, panel: Panel, share: float) -> Axes:
     """The panel in new axes that take this share of the width, with its title wrapped to fit."""
     height = share * (0.3 if panel.wide else panel.aspect)
     axes = canvas.add_axes((0, 0, share, height), projection="3d" if panel.solid else None)
-    characters = int(1.2 * room(axes)) + 12
+    characters = int(1.2 * room(axes)) + 14
     panel.draw(axes)
     axes.title.set_text("\n".join(_wrapped(axes.get_title(), characters)))
     return axes
@@ -269,10 +269,10 @@ def _arrange(canvas: Figure, rows: list[list[tuple[Panel, Axes]]], above: float)
                     right[: len(other)] = np.maximum(right[: len(other)], theirs[:, 2])
             side = max(width - left.sum() - right.sum(), width / 5) / len(left)
             starts = np.cumsum(left + side + right) - side - right
-            heights = [min(0.5 * side, 1.6) if wide else side * panel.aspect for panel, _ in row]
-            depth += own[:, 3].max()
-            places += [(axes, starts[at], depth + heights[at], side, heights[at]) for at, (_, axes) in enumerate(row)]
-            depth += (heights + own[:, 1]).max()
+            height = min(0.5 * side, 1.6) if wide else side * max(panel.aspect for panel, _ in row)
+            depth += own[:, 3].max() + height
+            places += [(axes, starts[at], depth, side, height) for at, (_, axes) in enumerate(row)]
+            depth += own[:, 1].max()
         canvas.set_figheight(depth)
         for axes, start, foot, side, height in places:
             axes.set_position((start / width, 1 - foot / depth, side / width, height / depth))

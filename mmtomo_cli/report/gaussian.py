@@ -84,12 +84,12 @@ def gaussian_panels(result: GaussianResult) -> dict[str, Panel]:
     """`covariance`, `squeezing`, and the leading supermodes' `real` and `imag` parts, `amplitude` and `phase`."""
     shaped = result.modes > 1 and bool(_leading(result))
     return {
-        "covariance": Panel(partial(draw_covariance, covariance=result.value)),
+        "covariance": Panel(partial(draw_covariance, covariance=result.value), aspect=1),
         "squeezing": Panel(partial(draw_squeezing, derived=result.derived)),
-        "real": Panel(partial(draw_part, result=result, part="real"), default=shaped, aspect=0.7),
-        "imag": Panel(partial(draw_part, result=result, part="imag"), default=shaped, aspect=0.7),
-        "amplitude": Panel(partial(draw_amplitude, result=result), default=False, aspect=0.7),
-        "phase": Panel(partial(draw_phase, result=result), default=False, aspect=0.7),
+        "real": Panel(partial(draw_part, result=result, part="real"), default=shaped),
+        "imag": Panel(partial(draw_part, result=result, part="imag"), default=shaped),
+        "amplitude": Panel(partial(draw_amplitude, result=result), default=False),
+        "phase": Panel(partial(draw_phase, result=result), default=False),
     } | nullifier_panels(result.derived)
 
 
@@ -155,7 +155,7 @@ def _draw_supermode(axes: Axes, number: int, value: Array, error: Array, line: s
 
 
 def _label(axes: Axes, result: GaussianResult, quantity: str, title: str) -> None:
-    count_along(axes, "pixel", result.modes)
+    count_along(axes, "pixel" if result.provenance.basis is None else "mode of the basis", result.modes)
     axes.set_ylabel(quantity)
     unresolved = np.isnan(result.derived["supermodes"].value[: len(_LOOKS), 0])
     legend_above(axes, title + f"\nno. {modes_text(unresolved)}: not resolved by the data" * bool(unresolved.any()))

@@ -40,6 +40,8 @@ def _points(axes: Axes, values: Array, errors: Array, psi: Array | None) -> Arra
     )
     axes.set_xlabel("setting" if psi is None else "phase ψ modulo 180° (deg)")
     axes.set_xlim((0, len(values) + 1) if psi is None else (-47, 137))
+    if psi is not None:
+        axes.set_xticks(range(-45, 136, 45))
     return places
 
 
@@ -67,4 +69,4 @@ def _harmonics(psi: Array) -> Array:
 def _residuals(axes: Axes, noise: Quantity, psi: Array | None) -> None:
     _points(axes, noise.value - np.asarray(noise.fitted), np.asarray(noise.stderr), psi)
     axes.axhline(0, color=GREY, linewidth=0.6)
-    axes.set_ylabel("less the fit (dB)")
+    axes.set_ylabel("residual (dB)")

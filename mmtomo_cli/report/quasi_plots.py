@@ -30,7 +30,7 @@ def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
         return {name: Panel(partial(draw, result=result), wide=True) for name, draw in draws.items()}
     shape = min(_aspect(*_plane(result)), 1.3)
     panels = {
-        "surface": Panel(partial(_draw_surface, result=result), solid=True),
+        "surface": Panel(partial(_draw_surface, result=result), solid=True, aspect=1),
         "map": Panel(partial(_draw_map, result=result), aspect=shape),
     }
     if has_errors or result.exact is not None:
@@ -99,7 +99,7 @@ def _draw_surface(axes: Any, result: QuasiResult) -> None:
     axes.tick_params(axis="z", pad=1)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_pane_color((1, 1, 1, 0))
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(4 if axis is axes.zaxis else 3, steps=[1, 2, 5, 10]))
 
 
 def _frame(axes: Axes, result: QuasiResult, title: str) -> None:
