@@ -99,7 +99,7 @@ def _draw_surface(axes: Any, result: QuasiResult) -> None:
     axes.tick_params(axis="z", pad=1)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_pane_color((1, 1, 1, 0))
-        axis.set_major_locator(MaxNLocator(4 if axis is axes.zaxis else 3, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(4 if axis is axes.zaxis else 3, steps=[1, 2, 3, 5, 10]))
 
 
 def _frame(axes: Axes, result: QuasiResult, title: str) -> None:
