@@ -129,12 +129,12 @@ def _draw_elements(axes: Axes, result: DensityResult, part: str, index: Any, tit
     figures.colour_bar(axes, figures.draw_matrix(axes, values, top, **options))
     noise = (np.abs(values) <= CLEAR_SIGMAS * error) & (error > 1e-12)
     veil = np.full((*values.shape, 4), 0.7)
-    veil[..., 3] = noise * np.minimum(2 * CLEAR_SIGMAS * error / top, 1)
+    veil[..., 3] = noise * np.minimum(NOISE_SIGMAS * error / top, 1)
     axes.imshow(veil, interpolation="none", **options)
     if noise.any():
         edges = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
         axes.pcolor(*edges, np.ma.masked_where(~noise, values), hatch="/////", facecolor="none", edgecolor=GREY, lw=0)
-        title += f"\nhatched: within {CLEAR_SIGMAS}σ of zero" + "\ngrey: large σ" * bool(veil[..., 3].max() > 0.25)
+        title += f"\nhatched: within {CLEAR_SIGMAS}σ of zero" + "\ngrey: large σ" * bool(veil[..., 3].max() > 0.1)
     axes.set_title(title)
 
 

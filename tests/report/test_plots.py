@@ -219,8 +219,8 @@ def test_unresolved_supermodes_get_no_shape():
 @pytest.mark.parametrize(
     ("result", "look"),
     [
-        (with_verdict(plane(9, 9, ordering=0.0), 1e-20), {"width": "17cm"}),
-        (with_verdict(plane(9, 9, ordering=0.0), 1e-20), {"width": "8.6cm", "panels": "map,error"}),
+        (with_verdict(replace(plane(9, 9, ordering=0.0), im=np.linspace(-2, 2.8, 9)), 1e-20), {"width": "17cm"}),
+        (plane(9, 9), {"width": "8.6cm", "panels": "map"}),
         (density(3, 3), {}),
         (moments(), {"width": "12cm"}),
     ],
