@@ -254,20 +254,17 @@ def _arrange(canvas: Figure, rows: list[list[tuple[Panel, Axes]]], above: float)
     """Give all narrow panels one width and every label its room, and make the figure as tall as that takes.
 
     Matplotlib's own layouts cut off the labels of axes with a fixed aspect, and cannot choose the height.
-    Lengths are in inches. `above` is kept free for the title. Ticks change with a panel's size, hence the passes.
+    Lengths are in inches. `above` is kept free for the title. Ticks change with a panel's size, hence two passes.
     """
     width, columns = canvas.get_figwidth(), max(map(len, rows))
-    for _ in range(3):
+    for _ in range(2):
         margins = [np.array([_margins(axes) for _, axes in row]) for row in rows]
         places, depth = [], above
         for row, own in zip(rows, margins, strict=True):
             wide = row[0][0].wide
-            left, right = np.zeros((2, 1 if wide else columns))
-            for other, theirs in zip(rows, margins, strict=True):
-                if other[0][0].wide == wide:
-                    left[: len(other)] = np.maximum(left[: len(other)], theirs[:, 0])
-                    right[: len(other)] = np.maximum(right[: len(other)], theirs[:, 2])
-            side = max(width - left.sum() - right.sum(), width / 5) / len(left)
+            alike = [theirs for other, theirs in zip(rows, margins, strict=True) if other[0][0].wide == wide]
+            left, _, right, _ = np.max([np.pad(m, ((0, columns - len(m)), (0, 0))) for m in alike], axis=0).T
+            side = max(width - left.sum() - right.sum(), width / 5) / (1 if wide else columns)
             starts = np.cumsum(left + side + right) - side - right
             height = min(0.5 * side, 1.6) if wide else side * max(panel.aspect for panel, _ in row)
             depth += own[:, 3].max() + height

@@ -1,9 +1,6 @@
 """The table and the panels of a Gaussian state. Each panel is one function, which draws into the axes it is given."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,21 +9,11 @@ from mmtomo_cli.covariance.witnesses import ALL_CUTS_UP_TO
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW, SHOWN_SIGMAS
 from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, draw_squeezing, nullifier_panels
-from mmtomo_cli.report.figures import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Panel,
-    draw_measured,
-    legend_above,
-)
+from mmtomo_cli.report.figures import BLUE, GREY, ORANGE, Axes, Panel, draw_measured, legend_above
 from mmtomo_cli.report.notation import counted, modes_text, p_text
 from mmtomo_cli.report.presenter import Fact, Presenter, fact
 from mmtomo_cli.report.quantity_tables import print_quantities
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from rich.console import Console
+from mmtomo_cli.report.terminal import Console
 
 _TESTS = {
     "gaussian_p_value": "Records are Gaussian",

@@ -1,19 +1,13 @@
 """The panels of noise powers: against the phase or the setting, with the fit, and their residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.report.figures import GREY, INK, ORANGE, Panel, draw_measured, legend_above
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from mmtomo_cli.report.figures import GREY, INK, ORANGE, Axes, Panel, draw_measured, legend_above
 
 # The error bars of more points than this would hide them.
 _MOST_BARS = 200

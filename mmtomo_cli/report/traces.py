@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Panel, legend_above
+from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Axes, Panel, legend_above
 from mmtomo_cli.report.terminal import printable
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from mmtomo_cli.importers.pipeline.extraction import ExtractReport, Picture
 
 _LOOKS = {"x": ("signal", BLUE), "vacuum": ("vacuum", ORANGE), "dark": ("dark", GREY)}
