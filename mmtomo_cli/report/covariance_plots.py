@@ -8,11 +8,11 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
-from mmtomo_cli.report.notation import measured
+from mmtomo_cli.report.notation import measured, modes_text
 from mmtomo_cli.report.quantities import axis_labels
 from mmtomo_cli.report.verdicts import total_error
 
-_DECIBELS = "variance over the vacuum's (dB)"
+_DECIBELS = "variance / vacuum (dB)"
 
 
 def draw_covariance(axes: Axes, covariance: Array) -> None:
@@ -28,7 +28,7 @@ def draw_covariance(axes: Axes, covariance: Array) -> None:
         figures.label_ticks(axis, places, [labels[place] for place in places])
         line(modes - 0.5, color=INK, linewidth=0.5)
     axes.set_title("Covariance less the vacuum's" + "\ngrey: not determined" * bool(np.isnan(excess).any()))
-    for (row, column), number in np.ndenumerate(excess) if 11 * len(excess) <= 1.2 * figures.room(axes) else ():
+    for (row, column), number in np.ndenumerate(excess) if 7 * len(excess) <= figures.room(axes) else ():
         decimals = max(2 - max(int(np.log10(top)), 0), 0)
         text = "" if np.isnan(number) else f"{round(number, decimals) + 0.0:.{decimals}f}".replace("-", "−")
         axes.text(column, row, text, ha="center", va="center", color="white" if abs(number) > 0.6 * top else INK)
@@ -75,9 +75,10 @@ def _draw_nullifiers(axes: Axes, level: Quantity) -> None:
     if level.exact is not None:
         axes.plot(places, level.exact, label="exact", markersize=6, **EXACT_MARK)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    undefined = np.isnan(level.value)
     count_along(axes, "nullifier", len(places))
     axes.set_ylabel(_DECIBELS)
-    figures.legend_above(axes, "Nullifiers")
+    figures.legend_above(axes, "Nullifiers" + f"\nno. {modes_text(undefined)}: undefined" * bool(undefined.any()))
 
 
 def count_along(axes: Axes, what: str, count: int) -> None:

@@ -57,10 +57,10 @@ class QuasiPresenter(Presenter[QuasiResult]):
         return found
 
     def title(self) -> str:
-        fixed = self._held_fixed()
+        fixed = self._held_fixed(rest="")
         return super().title() + (fixed and f"\nA cut: {fixed}".replace("-", "−"))
 
-    def _held_fixed(self) -> str:
+    def _held_fixed(self, rest: str = ", with every other direction held fixed") -> str:
         """What a plane through several modes' phase space leaves constant."""
         result = self.result
         if result.re is None or result.im is None or result.modes == 1 or result.value.size == 1:
@@ -70,7 +70,7 @@ class QuasiPresenter(Presenter[QuasiResult]):
             cut = (result.alpha[-1, -1] - result.alpha[0, 0]) / ((last - first) or 1)
             centre = (result.alpha[0, 0] - first * cut).round(9)
             shifted = f"({point_text(centre)}) + " if centre.any() else ""
-            return f"the amplitudes are {shifted}α·({point_text(cut.round(9))}), with every other direction held fixed"
+            return f"the amplitudes are {shifted}α·({point_text(cut.round(9))}){rest}"
         held: dict[str, list[str]] = {}
         for mode, alpha in enumerate(result.alpha[0, 0].tolist(), 1):
             parts = {f"Re α{mode}": alpha.real, f"Im α{mode}": alpha.imag}
