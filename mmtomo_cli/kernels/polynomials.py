@@ -125,12 +125,12 @@ def _weighted_products(weights: Array, a: Array, b: Array) -> Array:
 @lru_cache(maxsize=128)
 def _split_order(variables: int, degree: int) -> Array:
     """Where each monomial of `exponents` stands among the blocks p = 0 … degree, laid side by side."""
-    half, found = variables // 2, []
-    for power in range(degree + 1):
-        left, right = exponents(half, power), exponents(variables - half, degree - power)
-        if len(left):
-            found.append(position(np.pad(left, ((0, 0), (0, variables - half))), np.pad(right, ((0, 0), (half, 0)))))
-    return np.argsort(np.concatenate([index.ravel() for index in found]))
+    # `exponents` takes each a in turn, with all the b that complete it, just as the block of a's degree does.
+    half = variables // 2
+    of_b = exponents(half + 1, degree)[:, -1]
+    completions = np.array([term_count(variables - half, d) for d in range(degree + 1)])
+    block = np.repeat(degree - of_b, completions[of_b])
+    return np.argsort(np.argsort(block, kind="stable"), kind="stable")
 
 
 def substitution(matrix: Array, degree: int) -> list[Array]:

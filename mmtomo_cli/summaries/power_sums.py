@@ -31,7 +31,10 @@ def power_sums(rows: Rows, detector: Detector, mean: Array, scale: Array, order:
             for k in range(1, 2 * order + 1):
                 sums[k, part] = batch.row_sums(power)
                 power *= u
-    sums *= (1 / scale) ** np.arange(2 * order + 1)[:, None]
+    factor = inverse = 1 / scale
+    for row in sums[1:]:
+        row *= factor
+        factor = factor * inverse
     return sums
 
 

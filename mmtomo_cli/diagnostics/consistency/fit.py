@@ -8,6 +8,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -124,21 +125,22 @@ class Consistency:
 
         response, weight, terms = (summary[f"check/steady/{key}"] for key in ("R", "H", "terms"))
         unit = np.eye(len(response))
-        self.offset = self._combined(response, weight, terms, unit[0])
+        combined = self._combinations(response, weight, terms)
+        self.offset = combined(unit[0])
         by_mode = unit[1:].reshape(PHASE_READINGS, -1, len(unit)).transpose(1, 0, 2)
         self.phase_scales = [
-            max((self._combined(response, weight, terms, share) for share in readings), key=lambda t: t.chi_square)
+            max(map(combined, readings), key=lambda test: test.chi_square)
             for readings in (by_mode.sum(axis=0), *(by_mode if len(by_mode) > 1 else ()))
         ]
         self.lo_power = Test()
         if "check/power/R" in summary and sums.sizes[1]:
             response, weight, terms = (summary[f"check/power/{key}"] for key in ("R", "H", "terms"))
-            self.lo_power = self._combined(response, weight, terms, np.ones(1))
+            self.lo_power = self._combinations(response, weight, terms)(np.ones(1))
         self.trends, self.drifts = dict.fromkeys(WANDERERS, Test()), dict.fromkeys(WANDERERS, Test())
         long, line = stretches.merged(_DRIFT_STRETCHES), np.linspace(-0.5, 0.5, _DRIFT_STRETCHES)
         for k, name in enumerate(WANDERERS if long.records.min() >= _FEWEST_RECORDS else ()):
             response, weight, terms = long.response[:, k], long.weight[:, k, k], long.terms[:, k]
-            self.trends[name] = self._combined(response, np.diag(weight), terms, line)
+            self.trends[name] = self._combinations(response, np.diag(weight), terms)(line)
             self.drifts[name] = self._course(response, weight, terms)
 
     def wander(self) -> dict[int, Array]:
@@ -214,14 +216,17 @@ class Consistency:
         test = Test(float(scores @ np.linalg.solve(covariance, scores)), len(scores))
         return test, float(np.sort(np.maximum(first, second))[int(0.75 * len(count))])
 
-    def _combined(self, response: Array, weight: Array, terms: Array, share: Array) -> Test:
-        """The test of the one probe Σ share_k h_k."""
-        whole, terms = share @ weight @ share, share @ terms
-        free = whole - self._solve(terms) @ terms
-        if not free > _ABSORBED * whole:
-            return Test()
-        residual = share @ response - terms @ self._best
-        return Test(float(residual**2 / (free * self._variance)), 1, float(residual / free))
+    def _combinations(self, response: Array, weight: Array, terms: Array) -> Callable[[Array], Test]:
+        """For shares (K,), the test of the one probe Σ share_k h_k."""
+        residuals, unexplained = response - terms @ self._best, weight - self._solve(terms) @ terms.T
+
+        def test(share: Array) -> Test:
+            residual, free = share @ residuals, share @ unexplained @ share
+            if not free > _ABSORBED * (share @ weight @ share):
+                return Test()
+            return Test(float(residual**2 / (free * self._variance)), 1, float(residual / free))
+
+        return test
 
     def _course(self, response: Array, weight: Array, terms: Array) -> Test:
         if not weight.min() > 0:

@@ -22,7 +22,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches
+from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches, runs
 from mmtomo_cli.summaries.power_sums import power_sums
 
 STRETCHES = 256
@@ -55,11 +55,8 @@ class _RowSums(NamedTuple):
 
     def by_class(self, member: Array) -> Array:
         """(CLASSES, 6 + terms): the totals of n, e, ee, n φ₁ and n φ₂ over the rows that are `member` of each class."""
-        columns = np.vstack([self.n, self.e, self.ee, *(phi * self.n for phi in self.phi)]).T
-        present = np.flatnonzero(np.bincount(member))
-        totals = np.zeros((CLASSES, columns.shape[1]))
-        totals[present] = (1.0 * (member == present[:, None])) @ columns
-        return totals
+        columns = np.vstack([self.n, self.e, self.ee, *(phi * self.n for phi in self.phi)])
+        return np.array([np.bincount(member, column, CLASSES) for column in columns]).T
 
     def of_steady_probes(self, h: Array, name: str = "steady") -> Summary:
         """R (K,), H (K, K) and Φ (K, terms) over the whole run, for K probes h (K, 2, S)."""
@@ -72,20 +69,20 @@ class _RowSums(NamedTuple):
 
     def by_stretch(self, h: Array, stretch: Array) -> Summary:
         """For each stretch and W probes h (W, 2, S): its records, R (W,), H and the scatter (W, W), and Φ by degree."""
-        h1, h2 = h[:, 0], h[:, 1]
-        h11, h12, h21, h22 = h1[:, None] * h1, h1[:, None] * h2, h2[:, None] * h1, h2[:, None] * h2
-        of_each_row = {
-            "records": self.n,
-            "R": h1 * self.e[0] + h2 * self.e[1],
-            "H": (h11 + h22) * self.n,
-            "scatter": h11 * self.ee[0] + (h12 + h21) * self.ee[1] + h22 * self.ee[2],
-            "terms/0": (h1 * self.n)[:, None] * self.phi[0],
-            "terms/1": (h2 * self.n)[:, None] * self.phi[1],
-        }
-        sums, first_rows = {}, np.flatnonzero(np.diff(stretch, prepend=-1))
-        for key, values in of_each_row.items():
-            sums[f"stretch/{key}"] = totals = np.zeros((STRETCHES, *values.shape[:-1]))
-            totals[stretch[first_rows]] = np.moveaxis(np.add.reduceat(values, first_rows, axis=-1), -1, 0)
+        sums: Summary = {}
+        for run in runs(stretch):
+            n, e, ee, h1, h2 = self.n[run], self.e[:, run], self.ee[:, run], h[:, 0, run], h[:, 1, run]
+            own = {
+                "records": n.sum(),
+                "R": h1 @ e[0] + h2 @ e[1],
+                "H": (h1 * n) @ h1.T + (h2 * n) @ h2.T,
+                "scatter": (h1 * ee[0] + h2 * ee[1]) @ h1.T + (h1 * ee[1] + h2 * ee[2]) @ h2.T,
+                "terms/0": (h1 * n) @ self.phi[0][:, run].T,
+                "terms/1": (h2 * n) @ self.phi[1][:, run].T,
+            }
+            sums = sums or {f"stretch/{key}": np.zeros((STRETCHES, *value.shape)) for key, value in own.items()}
+            for key, value in own.items():
+                sums[f"stretch/{key}"][stretch[run.start]] = value
         return sums
 
 

@@ -1,5 +1,6 @@
 """Photon statistics, the covariance matrix and what follows from it, from normally ordered moments."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -24,7 +25,6 @@ _DIMS = {
 }
 # Finite differences go this share of an error.
 _STEP = 0.01
-_ROWS_AT_ONCE = 256
 # The unseen changes are of order 1, and rounding lets this much of them into a quantity that is determined.
 _UNSEEN = 1e-5
 
@@ -99,11 +99,11 @@ class Derived:
     wanted: tuple[str, ...] = ()
 
 
-def derived_quantities(powers: Array, value: Array, root: Array, unseen: Array) -> Derived:
+def derived_quantities(powers: Array, value: Array, root: Iterable[Array], unseen: Array) -> Derived:
     """The quantities that are polynomials or ratios of the moments (K,), with errors to first order.
 
-    root (R, 2K), a square root of their covariance, and unseen (PROBES, 2K) have the real parts before the imaginary
-    ones. A quantity is determined if it does not change with `unseen`, even where the moments in it do.
+    root: a square root (R, 2K) of their covariance, a few rows at a time. It and unseen (PROBES, 2K) have the real
+    parts first. A quantity is determined if it does not change with `unseen`, even where the moments in it do.
     """
 
     def slopes(changes: Array, step: float) -> dict[str, Array]:
@@ -114,13 +114,15 @@ def derived_quantities(powers: Array, value: Array, root: Array, unseen: Array) 
 
     found = derived_values(powers, value[None])
     variances = dict.fromkeys(found, np.zeros(()))
-    mean_spread = spread = np.zeros(())
-    for start in range(0, len(root), _ROWS_AT_ONCE):
-        some = slopes(root[start : start + _ROWS_AT_ONCE], _STEP)
+    size = powers.shape[1] * ("covariance" in found)
+    mean_spread, spread = np.zeros((size, size)), np.zeros((size * (size + 1) // 2,) * 2)
+    for rows in root:
+        some = slopes(rows, _STEP)
         variances = {name: variances[name] + (slope**2).sum(axis=0) for name, slope in some.items()}
         if "covariance" in found:
             entries = packing.pack(some["covariance"])
-            mean_spread, spread = mean_spread + some["mean"].T @ some["mean"], spread + entries.T @ entries
+            mean_spread += some["mean"].T @ some["mean"]
+            spread += entries.T @ entries
     # An unknown mean enters the covariance squared, so the probes are whole steps, not slopes.
     moved = derived_values(powers, value + unseen[:, : len(value)] + 1j * unseen[:, len(value) :])
     quantities: dict[str, Quantity] = {}

@@ -30,6 +30,7 @@ _CHECKED_TERMS = 2080
 _MOST_AMPLIFICATION = 30
 _FEWEST_EFFECTIVE = 30
 _LOWEST_ORDER = 3
+_ROWS_AT_ONCE = 256
 
 
 class MomentsEstimator:
@@ -192,8 +193,9 @@ class MomentsEstimator:
         # Each conjugate pair was estimated once; `sign` says which of the two a core moment is.
         place = np.searchsorted(self._targets.core, index)
         place, factor = np.append(place, place + len(self._targets.core)), np.append(np.ones(len(sign)), sign)
-        root = square_root(estimates.covariance)[:, place] * factor
-        return derived_quantities(self._core, value, root, estimates.unseen[:, place] * factor)
+        root = square_root(estimates.covariance)
+        parts = (root[start : start + _ROWS_AT_ONCE, place] * factor for start in range(0, len(root), _ROWS_AT_ONCE))
+        return derived_quantities(self._core, value, parts, estimates.unseen[:, place] * factor)
 
 
 def records_needed(order: int) -> float:

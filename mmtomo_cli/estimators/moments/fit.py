@@ -21,6 +21,7 @@ from contextlib import suppress
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.determined import PROBES
 from mmtomo_cli.estimators.moments.targets import Estimates, Targets
 from mmtomo_cli.kernels import polynomials
@@ -49,15 +50,17 @@ def check_fit_size(modes: int, order: int, phase_averaged: bool) -> None:
     )
 
 
-def _pseudo_inverse(gram: Array) -> tuple[Array, Array]:
-    """G⁺, and a basis (terms, missing) of G's null space. A plain inverse is tried first, being much quicker."""
+def _solved(readout: Array, gram: Array) -> tuple[Array, Array]:
+    """R G⁺, and a basis (terms, missing) of G's null space. Cholesky's method is tried first, being much quicker."""
     with suppress(np.linalg.LinAlgError):
-        inverse = np.linalg.inv(gram)
-        if np.linalg.norm(gram, 1) * np.linalg.norm(inverse, 1) < 0.01 / _NULL_EIGENVALUE:
-            return inverse, gram[:, :0]
+        solve = packing.solver(np.array(gram, order="F"))
+        # Two steps of inverse iteration come close to one over the lowest eigenvalue, if that is very low.
+        probes = solve(np.random.default_rng(0).standard_normal((PROBES, len(gram))))
+        if np.trace(gram) * np.linalg.norm(solve(probes)) < 0.01 / _NULL_EIGENVALUE * np.linalg.norm(probes):
+            return solve(readout), np.empty((len(gram), 0))
     values, vectors = np.linalg.eigh(gram)
     known = values > _NULL_EIGENVALUE * values[-1]
-    return (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]
+    return readout @ (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]
 
 
 class MomentFit:
@@ -102,7 +105,7 @@ class MomentFit:
         wander: by order, changes (D, terms) of the polynomials in r that stand for slow noise.
         """
         readouts, value = self._readouts()
-        unwhiten = polynomials.substitution(self._whitening, len(self._degrees))
+        unwhiten = dict(enumerate(polynomials.substitution(self._whitening, len(self._degrees))))
         determined, influence = np.ones(len(self.targets.powers), bool), {}
         wander = wander or {}
         unseen, slow = np.zeros((PROBES, len(value))), np.zeros((max(map(len, wander.values()), default=0), len(value)))
@@ -110,18 +113,17 @@ class MomentFit:
             readout, rows = readouts.pop(degree), slice(len(value) - self._rows_from(degree), None)
             if self._step * degree in wander:
                 slow[:, rows] += wander[self._step * degree] @ readout.T
-            readout = readout @ (unwhiten[degree].T * self._norms(degree))
-            inverse, null = _pseudo_inverse(self._matrix(summary[f"gram/{degree}"], degree, degree))
-            influence[degree], hidden = readout @ inverse, readout @ null
+            readout = readout @ (unwhiten.pop(degree).T * self._norms(degree))
+            influence[degree], null = _solved(readout, self._matrix(summary[f"gram/{degree}"], degree, degree))
             value[rows] += influence[degree] @ (self._norms(degree) * summary[f"response/{degree}"])
             if null.size:
-                own = np.flatnonzero(self.targets.orders == self._step * degree)
+                own, hidden = np.flatnonzero(self.targets.orders == self._step * degree), readout @ null
                 outside, size = (np.linalg.norm(a[: 2 * len(own)], axis=1).reshape(-1, 2) for a in (hidden, readout))
                 determined[own] = outside.max(axis=1) <= _NULL_OVERLAP * np.hypot(*size.T)
                 probes = np.random.default_rng(0).standard_normal((PROBES, len(null))) @ null
                 unseen[:, rows] += probes @ hidden.T / size.max(initial=1.0)
-        # At tens of modes each of these is as large as the covariance.
-        del unwhiten, readout, inverse
+        # At tens of modes it is as large as the covariance.
+        del readout
         variance, covariance = self._sandwich(influence, summary)
         core = np.concatenate([2 * self.targets.core, 2 * self.targets.core + 1])
         variance += (slow**2).sum(axis=0)
@@ -152,7 +154,8 @@ class MomentFit:
                 left = upper @ self._matrix(summary[f"scatter/{low}/{high}"] * (1 if low == high else 2), high, low)
                 variance[-len(upper) :] += np.einsum("ij,ij->i", left, lower[-len(upper) :])
                 in_upper, in_lower = core >= -len(upper), core >= -len(lower)
-                left = left[core[in_upper]] @ lower[core[in_lower]].T
+                left = left[core[in_upper]]
+                left = left @ lower[core[in_lower]].T
                 covariance[np.ix_(in_upper, in_lower)] += left
         return variance, (covariance + covariance.T) / 2
 

@@ -44,7 +44,7 @@ def moments_of(estimate: CovarianceEstimate, unseen: Array, ordering: float, dou
     of_mean, hidden = parts(swings + swings.swapaxes(1, 2), moves), parts(unseen, zero)
     root = np.concatenate([parts(estimate.noise, zero) / np.sqrt(len(estimate.noise)), of_mean])
     known = np.abs(hidden).reshape(-1, len(powers)).max(axis=0) < _ROUNDING
-    derived = derived_quantities(powers, moments(1.0), root, hidden)
+    derived = derived_quantities(powers, moments(1.0), [root], hidden)
     quantities = derived.quantities
     whole = replace(estimate, covariance=quantities["covariance"].value)
     witnesses = Witnesses(whole)
