@@ -1,6 +1,6 @@
 """The sampling estimators beside the release, and what a real detector adds to them. Takes about three minutes."""
 
-from benchmarks.harness import Table, best, floor, simulated
+from benchmarks.harness import Table, best, simulated
 from benchmarks.release import current, released
 from benchmarks.scaling import data as scaling_data
 from benchmarks.speed import data
@@ -22,11 +22,6 @@ def beside_the_release(table):
         before, now = best(released(f"reconstruct-rho {command}"), current(f"reconstruct-rho {command}"))
         found = before.seconds / now.seconds
         row(table, label, before, now, f"{found:.1f}× faster", f"{gain}× faster", found >= gain)
-    command = f"reconstruct-rho {data('paper-q')} --cutoff 3"
-    base, before, now = best(floor(data("paper-q")), released(command), current(command))
-    found = now.seconds / base.seconds
-    figure = f"{found:.1f}× the floor, from {before.seconds / base.seconds:.1f}×"
-    row(table, "ρ, cutoff 3, paper-q", before, now, figure, "4× the floor", found <= 4)
 
 
 def beside_a_plain_detector(table):

@@ -17,14 +17,15 @@ FILES = {
     "2e7": f"{PAPER} paper-q --shots 200",
     "2e8": f"{PAPER} paper-q --shots 2000",
 }
-# Label, command, file, the most times the floor, the most megabytes.
+# Label, command, file, the most times the floor, the most megabytes, and where that is out of reach, the times held to.
 RUNS = [
-    ("Q, 41 × 41", "reconstruct-q", "paper-q", 8, 400),
-    ("Q, 41 × 41", "reconstruct-q", "scattered", 15, 400),
-    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "paper-q", 12, 500),
-    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "scattered", 60, 500),
+    ("Q, 41 × 41", "reconstruct-q", "paper-q", 4, 400, 8),
+    ("Q, 41 × 41", "reconstruct-q", "scattered", 10, 400, 15),
+    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "paper-q", 4, 500, 8),
+    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "scattered", 15, 500, 30),
     ("ρ, cutoff 30", "reconstruct-rho --cutoff 30", "one-mode", 10, 500),
-    ("moments to order 6", "moments --order 6", "paper-moments", 12, 500),
+    ("moments to order 6", "moments --order 6", "paper-moments", 4, 500, 12),
+    ("moments to order 4", "moments --order 4", "scattered", 20, 500, 60),
     ("the same, analytic", "moments --order 6 --method analytic", "paper-moments", 12, 500),
     ("ML, at most 4 photons", "reconstruct-rho --method ml --max-photons 4", "paper-q", 150, 1000),
 ]
@@ -47,16 +48,16 @@ def row(label, cost, base, verdict):
     table.add(label, f"{cost.seconds:.2f}", ratio, f"{cost.megabytes:.0f}", verdict)
 
 
-def against_floor(label, command, name, times, megabytes, before=None):
+def against_floor(label, command, name, times, megabytes, held=None, before=None):
     base, cost = best(floor(name), mmtomo(command), before=before)
-    met = cost.seconds <= times * base.seconds and cost.megabytes < megabytes
-    row(label, cost, base, table.verdict(f"{times}×, {megabytes} MB", met))
+    found = (cost.seconds / base.seconds, cost.megabytes)
+    row(label, cost, base, table.within(found, (times, megabytes), held and (held, megabytes)))
     return cost, base
 
 
 def analyses():
-    for number, (label, command, name, times, megabytes) in enumerate(RUNS):
-        cost, base = against_floor(f"{label}; {name}", f"{command} {data(name)}", data(name), times, megabytes)
+    for number, (label, command, name, *bounds) in enumerate(RUNS):
+        cost, base = against_floor(f"{label}; {name}", f"{command} {data(name)}", data(name), *bounds)
         if number == 0:
             direct = apart("direct_sum", WORK / data(name))
             table.add("direct SciPy sum, scaled from a slice", f"{direct:.0f}", f"{direct / base.seconds:.0f}", "", "")

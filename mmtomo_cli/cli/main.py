@@ -1,5 +1,7 @@
 """The `mmtomo` command. It loads no numerical library until a command runs."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -87,4 +89,6 @@ def main() -> None:
     for library in ("OPENBLAS", "MKL", "OMP", "BLIS"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     keep_freed_memory()
+    # Python would otherwise search every loaded module for cycles as it exits.
+    atexit.register(gc.freeze)
     mmtomo(prog_name="mmtomo")

@@ -117,7 +117,7 @@ def gram(r: Array, weight: Array) -> Map:
 
     _check_dense(size)
     total = np.zeros((size, size), order="F")
-    for start in range(0, len(wide), step):
+    for start in counted("batches of settings", range(0, len(wide), step)):
         total = dsyrk(1.0, squares(wide[start : start + step]).T, 1.0, total, overwrite_c=True)
     total += np.triu(total, 1).T
     return plus(total, _sparse_gram(r[thin], weight[thin])) if thin.any() else total

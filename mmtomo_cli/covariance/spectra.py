@@ -45,15 +45,16 @@ _ORDERED = "supermodes whose squeezing agrees within its errors are ordered as i
 _UNRESOLVED = "the data cannot tell those that are undefined from a neighbour, and any mix of them would do"
 
 
-def supermodes(covariance: Array) -> Array:
+def supermodes(covariance: Array, count: int | None = None) -> Array:
     """The squeezed quadratures (…, N, 2N) of V (…, 2N, 2N). Multiplying by Ω gives their conjugates.
 
     The quadrature of least variance and its conjugate make a supermode, and the next is sought among the rest.
+    count: stop after so many.
     """
     modes = covariance.shape[-1] // 2
     form, found = symplectic_form(modes), []
     rest = np.broadcast_to(np.eye(2 * modes), covariance.shape)
-    for _ in range(modes):
+    for _ in range(count or modes):
         basis = rest @ np.linalg.eigh(rest.swapaxes(-1, -2) @ covariance @ rest)[1]
         vector, others = basis[..., 0], basis[..., 1:]
         found.append(vector * np.sign(np.take_along_axis(vector, np.abs(vector).argmax(axis=-1)[..., None], -1)))
@@ -94,8 +95,8 @@ def spectral_quantities(estimate: CovarianceEstimate, stored: Array) -> dict[str
 
 
 def squeezing(estimate: CovarianceEstimate) -> Quantity:
-    """`squeezing_db` alone."""
-    return _squeezing(estimate, _splits(estimate))["squeezing_db"]
+    """`squeezing_db` (1,) of the best supermode alone."""
+    return _squeezing(estimate, _splits(estimate), 1)["squeezing_db"]
 
 
 def denoised(estimate: CovarianceEstimate) -> Array:
@@ -145,8 +146,8 @@ def _splits(estimate: CovarianceEstimate, *, ranks: bool = True) -> Split:
     return split(estimate, _SIZE, int(np.clip(_EFFORT // estimate.modes, _FEWEST_PAIRS, _MOST_PAIRS)), ranks=ranks)
 
 
-def _squeezing(estimate: CovarianceEstimate, splits: Split) -> dict[str, Quantity]:
-    directions = supermodes(splits.all)
+def _squeezing(estimate: CovarianceEstimate, splits: Split, count: int | None = None) -> dict[str, Quantity]:
+    directions = supermodes(splits.all, count)
     antisqueezed = _held_out(estimate, splits, directions @ symplectic_form(estimate.modes)).within(0.5)
     # The uncertainty relation bounds a squeezed variance, as far as its conjugate's is known.
     lowest = 0.25 / (antisqueezed.value + SHOWN_SIGMAS * np.asarray(antisqueezed.stderr))
@@ -230,7 +231,9 @@ def _shapes(estimate: CovarianceEstimate, centre: Array, directions: Array) -> Q
 
     changes = (aligned(moved) - own) / _SIZE
     known = np.where(_turn(moved) < _RESOLVED, 1, np.nan)[:, None]
-    systematic = estimate.systematic(lambda _, matrix: known * aligned(supermodes(matrix)), (estimate.mean, centre))
+    systematic = estimate.systematic(
+        lambda _, matrix: known * aligned(supermodes(matrix, len(own))), (estimate.mean, centre)
+    )
     note = "the sign of each is arbitrary" + f"; {_UNRESOLVED}" * bool(np.isnan(known).any())
     return Quantity(known * own, known * np.sqrt(np.mean(changes**2, axis=0)), note=note, systematic=systematic)
 

@@ -83,6 +83,7 @@ class Source:
         fills = columns["x"].coding.fills if isinstance(columns["x"], Stored) else (0.0,)
         self.fills = () if attributes.get(KEPT) else fills
         self._index = self._index_counts() if "count" in columns else None
+        self._last_page: tuple[int, Array] = (-1, np.empty(0, np.int64))
 
     @classmethod
     def open(
@@ -167,11 +168,13 @@ class Source:
             row = record // shots
             return row, row * shots, (row + 1) * shots
         page = int(np.searchsorted(self._index, record, side="right")) - 1
-        first = page * _INDEX_STRIDE
-        count = self._counts([(first, min(first + _INDEX_STRIDE, self.rows))])
-        stops = self._index[page] + np.cumsum(count)
-        row = int(np.searchsorted(stops, record, side="right"))
-        return first + row, int(stops[row] - count[row]), int(stops[row])
+        first, (kept, edges) = page * _INDEX_STRIDE, self._last_page
+        if kept != page:
+            count = self._counts([(first, min(first + _INDEX_STRIDE, self.rows))])
+            edges = self._index[page] + np.append(0, np.cumsum(count))
+            self._last_page = page, edges
+        row = int(np.searchsorted(edges, record, side="right")) - 1
+        return first + row, int(edges[row]), int(edges[row + 1])
 
     def place(self, record: int) -> str:
         """Where a record stands, for a message."""
