@@ -62,7 +62,8 @@ class MomentsPresenter(Presenter[MomentsResult]):
         if "squeezing_db" in known:
             panels["squeezing"] = Panel(partial(draw_squeezing, derived=result.derived))
         if "covariance" in known:
-            panels["covariance"] = Panel(partial(draw_covariance, covariance=result.derived["covariance"].value))
+            covariance = result.derived["covariance"].value
+            panels["covariance"] = Panel(partial(draw_covariance, covariance=covariance), aspect=1)
         panels |= nullifier_panels(result.derived)
         panels["moments"] = Panel(partial(_draw_values, result=result), wide=True)
         if result.exact is not None and len(result.value):

@@ -1,19 +1,13 @@
 """The panels of noise powers: against the phase or the setting, with the fit, and their residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.report.figures import GREY, INK, ORANGE, Panel, draw_measured, legend_above
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from mmtomo_cli.report.figures import GREY, INK, ORANGE, Axes, Panel, draw_measured, legend_above
 
 # The error bars of more points than this would hide them.
 _MOST_BARS = 200
@@ -26,8 +20,8 @@ def powers_panels(derived: Mapping[str, Quantity], *, residuals: bool) -> dict[s
     noise, phase = derived["noise_db"], derived.get("noise_phase")
     psi = None if phase is None else phase.value
     return {
-        "powers": Panel(partial(_powers, noise=noise, psi=psi), wide=True, aspect=0.4),
-        "residuals": Panel(partial(_residuals, noise=noise, psi=psi), wide=True, default=residuals, aspect=0.25),
+        "powers": Panel(partial(_powers, noise=noise, psi=psi), wide=True),
+        "residuals": Panel(partial(_residuals, noise=noise, psi=psi), wide=True, default=residuals),
     }
 
 
@@ -40,6 +34,8 @@ def _points(axes: Axes, values: Array, errors: Array, psi: Array | None) -> Arra
     )
     axes.set_xlabel("setting" if psi is None else "phase ψ modulo 180° (deg)")
     axes.set_xlim((0, len(values) + 1) if psi is None else (-47, 137))
+    if psi is not None:
+        axes.set_xticks(range(-45, 136, 45))
     return places
 
 
@@ -67,4 +63,4 @@ def _harmonics(psi: Array) -> Array:
 def _residuals(axes: Axes, noise: Quantity, psi: Array | None) -> None:
     _points(axes, noise.value - np.asarray(noise.fitted), np.asarray(noise.stderr), psi)
     axes.axhline(0, color=GREY, linewidth=0.6)
-    axes.set_ylabel("less the fit (dB)")
+    axes.set_ylabel("residual (dB)")
