@@ -1,9 +1,12 @@
 """The `mmtomo` command. It loads no numerical library until a command runs."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
 import sys
+from difflib import get_close_matches
 from types import FrameType
 from typing import Any
 
@@ -19,12 +22,8 @@ _RECORDS = ("plan", "simulate", "import", "extract", "inspect")
 _ANALYSES = ("reconstruct-q", "reconstruct-rho", "reconstruct-gaussian", "moments")
 _RESULTS = ("merge", "plot", "export")
 # What people try as a command, and the command that gives it.
-_WANTED = {
-    "wigner": "reconstruct-q DATA --method ml --s wigner",
-    "q|husimi": "reconstruct-q DATA",
-    "rho|density": "reconstruct-rho DATA",
-    "gaussian|covariance|squeezing|entanglement": "reconstruct-gaussian DATA",
-}
+_WANTED = {"wigner": "reconstruct-q DATA --method ml --s wigner", "squeezing": "moments DATA --order 2"}
+_WANTED |= {word: f"reconstruct-{word} DATA" for word in ("q", "rho", "gaussian")}
 
 
 class _Commands(click.Group):
@@ -38,17 +37,11 @@ class _Commands(click.Group):
         return importlib.import_module(f"mmtomo_cli.cli.{module}").command
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, Any, list[str]]:
-        known = self.list_commands(ctx)
+        known = {name: name for name in self.list_commands(ctx)}
         if args[0] in known or args[0].startswith("-") or ctx.resilient_parsing:
             return super().resolve_command(ctx, args)
-        from difflib import get_close_matches
-
-        word = args[0].lower()
-        wanted = [
-            command for words, command in _WANTED.items() if word.removeprefix("reconstruct-") in words.split("|")
-        ]
-        meant = wanted or get_close_matches(word, known)
-        step = f"try mmtomo {meant[0]}" if meant else "mmtomo --help lists them"
+        meant = get_close_matches(args[0].lower().removeprefix("reconstruct-"), known | _WANTED)
+        step = f"try mmtomo {(known | _WANTED)[meant[0]]}" if meant else "mmtomo --help lists them"
         raise click.UsageError(f"No such command {args[0]!r}; {step}")
 
     def invoke(self, ctx: click.Context) -> None:
@@ -109,4 +102,6 @@ def main() -> None:
     for library in ("OPENBLAS", "MKL", "OMP", "BLIS"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     keep_freed_memory()
+    # Python would otherwise search every loaded module for cycles as it exits.
+    atexit.register(gc.freeze)
     mmtomo(prog_name="mmtomo")

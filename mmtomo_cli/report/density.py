@@ -56,11 +56,6 @@ class DensityPresenter(Presenter[DensityResult]):
                 found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
         return found
 
-    def technical(self) -> dict[str, Quantity]:
-        # The lowest eigenvalue of a linear estimate is that of its noise.
-        noise = "smallest_eigenvalue" if self.result.method == "pattern" else ""
-        return {name: quantity for name, quantity in super().technical().items() if name != noise}
-
     def entanglement(self) -> Quantity:
         advice = "this result holds no test of it; --method ml gives one"
         return self.result.derived.get("entangled_p", Quantity(np.asarray(np.nan), note=advice))

@@ -12,8 +12,6 @@ from mmtomo_cli.report.covariance_plots import count_along, draw_covariance, dra
 from mmtomo_cli.report.figures import BLUE, GREY, ORANGE, Axes, Panel, draw_measured, legend_above
 from mmtomo_cli.report.notation import counted, modes_text, p_text
 from mmtomo_cli.report.presenter import Fact, Presenter, fact, outcome
-from mmtomo_cli.report.quantity_tables import print_quantities
-from mmtomo_cli.report.terminal import Console
 
 _TESTS = {
     "gaussian_p_value": "Records are Gaussian",
@@ -35,9 +33,6 @@ class GaussianPresenter(Presenter[GaussianResult]):
         found = self._cuts() + [fact(name, derived[name]) for name in ("fidelity", "purity") if name in derived]
         found += [(words, outcome(derived[name])) for name, words in _TESTS.items() if name in derived]
         return found + [fact(name, derived[name]) for name in ("error_factor",) if name in derived]
-
-    def print_numbers(self, console: Console, rows: int) -> None:
-        print_quantities(console, {name: q for name, q in self.result.derived.items() if "cut" not in q.dims}, rows)
 
     def panels(self) -> dict[str, Panel]:
         return gaussian_panels(self.result)

@@ -65,7 +65,7 @@ def print_description(item: Inspected, stream: TextIO, *, full: bool = False) ->
         short = {name: [(key, shortened(text)) for key, text in lines] for name, lines in kept.items()}
         print_facts(console, kept if full else short | {name: kept[name] for name in kept.keys() & _NEVER_CUT})
         if isinstance(item, Result) and rows:
-            print_quantities(console, {name: q for name, q in item.derived.items() if "cut" not in q.dims}, rows)
+            print_quantities(console, item.derived, rows)
 
     print_on_one_screen(stream, draw, full=full, hint=FULL_HINT)
 

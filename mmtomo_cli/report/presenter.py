@@ -92,13 +92,9 @@ class Presenter(Generic[Kind]):
             size = ", χ² = {} for {} degrees of freedom".format(*figures) if len(figures) == 2 else ""
             found.append(("One state fits all", outcome(derived["fit_p_value"], size)))
         if full or ("converged" in derived and not derived["converged"].value):
-            found += [fact(name, quantity) for name, quantity in self.technical().items()]
+            found += [fact(name, derived[name]) for name in _TECHNICAL if name in derived]
         found += [("Errors", error_balance(self.result)), ("Against exact", agreement(self.result))]
         return [(name, text if full else terminal.shortened(text)) for name, text in found if text]
-
-    def technical(self) -> dict[str, Quantity]:
-        """The derived numbers that only the full table lists."""
-        return {name: self.result.derived[name] for name in _TECHNICAL if name in self.result.derived}
 
     def _extremes(self) -> list[Fact]:
         """The squeezing of the first supermode, which is the best, and the noisiest nullifier."""

@@ -8,7 +8,7 @@ import numpy as np
 from mmtomo_cli.inference.result import CLAIMS, Quantity, axis_coordinates, or_nan
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
 
-FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "nullifiers", "noise_db", "noise_phase")
+FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "nullifiers", "noise_db", "noise_phase", "cuts")
 _OF_VERDICTS = tuple(f"{claim}_{part}" for claim in CLAIMS for part in ("p", "witness", "trials"))
 
 _TITLES = {
