@@ -31,7 +31,7 @@ def print_plan(plan: Plan, stream: TextIO, *, full: bool = False) -> None:
     print_facts(console, {"": facts})
     if full:
         z = [
-            [Column(f"z{subscript(j)}", list(map(complex_text, column.round(4))))]
+            [Column(f"z{subscript(j)}", list(map(complex_text, column.round(4))), False)]
             for j, column in enumerate(plan.settings.T, 1)
         ]
         print_heading(console, "Settings")
