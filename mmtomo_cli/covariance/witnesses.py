@@ -119,9 +119,9 @@ class Witnesses:
         kicks, choosers = (each.reshape(shape)[:, :pairs] for each in (self._splits.kicks, self._splits.choosers))
         forms = 0.5j * np.array([symplectic_form(len(cut), np.flatnonzero(cut).tolist()) for cut in cuts])
         forms = forms[:, None, None]
-        # At most N levels of H can be negative. If none is, the lowest makes the witness.
+        # At most N levels of H can be negative. If none is, the lowest makes the witness, with any equal to it.
         levels, vectors = (part[..., : self._modes] for part in np.linalg.eigh(choosers + forms))
-        weights = np.maximum(-levels, 0) + 1e-100 * (np.arange(self._modes) == 0)
+        weights = np.maximum(-levels, 0) + 1e-100 * (levels < levels[..., :1] + 1e-9)
         weights /= weights.sum(axis=-1, keepdims=True)
         witnesses = (vectors.conj() * weights[..., None, :]) @ vectors.swapaxes(-1, -2)  # Wᵀ: (cuts, 2, K, 2N, 2N)
 
