@@ -193,3 +193,11 @@ def test_no_interval_has_zero_width():
     assert {"purity", "fidelity", "log_negativity", "photon_distribution", "mean_photons"} <= intervals.keys()
     for name, quantity in intervals.items():
         assert (quantity.low >= 0).all() and (quantity.low < quantity.high).all(), name
+
+
+def test_exact_values_count_the_levels_beyond_the_cutoff_as_the_estimates_do():
+    records = optics.measure(optics.steps(12), 1000, 0.8 * np.eye(2), np.random.default_rng(0))
+    derived = ml(records, cutoff=4, compare="thermal:nbar=0.3").derived
+    assert derived["mean_photons"].exact == pytest.approx(0.3, abs=0.002)
+    assert derived["trace"].exact == pytest.approx(1 - (0.3 / 1.3) ** 4)
+    assert derived["photon_distribution"].exact.shape == (1, 4)

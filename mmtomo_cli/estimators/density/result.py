@@ -216,8 +216,13 @@ class DensityResult(Result):
         elif (estimate := self.estimate()) is not None:
             levels = max(int(estimate.fock.max()) + 1, self.cutoff)
             levels = levels if levels**self.modes <= LARGEST_SPECTRUM else self.cutoff
-            target = moved(within(levels), fock_basis(self.modes, levels), estimate.fock, self.diagonal)
+            whole, fock = within(levels), fock_basis(self.modes, levels)
+            target = moved(whole, fock, estimate.fock, self.diagonal)
             overlap = replace(assessment.fidelity(estimate, target), fitted=overlap.value, note=overlap.note)
+            # What is estimated for the true state counts its levels beyond the cutoff too.
+            for name, true in all_quantities(whole, fock, self.diagonal).items():
+                if name in self.derived and self.derived[name].fitted is not None:
+                    values[name] = np.asarray(true.value[tuple(map(slice, values[name].shape))])
         return exact, with_exact_values(self.derived, values) | {"fidelity": overlap}
 
 

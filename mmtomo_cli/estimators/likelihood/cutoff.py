@@ -98,14 +98,17 @@ def check(likelihood: Likelihood, optimum: Optimum, progress: Progress) -> Wider
     basis = _wider_basis(likelihood, optimum.rho)
     if len(basis) == likelihood.model.size:
         return None
-    wider = likelihood.in_basis(basis)
-    found = wider.maximise(
-        wider.widened(optimum.rho, likelihood.model.basis),
-        ROUGH,
-        report=lambda done: progress("parts of the fit at a larger cutoff", int(100 * done), 100),
-    )
+    wider, enough = likelihood.in_basis(basis), _enough(likelihood, optimum.rho, len(basis))
+
+    def report(done: float) -> None:
+        progress("parts of the fit at a larger cutoff", int(100 * done), 100)
+
+    found = wider.maximise(wider.widened(optimum.rho, likelihood.model.basis), enough / 2, report=report)
+    # The search goes on only while the bound leaves it open whether the gain is more than noise.
+    if 0 < optimum.log_likelihood + enough - found.log_likelihood < found.gap:
+        found = wider.maximise(wider.start(found.rho), ROUGH, report=report)
     gain = found.log_likelihood - optimum.log_likelihood
-    return Wider(wider, found.rho, gain, gain > _enough(likelihood, optimum.rho, len(basis)))
+    return Wider(wider, found.rho, gain, gain > enough)
 
 
 def _wider_basis(likelihood: Likelihood, rho: Array) -> Array:

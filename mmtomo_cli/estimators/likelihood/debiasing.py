@@ -105,13 +105,21 @@ class Information:
             self._factors[setting] = np.linalg.cholesky(weighted @ weighted.T)
 
         self._normal = rng.normal(size=(draws, model.parameters))
-        self._matrix = np.eye(model.parameters) if formed else None
-        if self._matrix is None:
+        self._matrix = self._formed() if formed else None
+        if not formed:
             self._noise = np.array([self._pulled_back(rng.normal(size=c.T.shape)) for _ in range(draws)])
-        else:
-            for done, row in enumerate(self._matrix):
-                progress("parameters in the errors", done, model.parameters)
-                row[:] = self._times(row)
+
+    def _formed(self) -> Array:
+        """H (P, P), from its products with the unit vectors."""
+        model, matrix = self.model, np.eye(self.model.parameters)
+        if model.modes == 1 or model.phase_averaged:
+            return np.array([self._times(unit) for unit in matrix])
+        sandwiched = model.sandwiched(self._factors, self._amplitudes)
+        for units in np.array_split(np.arange(len(matrix)), len(matrix) // 64 + 1):
+            self._progress("parameters in the errors", int(units[0]), len(matrix))
+            moments = np.array([model.pack(model.moments(change)) for change in self.change(matrix[units])])
+            matrix[units] = [self.gradient(model.from_moments(each)) for each in model.unpack(sandwiched(moments))]
+        return matrix
 
     def change(self, relative: Array) -> Array:
         """L Y L† (…, d, d) for the packed Y (…, P), or its diagonal where the model has no more."""

@@ -55,8 +55,9 @@ class Measurement:
             self._bands = np.ascontiguousarray(bands.transpose(1, 0, 2))
         else:
             self._by_order, scales = _split_by_order(steady)
+            self._weights = (scales * dephasing)[np.ix_(self.shell, self.shell)]
             # The lower triangle of shells stands for the upper one too.
-            self._scales = (scales * dephasing * (2 - np.eye(len(totals))))[np.ix_(self.shell, self.shell)]
+            self._scales = self._weights * (2 - (self.shell[:, None] == self.shell))
             self._shells = np.repeat(self.shell, 2)
             self._in_shell = 1.0 * (self._shells == totals[:, None])
             self._spans = [slice(*np.searchsorted(self._shells, [a, a + 1]).tolist()) for a in totals]
@@ -124,6 +125,25 @@ class Measurement:
         for m, by_shell in enumerate(coupling.reshape(self.photons + 1, self.photons + 1, -1)[a] for a in self.shell):
             np.multiply(re[m] * total + im[m] * difference, by_shell[self.shell], out=rows[m])
         return rows.reshape(self.size**2, -1)
+
+    def sandwiched(self, factors: Array, v: Array) -> Callable[[Array], Array]:
+        """The map from packed M (K, P) to Σ_s (∂c/∂M)ᵀ R_s R_sᵀ c (K, P), for factors R (S, k, k) and several modes.
+
+        The terms w_mn v_m conj(v_n) of each order are formed once, which turns many M into a few matrix products.
+        """
+        rows, columns = np.indices((self.size, self.size)).reshape(2, -1)
+        orders = [np.flatnonzero(self.shell[rows] + self.shell[columns] == j) for j in range(self.terms)]
+        products = (self._weights.ravel()[each, None] * v[rows[each]].conj() * v[columns[each]] for each in orders)
+        terms, mixed = [product.real + product.imag for product in products], self._by_order.T @ factors
+
+        def apply(packed: Array) -> Array:
+            sums = np.stack([term.T @ packed[:, each].T for term, each in zip(terms, orders, strict=True)], axis=1)
+            slopes, result = mixed @ (mixed.swapaxes(1, 2) @ sums), np.empty_like(packed)  # (S, j, K)
+            for j, each in enumerate(orders):
+                result[:, each] = (terms[j] @ slopes[:, j]).T
+            return result
+
+        return apply
 
     def _averaged(self, matrix: Array, sizes: Array) -> tuple[Array, Adjoint]:
         """c_k = Σ_m Γ[k, |m|, |m|] M_mm |v_m|², since averaging over the phases leaves the diagonal."""

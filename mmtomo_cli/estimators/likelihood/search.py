@@ -31,6 +31,8 @@ ROWS_PER_PARAMETER = 25
 ROUGH = 1.0
 """The tolerance of fits that are only compared. Noise alone gains as much from two more parameters."""
 MOST_PASSES = 20_000
+# The log-likelihood that a start gives up to fill new levels. It is tuned for the fewest passes, and moves no result.
+_WIDENING = 3000
 # Where a pass takes longer than this, in nanoseconds, the search starts on one chunk in `_SHARE`.
 _DEAR, _SHARE = 3e7, 8
 
@@ -113,8 +115,8 @@ class Likelihood:
         return self.start(part.maximise(flat, math.sqrt(part.records)).rho, slack=10 * _SHARE)
 
     def widened(self, rho: Array, basis: Array) -> Array:
-        """A start from a state in a smaller basis. A level grows slowly from nothing, so a tenth is spread over all."""
-        return self.start(moved(rho, basis, self.model.basis), slack=self.records / 9)
+        """A start from a state in a smaller basis. A level grows slowly from nothing, so each gets real weight."""
+        return self.start(moved(rho, basis, self.model.basis), slack=_WIDENING)
 
     def maximise(
         self, start: Array, tolerance: float, limit: int = MOST_PASSES, report: Callable[[float], None] | None = None
