@@ -25,8 +25,8 @@ RUNS = [
     ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "scattered", 15, 500, 30),
     ("ρ, cutoff 30", "reconstruct-rho --cutoff 30", "one-mode", 10, 500),
     ("moments to order 6", "moments --order 6", "paper-moments", 4, 500, 12),
-    ("moments to order 4", "moments --order 4", "scattered", 20, 500, 60),
     ("the same, analytic", "moments --order 6 --method analytic", "paper-moments", 12, 500),
+    ("moments to order 4", "moments --order 4", "scattered", 20, 500, 60),
     ("ML, at most 4 photons", "reconstruct-rho --method ml --max-photons 4", "paper-q", 150, 1000),
 ]
 LARGE = {"Q": "reconstruct-q", "ρ": "reconstruct-rho --cutoff 3", "moments": "moments --order 4"}

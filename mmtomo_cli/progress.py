@@ -19,5 +19,5 @@ def counted(what: str, items: Collection[Item]) -> Iterator[Item]:
     report, started = listener.get(), time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
-        if report and time.monotonic() - started >= _QUIET_SECONDS:
+        if report and len(items) > 1 and time.monotonic() - started >= _QUIET_SECONDS:
             report(what, done, len(items))
