@@ -6,7 +6,9 @@ import importlib
 import os
 import signal
 import sys
+from difflib import get_close_matches
 from types import FrameType
+from typing import Any
 
 import click
 
@@ -19,6 +21,9 @@ from mmtomo_cli.version import VERSION
 _RECORDS = ("plan", "simulate", "import", "extract", "inspect")
 _ANALYSES = ("reconstruct-q", "reconstruct-rho", "reconstruct-gaussian", "moments")
 _RESULTS = ("merge", "plot", "export")
+# What people try as a command, and the command that gives it.
+_WANTED = {"wigner": "reconstruct-q DATA --method ml --s wigner", "squeezing": "moments DATA --order 2"}
+_WANTED |= {word: f"reconstruct-{word} DATA" for word in ("q", "rho", "gaussian")}
 
 
 class _Commands(click.Group):
@@ -30,6 +35,14 @@ class _Commands(click.Group):
             return None
         module = "import_" if cmd_name == "import" else cmd_name.replace("-", "_")
         return importlib.import_module(f"mmtomo_cli.cli.{module}").command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, Any, list[str]]:
+        known = {name: name for name in self.list_commands(ctx)}
+        if args[0] in known or args[0].startswith("-") or ctx.resilient_parsing:
+            return super().resolve_command(ctx, args)
+        meant = get_close_matches(args[0].lower().removeprefix("reconstruct-"), known | _WANTED)
+        step = f"try mmtomo {(known | _WANTED)[meant[0]]}" if meant else "mmtomo --help lists them"
+        raise click.UsageError(f"No such command {args[0]!r}; {step}")
 
     def invoke(self, ctx: click.Context) -> None:
         # Handled here because click would turn both of the last two into exit code 1.

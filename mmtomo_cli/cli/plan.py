@@ -24,9 +24,10 @@ from mmtomo_cli.errors import UsageError
 @click.option(
     "--format", "text_format", type=click.Choice(["table", "json"]), help="Of the errors to expect.  [default: table]"
 )
+@options.full
 @options.jobs
 @options.strict_quiet_force
-def command(state: str, text_format: str | None, strict: bool, quiet: bool, **given: Any) -> None:
+def command(state: str, text_format: str | None, full: bool, strict: bool, quiet: bool, **given: Any) -> None:
     """Write the settings and shots for a pulse shaper, and print the errors to expect.
 
     STATE is a guess, named as for simulate, or the result of reconstruct-gaussian or reconstruct-rho on a
@@ -58,5 +59,7 @@ def command(state: str, text_format: str | None, strict: bool, quiet: bool, **gi
         raise UsageError("-o - takes standard output, so --format cannot; name a file")
     with Reporter(quiet=quiet, strict=strict) as reporter:
         found = plan(state, observer=reporter, **given)
-    if not (piped and quiet):
-        (write_plan_json if text_format == "json" else print_plan)(found, sys.stderr if piped else sys.stdout)
+    if text_format == "json":
+        write_plan_json(found, sys.stdout)
+    elif not (piped and quiet):
+        print_plan(found, sys.stderr if piped else sys.stdout, full=full)

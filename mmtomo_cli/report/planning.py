@@ -8,12 +8,12 @@ import numpy as np
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.report.formats import plain
-from mmtomo_cli.report.notation import counted, measured
-from mmtomo_cli.report.terminal import make_console, print_facts, print_line
+from mmtomo_cli.report.notation import complex_text, counted, measured, subscript
+from mmtomo_cli.report.terminal import Column, make_console, print_columns, print_facts, print_heading, print_line
 
 
-def print_plan(plan: Plan, stream: TextIO) -> None:
-    """Its size, and the errors to expect."""
+def print_plan(plan: Plan, stream: TextIO, *, full: bool = False) -> None:
+    """Its size, and the errors to expect. With `full`, the settings too."""
     fewest, most = int(plan.shots.min()), int(plan.shots.max())
     shots = f"{fewest:,} to {most:,}" if fewest < most else f"{most:,}"
     facts = [
@@ -29,6 +29,13 @@ def print_plan(plan: Plan, stream: TextIO) -> None:
     console = make_console(stream)
     print_line(console, (f"Plan for {plan.target}, {counted(plan.settings.shape[1], 'mode')}", "bold"))
     print_facts(console, {"": facts})
+    if full:
+        z = [
+            [Column(f"z{subscript(j)}", list(map(complex_text, column.round(4))), False)]
+            for j, column in enumerate(plan.settings.T, 1)
+        ]
+        print_heading(console, "Settings")
+        print_columns(console, [Column("shots", [f"{count:,}" for count in plan.shots.tolist()])], z)
 
 
 def write_plan_json(plan: Plan, stream: TextIO) -> None:

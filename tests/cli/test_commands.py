@@ -41,7 +41,7 @@ def test_every_format_holds_the_same_numbers(command, data, here):
     ] == result.value.real.ravel().tolist()
     assert strict_json(mmtomo(*command, data, "--format", "json").out)[key] == result.value.real.tolist()
     table = mmtomo(*command, data, "--format", "table").out
-    assert "Against exact" in table and "\x1b" not in table and len(table.splitlines()) < 100
+    assert "Against exact" in table and "\x1b" not in table and len(table.splitlines()) <= 45
     assert (here / "out.png").read_bytes().startswith(b"\x89PNG")
     with xarray.open_dataset("out.h5", engine="h5netcdf") as opened:
         assert opened["value"].dims in [("im", "re"), ("row", "column"), ("moment",)]

@@ -75,7 +75,7 @@ def on_a_terminal(*arguments, columns=80, **changes):
 def test_a_terminal_gets_a_summary_and_never_binary(here):
     mmtomo("simulate", "vacuum", "--shots", 100, "-o", "data.h5")
     code, shown = on_a_terminal("reconstruct-q", "data.h5")
-    assert code == 0 and "Peak" in shown and "\x1b[" in shown and shown.count("\n") < 50
+    assert code == 0 and "Maximum" in shown and "\x1b[" in shown and shown.count("\n") < 50
     assert "\x1b[" not in on_a_terminal("reconstruct-q", "data.h5", "--quiet", NO_COLOR="1")[1]
     code, shown = on_a_terminal("simulate", "vacuum", "-o", "-")
     assert code == 2 and "binary" in shown

@@ -27,13 +27,37 @@ def summary_lines(result):
         (-9.996e-9, 1.2e-9, "-1.00e-08 ± 1.2e-09"),
         (3e-12, 2e-9, "0 ± 2.0e-09"),
         (1.0, 1e-16, "1"),
-        (0.123456789, np.nan, "0.123457"),
+        (0.123456789, np.nan, "0.123"),
         (0.0, 0.0, "0"),
         (np.nan, 0.1, "undefined"),
     ],
 )
 def test_values_are_rounded_to_their_errors(value, error, text):
     assert measured(value, error) == text
+
+
+def test_no_error_is_shown_as_zero():
+    assert measured(0.233, 0.02, 1e-5) == measured(0.233, 0.02, 0.0) == "0.233 ± 0.020"
+    assert measured(0.233, 0.0004, 0.12) == "0.2330 ± 0.0004 ± 0.1200"
+
+
+def test_a_ring_has_no_single_maximum():
+    result = plane(ordering=0.0)
+    minimum, _, maximum = summary_lines(result)[1:4]
+    assert "in several places, such as Re α" in maximum and "several" not in minimum
+    alpha = result.alpha[..., :1]
+    ring = replace(result, value=np.exp(-((np.abs(alpha[..., 0]) - 1) ** 2)), alpha=alpha, exact=None)
+    lines = summary_lines(replace(ring, provenance=Provenance(phase_averaged=True)))
+    assert lines[3].startswith("Maximum") and lines[3].endswith("on the ring |α| = 1")
+
+
+def test_an_interval_is_given_only_if_it_says_more_than_the_error():
+    def purity(value):
+        derived = {"purity": Quantity(np.array(value), np.array(0.02)).within(0, 1)}
+        return summary_lines(replace(density(), derived=derived))[1]
+
+    assert purity(0.9) == "Purity: 0.900 ± 0.020"
+    assert purity(0.995) == "Purity: 0.995 ± 0.020 (68% interval 0.975 to 1.000)"
 
 
 def test_notation():
@@ -61,7 +85,7 @@ def test_agreement_counts_conjugate_moments_once():
 def test_summary_of_a_plane_says_where_the_minimum_is():
     lines = summary_lines(bare(plane(49, 31, ordering=0.0)))
     assert lines[0] == "Wigner function: 2 modes, 49 × 31 points"
-    assert lines[2].startswith("Minimum: -0.636") and lines[2].endswith("at Re α = 0.6, Im α = -0.4")
+    assert lines[1].startswith("Minimum: -0.636") and lines[1].endswith("at Re α = 0.6, Im α = -0.4")
 
 
 def test_summary_of_one_point_has_no_extremes():
@@ -74,7 +98,7 @@ def test_summary_of_rho():
     lines = summary_lines(replace(result, derived=result.derived | {k: Quantity(np.array(v)) for k, v in fit.items()}))
     assert {
         "Fidelity: undefined (the estimate is not positive)",
-        "Purity: 0.987654",
+        "Purity: 0.988",
         "Converged: no",
         "Iterations: 1,234",
         "Log-likelihood: -1,234,567.89",
@@ -89,6 +113,7 @@ def test_summary_of_rho():
         ([0.002, 0.002], "not shown (p = 0.002)"),
         ([np.nan, np.nan], "cannot be judged: why"),
         ([1e-4, 1e-5, 0.3, 1e-9], "shown for modes 1–2,4 (p = 0.0001); not shown for mode 3 (p = 0.3)"),
+        ([1e-4, 0.3] * 16, "shown for 16 of the 32 modes (p = 0.0001); not shown for 16 of the 32 modes (p = 0.3)"),
     ],
 )
 def test_entanglement_is_said_in_words(p, words):
@@ -99,7 +124,7 @@ def test_entanglement_is_said_in_words(p, words):
 
 def test_no_minimum_and_no_eigenvalue_stands_without_a_verdict():
     assert "Entanglement: cannot be judged: this result holds no test of it" in summary_lines(moments())
-    assert summary_lines(plane(ordering=0.0))[3].startswith("Negativity: cannot be judged")
+    assert summary_lines(plane(ordering=0.0))[2].startswith("Negativity: cannot be judged")
     assert not [line for line in summary_lines(plane()) if line.startswith(("Minimum", "Negativity"))]
 
 
@@ -120,7 +145,7 @@ def test_a_cut_says_what_is_held_fixed():
 
 
 @pytest.mark.parametrize(
-    ("factor", "words"), [(3, "systematic dominates for most"), (0.3, "statistical dominates for most")]
+    ("factor", "words"), [(3, "systematic one dominates for most"), (0.3, "statistical one dominates for most")]
 )
 def test_both_errors_are_given_and_the_larger_is_named(factor, words):
     result = points(1)

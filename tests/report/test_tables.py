@@ -9,7 +9,7 @@ import pytest
 from rich.table import Table
 
 from mmtomo_cli import Quantity
-from mmtomo_cli.report.notation import concise, measured
+from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.presenter import print_result
 from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.terminal import make_console
@@ -24,13 +24,13 @@ class Terminal(io.StringIO):
 @pytest.fixture(autouse=True)
 def colour_terminal(monkeypatch):
     monkeypatch.delenv("NO_COLOR", raising=False)
-    for name, value in {"TERM": "xterm-256color", "COLUMNS": "80", "FORCE_COLOR": "1"}.items():
+    for name, value in {"TERM": "xterm-256color", "COLUMNS": "100", "FORCE_COLOR": "1"}.items():
         monkeypatch.setenv(name, value)
 
 
-def printed(result, kind=io.StringIO):
+def printed(result, kind=io.StringIO, full=False):
     stream = kind()
-    print_result(presenter(result), stream)
+    print_result(presenter(result), stream, full=full)
     return stream.getvalue()
 
 
@@ -41,8 +41,8 @@ def row(text, start):
 @pytest.mark.parametrize("kind", EVERY_KIND)
 def test_a_pipe_gets_short_plain_text(kind):
     lines = printed(EVERY_KIND[kind]).splitlines()
-    assert len(lines) < 90
-    assert all(line.isprintable() and len(line) <= 80 for line in lines)
+    assert len(lines) <= 45
+    assert all(line.isprintable() and len(line) <= 100 for line in lines)
     assert not re.search("nan|a warning|a note|Reduced state", "".join(lines))
 
 
@@ -71,11 +71,12 @@ def test_heat_map_has_im_upward_and_re_to_the_right():
 
 def test_points():
     assert row(printed(points()), "0.5+0.25i") == "0.5+0.25i -1i 0.0270 ± 0.0020 0.0273 0.1σ"
-    assert "the first 50 of 200" in printed(points(200))
+    assert "Points (21 of 200)" in printed(points(200))
+    assert len(printed(points(200), full=True).splitlines()) > 200
 
 
 def test_rho():
-    text = printed(density())
+    text = printed(density(), full=True)
     assert row(text, "⟨00|ρ|10⟩") == "⟨00|ρ|10⟩ 0.24219 ± 0.00050 -0.10771 ± 0.00025 0.24284-0.10793i 1.3σ"
     assert row(text, "1 ") == "1 0.3653 ± 0.0040 0.3658 0.2217 ± 0.0040 0.2239 0.3529 ± 0.0040 0.3535"
     assert "Logarithmic negativity: it needs a positive ρ" in text
@@ -94,29 +95,22 @@ def test_photon_statistics_follow_a_bright_state():
 
 def test_moments():
     result = moments()
-    text, at = printed(result), result.index([1, 0], [0, 1])
+    text, at = printed(result, full=True), result.index([1, 0], [0, 1])
     real, imag = measured(result.value[at].real, 0.0018), measured(result.value[at].imag, 0.0009)
     assert row(text, "⟨a₁† a₂⟩").startswith(f"⟨a₁† a₂⟩ {real} {imag} -0.0700+0.57000i")
     assert "⟨a₂† a₁⟩" not in text
     assert "Mandel Q: mode 1 is too dim" in text
     covariance = result.derived["covariance"].value
-    assert row(text[text.index("Covariance") :], "x₂").split()[3] == concise(covariance[1, 2], 1.2e-3)
+    assert row(text[text.index("Covariance") :], "x₂").split()[7:10] == measured(covariance[1, 2], 1.2e-3).split()
 
 
-def test_many_large_moments_are_capped_but_no_number_is_cut(monkeypatch):
+def test_a_narrow_terminal_cuts_no_number(monkeypatch):
     monkeypatch.setenv("COLUMNS", "30")
     monkeypatch.setenv("NO_COLOR", "1")
-    result = moments(3, 6, scale=30)
-    text, at = printed(result, Terminal), result.index([0, 0, 0], [2, 0, 0])
-    assert "40 of 923" in text and "…" not in text
+    result = moments(3, 4, scale=30)
+    text, at = printed(result, Terminal, full=True), result.index([0, 0, 0], [2, 0, 0])
+    assert "…" not in text
     assert measured(result.value[at].imag, result.stderr_imag[at]) in row(text, "⟨a₁²⟩")
-
-
-@pytest.mark.parametrize(
-    ("value", "error", "text"), [(-0.60448, 0.0031, "-0.6045(31)"), (12.34, 1.2, "12.3(1.2)"), (5, np.nan, "5")]
-)
-def test_concise_errors(value, error, text):
-    assert concise(value, error) == text
 
 
 def test_text_is_never_markup_or_control_codes():

@@ -10,7 +10,7 @@ from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.states import measures
 
 LARGEST_SPECTRUM = 2500
-_NOT_POSITIVE = "not defined for an estimate that is not positive; --method ml gives a positive one"
+_NOT_POSITIVE = "it is not defined for an estimate that is not positive; --method ml gives a positive one"
 
 
 def photon_functionals(fock: Array, cutoff: int | None = None) -> Array:
@@ -82,9 +82,9 @@ def fidelity(value: Array, target: Array) -> Quantity:
     if value.ndim == 1:
         overlap = np.sqrt(value.clip(0) * target.clip(0)).sum() ** 2
         if value.min() > -1e-9:
-            return Quantity(np.asarray(overlap), note="of the photon-number distributions alone")
+            return Quantity(np.asarray(overlap), note="it compares the photon-number distributions alone")
     elif len(value) > LARGEST_SPECTRUM:
-        return Quantity(np.asarray(np.nan), note=f"not computed above {LARGEST_SPECTRUM} states")
+        return Quantity(np.asarray(np.nan), note=f"it is not computed above {LARGEST_SPECTRUM} states")
     elif measures.is_pure(target) or measures.is_positive(value):
         return Quantity(np.asarray(measures.fidelity(value, target)))
     return Quantity(np.asarray(np.nan), note=_NOT_POSITIVE)

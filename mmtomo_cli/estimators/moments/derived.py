@@ -133,7 +133,7 @@ def derived_quantities(powers: Array, value: Array, root: Iterable[Array], unsee
         if name in ("mandel_q", "g2"):
             photons = quantities["mean_photons"]
             dark = photons.value <= SHOWN_SIGMAS * np.asarray(photons.stderr)
-            note = "not defined for a mode whose mean photon number is within 3 errors of zero" if dark.any() else note
+            note = "it is not defined for a mode whose photon number is within 3 errors of zero" if dark.any() else note
             dark |= np.isnan(photons.value)
             unknown |= dark | dark[:, None] if name == "g2" else dark
         result, error = (np.where(unknown, np.nan, part) for part in (result, np.sqrt(variances[name])))
