@@ -1,4 +1,4 @@
-"""Remake figures 3, 4, 6, 7 and 8 of the paper, and the table in docs/paper.md, through the public API."""
+"""Remake figures 3, 4, 6, 7 and 8 of the paper, and the table in docs/tutorials/paper.md, through the public API."""
 
 import re
 

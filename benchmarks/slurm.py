@@ -1,4 +1,4 @@
-"""The scripts and the dask-jobqueue example of docs/cluster.md, as the page gives them, on a real SLURM."""
+"""The scripts and the dask-jobqueue example of docs/guides/pipelines.md, as the page gives them, on a real SLURM."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from benchmarks import one_node_slurm
 from benchmarks.harness import ROOT, Table
 from benchmarks.one_node_slurm import shell, wait_until
 
-PAGE = (ROOT / "docs" / "cluster.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "guides" / "pipelines.md").read_text("utf-8")
 # Dask's configuration keeps the example on loopback, so that its text needs no change.
 LOOPBACK = {
     "scheduler-options": {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"},

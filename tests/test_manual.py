@@ -15,7 +15,7 @@ from mmtomo_cli.cli.main import mmtomo as group
 from tests.references import assert_same, quiet
 from tests.shell import ROOT, bash, mmtomo
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMANDS = group.list_commands(None)
 
 
@@ -50,11 +50,11 @@ def test_links_lead_somewhere(page):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not section or section in sections(linked), f"{target}#{section}"
-    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
+    assert page == PAGES[0] or f"({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text("utf-8")
 
 
 def test_the_slurm_scripts_give_the_single_process_result(here):
-    (_, shard), (_, merge) = blocks(ROOT / "docs" / "cluster.md", "bash")
+    (_, shard), (_, merge) = blocks(ROOT / "docs" / "guides" / "pipelines.md", "bash")
     (here / "data").mkdir()
     for index in range(3):
         mmtomo_cli.simulate_to_file("noon", f"data/{index}.h5", shots=10, seed=1, shard=(index, 3))

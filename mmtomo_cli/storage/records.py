@@ -268,7 +268,7 @@ class Source:
             if column.dtype.kind not in "fiu":
                 raise DataError(f"{self.name}: '{key}' must hold real numbers, not {column.dtype}")
             if not 1 <= len(column.shape) <= (1 if key in ("count", "weight") else 2):
-                raise DataError(f"{self.name}: '{key}' has shape {column.shape}; see docs/formats.md for the layouts")
+                raise DataError(f"{self.name}: '{key}' has shape {column.shape}; see File formats in the manual")
         if math.prod(shapes["x"]) == 0:
             raise DataError(f"{self.name}: 'x' holds no records")
         if "count" in shapes and len(shapes["x"]) != 1:
