@@ -10,7 +10,7 @@ from benchmarks.harness import ROOT
 
 STATE = "split-squeezed"
 FIGURES = ROOT / "docs" / "figures"
-PAGE = ROOT / "docs" / "paper.md"
+PAGE = ROOT / "docs" / "tutorials" / "paper.md"
 ZERO = (0, 0, 0)
 
 ONE_MODE = {
