@@ -44,8 +44,8 @@ paper: $(VENV)/.core
 	$(BIN)/python -m benchmarks.paper
 
 sample-data: $(VENV)/.core
-	$(BIN)/python sample_data/remake.py
-	$(BIN)/python sample_data/remake_capture.py
+	$(BIN)/python -m benchmarks.sample_records
+	$(BIN)/python -m benchmarks.sample_capture
 
 clean:
 	rm -rf build demo.png

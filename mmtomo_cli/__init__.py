@@ -12,6 +12,7 @@ from mmtomo_cli.version import VERSION as __version__
 # For type checkers; `_HOMES` says the same at run time.
 if TYPE_CHECKING:
     from mmtomo_cli.api.basis import BasisLike
+    from mmtomo_cli.api.examples import examples
     from mmtomo_cli.api.extract import ExtractReport, extract
     from mmtomo_cli.api.import_records import ImportReport, import_records
     from mmtomo_cli.api.inspect import inspect
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api.basis": ["BasisLike"],
+    "api.examples": ["examples"],
     "api.extract": ["ExtractReport", "extract"],
     "api.import_records": ["ImportReport", "import_records"],
     "api.inspect": ["inspect"],
@@ -82,9 +84,10 @@ __all__ = [
     "Data", "DataError", "DensityResult", "Efficiency", "ExtractReport", "Finding", "GaussianResult", "ImportReport",
     "MmtomoError", "MmtomoWarning", "MomentName", "MomentsResult", "Observer", "Part", "PathName", "Plan",
     "PowersReport", "Provenance", "Quantity", "QuasiResult", "Range", "Records", "RecordsReport", "Result", "State",
-    "StateLike", "StorageError", "UsageError", "__version__", "biorthogonal_functions", "extract", "import_records",
-    "inspect", "load", "merge", "moments", "plan", "plot", "reconstruct_gaussian", "reconstruct_q", "reconstruct_rho",
-    "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state", "watch_moments",
+    "StateLike", "StorageError", "UsageError", "__version__", "biorthogonal_functions", "examples", "extract",
+    "import_records", "inspect", "load", "merge", "moments", "plan", "plot", "reconstruct_gaussian", "reconstruct_q",
+    "reconstruct_rho", "run_shard", "sampling_function", "save", "simulate", "simulate_to_file", "to_state",
+    "watch_moments",
 ]  # fmt: skip
 
 

@@ -31,7 +31,8 @@ def sections(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name)
 def test_examples_of_a_page(page, here):
-    shutil.copytree(ROOT / "sample_data", "sample_data")
+    if page.name == "architecture.md":
+        mmtomo_cli.examples("sample_data")
     names = {"__name__": __name__}
     for kind, code in blocks(page, "sh", "python"):
         if kind == "python":

@@ -28,7 +28,7 @@ _WANTED |= {word: f"reconstruct-{word} DATA" for word in ("q", "rho", "gaussian"
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [*_RECORDS, *_ANALYSES, *_RESULTS]
+        return [*_RECORDS, *_ANALYSES, *_RESULTS, "examples"]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):

@@ -1,12 +1,11 @@
 """Remake the sample files. All are simulated."""
 
-from pathlib import Path
-
 import numpy as np
 
+from benchmarks.harness import ROOT
 from mmtomo_cli import simulate, simulate_to_file
 
-HERE = Path(__file__).parent
+HERE = ROOT / "mmtomo_cli" / "sample_data"
 GAIN, OFFSET = 0.042, 0.0031
 
 

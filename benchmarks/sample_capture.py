@@ -1,13 +1,12 @@
 """Remake the simulated capture of a heralded photon: signal, vacuum and dark, as an 8-bit oscilloscope saves them."""
 
-from pathlib import Path
-
 import numpy as np
 from scipy.signal import butter, lfilter
 
+from benchmarks.harness import ROOT
 from mmtomo_cli import simulate
 
-HERE = Path(__file__).parent
+HERE = ROOT / "mmtomo_cli" / "sample_data"
 STEP, SAMPLES, SETTLING = 2e-9, 48, 32
 SEGMENTS = {"signal": 14_000, "vacuum": 13_000, "dark": 3_000}
 # The photon's share of the mode, and the decay time of its cavity.
