@@ -46,6 +46,7 @@ paper: $(VENV)/.core
 sample-data: $(VENV)/.core
 	$(BIN)/python -m benchmarks.sample_records
 	$(BIN)/python -m benchmarks.sample_capture
+	$(BIN)/python -m benchmarks.sample_analyser
 
 clean:
 	rm -rf build demo.png

@@ -1,5 +1,6 @@
 """The simulated files that the manual's examples read."""
 
+import filecmp
 import shutil
 from pathlib import Path
 
@@ -11,15 +12,16 @@ _SHIPPED = Path(__file__).parents[1] / "sample_data"
 def examples(folder: PathName, *, force: bool = False) -> list[Path]:
     """Write the files of the README and the tutorials into `folder`, which is made if need be. Returns their paths.
 
-    If one of them exists already, nothing is written, unless `force` is true.
+    A file that is there already is left alone. If one differs from the shipped one, nothing is written without `force`.
     """
     shipped = sorted(path for path in _SHIPPED.iterdir() if path.suffix in (".csv", ".h5", ".npz"))
-    copies = [Path(folder) / path.name for path in shipped]
-    with os_errors(f"{folder}: cannot make this folder"):
+    copies = {Path(folder) / path.name: path for path in shipped}
+    with os_errors(f"{folder}: cannot write to this folder"):
         Path(folder).mkdir(parents=True, exist_ok=True)
-    for copy in copies:
-        check_output(copy, force=force, inputs=shipped)
-    for original, copy in zip(shipped, copies, strict=True):
+        wanted = [copy for copy in copies if not (copy.exists() and filecmp.cmp(copy, copies[copy], shallow=False))]
+    for copy in wanted:
+        check_output(copy, force=force)
+    for copy in wanted:
         with atomic_output(copy, force=force) as temporary:
-            shutil.copyfile(original, temporary)
-    return copies
+            shutil.copyfile(copies[copy], temporary)
+    return list(copies)

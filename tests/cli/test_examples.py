@@ -19,7 +19,15 @@ def test_every_sample_file_is_written_and_listed(here):
     }
 
 
-def test_one_existing_file_stops_all_unless_forced(here):
+def test_a_second_run_restores_what_is_missing_and_touches_nothing_else(here):
+    first, second, *_ = mmtomo_cli.examples("examples")
+    first.unlink()
+    before = second.stat()
+    mmtomo("examples", "examples")
+    assert first.exists() and (second.stat().st_ino, second.stat().st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
+
+
+def test_one_changed_file_stops_all_unless_forced(here):
     own = here / "two_mode.h5"
     own.write_text("a night's data")
     assert "two_mode.h5: already exists; add --force" in refusal("examples", ".")
@@ -30,7 +38,7 @@ def test_one_existing_file_stops_all_unless_forced(here):
 
 def test_a_file_in_place_of_the_folder_is_refused(here):
     (here / "taken").touch()
-    assert "taken: cannot make this folder" in refusal("examples", "taken")
+    assert "taken: cannot write to this folder" in refusal("examples", "taken")
 
 
 def test_every_sample_file_is_package_data_and_is_described():
