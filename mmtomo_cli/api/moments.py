@@ -67,7 +67,7 @@ def moments(
     order: every moment of order 1 … `order`; those that the settings cannot give are left out with a
         warning. Without `moment`, the default is 4 (2 above four modes).
     ordering: s, or "normal", "symmetric" or "antinormal".
-    method: "fit" is a weighted regression for any settings; "analytic" needs a product grid.
+    method: "fit" is a weighted regression for any settings; "analytic", the paper's formulas, needs a full grid.
     moment: single moments, each as "1,0:0,1" or ((1, 0), (0, 1)) for ⟨a₁† a₂⟩.
     {shared}
 

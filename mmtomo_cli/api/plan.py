@@ -54,9 +54,9 @@ def plan(
     target: "covariance", "squeezing", "order=M", a moment such as "1,0:0,1", "q", or "rho" with its `cutoff`.
         Or "negativity": W(0) in the mode where a subtracted photon makes it lowest. `state` is then a heralded pilot
         and `unheralded` one without the herald, each as records or as a result with a covariance.
-    records: how many to share out. error: in place of that, the largest error wanted; in dB for squeezing.
-    efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
-    phase_jitter: the standard deviation of the overall phase, in radians.
+    records: how many to take in all. error: in place of that, the largest error wanted; in dB for squeezing.
+    efficiency: the detection efficiency η, or one for each mode. clearance: vacuum over electronic noise, in dB.
+    phase_jitter: the standard deviation of the LO's overall phase, in radians.
     output: a CSV file for the settings. force: replace it. jobs: threads. observer: receives notes and warnings.
 
     >>> found = plan("comb:modes=3", target="squeezing", records=100_000, efficiency=0.8)
@@ -95,7 +95,7 @@ def plan(
         raise UsageError(f"the {len(found.shots):,} settings for this target need --records {found.records} or more")
     if target == "negativity" and found.expected.value > -SHOWN_SIGMAS * found.error:
         remedy = "take more --records" if found.expected.value < 0 else "the pilot suggests that no mode has any"
-        observer.warn(f"this run is not expected to show negativity; {remedy}")
+        observer.warn(f"this run is not expected to give a significantly negative W; {remedy}")
     if output is not None:
         with atomic_output(output, force=force, inputs=inputs) as path:
             write_settings(path, found.settings, found.shots, _readings(bench, found))

@@ -61,7 +61,7 @@ def negativity_planner(
     value, *replicas = negativity.at_origin(covariances, added, u)[0]
     pilot_error = math.sqrt(np.mean((np.array(replicas) - value) ** 2))
 
-    # The oscillator is stronger in the lossier pixels, so that the mode it measures is u, behind one efficiency.
+    # The LO is stronger in the lossier pixels, so that the mode it measures is u, behind one efficiency.
     z = as_settings(u[None] / detector.quadrature_gains(plain.modes))
     own = replace(detector, eta=float(np.abs(z[0]) ** 2 @ np.resize(detector.eta, plain.modes)))
     command = "reconstruct-q --basis PLAN --method ml --s wigner" + f" --eta {own.eta:.4g}" * (not detector.is_uniform)

@@ -36,7 +36,7 @@ def plot(
 
     path: a .png, .pdf or .svg file to save it in. force: replace that file.
     panels: which, such as "map,error". width: such as "8.6cm" or "3.4in"; a number is in centimetres.
-    dpi: the resolution of pixels. title: in place of the usual one; "" for none. style: matplotlib's, by file or name.
+    dpi: dots per inch. title: in place of the usual one; "" for none. style: matplotlib's, by file or name.
     axes: the caller's own, one for each panel. The figure is then the caller's to size, style and save.
     """
     available, usual_title = _panels(result)

@@ -56,8 +56,8 @@ def reconstruct_gaussian(
 
     data: a `Records`, a path, or a list of those; or one file of noise powers.
     assume: "no-xp" sets the covariances between x and p to zero.
-    bootstrap: the number of refits that give the errors of V and W; by default 200, and fewer beyond 8 modes.
-    seed: for those refits; by default 0.
+    bootstrap: the number of bootstrap samples for the errors of V and W; by default 200, fewer beyond 8 modes.
+    seed: for the bootstrap; by default 0.
     {shared}
 
     >>> from mmtomo_cli import simulate
@@ -92,7 +92,7 @@ class GaussianAnalysis:
             raise DataError(
                 "phase-averaged data determine no Gaussian state; moments and reconstruct-rho give their photon numbers"
             )
-        check_memory(400.0 * (self.bootstrap or 0) * modes**2, "so many replicas", "lower --bootstrap")
+        check_memory(400.0 * (self.bootstrap or 0) * modes**2, "so many bootstrap samples", "lower --bootstrap")
 
     def of_powers(self, fit: PowersFit, doubt: str) -> GaussianResult:
         self.check(fit.measurement.modes, fit.measurement.detector, False, 1)

@@ -43,7 +43,7 @@ _ORDERINGS = {"wigner": 0.0, "symmetric": 0.0, "husimi": -1.0, "antinormal": -1.
 _FIT_OPTIONS = ("cutoff", *ML_OPTIONS)
 StoredState = DensityResult | GaussianResult
 
-# A quasidistribution stores no replicas, but released programs may read this field of its options.
+# A quasidistribution stores no bootstrap samples, but released programs may read this field of its options.
 _RELEASED_BOOTSTRAP = 50
 
 
@@ -167,16 +167,17 @@ def reconstruct_q(
     phase_averaged: bool = False,
     observer: Observer | None = None,
 ) -> QuasiResult:
-    """The quasidistribution W_s(α), with its errors and whether it is shown to be negative.
+    """The quasidistribution W_s(α), with its errors and whether it is significantly negative.
 
     data: records; or a ρ or Gaussian result, or its file, for any s ≤ 0.
     ordering: s, or a name: "husimi" or "antinormal" is −1, the Q function; "wigner" or "symmetric" is 0.
-    method: for records. "sampling", the default, is ∫ dΩ E[S_N(X/√η − X̃(α); s + (1 − η)/η)]: unbiased, for
-        s < −(1 − η)/η. "ml" is W_s of the most likely state, for any s ≤ 0.
-    cut, center: (N,) complex; the points are α_j = center_j + α·cut_j.
-    plane: two axes such as "re1,im2", in place of a cut.
-    re, im: (low, high, count) of the two coordinates; by default they fit the data.
-    at: (points, N) complex, in place of a plane.
+    method: for records. "sampling", the default, averages the `sampling_function` S_N over the records and the
+        settings Ω: ∫ dΩ E[S_N(X/√η − X̃(α); s + (1 − η)/η)]. It is unbiased, for s < −(1 − η)/η.
+        "ml" is W_s of the maximum-likelihood state, for any s ≤ 0.
+    cut, center: (N,) complex; they give the slice of phase space with the points α_j = center_j + α·cut_j.
+    plane: a slice along two axes, such as "re1,im2", in place of `cut`.
+    re, im: (low, high, count) of the slice's two coordinates; by default they fit the data.
+    at: (points, N) complex, in place of a slice.
     cutoff, max_photons, bootstrap, seed, tolerance, max_iterations, errors: for "ml", as in `reconstruct_rho`.
     {shared}
 
@@ -206,7 +207,8 @@ def _of_records(data: Data, analysis: QuasiAnalysis, shared: Shared) -> QuasiRes
         return of_most_likely(data, analysis, shared)
     if shared.modes is not None:
         raise UsageError(
-            "--modes needs a state, which sampling does not give; add --method ml, or give a result of reconstruct-rho"
+            "--modes needs a state, which direct sampling does not give; add --method ml, or give a result of "
+            "reconstruct-rho"
         )
     return analyse(data, analysis, shared)
 

@@ -66,12 +66,12 @@ def reconstruct_rho(
     """ρ[m, n] = ⟨m|ρ|n⟩ for fewer than `cutoff` photons in each mode, chosen from the data by default.
 
     data: a `Records`, a path, or a list of those.
-    method: "pattern" is linear and unbiased, with errors, for η > 1/2. "ml" is the most likely
-        positive state, for any η and any settings.
+    method: "pattern" averages pattern functions over the records: linear and unbiased, with errors, for η > 1/2.
+        "ml" is the maximum-likelihood positive state, for any η and any settings.
     diagonal: only the joint photon-number distribution.
-    For "ml" alone: `max_photons` bounds the total; the search ends when at most `tolerance` of log-likelihood is left,
-    or after `max_iterations` passes; `errors=False` skips the errors, intervals and verdicts; `seed` is that of the
-    random draws behind them; `bootstrap` also stores that many `replicas` of the state.
+    For "ml" alone: `max_photons` bounds the total; the optimiser stops within `tolerance` of the largest
+    log-likelihood, or after `max_iterations` passes; `errors=False` skips the errors, intervals and verdicts; `seed`
+    is that of the random draws behind them; `bootstrap` also stores that many bootstrap samples, as `replicas`.
     {shared}
 
     >>> from mmtomo_cli import simulate

@@ -49,11 +49,11 @@ def simulate(
     """Records of a state, in memory: X = √η X_state + √(1 − η) X_vacuum at each setting of a design.
 
     state: a name such as "squeezed:r=0.5", an .npz file, a ρ or Gaussian result or its file, or a state object.
-    efficiency: η, or one for each mode. clearance: of the vacuum over the electronic noise, in dB.
-    phase_jitter: the standard deviation of the overall phase, in radians.
-    design: gauss, paper-q, paper-moments, random, sobol, minimal, pairs or balanced-pairs.
+    efficiency: the detection efficiency η, or one for each mode. clearance: vacuum over electronic noise, in dB.
+    phase_jitter: the standard deviation of the LO's overall phase, in radians.
+    design: the set of LO settings: gauss, paper-q, paper-moments, random, sobol, minimal, pairs or balanced-pairs.
     angles, phases: steps on each axis of a grid; `phases` also for pairs. settings: how many, for random and sobol.
-    order: what a minimal design must determine. shots: at each setting.
+    order: that of the moments which a minimal design must determine. shots: how many at each setting.
     settings_file: a CSV file of settings and shots, as `plan` writes it, in place of a design.
     phase_averaged: draw every phase at random and do not record it.
     seed: drawn afresh if left out; it gives the same records for any number of `jobs`, the threads.

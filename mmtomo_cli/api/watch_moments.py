@@ -49,7 +49,7 @@ def watch_moments(
 ) -> Iterator[MomentsResult]:
     """A fit of the moments after each `every` records, and after the last, as the records arrive.
 
-    Each result covers all records so far or, with `per_batch`, its own batch. Memory is constant.
+    Each result uses all records so far or, with `per_batch`, its own batch. Memory is constant.
     Moments that the settings do not yet determine are left out.
 
     data, order, ordering, moment: as for `moments`.

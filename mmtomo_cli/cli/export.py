@@ -14,7 +14,7 @@ from mmtomo_cli.cli.delivery import Delivery
 @options.nullifiers
 @options.delivery
 def command(result: str, **given: Any) -> None:
-    """Give RESULT, a file saved with -o, again: as a table, CSV, JSON or HDF5.
+    """Print RESULT, an HDF5 file saved with -o, or convert it to CSV or JSON, with no new analysis.
 
     \b
     Example:

@@ -16,7 +16,13 @@ from mmtomo_cli.storage.atomic import check_output
 @click.command("inspect", short_help="Describe records or a result, and check for bad data.")
 @click.argument("files", nargs=-1, required=True, type=options.FILE, metavar="FILE...")
 @options.reading
-@click.option("--format", "text_format", type=click.Choice(["table", "json"]), default="table", show_default=True)
+@click.option(
+    "--format",
+    "text_format",
+    type=click.Choice(["table", "json"]),
+    default="table",
+    help="What to print.  [default: table]",
+)
 @options.full
 @options.plot
 @options.compare
@@ -27,8 +33,8 @@ def command(
 ) -> None:
     """Say what FILE holds.
 
-    For records, which together form one data set: the design, what the data support, and signs of bad
-    data. For a result: what it is and how it was made. JSON is one line for each.
+    For records, which together form one data set: the design (the set of LO settings), the analyses that
+    they allow, and signs of bad data. For a result: what it is and how it was made. JSON is one line for each.
 
     \b
     Example:

@@ -71,7 +71,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(VERSION, prog_name="mmtomo")
 def mmtomo() -> None:
-    """Multimode homodyne tomography with a single local oscillator.
+    """Multimode homodyne tomography with a single local oscillator (LO).
 
     \b
     Example:

@@ -12,7 +12,7 @@ from mmtomo_cli.cli.delivery import Delivery
 @click.argument("parts", nargs=-1, required=True, type=options.FILE, metavar="PART...")
 @options.delivery
 def command(parts: tuple[str, ...], **given: Any) -> None:
-    """Add up the parts written with --shard I/K. The result is that of a single process.
+    """Add up the parts written with --shard I/K. The result is the same as that of one run on all the data.
 
     \b
     Example:

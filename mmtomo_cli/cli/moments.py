@@ -13,25 +13,31 @@ from mmtomo_cli.errors import UsageError
 @click.command("moments", short_help="Ordered moments, squeezing and entanglement tests.")
 @click.option("--order", type=int, metavar="M", help="All moments up to order M.  [default: 4; 2 above 4 modes]")
 @click.option(
-    "--s", "ordering", default="1", metavar="S", help="A number, normal, symmetric or antinormal.  [default: 1]"
+    "--s",
+    "ordering",
+    default="1",
+    metavar="S",
+    help="Operator ordering: a number, or normal (1), symmetric (0) or antinormal (-1).  [default: 1]",
 )
 @click.option(
     "--method",
     type=click.Choice(["fit", "analytic"]),
     default="fit",
     show_default=True,
-    help="fit: a weighted regression, for any settings. analytic: the paper's noisier functions, for a full grid.",
+    help="fit: a weighted regression, for any settings. analytic: the paper's formulas; noisier, for a full grid.",
 )
-@click.option("--moment", multiple=True, metavar="M:N", help="One moment; 1,0:0,1 is <a1+ a2>. Repeatable.")
+@click.option(
+    "--moment", multiple=True, metavar="M:N", help="Powers of a+ : powers of a. 1,0:0,1 is <a1+ a2>. Repeatable."
+)
 @click.option("--every", type=options.COUNT, help="Print a line of running estimates after every N records.")
-@click.option("--per-batch", is_flag=True, help="With --every: forget earlier batches.")
+@click.option("--per-batch", is_flag=True, help="With --every: each line uses only its own N records.")
 @options.nullifiers
 @options.analysis
 def command(every: int | None, per_batch: bool, **given: Any) -> None:
     """The s-ordered moments with standard errors, and what follows from them.
 
-    Order 2 gives photon numbers, the covariance matrix, squeezing and the partial-transpose test; order
-    4 adds Mandel Q and g2. DATA are records files or headed text; - is standard input.
+    Order 2 gives photon numbers, the covariance matrix, squeezing and the partial-transpose (PPT) test of
+    entanglement; order 4 adds Mandel Q and g2. DATA are records files or CSV with a header; - is standard input.
 
     \b
     Example:

@@ -59,10 +59,12 @@ def together(*options: Decorator) -> Decorator:
     return apply
 
 
-jobs = click.option("--jobs", type=int, metavar="N", help="Threads.  [default: the CPUs granted]")
-compare = click.option("--compare", metavar="STATE", help="Show this state's exact values too; none for no comparison.")
+jobs = click.option("--jobs", type=int, metavar="N", help="Number of threads.  [default: the CPUs granted]")
+compare = click.option(
+    "--compare", metavar="STATE", help="Print exact values of this state, named as for simulate; none turns them off."
+)
 plot = click.option("--plot", type=FILE, metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
-full = click.option("--full", is_flag=True, help="Print the table with every row.")
+full = click.option("--full", is_flag=True, help="Print every row of the table, not just one screen.")
 strict_quiet_force = together(
     click.option("--strict", is_flag=True, help="Treat a warning as an error."),
     click.option("--quiet", is_flag=True, help="Print only warnings and errors on standard error."),
@@ -70,27 +72,33 @@ strict_quiet_force = together(
 )
 detector = together(
     click.option(
-        "--eta", "efficiency", type=NUMBERS, metavar="E", help="Detection efficiency, or E1,...,EN for each mode."
+        "--eta", "efficiency", type=NUMBERS, metavar="E", help="Detection efficiency, 0 to 1; or E1,E2,... by mode."
     ),
     click.option("--clearance", type=float, metavar="DB", help="Vacuum variance over electronic noise, in dB."),
-    click.option("--phase-jitter", type=float, metavar="RAD", help="Standard deviation of the overall phase."),
+    click.option("--phase-jitter", type=float, metavar="RAD", help="Standard deviation of the LO's overall phase."),
 )
 uncertainties = together(
     click.option("--eta-error", type=float, metavar="D", help="Standard uncertainty of eta, for systematic errors."),
     click.option("--vacuum-error", type=float, metavar="R", help="Relative uncertainty of the vacuum variance."),
 )
-modes = click.option("--modes", type=MODES, metavar="1,3", help="Give the reduced state of these modes.")
+modes = click.option("--modes", type=MODES, metavar="1,3", help="Keep these modes, counted from 1; trace out the rest.")
 basis = click.option(
-    "--basis", type=FILE, metavar="FILE", help="Results in other modes: a settings file, or a Gaussian result."
+    "--basis",
+    type=FILE,
+    metavar="FILE",
+    help="Use other modes: a settings file's rows, or a Gaussian result's supermodes.",
 )
 nullifiers = click.option(
-    "--nullifiers", type=FILE, metavar="FILE", help="Give their variances: rows in xxpp order, or an adjacency matrix."
+    "--nullifiers",
+    type=FILE,
+    metavar="FILE",
+    help="Give the variances of these combinations of x1..xN,p1..pN, one a row; or of a graph's adjacency matrix.",
 )
 reading = together(
     detector,
     uncertainties,
-    click.option("--keep-wild", is_flag=True, help="Keep records that look like glitches."),
-    click.option("--phase-averaged", is_flag=True, help="The phases were random; do not read them."),
+    click.option("--keep-wild", is_flag=True, help="Keep outliers: records with an implausibly large X."),
+    click.option("--phase-averaged", is_flag=True, help="The LO phases were random; do not read them."),
     click.option("--drop-invalid", is_flag=True, help="Leave out records with NaN or infinite values."),
 )
 delivery = together(
@@ -99,7 +107,7 @@ delivery = together(
         "--format",
         "text_format",
         type=click.Choice(["table", "csv", "json"]),
-        help="Standard output.  [default: table on a terminal, csv in a pipe]",
+        help="What to print.  [default: table on a terminal, csv in a pipe]",
     ),
     full,
     click.option("--derived", is_flag=True, help="CSV of the derived quantities and verdicts, in place of the values."),
@@ -114,19 +122,22 @@ analysis = together(
     basis,
     delivery,
     jobs,
-    click.option("--shard", type=SHARD, help="Do share I of K and write a part for merge."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on Dask: a scheduler's address or file."),
+    click.option("--shard", type=SHARD, help="Analyse share I of K (I from 0); write a part for merge."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster: its scheduler's address or file."),
 )
 
 
 # The options of maximum likelihood, for each command that offers it.
 likelihood = together(
-    click.option("--max-photons", type=int, metavar="N", help="ml: bound the total number of photons."),
+    click.option("--max-photons", type=int, metavar="N", help="ml: the most photons in all modes together."),
     click.option("--no-errors", "errors", flag_value=False, default=True, help="ml: skip the errors and verdicts."),
     click.option("--seed", type=int, metavar="N", help="ml: seed of the random draws behind the errors.  [default: 0]"),
-    click.option("--bootstrap", type=int, metavar="B", help="ml: also store B replicas of rho. No error needs them."),
+    click.option("--bootstrap", type=int, metavar="B", help="ml: also store B bootstrap samples of rho."),
     click.option(
-        "--tolerance", type=float, metavar="T", help="ml: log-likelihood that may be left.  [default: 0.1 or less]"
+        "--tolerance",
+        type=float,
+        metavar="T",
+        help="ml: stop within T of the maximum log-likelihood.  [default: 0.1 or less]",
     ),
-    click.option("--max-iterations", type=COUNT, help="ml: most passes over the records.  [default: 20000]"),
+    click.option("--max-iterations", type=COUNT, help="ml: stop after N passes over the records.  [default: 20000]"),
 )

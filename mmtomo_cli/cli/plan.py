@@ -13,33 +13,31 @@ from mmtomo_cli.errors import UsageError
 @click.command("plan", short_help="Choose the settings and shots for a guessed state.")
 @click.argument("state")
 @click.option("--target", required=True, metavar="T", help="What is to be measured; see above.")
-@click.option("--records", type=options.COUNT, metavar="N", help="The records to share out.")
+@click.option("--records", type=options.COUNT, metavar="N", help="Total number of records to take.")
 @click.option("--error", type=float, metavar="E", help="In place of --records: the largest error wanted.")
-@click.option("--cutoff", type=int, metavar="D", help="rho: the levels in each mode.")
-@click.option("--unheralded", type=options.FILE, metavar="FILE", help="negativity: the pilot without the herald.")
+@click.option("--cutoff", type=int, metavar="D", help="rho: keep 0 ... D-1 photons in each mode.")
+@click.option("--unheralded", type=options.FILE, metavar="FILE", help="negativity: a pilot run without the herald.")
 @options.detector
 @click.option(
     "-o", "--output", type=options.FILE, metavar="FILE", help="Write the settings as CSV; - is standard output."
 )
-@click.option(
-    "--format", "text_format", type=click.Choice(["table", "json"]), help="Of the errors to expect.  [default: table]"
-)
+@click.option("--format", "text_format", type=click.Choice(["table", "json"]), help="What to print.  [default: table]")
 @options.full
 @options.jobs
 @options.strict_quiet_force
 def command(state: str, text_format: str | None, full: bool, strict: bool, quiet: bool, **given: Any) -> None:
-    """Write the settings and shots for a pulse shaper, and print the errors to expect.
+    """Choose the LO settings and the shots at each, and print the errors to expect.
 
     STATE is a guess, named as for simulate, or the result of reconstruct-gaussian or reconstruct-rho on a
-    pilot run, which also supplies the detector.
+    short pilot run, which also supplies the detector.
 
     \b
     Targets:
-      covariance  all its entries
-      squeezing   that of the best supermode, in dB
+      covariance  every entry of the covariance matrix
+      squeezing   that of the most squeezed supermode, in dB
       order=M     all moments up to order M
       M:N         one moment; 1,0:0,1 is <a1+ a2>
-      q           the Q function, on the smallest grid that hardly aliases
+      q           the Q function, on the smallest grid with negligible bias
       rho         the density matrix up to --cutoff, likewise
       negativity  W(0) in the mode where a subtracted photon makes it lowest.
                   STATE is a heralded pilot; it and --unheralded are records,

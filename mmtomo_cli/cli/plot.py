@@ -14,9 +14,11 @@ from mmtomo_cli.storage.atomic import check_output
 @click.option(
     "-o", "--output", required=True, type=options.FILE, metavar="FILE", help="The figure: .png, .pdf or .svg."
 )
-@click.option("--panels", metavar="LIST", help="Which panels, in order.  [default: the usual ones]")
-@click.option("--width", metavar="8.6cm", help="In cm, mm, in or pt.  [default: 17.8cm]")
-@click.option("--dpi", type=float, metavar="N", help="Resolution of what is made of pixels.  [default: 300]")
+@click.option(
+    "--panels", metavar="LIST", help="Panels from the list above, such as map,error.  [default: the usual ones]"
+)
+@click.option("--width", metavar="8.6cm", help="Figure width in cm, mm, in or pt.  [default: 17.8cm]")
+@click.option("--dpi", type=float, metavar="N", help="Resolution in dots per inch.  [default: 300]")
 @click.option("--title", metavar="TEXT", help="In place of the usual title; '' for none.")
 @click.option("--style", metavar="FILE", help="A matplotlib style file, or the name of one that it ships.")
 @options.compare

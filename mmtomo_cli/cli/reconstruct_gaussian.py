@@ -10,16 +10,18 @@ from mmtomo_cli.cli.delivery import run_analysis
 
 @click.command("reconstruct-gaussian", short_help="The most likely physical Gaussian state, for up to 64 modes.")
 @click.option("--assume", type=click.Choice(["no-xp"]), help="Set the covariances between x and p to zero.")
-@click.option("--bootstrap", type=int, metavar="B", help="Refits for V's errors.  [default: 200; fewer beyond 8 modes]")
-@click.option("--seed", type=int, metavar="N", help="Seed of those refits.  [default: 0]")
+@click.option(
+    "--bootstrap", type=int, metavar="B", help="Bootstrap samples for the errors.  [default: 200; fewer beyond 8 modes]"
+)
+@click.option("--seed", type=int, metavar="N", help="Seed of the bootstrap.  [default: 0]")
 @options.nullifiers
 @options.analysis
 def command(**given: Any) -> None:
-    """The most likely mean and covariance that keep the uncertainty relation, with errors.
+    """The most likely mean and covariance matrix that obey the uncertainty relation, with errors.
 
-    From them follow supermodes, squeezing, purity, photon numbers and verdicts of entanglement across
-    cuts of the modes. The data are tested for being Gaussian. DATA are records files or headed text;
-    - is standard input.
+    From them follow supermodes, squeezing, purity, photon numbers and tests of entanglement across
+    bipartitions of the modes. The data are tested for being Gaussian. DATA are records files or CSV
+    with a header; - is standard input.
 
     \b
     Example:

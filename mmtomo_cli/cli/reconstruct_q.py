@@ -19,24 +19,24 @@ from mmtomo_cli.cli.delivery import run_analysis
 @click.option(
     "--method",
     type=click.Choice(["sampling", "ml"]),
-    help="sampling: unbiased, for s < -(1 - eta)/eta. ml: of the most likely state, for any s <= 0.  "
-    "[default: sampling]",
+    help="sampling: average a sampling function over the records; unbiased, for s < -(1 - eta)/eta. "
+    "ml: from the maximum-likelihood state, for any s <= 0.  [default: sampling]",
 )
-@click.option("--cut", type=options.AMPLITUDES, help="Points center + alpha*cut.  [default: all ones]")
-@click.option("--plane", metavar="re1,im2", help="Two axes of phase space, in place of a cut.")
-@click.option("--center", type=options.AMPLITUDES, help="Origin of the cut or plane.  [default: 0]")
-@click.option("--re", type=options.RANGE, help="First coordinate.  [default: fits the data]")
-@click.option("--im", type=options.RANGE, help="Second coordinate.  [default: fits the data]")
-@click.option("--at", type=options.AMPLITUDES, multiple=True, help="One point, in place of a plane; repeatable.")
+@click.option("--cut", type=options.AMPLITUDES, help="The slice center + alpha*V of phase space.  [default: all ones]")
+@click.option("--plane", metavar="re1,im2", help="Slice along two axes of phase space, in place of --cut.")
+@click.option("--center", type=options.AMPLITUDES, help="Origin of the slice.  [default: 0]")
+@click.option("--re", type=options.RANGE, help="Grid of Re alpha, or of the first axis.  [default: fits the data]")
+@click.option("--im", type=options.RANGE, help="Grid of Im alpha, or of the second axis.  [default: fits the data]")
+@click.option("--at", type=options.AMPLITUDES, multiple=True, help="One point, in place of a slice; repeatable.")
 @click.option("--cutoff", type=int, metavar="D", help="ml: keep 0 ... D-1 photons a mode.  [default: from the data]")
 @options.likelihood
 @options.analysis
 def command(at: tuple[list[complex], ...], **given: Any) -> None:
-    """The quasidistribution W_s with errors, and whether it is shown to be negative.
+    """The quasidistribution W_s with errors, and whether it is significantly negative.
 
-    For the Wigner function, give --method ml --s wigner. DATA are records files or headed text; - is
-    standard input. A result of reconstruct-rho serves too, for any s <= 0. V is one complex number
-    for each mode.
+    The default is the Q function. For the Wigner function, give --method ml --s wigner. DATA are records
+    files or CSV with a header; - is standard input. A result of reconstruct-rho or reconstruct-gaussian
+    serves too, for any s <= 0. V is one complex number for each mode, such as 0.5+0.2j,0,-1.
 
     \b
     Example:

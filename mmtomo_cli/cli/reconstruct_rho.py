@@ -22,9 +22,9 @@ from mmtomo_cli.cli.delivery import run_analysis
 def command(**given: Any) -> None:
     """The density matrix, by pattern functions or by maximum likelihood.
 
-    Pattern functions are unbiased, for eta > 0.5. Maximum likelihood gives a positive state, for any
-    eta and any settings, and says whether the modes are shown to be entangled. Both give errors.
-    DATA are records files or headed text; - is standard input.
+    A pattern function's average over the records is one element of rho; that is unbiased, for eta > 0.5.
+    Maximum likelihood (ml) gives a positive state, for any eta and any settings, and tests the modes for
+    entanglement. Both give errors. DATA are records files or CSV with a header; - is standard input.
 
     \b
     Example:

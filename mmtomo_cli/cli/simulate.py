@@ -18,17 +18,22 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal", "
 )
 @options.detector
 @click.option(
-    "--design", type=click.Choice(_DESIGNS), default="gauss", show_default=True, metavar="NAME", help="See above."
+    "--design",
+    type=click.Choice(_DESIGNS),
+    default="gauss",
+    show_default=True,
+    metavar="NAME",
+    help="The set of LO settings; see above.",
 )
 @click.option("--settings-file", type=options.FILE, metavar="FILE", help="Settings and shots, as plan writes them.")
-@click.option("--angles", type=options.COUNT, metavar="A", help="Grids: steps of each theta.")
-@click.option("--phases", type=options.COUNT, metavar="P", help="Grids: steps of each psi. pairs: overall phases.")
+@click.option("--angles", type=options.COUNT, metavar="A", help="Grids: values of each mixing angle theta.")
+@click.option("--phases", type=options.COUNT, metavar="P", help="Grids: values of each phase psi. pairs: phases.")
 @click.option("--settings", type=options.COUNT, metavar="S", help="random and sobol: number of settings.")
 @click.option("--order", type=int, metavar="M", help="minimal: the order of moments to determine.  [default: 2]")
 @click.option("--shots", type=options.COUNT, metavar="K", help="Shots at each setting.  [default: about 1e6 in all]")
 @click.option("--phase-averaged", is_flag=True, help="Draw every phase at random and do not record it.")
-@click.option("--seed", type=int, metavar="N", help="Seed.  [default: fresh, and recorded]")
-@click.option("--shard", type=options.SHARD, help="Write share I of K of the settings.")
+@click.option("--seed", type=int, metavar="N", help="Random seed.  [default: fresh, and recorded]")
+@click.option("--shard", type=options.SHARD, help="Write only share I of K (I from 0) of the settings.")
 @options.jobs
 @options.strict_quiet_force
 def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) -> None:
@@ -56,13 +61,13 @@ def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) ->
 
     \b
     Designs:
-      gauss          a grid of Gauss angles and equal phase steps; aliases least
+      gauss          a grid of Gauss angles and equal phase steps; the least biased
       paper-q        the paper's grid for Q and rho: 10 steps an axis, 50 shots
       paper-moments  the paper's grid for moments: 10 steps an axis, 200 shots
-      random         uniform on the sphere; cannot alias, for any number of modes
+      random         uniformly random LO modes; unbiased, for any number of modes
       sobol          the same, more evenly spread
       minimal        the fewest settings that give the moments of --order
-      pairs          each pixel, (e_j + e_k) and (e_j + i e_k), at three phases;
+      pairs          each mode e_j, (e_j + e_k) and (e_j + i e_k), at three phases;
                      gives the covariance of tens of modes
       balanced-pairs also (e_j - e_k) and (e_j - i e_k); shows unequal LO power
 

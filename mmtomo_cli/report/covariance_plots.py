@@ -27,7 +27,7 @@ def draw_covariance(axes: Axes, covariance: Array) -> None:
     for axis, line in ((axes.xaxis, axes.axvline), (axes.yaxis, axes.axhline)):
         figures.label_ticks(axis, places, [labels[place] for place in places])
         line(modes - 0.5, color=INK, linewidth=0.5)
-    axes.set_title("Covariance less the vacuum's" + "\ngrey: not determined" * bool(np.isnan(excess).any()))
+    axes.set_title("Covariance minus vacuum" + "\ngrey: not determined" * bool(np.isnan(excess).any()))
     for (row, column), number in np.ndenumerate(excess) if 7 * len(excess) <= figures.room(axes) else ():
         decimals = max(2 - max(int(np.log10(top)), 0), 0)
         text = "" if np.isnan(number) else f"{round(number, decimals) + 0.0:.{decimals}f}".replace("-", "−")
@@ -36,8 +36,8 @@ def draw_covariance(axes: Axes, covariance: Array) -> None:
 
 def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
     """Each supermode's two variances in dB; for one mode, the variance against the phase."""
-    quiet, loud = derived["squeezing_db"], derived["antisqueezing_db"]
-    modes = len(quiet.value)
+    squeezed, antisqueezed = derived["squeezing_db"], derived["antisqueezing_db"]
+    modes = len(squeezed.value)
     places: list[Array] = [np.arange(1, modes + 1)] * 2
     if modes == 1:
         # A mode that looks alike at all phases has no squeezed one, and is drawn from 0°.
@@ -45,20 +45,22 @@ def draw_squeezing(axes: Axes, derived: dict[str, Quantity]) -> None:
         places = [np.degrees([np.arctan2(p, x) + turn]) % 180 for turn in (0, np.pi / 2)]
         psi = np.linspace(0, 180, 721)
         shares = np.cos(np.radians(psi - np.array(places))) ** 2
-        axes.plot(psi, 10 * np.log10(10 ** (np.append(quiet.value, loud.value) / 10) @ shares), color=GREY)
+        axes.plot(psi, 10 * np.log10(10 ** (np.append(squeezed.value, antisqueezed.value) / 10) @ shares), color=GREY)
         axes.set(xlabel="phase ψ (degrees)", xlim=(-4, 184), xticks=range(0, 181, 45))
     else:
         count_along(axes, "supermode", modes)
     size = 3 if modes <= 24 else 1.8
     looks = {"label": "squeezed", "color": BLUE, "fmt": "o"}, {"label": "antisqueezed", "color": ORANGE, "fmt": "s"}
-    for level, at, look in zip((quiet, loud), places, looks, strict=True):
+    for level, at, look in zip((squeezed, antisqueezed), places, looks, strict=True):
         figures.draw_measured(axes, at, level.value, total_error(level), markersize=size, capsize=0, **look)
         if level.exact is not None:
-            axes.plot(at, level.exact, label="exact" if level is loud else None, markersize=2 * size, **EXACT_MARK)
+            axes.plot(
+                at, level.exact, label="exact" if level is antisqueezed else None, markersize=2 * size, **EXACT_MARK
+            )
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     axes.set_ylabel(_DECIBELS)
-    best = measured(quiet.value[0], total_error(quiet)[0]).replace("-", "−")
-    figures.legend_above(axes, f"Squeezing: {best} dB" if np.isfinite(quiet.value[0]) else "Squeezing")
+    best = measured(squeezed.value[0], total_error(squeezed)[0]).replace("-", "−")
+    figures.legend_above(axes, f"Squeezing: {best} dB" if np.isfinite(squeezed.value[0]) else "Squeezing")
 
 
 def nullifier_panels(derived: dict[str, Quantity]) -> dict[str, Panel]:

@@ -52,7 +52,7 @@ class DensityPresenter(Presenter[DensityResult]):
         if "fidelity" in found and np.isfinite(found["fidelity"].value):
             pure = result.exact if result.exact is not None and not result.diagonal and is_pure(result.exact) else None
             if pure is None or np.vdot(np.abs(pure), np.hypot(*result.errors())) > _USEFUL_FIDELITY_ERROR:
-                note = "the estimate's noise leaves it open; --method ml gives it"
+                note = "pattern functions are too noisy to determine it; --method ml gives it"
                 found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
         return found
 
@@ -63,7 +63,7 @@ class DensityPresenter(Presenter[DensityResult]):
     def headlines(self) -> list[Fact]:
         found = super().headlines()
         if (noise := self.result.noise) is not None:
-            found.append(("Only noise", f"{noise.sum():,} of {counted(noise.size, 'element')} (within 2σ of zero)"))
+            found.append(("Within 2σ of zero", f"{noise.sum():,} of {counted(noise.size, 'element')}"))
         return found
 
     def print_numbers(self, console: Console, rows: int) -> None:

@@ -38,22 +38,20 @@ class GaussianPresenter(Presenter[GaussianResult]):
         return gaussian_panels(self.result)
 
     def _cuts(self) -> list[Fact]:
-        """The verdict on all cuts together, and the weakest of them."""
+        """The verdict on all bipartitions together, and the weakest of them."""
         derived, modes = self.result.derived, self.result.modes
         if modes < 3:
             return []
         p, weakest = derived["cut_entangled_p"].value, int(derived["weakest_cut"].value)
         if np.isnan(p).any():
-            return [("Entangled across cuts", f"cannot be judged: {derived['cut_entangled_p'].note}")]
-        shown = int((p < SHOWN_BELOW).sum())
-        kind = "bipartitions" if modes <= ALL_CUTS_UP_TO else "cuts of one mode or between neighbours"
-        share = (
-            f"shown for {'all' if shown == len(p) else f'{shown:,} of the'}" if shown else "not shown for any of the"
-        )
+            return [("Across bipartitions", f"entanglement cannot be judged: {derived['cut_entangled_p'].note}")]
+        significant = int((p < SHOWN_BELOW).sum())
+        share = "all" if significant == len(p) else f"{significant:,} of the" if significant else "none of the"
+        tested = "" if modes <= ALL_CUTS_UP_TO else " tested (one mode against the rest, or 1…k against the rest)"
         side = derived["cuts"].value[weakest] > 0
         return [
-            ("Entangled across cuts", f"{share} {len(p):,} {kind}"),
-            ("Weakest cut", f"{modes_text(side)} | {modes_text(~side)} ({p_text(p[weakest])})"),
+            ("Across bipartitions", f"entanglement is significant for {share} {len(p):,} bipartitions{tested}"),
+            ("Weakest bipartition", f"{modes_text(side)} | {modes_text(~side)} ({p_text(p[weakest])})"),
         ]
 
 

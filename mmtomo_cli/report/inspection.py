@@ -21,6 +21,7 @@ Lines = list[tuple[str, str]]
 
 _TABLES = ("basis", "basis_after", "nullifiers")
 _SHOWN_ATTRIBUTES = ("state", "design", "seed", "shard", "understood")
+_CHECK_NAMES = {"wild": "outliers"}
 _HISTORY = ("Origin", "How it was made")
 _NEVER_CUT = ("Diagnostics", "Warnings")
 
@@ -88,8 +89,8 @@ def _records(report: RecordsReport) -> dict[str, Lines]:
     if report.reliable_order < report.max_order:
         order = f"{report.reliable_order}; the settings determine order {order}, but that needs more records"
     supports = [
-        ("W_s", f"no: {report.refusal}" if report.refusal else f"s < {report.s_below:.4g}"),
-        ("rho, pattern", pattern if report.pattern_functions else "no; use --method ml"),
+        ("W_s, direct sampling", f"no: {report.refusal}" if report.refusal else f"s < {report.s_below:.4g}"),
+        ("rho, pattern functions", pattern if report.pattern_functions else "no; use --method ml"),
         ("moments", f"all{' with m = n' * report.phase_averaged} up to order {order}"),
     ]
     if report.findings and report.findings[0].sole:
@@ -116,7 +117,8 @@ def _powers(report: PowersReport) -> dict[str, Lines]:
 
 
 def _sections(report: RecordsReport | PowersReport, head: Lines, supports: Lines) -> dict[str, Lines]:
-    checks = [(finding.check, finding.message) for finding in report.findings] or [("all quiet", "no sign of bad data")]
+    checks = [(_CHECK_NAMES.get(finding.check, finding.check), finding.message) for finding in report.findings]
+    checks = checks or [("all passed", "no sign of bad data")]
     stated = [key for key in _SHOWN_ATTRIBUTES if key in report.attributes]
     origin = [(key, line) for key in stated for line in str(report.attributes[key]).split("\n")]
     return {"": head, "The data support": supports, "Diagnostics": checks} | ({"Origin": origin} if origin else {})

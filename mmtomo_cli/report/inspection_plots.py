@@ -1,4 +1,4 @@
-"""Panels of records: X against phase, its histogram, the run in time, and the coverage of the sphere."""
+"""Panels of records: X against phase, its histogram, the run in time, and the LO settings."""
 
 from functools import partial
 
@@ -91,7 +91,7 @@ def _coverage(axes: Axes, settings: Settings) -> None:
     """In coordinates in which settings uniform on the sphere are uniform on the page."""
     settings = thinned(settings)
     theta, psi, modes = settings.theta, settings.psi, settings.modes
-    axes.set_title("Coverage of the sphere")
+    axes.set_title("LO settings measured")
     if modes == 1 and psi is None:
         axes.text(0.5, 0.5, "one mode, phase-averaged:\na single setting", ha="center", va="center")
         axes.set_axis_off()

@@ -90,7 +90,7 @@ class Presenter(Generic[Kind]):
         if "fit_p_value" in derived:
             figures = [entry(name, derived[name])[0] for name in _OF_THE_FIT[:2] if name in derived]
             size = ", χ² = {} for {} degrees of freedom".format(*figures) if len(figures) == 2 else ""
-            found.append(("One state fits all", outcome(derived["fit_p_value"], size)))
+            found.append(("One state fits the data", outcome(derived["fit_p_value"], size)))
         if full or ("converged" in derived and not derived["converged"].value):
             found += [fact(name, derived[name]) for name in _TECHNICAL if name in derived]
         found += [("Errors", error_balance(self.result)), ("Against exact", agreement(self.result))]

@@ -53,12 +53,12 @@ class QuasiPresenter(Presenter[QuasiResult]):
             systematic = "" if result.systematic is None else f"; systematic up to {np.nanmax(result.systematic):.2g}"
             found.append(("Typical error", f"{np.median(known):.2g} (largest {known.max():.2g}){systematic}"))
         if fixed := self._held_fixed():
-            found.append(("A cut", f"{fixed}; for the state of some modes alone, use --modes"))
+            found.append(("Slice", f"{fixed}; for the state of some modes alone, use --modes"))
         return found
 
     def title(self) -> str:
         fixed = self._held_fixed(rest="")
-        return super().title() + (fixed and f"\nA cut: {fixed}".replace("-", "−"))
+        return super().title() + (fixed and f"\nSlice: {fixed}".replace("-", "−"))
 
     def _held_fixed(self, rest: str = ", with every other direction held fixed") -> str:
         """What a plane through several modes' phase space leaves constant."""

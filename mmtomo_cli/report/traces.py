@@ -63,7 +63,7 @@ def _draw_eigenvalues(axes: Axes, picture: Picture) -> None:
     values = picture.eigenvalues[:_EIGENVALUES]
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.bar(np.arange(1, len(values) + 1), values, color=BLUE, width=0.7)
-    title = "Eigenvalues of the covariance" + ", less the vacuum's" * ("vacuum" in picture.variances)
+    title = "Eigenvalues of the covariance" + ", minus vacuum" * ("vacuum" in picture.variances)
     axes.set(title=title, xlabel="mode, the largest first", ylabel="vacuum variances")
     axes.locator_params(axis="x", integer=True)
 

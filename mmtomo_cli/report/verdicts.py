@@ -17,17 +17,21 @@ _WEIGHED = ("mean_photons", "squeezing_db", "nullifier_db", "fidelity", "purity"
 
 
 def is_shown(p: Quantity) -> bool:
-    """Whether the claim is shown, anywhere."""
+    """Whether the claim is significant, anywhere."""
     return bool((p.value < SHOWN_BELOW).any())
 
 
 def verdict_text(p: Quantity, *, full: bool = False) -> str:
-    """Shown, not shown, or why it cannot be judged; mode by mode if there are more than two.
+    """Significant, not significant, or why it cannot be judged; mode by mode if there are more than two.
 
     Unless `full`, modes that would make a long list are only counted.
     """
     values = np.atleast_1d(p.value)
-    groups = {"shown": values < SHOWN_BELOW, "not shown": values >= SHOWN_BELOW, "cannot be judged": np.isnan(values)}
+    groups = {
+        "significant": values < SHOWN_BELOW,
+        "not significant": values >= SHOWN_BELOW,
+        "cannot be judged": np.isnan(values),
+    }
     parts = []
     for words, chosen in groups.items():
         if chosen.any():
@@ -35,8 +39,8 @@ def verdict_text(p: Quantity, *, full: bool = False) -> str:
             where = f" for mode{'s' * (int(chosen.sum()) > 1)} {modes_text(chosen)}" if named else ""
             if len(where) > _LONGEST_LIST and not full:
                 where = f" for {chosen.sum()} of the {len(values)} modes"
-            # The weakest of those shown, and the nearest miss of the others.
-            figure = values[chosen].max() if words == "shown" else values[chosen].min()
+            # The weakest of the significant ones, and the nearest miss of the others.
+            figure = values[chosen].max() if words == "significant" else values[chosen].min()
             parts.append(f"{words}{where}: {p.note}" if np.isnan(figure) else f"{words}{where} ({p_text(figure)})")
     return "; ".join(parts)
 

@@ -62,7 +62,9 @@ def read_powers(source: Input) -> NoisePowers | None:
         widths = {"theta": modes - 1, "psi": modes, POWERS: 1, "error_db": 1}
         shaped = all(d.shape[:1] == (size,) and d.size == size * widths[key] for key, d in stored.items())
         if not (shaped and size <= MAX_POINTS and 1 <= modes <= MAX_MODES and (modes == 1 or "theta" in stored)):
-            raise DataError(f"{name}: the noise powers and their settings do not fit together; see File formats in the manual")
+            raise DataError(
+                f"{name}: the noise powers and their settings do not fit together; see File formats in the manual"
+            )
         arrays = {key: np.asarray(dataset, float).reshape(size, -1) for key, dataset in stored.items()}
         attributes = hdf5.attributes(file, FLAGS)
     noise, error = arrays[POWERS][:, 0], arrays["error_db"][:, 0] if "error_db" in arrays else None

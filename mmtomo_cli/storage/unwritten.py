@@ -26,7 +26,7 @@ KEPT = "zeros_are_data"
 
 _SHORTEST = 8
 _FLANKS = (16, 32, 64, 128, 256)
-# e^−32 is 1e-14, so that 1e9 innocent records pass. Eight zeros amid continuous values reach 36.
+# e^−32 is 1e-14, so that 1e9 sound records pass. Eight zeros amid continuous values reach 36.
 _EVIDENCE = 32.0
 # A run with nothing on either side to compare with, and one that no digitiser gives whatever lies beside it.
 _ALONE, _CERTAIN = 64, 4096

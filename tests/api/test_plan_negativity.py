@@ -69,7 +69,9 @@ def test_unlike_losses_are_made_up_for_and_a_short_run_is_warned_of(comb):
     seen = found.settings[0] * np.sqrt(eta)
     assert abs(np.vdot(seen, best_mode(v, a, np.random.default_rng(0)))) ** 2 > 0.98 * np.vdot(seen, seen).real
     assert float(found.command.split("--eta ")[1]) == pytest.approx(np.vdot(seen, seen).real, abs=1e-3)
-    assert options["observer"].warnings == ["this run is not expected to show negativity; take more --records"]
+    assert options["observer"].warnings == [
+        "this run is not expected to give a significantly negative W; take more --records"
+    ]
 
 
 def test_false_heralds_are_refused_and_a_moved_mean_is_warned_of(comb):

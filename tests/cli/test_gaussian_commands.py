@@ -19,8 +19,8 @@ def test_the_table_names_the_assumption_and_the_weakest_cut(comb):
     text = " ".join(mmtomo(*comb, "--assume", "no-xp", "--format", "table", "-o", "state.h5").out.split())
     derived = load("state.h5").derived
     (alone,) = np.flatnonzero(derived["cuts"].value[derived["cut_entangled_p"].value.argmax()])
-    assert "x–p block assumed zero" in text and "shown for all 3 bipartitions" in text
-    assert f"Weakest cut {alone + 1} |" in text
+    assert "x–p block assumed zero" in text and "significant for all 3 bipartitions" in text
+    assert f"Weakest bipartition {alone + 1} |" in text
 
 
 def test_csv_and_json_hold_the_covariance(comb):

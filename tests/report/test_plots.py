@@ -237,7 +237,7 @@ def test_panels_have_one_width_and_no_label_touches_a_neighbour_or_the_edge(resu
 def test_a_journals_column_gets_a_short_title_that_still_names_the_cut():
     result = replace(plane(5, 5), provenance=replace(PROVENANCE, phase_averaged=True))
     (narrow,), (wide,) = (plot(result, panels="map", width=width).texts for width in ("8.6cm", "17cm"))
-    assert narrow.get_text() == "Q function (phase-averaged): 2 modes\nA cut: the amplitudes are α·(1, 0.5i)"
+    assert narrow.get_text() == "Q function (phase-averaged): 2 modes\nSlice: the amplitudes are α·(1, 0.5i)"
     assert "5,000,000 records, η = 0.8" in wide.get_text()
 
 

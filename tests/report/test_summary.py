@@ -109,11 +109,14 @@ def test_summary_of_rho():
 @pytest.mark.parametrize(
     ("p", "words"),
     [
-        ([1e-20, 1e-20], "shown (p < 1e-12)"),
-        ([0.002, 0.002], "not shown (p = 0.002)"),
+        ([1e-20, 1e-20], "significant (p < 1e-12)"),
+        ([0.002, 0.002], "not significant (p = 0.002)"),
         ([np.nan, np.nan], "cannot be judged: why"),
-        ([1e-4, 1e-5, 0.3, 1e-9], "shown for modes 1–2,4 (p = 0.0001); not shown for mode 3 (p = 0.3)"),
-        ([1e-4, 0.3] * 16, "shown for 16 of the 32 modes (p = 0.0001); not shown for 16 of the 32 modes (p = 0.3)"),
+        ([1e-4, 1e-5, 0.3, 1e-9], "significant for modes 1–2,4 (p = 0.0001); not significant for mode 3 (p = 0.3)"),
+        (
+            [1e-4, 0.3] * 16,
+            "significant for 16 of the 32 modes (p = 0.0001); not significant for 16 of the 32 modes (p = 0.3)",
+        ),
     ],
 )
 def test_entanglement_is_said_in_words(p, words):
