@@ -158,7 +158,7 @@ class Detector:
 
     @property
     def highest_ordering(self) -> float:
-        """The s below which a quasidistribution can be sampled."""
+        """The s below which direct sampling can give a quasidistribution."""
         return 0.0 - self.weakest.loss_ordering
 
     @property

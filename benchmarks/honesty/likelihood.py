@@ -50,7 +50,7 @@ def fit(records, **options):
 
 def alarms(rho):
     """The warnings, less the one about the unit of X: bright or thermal light cannot be told from a wrong unit."""
-    return [text for text in rho.provenance.warnings if not text.startswith("the quietest mode has variance")]
+    return [text for text in rho.provenance.warnings if not text.startswith("the least noisy mode has variance")]
 
 
 # Errors.

@@ -126,7 +126,7 @@ def lo_power(folder):
                     noise, error = 10 * np.log10(level * rng.gamma(1e4, 1e-4, len(z))), np.full(len(z), 0.0434)
                     source = save_table(folder / "lo.csv", z, noise_db=noise, error_db=error)
                     import_records(source, path, noise_powers=True, force=True)
-                named += "LO's power seems" in "".join(
+                named += "oscillator's power seems" in "".join(
                     moments(path, **quiet(order=2, efficiency=0.8)).provenance.warnings
                 )
             table.add(f"{loss:.0%} less", data, seeds, f"{named / seeds:.0%}")

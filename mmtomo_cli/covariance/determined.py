@@ -33,19 +33,19 @@ def free_entries(modes: int, assume: str | None) -> Array:
 
 
 def check_determined(r: Array, count: Array, assume: str | None) -> None:
-    """Refuse settings r (S, 2N) that leave part of V open. The uncertainty relation would fill it in unseen."""
+    """Refuse settings r (S, 2N) that do not determine all of V. The uncertainty relation would fill it in unseen."""
     size = r.shape[1]
     # A few settings with most of the shots must not make the others look negligible.
     weight = np.minimum(count, 10 * np.median(count))
     evenly = 2 * weight.sum() / (size * (size + 2))
     information, least = packing.gram(r, weight / evenly), LARGEST_INFLATION**-2
 
-    def open_entries(free: Array) -> tuple[int, Array]:
-        """How many are open, and random changes (PROBES, free) that the settings hardly see."""
+    def unconstrained(free: Array) -> tuple[int, Array]:
+        """How many entries are unconstrained, and random changes (PROBES, free) that the settings hardly see."""
         solve = packing.solver(
             packing.plus(packing.part(information, free), packing.diagonal(np.full(len(free), least / 1e3)))
         )
-        # If no combination of entries is open, which inverse iteration shows cheaply, then no single one is.
+        # If no combination of entries is unconstrained, which inverse iteration shows cheaply, then no single one is.
         probes = np.random.default_rng(0).standard_normal((PROBES, len(free)))
         for _ in range(4):
             probes = least * solve(probes / np.linalg.norm(probes))
@@ -54,13 +54,13 @@ def check_determined(r: Array, count: Array, assume: str | None) -> None:
         return int((packing.inverse_diagonal(solve, len(free), np.arange(len(free))) * least > 1).sum()), probes
 
     free = free_entries(size // 2, assume)
-    lacking, probes = open_entries(free)
+    lacking, probes = unconstrained(free)
     if not lacking:
         return
     unseen = np.zeros((PROBES, size * (size + 1) // 2))
     unseen[:, free] = probes
     remedy = f"also measure {wanted_text(wanted_settings(packing.unpack(unseen)))}"
-    if assume is None and not open_entries(free_entries(size // 2, NO_XP))[0]:
+    if assume is None and not unconstrained(free_entries(size // 2, NO_XP))[0]:
         remedy += "; or, if x and p are uncorrelated, add --assume no-xp"
     raise DataError(
         f"the settings do not determine {lacking:,} of the {len(free):,} entries of the covariance; {remedy}; "

@@ -66,7 +66,7 @@ def has_few_terms(settings: Settings) -> bool:
 
 
 def fit_model(rows: Rows, detector: Detector) -> ModelFit:
-    """Least squares on y. What the settings leave open comes out isotropic, with a huge error.
+    """Least squares on y. What the settings leave unconstrained comes out isotropic, with a huge error.
 
     First y = offset + r·mean. Then (y − that)² = r·cov·r, weighted by 1/2v² with the variance v of the last round,
     until v settles. That is Fisher scoring on the Gaussian likelihood.
@@ -88,7 +88,7 @@ def fit_model(rows: Rows, detector: Detector) -> ModelFit:
     values, vectors = np.linalg.eigh(covariance)
     floor = detector.loss_ordering / 2 + _LEAST_VARIANCE
     model = GaussianModel(mean, (vectors * np.maximum(values, floor)) @ vectors.T)
-    # The plain mean is pulled about by the loud settings, which would show in the residuals of the quiet ones.
+    # The plain mean is pulled about by the antisqueezed settings, which would show in the squeezed ones' residuals.
     weighted = linear / variance
     gram = (weighted * count) @ linear.T
     gram += 1e-10 * np.trace(gram) * np.eye(len(gram))
@@ -159,7 +159,7 @@ def _iterated(r: Array, count: Array, second: Array) -> tuple[Array, Array]:
 
 
 def plausible_reach(x: Array) -> float:
-    """A bound on |X| well outside the bulk of the records, which a few wild values cannot move."""
+    """A bound on |X| well outside the bulk of the records, which a few outliers cannot move."""
     ranks = [int(0.9 * (len(x) - 1)), int(0.999 * (len(x) - 1))]
     bulk, tail = np.partition(np.abs(x), ranks)[ranks]
     return float(min(20 * bulk, 2 * tail) + 6)

@@ -52,7 +52,7 @@ class NearlySparse:
         return plus(self.rows.T @ self.rows, self.sparse)
 
     def solver(self) -> Solver:
-        """Woodbury's (S + UᵀU)⁻¹ = S⁻¹ − WᵀC⁻¹W, with W = U S⁻¹ and C = 1 + W Uᵀ. Dense, if S leaves much open."""
+        """Woodbury's (S + UᵀU)⁻¹ = S⁻¹ − WᵀC⁻¹W, with W = U S⁻¹ and C = 1 + W Uᵀ. Dense, if S is near singular."""
         solve = solver(self.sparse)
         solved = solve(self.rows)
         overlaps = solved @ self.rows.T

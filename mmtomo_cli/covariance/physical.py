@@ -8,7 +8,7 @@ split by the signs of its eigenvalues:
     x = argmin (x − x̂)ᵀ F (x − x̂) + ρ ‖G(x) − (Y₊ − Y₋)‖²,     Y ← G(x) + Y₋
 
 until G(x) = Y₊. Any T and ρ give the same answer, and those that make ρ ‖T δV Tᵀ‖² resemble δxᵀ F δx give it soonest.
-One factorisation serves every step and every bootstrap replica. Anderson's mixing of the last steps saves most of them.
+One factorisation serves every step and every bootstrap sample. Anderson's mixing of the last steps saves most of them.
 """
 
 import numpy as np
@@ -21,12 +21,12 @@ from mmtomo_cli.progress import counted
 from mmtomo_cli.states.gaussian import symplectic_form
 
 ROUGH, FINE = 2e-3, 1e-6
-"""Tolerances on G(x) − Y₊, in units of the noise in x̂: for a replica, and for the result."""
+"""Tolerances on G(x) − Y₊, in units of the noise in x̂: for a bootstrap sample, and for the result."""
 
 # Tuned on combs of 1 to 64 modes: ρ over the typical information in an entry, and the steps that are mixed.
 _STIFFNESS = 2.0
 _MEMORY = 8
-# Where rounding stalls the search, it is accepted at this tolerance, and fails beyond it.
+# Where rounding stalls the iteration, it is accepted at this tolerance, and fails beyond it.
 _STALLED = 1e-2
 _MOST_STEPS = 500
 _NUMBERS_AT_ONCE = 1 << 16
@@ -52,7 +52,7 @@ class Projection:
         groups = np.array_split(linear, min(-(-len(linear) * self._vacuum.size // _NUMBERS_AT_ONCE), len(linear)))
         fits = [self._search(group, tolerance) for group in counted("batches of refits for the errors", groups)]
         found = self.regression.covariance(np.concatenate(fits))
-        # What the search leaves below zero is made up with a little noise in every quadrature.
+        # What the iteration leaves below zero is made up with a little noise in every quadrature.
         lowest = np.linalg.eigvalsh(self._constraint(self.regression.unknowns(found)))[:, 0]
         return found - np.minimum(lowest, 0)[:, None, None] * np.linalg.inv(self._whitening.T @ self._whitening)
 

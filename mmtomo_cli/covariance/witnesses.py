@@ -1,6 +1,7 @@
 """Whether a covariance keeps the uncertainty relation, and whether it is entangled or can be steered.
 
-Every state has H = V + iΩ/2 ≥ 0. One that is separable across a cut also has it with the sign of p flipped on one side.
+Every state has H = V + iΩ/2 ≥ 0. One that is separable across a bipartition of the modes (`cut` in the names) also
+has it with the sign of p flipped on one side.
 One in which the others cannot steer a mode by quadrature measurements has it with Ω on that mode alone (Wiseman, Jones
 and Doherty, Phys. Rev. Lett. 98, 140402). So each test is a list of *signs* of Ω, one for each mode.
 
@@ -32,7 +33,7 @@ ALL_CUTS_UP_TO = 12
 UNPHYSICAL = "the covariance breaks the uncertainty relation; check eta and the vacuum level"
 
 _TAIL = 2.0
-# Pairs ±ξ, and their number times that of the cuts times (2N)³, which is about half a second's work.
+# Pairs ±ξ, and their number times that of the bipartitions times (2N)³, which is about half a second's work.
 _MOST_PAIRS, _EFFORT = 16, 1 << 24
 _NUMBERS_AT_ONCE = 1 << 18
 
@@ -61,7 +62,7 @@ class Witnesses:
         lossless = replace(self.estimate, covariance=detected, noise=self.estimate.noise * np.outer(gain, gain))
         if Witnesses(lossless.calibrated(Detector(vacuum_error=detector.vacuum_error))).physical_p < FAULT_BELOW:
             return [unit_finding(vacuum_level(detected))]
-        unlike = ", the modes' losses unlike (--eta E1,E2,...)" if self._modes > 1 and detector.is_uniform else ""
+        unlike = ", the modes' losses unequal (--eta E1,E2,...)" if self._modes > 1 and detector.is_uniform else ""
         message = (
             "with the loss undone, the variances break the uncertainty relation; the efficiency may be higher than "
             f"stated{unlike}, or the vacuum level wrong; if they are only uncertain, give --eta-error"
@@ -122,7 +123,7 @@ class Witnesses:
         return Quantity(value, stderr, systematic=systematic[0] if systematic else None)
 
     def _held_out(self, signs: Array, pairs: int) -> Array:
-        """For each cut: tr(W H), its standard error, and its systematic error if there is one. (2 or 3, cuts)."""
+        """For each bipartition: tr(W H), its standard error, and any systematic error. (2 or 3, cuts)."""
         estimate, shape = self.estimate, (2, -1, *self.estimate.covariance.shape)
         kicks, choosers = (each.reshape(shape)[:, :pairs] for each in (self._splits.kicks, self._splits.choosers))
         forms = 0.5j * symplectic_form(self._modes) * np.tile(signs, 2)[:, None, None, None]
@@ -143,7 +144,7 @@ class Witnesses:
 
 
 def cuts_of(modes: int) -> Array:
-    """(cuts, N), true for the modes on one side: each mode, then all other cuts, or those between neighbours."""
+    """(cuts, N), true on one side: each mode, then all other bipartitions, or those between neighbours."""
     single = np.eye(modes, dtype=bool)[: modes if modes > 2 else 1]
     if modes > ALL_CUTS_UP_TO:
         return np.concatenate([single, np.tri(modes, dtype=bool)[1:-2]])
@@ -165,11 +166,11 @@ def _step_down(p: Array) -> Array:
 
 
 def unit_finding(level: float) -> Finding:
-    """The finding for X that is quieter than the vacuum even as detected."""
+    """The finding for X that has less noise than the vacuum even as detected."""
     guess = "--vacuum-variance 0.25" if 0.24 < level < 0.27 else "--vacuum TRACE or --vacuum-variance V"
     message = (
         f"the variances break the uncertainty relation (their level is {level:.3g} where vacuum has 0.5); the "
-        "oscillator's power may have fallen since the vacuum trace, or the phases be wrong; "
+        "local oscillator's power may have fallen since the vacuum trace, or the phases may be wrong; "
         f"if X is in another convention or unit, convert with mmtomo import {guess}"
     )
     return Finding("uncertainty", message, UNPHYSICAL)

@@ -1,7 +1,7 @@
 """Signs of bad quadratures, read from a sample of the records and the Gaussian fitted to it, and signs of bad
 settings: placeholders, and degrees taken for radians.
 
-Statistical checks fire at about five standard errors, so clean data stay quiet.
+Statistical checks fire at about five standard errors, so clean data raise none.
 """
 
 import math
@@ -90,19 +90,19 @@ def _uncertainty(fit: ModelFit, detector: Detector, inflation: float) -> list[Fi
 
 def _convention(fit: ModelFit, detector: Detector) -> str:
     detected = detector.gain**2 * fit.covariance
-    quietest, level = np.linalg.eigvalsh(detected)[0], vacuum_level(detected)
-    if level > _BRIGHTEST and (quietest > 0 or fit.estimate is None):
+    lowest, level = np.linalg.eigvalsh(detected)[0], vacuum_level(detected)
+    if level > _BRIGHTEST and (lowest > 0 or fit.estimate is None):
         return (
-            f"the quietest mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, or its "
+            f"the least noisy mode has variance {level:.3g} where vacuum has 0.5; unless it is that bright, or its "
             "phase was not locked, X is in the detector's units: convert with mmtomo import --vacuum TRACE"
         )
     squares = fit.residuals * fit.residuals
     gaussian = abs(squares @ squares / len(squares) - 3) < 0.05 + FAULT_SIGMAS * math.sqrt(24 / len(squares))
-    if abs(level - 1) > 0.04 or quietest < _SQUEEZED or not gaussian or (fit.estimate and not fit.estimate.is_complete):
+    if abs(level - 1) > 0.04 or lowest < _SQUEEZED or not gaussian or (fit.estimate and not fit.estimate.is_complete):
         return ""
     return (
-        f"the quietest mode has variance {level:.3g}, twice the vacuum's 0.5; thermal light, excess noise or a mixed "
-        "squeezed state gives that too, but if the vacuum has variance 1 here, convert with "
+        f"the least noisy mode has variance {level:.3g}, twice the vacuum's 0.5; thermal light, excess noise or a "
+        "mixed squeezed state gives that too, but if the vacuum has variance 1 here, convert with "
         "mmtomo import --vacuum-variance 1"
     )
 

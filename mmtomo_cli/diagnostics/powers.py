@@ -43,5 +43,5 @@ def check_powers(fit: PowersFit) -> list[Finding]:
     test = lo_power_test(fit.measurement, fit.regression, fit.r, fit.weight, fit.fitted, fit.variance)
     if found := causes.lo_power(test):
         return found
-    advice = "; check the phases, and that the state and the LO's power were steady"
+    advice = "; check the phases, and that the state and the local oscillator's power were steady"
     return [Finding("scatter", widening_text(fit) + advice)] * (fit.p_value < FAULT_BELOW)

@@ -72,7 +72,7 @@ class RunningMoments:
 
     def _remodel(self, facts: Facts, rows: Rows) -> None:
         sample = rows.take(slice(0, affordable_rows(facts.modes)))
-        # Each batch has been cleared of its own wild records already.
+        # Each batch has been cleared of its own outliers already.
         model = fit_model(sample, self._detector).model
         self._estimator = self._make(replace(facts, model=model, reach=math.inf))
         self._estimator.calibrate(sample)

@@ -8,7 +8,7 @@ import numpy as np
 from mmtomo_cli.engine.blocks import BlockReader, Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
-from mmtomo_cli.engine.survey import drop_wild
+from mmtomo_cli.engine.survey import drop_outliers
 from mmtomo_cli.sphere import coverage
 from mmtomo_cli.sphere.weighting import Weighting
 from mmtomo_cli.summaries.contract import Block, Estimator, Facts, FollowsOrder, Summary, add_into
@@ -34,7 +34,7 @@ class Reduction:
             for raw, total, start in self.reader.read(task):
                 if follower and not self.reader.regroup:
                     add_into(summary, follower.summarise_in_order(raw, start))
-                rows = drop_wild(raw, self.facts.detector, self.facts.reach)
+                rows = drop_outliers(raw, self.facts.detector, self.facts.reach)
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
                 weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)
                 if self.probe:
@@ -71,4 +71,4 @@ def wild_warning(count: int, facts: Facts, verb: str = "were") -> str:
     """The warning about records that were left out."""
     bound = facts.reach * facts.detector.gain
     advice = "check the acquisition for glitches, or if they are real bursts of light, add --keep-wild"
-    return f"{count:,} wild record(s) with |X| above {bound:.0f} {verb} left out; {advice}"
+    return f"{count:,} outlier(s) with |X| above {bound:.0f} {verb} left out; {advice}"

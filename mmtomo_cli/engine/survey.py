@@ -20,7 +20,7 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging import shape_model
 from mmtomo_cli.inference.finding import Finding
-from mmtomo_cli.inference.thresholds import WILD_SIGMAS
+from mmtomo_cli.inference.thresholds import KEPT_SIGMAS
 from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
 from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
 from mmtomo_cli.sphere.weighting import SettingsView, Weighting
@@ -41,7 +41,7 @@ _FEWEST_DEGREES_OF_FREEDOM = 20
 
 @dataclass(frozen=True)
 class Survey:
-    """facts: without the design, which the weights add. sample: some records, less the wild ones.
+    """facts: without the design, which the weights add. sample: some records, less the outliers.
 
     distinct: the table of settings, if rows repeat them and they are few enough to list.
     fingerprint: tells data sets apart, wherever their files lie.
@@ -75,7 +75,7 @@ def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, ski
     facts, sample, findings = sample_facts(raw, detector, dataset.name, skipped, dataset.vacuum_noise)
     if keep_wild:
         farthest = max(np.abs(rows.x).max() for source in dataset.sources for rows in source.blocks())
-        facts = with_wild_records(facts, float(farthest), dataset.name)
+        facts = with_outliers_kept(facts, float(farthest), dataset.name)
     view, of_angles, repeats, distinct, fingerprint = survey_settings(dataset, keep_wild, raw)
     angle_sets = count_distinct(angle_keys(list(view.sample.theta.T), len(view.sample)))
     angle_sets = angle_sets if view.complete or 2 * angle_sets < len(view.sample) else dataset.rows
@@ -123,13 +123,13 @@ def with_grouped_sample(found: Survey, dataset: Dataset) -> Survey:
     facts = found.facts
     if dataset.records > _WHOLE_UP_TO:
         return replace(found, sample=join_repeats([found.sample])[0]) if found.repeats else found
-    rows = join_repeats([drop_wild(dataset.sample(dataset.records), facts.detector, facts.reach)])[0]
+    rows = join_repeats([drop_outliers(dataset.sample(dataset.records), facts.detector, facts.reach)])[0]
     sample = rows.take(slice(0, affordable_rows(facts.modes)))
     return replace(found, facts=replace(facts, model=fit_model(sample, facts.detector).model), sample=sample)
 
 
-def with_wild_records(facts: Facts, farthest: float, name: str) -> Facts:
-    """The facts with no record wild, given the largest |X|."""
+def with_outliers_kept(facts: Facts, farthest: float, name: str) -> Facts:
+    """The facts with no record an outlier, given the largest |X|."""
     largest = farthest / facts.detector.gain
     if largest > max(_FARTHEST_KEPT, facts.reach):
         raise DataError(f"{name}: |X| reaches {farthest:.3g}, too far out to be light; leave out --keep-wild")
@@ -162,13 +162,13 @@ def affordable_rows(modes: int) -> int:
 def sample_facts(
     raw: Rows, detector: Detector, name: str, skipped: Collection[str] = (), vacuum_noise: VacuumNoise | None = None
 ) -> tuple[Facts, Rows, list[Finding]]:
-    """The facts of some records taken alone; those records, less the wild ones; and what is wrong with them."""
+    """The facts of some records taken alone; those records, less the outliers; and what is wrong with them."""
     reach = plausible_reach(raw.x) / detector.gain
     if not reach < 1e9:
         raise DataError(
             f"{name}: X/sqrt(eta) is too large to be in vacuum units; check eta, or use mmtomo import --vacuum"
         )
-    sample = drop_wild(raw, detector, reach)
+    sample = drop_outliers(raw, detector, reach)
     if len(raw.x) == 1:
         raise DataError(f"{name}: holds a single record, which gives no error bar")
     if sample.x.min() == sample.x.max():
@@ -176,12 +176,12 @@ def sample_facts(
             f"{name}: X is {raw.x[0]:g} in every record looked at; no state gives that, so check the detector"
         )
     fit, rows = fit_model(sample, detector), len(sample)
-    # Few settings may face an antisqueezed direction, and their records are not wild.
-    widest = np.linalg.norm(fit.model.mean) + WILD_SIGMAS * math.sqrt(np.linalg.eigvalsh(fit.model.covariance)[-1])
+    # Few settings may face an antisqueezed direction, and their records are not outliers.
+    widest = np.linalg.norm(fit.model.mean) + KEPT_SIGMAS * math.sqrt(np.linalg.eigvalsh(fit.model.covariance)[-1])
     reach = float(np.ceil(np.clip(widest, reach, 10 * reach)))
     fitted = sample
     if len(sample.x) < len(raw.x):
-        sample = drop_wild(raw, detector, reach)
+        sample = drop_outliers(raw, detector, reach)
     largest = float(np.abs(sample.x).max()) / detector.gain
     averaged = raw.settings.psi is None
     facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, detector, reach, largest, fit.model)
@@ -189,7 +189,7 @@ def sample_facts(
     return facts, sample, check_records(fitted, replace(facts, records=len(fitted.x)), fit, skipped)
 
 
-def drop_wild(rows: Rows, detector: Detector, reach: float) -> Rows:
+def drop_outliers(rows: Rows, detector: Detector, reach: float) -> Rows:
     """The records without those whose |y| is beyond `reach`."""
     limit = reach * detector.gain
     return rows.keep_shots(np.abs(rows.x) <= limit) if max(rows.x.max(), -rows.x.min()) > limit else rows

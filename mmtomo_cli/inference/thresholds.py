@@ -1,7 +1,7 @@
 """Every significance level of the package, each with its reason."""
 
 SHOWN_BELOW = 1e-3
-"""A claim counts as shown when its p-value is below this, about three standard errors."""
+"""Negativity or entanglement is significant when its p-value is below this, about three standard errors."""
 
 SHOWN_SIGMAS = 3.09
 """The same level in standard errors, on one side of a normal distribution."""
@@ -29,7 +29,7 @@ DECISIVE_SIGMAS = 5.5
 OUTLIER_SIGMAS = 7.0
 """Standard deviations that Gaussian noise does not reach: p = 3e-12 a shot, or 3e-4 in 10⁸ shots."""
 
-WILD_SIGMAS = 9.0
+KEPT_SIGMAS = 9.0
 """Standard deviations of the widest quadrature within which no record is dropped. It allows for non-Gaussian tails."""
 
 CLEAR_SIGMAS = 4

@@ -1,7 +1,7 @@
-"""Verdicts: p-values of "the state is innocent", that is, not negative or not entangled.
+"""Verdicts: p-values of the null hypothesis that W is non-negative, or that the state is separable.
 
-Each rests on a *witness* w that is zero or more for every innocent state, and whose estimate is normal. If the
-lowest of T such witnesses was picked,
+Each rests on a *witness* w that is zero or more for every state of the null hypothesis, and whose estimate is normal.
+If the lowest of T such witnesses was picked,
 
     p = min(1, T · Φ(w / √(stderr² + systematic²)))
 

@@ -27,7 +27,7 @@ from mmtomo_cli.planning.shares import Allocation, as_directions
 from mmtomo_cli.states.subtracted import quadrature_pair
 
 # Refits of the pilot. They give the uncertainty of the expected value to a sixth of itself.
-_REPLICAS = 16
+_REFITS = 16
 # Eigenvectors of the measured difference from which the fit starts.
 _STARTS = 3
 # Over half a turn. Maximum likelihood needs as many as it keeps Fock states.
@@ -35,7 +35,7 @@ _PHASES = 32
 
 
 def check_pilots(heralded: CovarianceEstimate, plain: CovarianceEstimate, warn: Callable[[str], None]) -> None:
-    """Refuse unless the herald is shown to add photons. In the model it adds tr A/2 ≥ P of them, in any mode.
+    """Refuse unless the herald adds photons significantly. In the model it adds tr A/2 ≥ P of them, in any mode.
 
     That sum is fixed before the data are seen, so its estimate is normal and nothing is paid for a search.
     """
@@ -68,7 +68,7 @@ def phases(detected: Array) -> Allocation:
 def plausible_states(heralded: CovarianceEstimate, plain: CovarianceEstimate) -> tuple[Array, Array]:
     """V and A, each (R, 2N, 2N): the model's fit to the pilot, and then its refits with the pilot's noise added."""
     rng = np.random.default_rng(0)
-    noise = [each.noise[rng.choice(len(each.noise), _REPLICAS // 2, replace=False)] for each in (heralded, plain)]
+    noise = [each.noise[rng.choice(len(each.noise), _REFITS // 2, replace=False)] for each in (heralded, plain)]
     noise = [np.concatenate([0 * each[:1], each, -each]) for each in noise]
 
     linear = packing.pack(plain.covariance + noise[1] - np.eye(2 * plain.modes) / 2)

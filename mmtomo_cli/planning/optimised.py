@@ -59,7 +59,7 @@ def for_covariance(guess: GaussianState, measurement: Measurement) -> Allocation
 
     Settings that light every pixel hold twice the information of pairs. For a prime q ≥ N, the q² chirps
     z_j = exp(2πi (a j² + b j)/q) and the pixels have the fourth moments of the whole sphere. Multiplying their
-    directions by V^(−1/4) leans them towards the quiet quadratures, whose records are the most precise.
+    directions by V^(−1/4) leans them towards the squeezed quadratures, whose records are the most precise.
     """
     modes, checks = guess.modes, check_settings(guess.modes)
     prime = next(q for q in itertools.count(max(modes, 3)) if all(q % divisor for divisor in range(2, q)))
@@ -84,13 +84,13 @@ def for_squeezing(guess: GaussianState, measurement: Measurement, records: float
 
     In the eigenbasis of the guess, that is var V₁₁ + (Σ_k push_k)². Noise in V₁k lowers λ₁ by
     push_k = √(gap_k²/4 + var V₁k) − gap_k/2, and so does an error of the guess, unless V₁k is measured. The candidates
-    are therefore the quiet direction itself, tilted towards each other eigenvector.
+    are therefore the squeezed direction itself, tilted towards each other eigenvector.
     """
     checks, (levels, axes) = check_settings(guess.modes), np.linalg.eigh(guess.covariance)
-    quiet, others, gap = axes[:, 0], axes.T[1:], levels[1:] - levels[0]
-    tilted = [math.cos(tilt) * quiet + math.sin(tilt) * others for tilt in (*_TILTS, *-_TILTS)]
+    squeezed, others, gap = axes[:, 0], axes.T[1:], levels[1:] - levels[0]
+    tilted = [math.cos(tilt) * squeezed + math.sin(tilt) * others for tilt in (*_TILTS, *-_TILTS)]
     candidates = as_settings(np.concatenate([axes.T, *tilted]) / measurement.transmission)
-    couplings = quiet[:, None] * others[:, None]
+    couplings = squeezed[:, None] * others[:, None]
     targets = np.concatenate([packing.squares(axes.T), packing.pack(couplings + couplings.swapaxes(1, 2)) / 2])
 
     # Only the span of the candidates and the targets matters. In it, take a basis in which F₀ is the unit matrix.

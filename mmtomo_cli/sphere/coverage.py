@@ -1,4 +1,6 @@
-"""Whether settings cover the sphere: by their ranges for a grid, by test integrals otherwise.
+"""Whether settings *cover the sphere*, that is, reach every superposition of the modes (are tomographically complete).
+
+A grid is judged by its ranges, and other settings by test integrals.
 
 `complete_order` and its helpers say how much a set of settings can tell apart, whatever the weights.
 """
@@ -31,7 +33,7 @@ def axis_name(axis: int, modes: int) -> str:
 
 def not_covered(what: str) -> DataError:
     """The refusal of settings that cannot give an integral over the sphere."""
-    return DataError(f"the settings do not cover the sphere: {what}; {OTHER_WAYS}")
+    return DataError(f"the settings do not reach every phase and superposition of the modes: {what}; {OTHER_WAYS}")
 
 
 def require_no_hole(name: str, rule: Axis, nodes: Array) -> None:

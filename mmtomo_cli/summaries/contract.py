@@ -36,7 +36,7 @@ class Facts:
     """What is known of the whole data set before the main pass. Every shard finds the same.
 
     settings, angle_sets: distinct settings and distinct values of θ (rows, if too many to tell).
-    reach: records with |y| = |X|/√η beyond it are wild and are left out. largest: the most seen within it.
+    reach: records with |y| = |X|/√η beyond it are outliers and are left out. largest: the most seen within it.
     kind, randomness, harmonics: see `sphere.weighting.Weighting`. nodes: the steps of a grid's axes.
     weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
     shifted: the calibration is shifted for a systematic error, so only values are wanted, not checks or verdicts.
@@ -96,7 +96,7 @@ class Facts:
 
 @dataclass(frozen=True)
 class Block:
-    """Some records, without the wild ones. Each row is one setting, or a long run of its shots.
+    """Some records, without the outliers. Each row is one setting, or a long run of its shots.
 
     weight: (S,) of one record of each row, to any scale. total: (S,) records at that setting in the
     whole data set. start: a number that no other block of the data set has.

@@ -190,7 +190,7 @@ def test_errors_that_rest_on_a_few_shots_are_flagged(phases, method, words):
 def test_a_moderate_glitch_is_wild_and_a_rare_antisqueezed_setting_is_not():
     records = clean()
     records.x[5] = 25
-    assert "1 wild" in checks(records)["wild"]
+    assert "1 outlier" in checks(records)["wild"]
     assert checks(simulate("split-squeezed:r=2,modes=6", design="random", settings=50_000, seed=1)) == {}
 
 

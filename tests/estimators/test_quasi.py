@@ -159,7 +159,7 @@ def test_one_wild_value_is_left_out_and_reported():
     clean = reconstruct_q(records, **quiet(at=[0]))
     records.x[3, 7] = 1e300
     assert reconstruct_q(records, **heard).value == pytest.approx(clean.value, abs=0.05 * clean.stderr[0])
-    assert "1 wild record" in heard["observer"].warnings[0]
+    assert "1 outlier" in heard["observer"].warnings[0]
 
 
 def test_an_s_beyond_the_bound_is_refused_with_one_that_works():

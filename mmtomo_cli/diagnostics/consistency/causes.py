@@ -40,7 +40,7 @@ def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
         message = (
             f"no one state fits all the settings (chi-square {tests.settings.chi_square:.0f} for "
             f"{tests.settings.freedom} degrees of freedom), and no offset, phase scale or steady drift explains it; "
-            "check the recorded angles, and that the state and the oscillator's power were the same throughout"
+            "check the recorded angles, and that the state and the local oscillator's power were steady"
         )
         return [Finding("fit", message, _POOR_FIT)]
     return [cause] if clear else []
@@ -50,7 +50,7 @@ def lo_power(test: Test) -> list[Finding]:
     """A finding if the variances depend on how many pixels a setting spreads over, as no state's do."""
     # From one pixel to two, Σ|z|⁴ falls by 1/2, and the variance changes twice as much as the gain.
     message = (
-        f"the LO's power seems to depend on the setting: the variances are {abs(test.size):.1%} "
+        f"the local oscillator's power seems to depend on the setting: the variances are {abs(test.size):.1%} "
         f"{'lower' if test.size > 0 else 'higher'} with two pixels than one state allows, which mimics squeezing and "
         "entanglement; record a vacuum at each setting, and give them all to mmtomo import --vacuum"
     )

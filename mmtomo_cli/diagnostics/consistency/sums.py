@@ -117,7 +117,7 @@ class ConsistencySums:
             self._planes = self._planes[:, :modes] - self._planes[:, :modes].mean(axis=1, keepdims=True)
 
     def summarise(self, rows: Rows, start: int | None) -> Summary:
-        """`start` is the number of the first record, or None if the run's length is not known. Wild ones may be in."""
+        """`start` is the number of the first record, or None if the run's length is unknown. Outliers may be in."""
         stretch = np.zeros(len(rows), np.intp)
         if start is not None:
             edges = np.arange(1, STRETCHES) * self.facts.records // STRETCHES - start

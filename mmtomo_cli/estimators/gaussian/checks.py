@@ -101,7 +101,7 @@ def judge(fit: Fit, table: Table, measurement: Measurement, witnesses: Witnesses
     chi_square, freedom = _chi_square(fit, table, measurement, variance, shape)
     found.derived["chi_square"] = Quantity(np.array(chi_square if freedom else math.nan))
     found.derived["chi_square_dof"] = Quantity(np.array(float(freedom)))
-    advice = "check the recorded angles, and that the state and the oscillator's power were the same throughout"
+    advice = "check the recorded angles, and that the state and the local oscillator's power were steady"
     untested = "no setting with enough shots is left over to test the fit"
     found.add("fit_p_value", _tail(chi_square, freedom), "no one state explains all the settings", advice, untested)
     found.add_physical(witnesses)

@@ -27,7 +27,7 @@ FOLLOWED_UP_TO = 16
 
 
 def usual_replicas(modes: int) -> int:
-    """As many replicas as take a few seconds at most. With B of them, an error is itself uncertain by 1/√(2B)."""
+    """As many bootstrap samples as take a few seconds at most. With B, an error is itself uncertain by 1/√(2B)."""
     return 200 if modes <= 8 else 100 if modes <= 16 else 40
 
 
@@ -44,7 +44,7 @@ def state_of_powers(powers: PowersFit, assume: str | None, replicas: int, seed: 
 
 
 class GaussianEstimator(OwnSystematics):
-    """The errors of the fitted V come from so many `replicas`. All else follows from the linear estimate."""
+    """The errors of the fitted V come from so many bootstrap samples. All else follows from the linear estimate."""
 
     needs_groups = True
 

@@ -31,8 +31,9 @@ class GaussianResult(Result):
 
     assumption: "no-xp", or empty. doubt: why no verdict can rest on the data.
     sources: (K, 2N, 2N) covariances whose fits look like this one. replicas, replica_means: the fits (K, B, 2N, 2N)
-    and (B, 2N) to B data sets drawn from each source. halves: two independent linear estimates (2, 2N, 2N) of V, each
-    as good as half of the records. half_noise: draws of their noise. These and the `shifts` hold the `estimate`.
+    and (B, 2N) to B bootstrap samples, which are data sets drawn from each source. halves: two independent linear
+    estimates (2, 2N, 2N) of V, each as good as half of the records. half_noise: draws of their noise. These and the
+    `shifts` hold the `estimate`.
     """
 
     FORMAT = "mmtomo-gaussian"
@@ -60,7 +61,7 @@ class GaussianResult(Result):
     ) -> GaussianResult:
         """The result for the physical `covariance` that the projection makes of the witnesses' estimate."""
         estimate, rng = witnesses.estimate, np.random.default_rng(seed)
-        # The fit's own eigenvalues are split by its noise, which replicas of it would count twice.
+        # The fit's own eigenvalues are split by its noise, which bootstrap samples of it would count twice.
         sources = projection.nearest(projection.regression.unknowns(denoised(estimate)[None]), ROUGH)
         fits = projection.replicas(sources, replicas, rng)
         # The mean's errors are known exactly, so its draws are scaled to them.
@@ -103,7 +104,7 @@ class GaussianResult(Result):
         if len(self.mean) % 2 or self.value.shape[0] != self.value.shape[1]:
             return "the covariance must have the shape (2N, 2N)"
         if len(self.halves) != 2 or len(self.replica_means) < 2 or not len(self.sources):
-            return "it must hold two halves, a source and at least two replicas"
+            return "it must hold two halves, a source and at least two bootstrap samples"
         if not all(np.isfinite(array).all() for array in (self.value, self.mean, self.replicas, self.halves)):
             return "the state holds NaN or infinity"
         return "" if symplectic_eigenvalues(self.value)[0] > 0.5 - 1e-5 else "the covariance is unphysical"
@@ -165,7 +166,7 @@ class GaussianResult(Result):
         return replace(self, stderr=stderr, systematic=systematic, derived=derived)
 
     def _scatter(self, function: Callable[[Array, Array], Array]) -> Array:
-        """The rms distance of function(mean, V) between the replicas and their source; the largest, if several."""
+        """The rms distance of function(mean, V) of the bootstrap samples from their source; the largest, if several."""
         squares = [
             np.mean(
                 np.square(np.array([*map(function, self.replica_means, fits)]) - function(self.mean, source)), axis=0

@@ -51,7 +51,7 @@ class MomentsEstimator:
             if (powers[:modes] != powers[modes:]).any():
                 raise DataError(
                     f"moment {moment_name(powers)} depends on the phases, and these data are phase-averaged; "
-                    "only moments with M = N can be had"
+                    "only moments with M = N can be estimated"
                 )
         listed = all_moments(modes, order, averaged)
         extra = [row for row in dict.fromkeys(map(tuple, named.tolist())) if sum(row) > order]

@@ -34,8 +34,8 @@ def check_ordering(ordering: float, detector: Detector) -> None:
     margin = "" if bound == detector.highest_ordering else " and within its uncertainty"
     other = f"use --method ml --s {ordering:g}" if ordering <= 0 else "use --method ml for any s up to 0"
     raise DataError(
-        f"s = {ordering:g} cannot be sampled at {detector.efficiency_text()}{margin}: s must be below {bound:.6g}, "
-        f"such as --s {math.floor(10 * bound - 2 + 1e-9) / 10:g}; or {other}"
+        f"direct sampling cannot give s = {ordering:g} at {detector.efficiency_text()}{margin}: s must be below "
+        f"{bound:.6g}, such as --s {math.floor(10 * bound - 2 + 1e-9) / 10:g}; or {other}"
     )
 
 

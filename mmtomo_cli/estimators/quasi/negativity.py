@@ -1,4 +1,4 @@
-"""Whether a sampled quasidistribution is negative anywhere in its window.
+"""Whether a directly sampled quasidistribution is negative anywhere in its window.
 
 Each value is unbiased and linear in the records, so the witness is simply the most significant one, and every point
 counts as a trial. Two things would make its p-value too low, and both are allowed for:
@@ -76,15 +76,15 @@ def judge(
     note = "the most significant value, allowing for the design's bias and the noise's skew"
     witness = Quantity(raised, widened, note=note, systematic=systematic).take((at, ...))
     found = verdict("negative", witness, trials)
-    shown = found["negative_p"].value < SHOWN_BELOW
+    significant = found["negative_p"].value < SHOWN_BELOW
 
     if not (doubt or normal.any()):
-        doubt = "too few records lie within the kernel's width for a normal error; lower --s or take more records"
-    if not (doubt or shown) and bias.warnings:
+        doubt = "too few records contribute to each value for a normal error; lower --s or take more records"
+    if not (doubt or significant) and bias.warnings:
         doubt = "aliasing could hide or mimic a negative value; measure more settings"
     if doubt:
         return withhold(found, doubt), ()
-    if not shown or result.ordering > _NEVER_NEGATIVE:
+    if not significant or result.ordering > _NEVER_NEGATIVE:
         return found, ()
     impossible = f"no state is negative at s = {result.ordering:g}"
     warning = (

@@ -1,4 +1,4 @@
-"""What the facts foretell of a sampled quasidistribution: where it lies, and whether it will be only noise."""
+"""What the facts foretell of a directly sampled quasidistribution: where it lies, and whether it will be only noise."""
 
 import math
 
