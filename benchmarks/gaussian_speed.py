@@ -15,9 +15,9 @@ def fit(name, command="reconstruct-gaussian"):
     return mmtomo(f"{command} {name} -o result.h5 --force")
 
 
-def row(table, label, cost, base, of, times, megabytes, held=None):
+def row(table, label, cost, base, of, times, megabytes):
     ratio = cost.seconds / base.seconds
-    verdict = table.within((ratio, cost.megabytes), (times, megabytes), held)
+    verdict = table.within(cost, base, times, megabytes)
     table.add(label, f"{cost.seconds:.1f}", f"{ratio:.3g}× {of}", f"{cost.megabytes:.0f}", verdict)
 
 
@@ -25,7 +25,7 @@ def few_tens(table):
     name = simulated("comb32.h5", f"{comb(32)} --design pairs --shots 5000")
     read, gaussian, moments = best(floor(name), fit(name), fit(name, "moments --order 2"))
     row(table, "reconstruct-gaussian, 32 modes", gaussian, read, "the floor", 30, 600)
-    row(table, "moments --order 2, 32 modes", moments, read, "the floor", 20, 400, held=(30, 600))
+    row(table, "moments --order 2, 32 modes", moments, read, "the floor", 20, 400)
 
 
 def planning(records):

@@ -85,16 +85,10 @@ class Table:
         Table.missed |= not met
         return f"{target}: {'met' if met else 'MISSED'}"
 
-    def within(self, found, target, held=None):
-        """The verdict on a ratio and megabytes. A target that is known to be out of reach is shown as missed, and
-        the run then fails only beyond the bounds that it is `held` to.
-        """
-
-        def judged(bounds):
-            return f"{bounds[0]}×, {bounds[1]} MB", found[0] <= bounds[0] and found[1] <= bounds[1]
-
-        text, met = judged(target)
-        return self.verdict(text, met) if met or not held else f"{text}: missed; held to {self.verdict(*judged(held))}"
+    def within(self, cost, base, times, megabytes):
+        """The verdict on a cost that may be so many times that of `base`, in so many megabytes."""
+        met = cost.seconds <= times * base.seconds and cost.megabytes <= megabytes
+        return self.verdict(f"{times}×, {megabytes} MB", met)
 
     def show(self):
         widths = [max(map(len, column)) for column in zip(*self._rows, strict=True)]

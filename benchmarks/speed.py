@@ -17,16 +17,16 @@ FILES = {
     "2e7": f"{PAPER} paper-q --shots 200",
     "2e8": f"{PAPER} paper-q --shots 2000",
 }
-# Label, command, file, the most times the floor, the most megabytes, and where that is out of reach, the times held to.
+# Label, command, file, the most times the floor, and the most megabytes.
 RUNS = [
-    ("Q, 41 × 41", "reconstruct-q", "paper-q", 4, 400, 8),
-    ("Q, 41 × 41", "reconstruct-q", "scattered", 10, 400, 15),
-    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "paper-q", 4, 500, 8),
-    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "scattered", 15, 500, 30),
+    ("Q, 41 × 41", "reconstruct-q", "paper-q", 4, 400),
+    ("Q, 41 × 41", "reconstruct-q", "scattered", 10, 400),
+    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "paper-q", 4, 500),
+    ("ρ, cutoff 3", "reconstruct-rho --cutoff 3", "scattered", 15, 500),
     ("ρ, cutoff 30", "reconstruct-rho --cutoff 30", "one-mode", 10, 500),
-    ("moments to order 6", "moments --order 6", "paper-moments", 4, 500, 12),
+    ("moments to order 6", "moments --order 6", "paper-moments", 4, 500),
     ("the same, analytic", "moments --order 6 --method analytic", "paper-moments", 12, 500),
-    ("moments to order 4", "moments --order 4", "scattered", 20, 500, 60),
+    ("moments to order 4", "moments --order 4", "scattered", 20, 500),
     ("ML, at most 4 photons", "reconstruct-rho --method ml --max-photons 4", "paper-q", 150, 1000),
 ]
 LARGE = {"Q": "reconstruct-q", "ρ": "reconstruct-rho --cutoff 3", "moments": "moments --order 4"}
@@ -48,10 +48,9 @@ def row(label, cost, base, verdict):
     table.add(label, f"{cost.seconds:.2f}", ratio, f"{cost.megabytes:.0f}", verdict)
 
 
-def against_floor(label, command, name, times, megabytes, held=None, before=None):
+def against_floor(label, command, name, times, megabytes, before=None):
     base, cost = best(floor(name), mmtomo(command), before=before)
-    found = (cost.seconds / base.seconds, cost.megabytes)
-    row(label, cost, base, table.within(found, (times, megabytes), held and (held, megabytes)))
+    row(label, cost, base, table.within(cost, base, times, megabytes))
     return cost, base
 
 
