@@ -49,11 +49,8 @@ class CovarianceEstimate:
         if stored is not None:
             pairs = zip(detector.variations(), stored, strict=False)
             return replace(self, shifts=tuple(Shift(variation, rows[-1], rows[:-1]) for variation, rows in pairs))
-        gains, detected, shifts = (
-            detector.quadrature_gains(self.modes),
-            detector.detected_covariance(self.covariance),
-            [],
-        )
+        gains, shifts = detector.quadrature_gains(self.modes), []
+        detected = detector.detected_covariance(self.covariance)
         for variation in detector.variations():
             mean = self.mean * variation.scale * gains / variation.detector.quadrature_gains(self.modes)
             covariance = variation.detector.undone_covariance(variation.scale**2 * detected)
@@ -122,6 +119,11 @@ class CovarianceEstimate:
 def traces(witnesses: Array, matrices: Array) -> Array:
     """tr(W M) for every symmetric W (…, 2N, 2N) and M (…, 2N, 2N), with the axes of W first."""
     return np.asarray(np.tensordot(witnesses, matrices, ([-2, -1], [-2, -1])))
+
+
+def decibels(variance: Array) -> Array:
+    """10 log₁₀ of a variance over the vacuum's; NaN unless it is positive."""
+    return np.asarray(10 * np.log10(2 * np.where(variance > 0, variance, np.nan)))
 
 
 def photon_numbers(mean: Array, covariance: Array) -> Array:

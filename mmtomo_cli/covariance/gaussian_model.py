@@ -10,7 +10,6 @@ from mmtomo_cli.covariance.estimate import CovarianceEstimate
 from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.states.gaussian import GaussianState
 
 # Squeezing by 20 dB. Noise may push a fitted variance below zero, and the model must stay a distribution.
 _LEAST_VARIANCE = 0.005
@@ -34,11 +33,6 @@ class GaussianModel:
         """(y − mean)/√variance of each record, which has mean 0 and variance 1 at every setting of a steady state."""
         mean, variance = map(rows.each_shot, self.predict(rows.settings))
         return np.asarray((detector.rescaled(rows.x) - mean) / np.sqrt(variance))
-
-    def state(self, detector: Detector) -> GaussianState:
-        """The state before the loss."""
-        noise = detector.loss_ordering / 2 * np.eye(len(self.mean))
-        return GaussianState(self.mean, self.covariance - noise)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.estimate import UNDETERMINED, CovarianceEstimate, traces
+from mmtomo_cli.covariance.estimate import UNDETERMINED, CovarianceEstimate, decibels, traces
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.kernels.noise import PER_DECIBEL
@@ -54,9 +54,9 @@ def variances(rows: Array, estimate: CovarianceEstimate, stored: Array) -> dict[
     note = UNDETERMINED if np.isnan(known).any() else _NOT_POSITIVE * bool(np.isnan(value).any())
     slope = 1 / (PER_DECIBEL * value)
     systematic = None if variance.systematic is None else slope * variance.systematic
-    level = Quantity(_decibels(value), slope * error, dims=("nullifier",), note=note, systematic=systematic).within()
+    level = Quantity(decibels(value), slope * error, dims=("nullifier",), note=note, systematic=systematic).within()
     return {
-        "nullifier_db": replace(level, fitted=known * _decibels(traces(witnesses, np.nan_to_num(stored)))),
+        "nullifier_db": replace(level, fitted=known * decibels(traces(witnesses, np.nan_to_num(stored)))),
         "nullifiers": Quantity(rows, dims=("nullifier", "quadrature")),
     }
 
@@ -65,7 +65,7 @@ def beside(derived: dict[str, Quantity], state: State) -> dict[str, Quantity]:
     """The quantities with the state's exact `nullifier_db`, if they have that."""
     if "nullifiers" not in derived:
         return derived
-    exact = _decibels(traces(_witnesses(derived["nullifiers"].value), gaussian_twin(state).covariance))
+    exact = decibels(traces(_witnesses(derived["nullifiers"].value), gaussian_twin(state).covariance))
     return derived | {"nullifier_db": replace(derived["nullifier_db"], exact=exact)}
 
 
@@ -74,7 +74,3 @@ def _witnesses(rows: Array) -> Array:
     unit = rows / np.abs(rows).max(axis=1, keepdims=True)
     unit /= np.linalg.norm(unit, axis=1, keepdims=True)
     return np.asarray(unit[:, :, None] * unit[:, None])
-
-
-def _decibels(variance: Array) -> Array:
-    return np.asarray(10 * np.log10(2 * np.where(variance > 0, variance, np.nan)))

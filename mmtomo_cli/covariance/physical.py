@@ -15,8 +15,9 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance import packing
-from mmtomo_cli.covariance.regression import Regression
+from mmtomo_cli.covariance.regression import Regression, normal_solver
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.kernels import hermitian
 from mmtomo_cli.progress import counted
 from mmtomo_cli.states.gaussian import symplectic_form
 
@@ -43,7 +44,7 @@ class Projection:
         errors = regression.errors(1 + 64 // len(regression.free), np.random.default_rng(0))
         self._noise = float(np.sqrt(np.vdot(errors.T, penalty @ errors.T) / len(errors)))
         self._stiffness = _STIFFNESS * regression.dispersion * len(regression.free) / self._noise**2
-        self._solve = regression.solver(self._stiffness * penalty)
+        self._solve = normal_solver(regression.information, self._stiffness * penalty)
         vacuum = (np.eye(len(metric)) + 1j * symplectic_form(regression.modes)) / 2
         self._vacuum = self._whitening @ vacuum @ self._whitening.T
 
@@ -88,22 +89,14 @@ class Projection:
                 mixer.keep(going)
             if not len(active):
                 return found
-            y = _hermitian(mixer.mixed(_real(y), _real(change)).reshape(y.shape))
+            mixed = mixer.mixed(hermitian.pack(y, diagonal=False), hermitian.pack(change, diagonal=False))
+            y = hermitian.unpack(mixed, diagonal=False)
         if np.linalg.norm(change, axis=(1, 2)).max() > max(tolerance, _STALLED) * self._noise:
             raise DataError(
                 "the physical fit does not converge, as when the variances differ by over 60 dB or the shots are very "
                 "few; mmtomo moments --order 2 gives the linear fit"
             )
         return found
-
-
-def _real(hermitian: Array) -> Array:
-    """Re + Im, flat: it holds all of a Hermitian matrix and has the same norm."""
-    return (hermitian.real + hermitian.imag).reshape(len(hermitian), -1)
-
-
-def _hermitian(real: Array) -> Array:
-    return (0.5 + 0.5j) * real + (0.5 - 0.5j) * real.swapaxes(1, 2)
 
 
 class _Anderson:
@@ -115,11 +108,9 @@ class _Anderson:
         self._taken = 0
 
     def keep(self, chosen: Array) -> None:
-        self._images, self._changes, self._overlaps = (
-            self._images[chosen],
-            self._changes[chosen],
-            self._overlaps[chosen],
-        )
+        self._images = self._images[chosen]
+        self._changes = self._changes[chosen]
+        self._overlaps = self._overlaps[chosen]
 
     def mixed(self, y: Array, change: Array) -> Array:
         slot, self._taken = self._taken % _MEMORY, self._taken + 1

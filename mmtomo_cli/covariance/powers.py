@@ -6,8 +6,6 @@ The regression has the weights 1/(ε_k v_k)², with v_k from the fit: the measur
 Real points scatter by more than their noise explains, and then all errors are widened by √(χ²/dof).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -60,10 +60,6 @@ class Regression:
         information, scatter = (None if m is None else packing.part(m, free) for m in (self.information, self.scatter))
         return Regression(information, self.response[free], free, self.modes, scatter)
 
-    def solver(self, added: Map | None = None) -> Solver:
-        """A solver for F plus another map."""
-        return normal_solver(self.information, added)
-
     def errors(self, count: int, rng: np.random.Generator) -> Array:
         """Draws (count, free) of the error of x̂."""
         scatter = self.information if self.scatter is None else self.scatter
@@ -89,7 +85,7 @@ class Regression:
 
     @cached_property
     def solve(self) -> Solver:
-        return self.solver()
+        return normal_solver(self.information)
 
     @cached_property
     def linear(self) -> Array:

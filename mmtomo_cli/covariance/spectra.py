@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance.estimate import UNDETERMINED, CovarianceEstimate
+from mmtomo_cli.covariance.estimate import UNDETERMINED, CovarianceEstimate, decibels
 from mmtomo_cli.covariance.splitting import Split, split
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
@@ -73,8 +73,8 @@ def spectral_values(covariance: Array) -> dict[str, Array]:
     covariance = covariance if usable else np.eye(2 * modes)
     squeezed = supermodes(covariance)
     found = {
-        "squeezing_db": _decibels(_along(squeezed, covariance)),
-        "antisqueezing_db": _decibels(_along(squeezed @ symplectic_form(modes), covariance)),
+        "squeezing_db": decibels(_along(squeezed, covariance)),
+        "antisqueezing_db": decibels(_along(squeezed @ symplectic_form(modes), covariance)),
         "supermodes": squeezed,
         **{name: _along(vectors, covariance) for name, vectors in _normal_modes(covariance, 0.0).items()},
     }
@@ -155,7 +155,7 @@ def _squeezing(estimate: CovarianceEstimate, splits: Split, count: int | None = 
         "squeezing_db": _held_out(estimate, splits, directions).within(lowest),
         "antisqueezing_db": antisqueezed,
     }
-    found = {name: _mapped(each, _decibels, 10 / np.log(10) / each.value) for name, each in variances.items()}
+    found = {name: _mapped(each, decibels, 10 / np.log(10) / each.value) for name, each in variances.items()}
     errors = np.asarray(found["squeezing_db"].stderr)
     if (np.diff(found["squeezing_db"].value) < errors[1:] + errors[:-1]).any():
         found["antisqueezing_db"] = replace(found["antisqueezing_db"], note=_ORDERED)
@@ -236,10 +236,6 @@ def _shapes(estimate: CovarianceEstimate, centre: Array, directions: Array) -> Q
     )
     note = _UNRESOLVED if np.isnan(known).any() else "the sign of each is arbitrary"
     return Quantity(known * own, known * np.sqrt(np.mean(changes**2, axis=0)), note=note, systematic=systematic)
-
-
-def _decibels(variance: Array) -> Array:
-    return np.asarray(10 * np.log10(2 * variance))
 
 
 def _mapped(quantity: Quantity, function: Callable[[Array], Array], slope: Array) -> Quantity:

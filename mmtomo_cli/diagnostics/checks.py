@@ -45,7 +45,7 @@ def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection
     if _rests_on_few_shots(sample.settings):
         cause = "some direction of phase space rests on a handful of shots"
         return [Finding("few-records", f"{cause}, so its errors are unreliable; take more there", _TOO_FEW)]
-    findings, correlation = [], _correlation(_lag_one(fit.residuals), len(fit.residuals))
+    findings, correlation = [], _correlation(fit.residuals)
     if "fit" not in skipped:
         sums = ConsistencySums(facts, DENSE_UP_TO)
         tests = Consistency(sums, sums.summarise(sample, 0))
@@ -125,12 +125,9 @@ def _clipping(x: Array) -> str:
     )
 
 
-def _lag_one(residuals: Array) -> float:
-    return float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))
-
-
-def _correlation(correlation: float, records: int) -> list[Finding]:
-    if abs(correlation) <= max(FAULT_SIGMAS / math.sqrt(records), 0.01):
+def _correlation(residuals: Array) -> list[Finding]:
+    correlation = float(residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300))
+    if abs(correlation) <= max(FAULT_SIGMAS / math.sqrt(len(residuals)), 0.01):
         return []
     factor = math.sqrt((1 + abs(correlation)) / max(1 - abs(correlation), 1e-6))
     message = (

@@ -1,7 +1,5 @@
 """What is wrong with noise powers, and what `inspect` finds in them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

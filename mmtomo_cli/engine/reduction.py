@@ -8,7 +8,6 @@ import numpy as np
 from mmtomo_cli.engine.blocks import BlockReader, Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
-from mmtomo_cli.engine.survey import drop_outliers
 from mmtomo_cli.sphere import coverage
 from mmtomo_cli.sphere.weighting import Weighting
 from mmtomo_cli.summaries.contract import Block, Estimator, Facts, FollowsOrder, Summary, add_into
@@ -34,17 +33,14 @@ class Reduction:
             for raw, total, start in self.reader.read(task):
                 if follower and not self.reader.regroup:
                     add_into(summary, follower.summarise_in_order(raw, start))
-                rows = drop_outliers(raw, self.facts.detector, self.facts.reach)
+                rows, kept = raw.drop_outliers(self.facts.reach * self.facts.detector.gain)
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
                 weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)
                 if self.probe:
                     tally["probes"] = coverage.probe_sums(raw.settings, weight * raw.settings.count)
-                if len(rows) < len(raw):
-                    kept = raw.row_sums(1 * (np.abs(raw.x) <= self.facts.reach * self.facts.detector.gain)) > 0
-                    weight, total = weight[kept], total[kept]
                 add_into(summary, tally, "engine/")
                 if len(rows):
-                    add_into(summary, self.estimator.summarise(Block(rows, weight, total, start)))
+                    add_into(summary, self.estimator.summarise(Block(rows, weight[kept], total[kept], start)))
         return summary
 
     def run(self, executor: Executor, span: Span, observer: Observer, *, bundle: int = 1) -> Summary:

@@ -7,7 +7,6 @@ import hashlib
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -40,30 +39,26 @@ _FEWEST_DEGREES_OF_FREEDOM = 20
 
 
 @dataclass(frozen=True)
-class Survey:
-    """facts: without the design, which the weights add. sample: some records, less the outliers.
+class Listed:
+    """The part of a `Survey` that the settings give.
 
     distinct: the table of settings, if rows repeat them and they are few enough to list.
     fingerprint: tells data sets apart, wherever their files lie.
     """
 
+    view: SettingsView
+    findings: list[Finding]
+    repeats: bool
+    distinct: Distinct | None
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class Survey(Listed):
+    """facts: without the design, which the weights add. sample: some records, less the outliers."""
+
     facts: Facts
-    view: SettingsView
     sample: Rows
-    findings: list[Finding]
-    repeats: bool
-    distinct: Distinct | None
-    fingerprint: str
-
-
-class Listed(NamedTuple):
-    """The part of a `Survey` that the settings give."""
-
-    view: SettingsView
-    findings: list[Finding]
-    repeats: bool
-    distinct: Distinct | None
-    fingerprint: str
 
 
 def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, skipped: Collection[str] = ()) -> Survey:
@@ -76,11 +71,12 @@ def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, ski
     if keep_wild:
         farthest = max(np.abs(rows.x).max() for source in dataset.sources for rows in source.blocks())
         facts = with_outliers_kept(facts, float(farthest), dataset.name)
-    view, of_angles, repeats, distinct, fingerprint = survey_settings(dataset, keep_wild, raw)
+    listed = survey_settings(dataset, keep_wild, raw)
+    view = listed.view
     angle_sets = count_distinct(angle_keys(list(view.sample.theta.T), len(view.sample)))
     angle_sets = angle_sets if view.complete or 2 * angle_sets < len(view.sample) else dataset.rows
     facts = replace(facts, records=dataset.records, settings=view.count, angle_sets=angle_sets)
-    return Survey(facts, view, sample, of_angles + findings, repeats, distinct, fingerprint)
+    return Survey(view, listed.findings + findings, listed.repeats, listed.distinct, listed.fingerprint, facts, sample)
 
 
 def survey_settings(dataset: Dataset, keep_wild: bool, raw: Rows | None = None) -> Listed:
@@ -123,7 +119,7 @@ def with_grouped_sample(found: Survey, dataset: Dataset) -> Survey:
     facts = found.facts
     if dataset.records > _WHOLE_UP_TO:
         return replace(found, sample=join_repeats([found.sample])[0]) if found.repeats else found
-    rows = join_repeats([drop_outliers(dataset.sample(dataset.records), facts.detector, facts.reach)])[0]
+    rows = join_repeats([dataset.sample(dataset.records).drop_outliers(facts.reach * facts.detector.gain)[0]])[0]
     sample = rows.take(slice(0, affordable_rows(facts.modes)))
     return replace(found, facts=replace(facts, model=fit_model(sample, facts.detector).model), sample=sample)
 
@@ -168,7 +164,7 @@ def sample_facts(
         raise DataError(
             f"{name}: X/sqrt(eta) is too large to be in vacuum units; check eta, or use mmtomo import --vacuum"
         )
-    sample = drop_outliers(raw, detector, reach)
+    sample = raw.drop_outliers(reach * detector.gain)[0]
     if len(raw.x) == 1:
         raise DataError(f"{name}: holds a single record, which gives no error bar")
     if sample.x.min() == sample.x.max():
@@ -181,18 +177,12 @@ def sample_facts(
     reach = float(np.ceil(np.clip(widest, reach, 10 * reach)))
     fitted = sample
     if len(sample.x) < len(raw.x):
-        sample = drop_outliers(raw, detector, reach)
+        sample = raw.drop_outliers(reach * detector.gain)[0]
     largest = float(np.abs(sample.x).max()) / detector.gain
     averaged = raw.settings.psi is None
     facts = Facts(raw.settings.modes, len(raw.x), rows, rows, averaged, detector, reach, largest, fit.model)
     facts = replace(facts, vacuum_noise=vacuum_noise)
     return facts, sample, check_records(fitted, replace(facts, records=len(fitted.x)), fit, skipped)
-
-
-def drop_outliers(rows: Rows, detector: Detector, reach: float) -> Rows:
-    """The records without those whose |y| is beyond `reach`."""
-    limit = reach * detector.gain
-    return rows.keep_shots(np.abs(rows.x) <= limit) if max(rows.x.max(), -rows.x.min()) > limit else rows
 
 
 def _list_settings(dataset: Dataset, angles: AngleChecks) -> tuple[Settings | None, Distinct | None, bool]:

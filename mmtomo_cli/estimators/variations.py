@@ -12,10 +12,6 @@ from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.summaries.contract import Block, Calibrated, Estimator, Facts, FollowsOrder, Summary, add_into
 
 
-class OwnSystematics:
-    """Marks an estimator that works out its systematic errors itself."""
-
-
 @runtime_checkable
 class SearchesValues(Protocol[Kind]):
     """An estimator whose search for a witness must know the systematic errors of the values that it picks from."""
@@ -24,11 +20,14 @@ class SearchesValues(Protocol[Kind]):
 
 
 def with_variations(make: Callable[[Facts], Estimator[Kind]], facts: Facts) -> Estimator[Kind]:
-    """The estimator for these facts, with systematic errors if the detector states an uncertainty."""
+    """The estimator for these facts, with systematic errors if the detector states an uncertainty.
+
+    One that works out its systematic errors itself says so with `own_systematics`.
+    """
     estimator = make(facts)
-    if isinstance(estimator, OwnSystematics) or not facts.detector.variations():
+    if getattr(estimator, "own_systematics", False) or not facts.detector.variations():
         return estimator
-    return (_VariedInOrder if isinstance(estimator, FollowsOrder) else _Varied)(estimator, make, facts)
+    return _Varied(estimator, make, facts)
 
 
 def varied_facts(facts: Facts, variation: Variation) -> Facts:
@@ -50,6 +49,9 @@ class _Varied(Generic[Kind]):
         self.facts, self._stated = facts, stated
         self._varied = [(variation, make(varied_facts(facts, variation))) for variation in facts.detector.variations()]
         self._summing = [] if getattr(stated, "shares_sums", False) else self._varied
+        if isinstance(stated, FollowsOrder):
+            # The records' order is followed for the stated calibration alone.
+            self.summarise_in_order = stated.summarise_in_order
 
     @property
     def needs_groups(self) -> bool:
@@ -76,14 +78,6 @@ class _Varied(Generic[Kind]):
         if isinstance(self._stated, SearchesValues):
             return self._stated.finish_with(summary, lambda result: with_systematics(result, shifted))
         return with_systematics(self._stated.finish(summary), shifted)
-
-
-class _VariedInOrder(_Varied[Kind]):
-    """The records' order is followed for the stated calibration alone."""
-
-    def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
-        assert isinstance(self._stated, FollowsOrder)
-        return self._stated.summarise_in_order(rows, start)
 
 
 def _scaled(rows: Rows, scale: float) -> Rows:

@@ -21,31 +21,23 @@ FIGURES_OF_A_FIT = ("log_likelihood", "likelihood_gap", "iterations", "converged
 
 
 def with_systematics(result: Kind, shifted: Sequence[tuple[Variation, Kind]]) -> Kind:
-    """The result with a systematic error beside each value, and verdicts that allow for it."""
+    """The result with a systematic error beside each value, and verdicts that allow for it.
+
+    A derived quantity that has a systematic error already keeps it.
+    """
     real, imaginary = (
         systematic_error(part(result.value), [(v, part(r.value)) for v, r in shifted]) for part in (np.real, np.imag)
     )
     changes: dict[str, Any] = {"systematic_real": real, "systematic_imag": imaginary}
     changes = {"systematic": real} if "systematic" in vars(result) else changes
-    changes["derived"] = derived_systematics(result.derived, [(v, other.derived) for v, other in shifted])
-    return replace(result, **changes)
-
-
-def derived_systematics(
-    derived: dict[str, Quantity], shifted: Sequence[tuple[Variation, dict[str, Quantity]]]
-) -> dict[str, Quantity]:
-    """The same for derived quantities alone. One that has a systematic error already keeps it."""
-    derived = dict(derived)
+    derived = dict(result.derived)
     for name, quantity in derived.items():
-        if (
-            quantity.systematic is None
-            and name not in FIGURES_OF_A_FIT
-            and not name.endswith(("_p", "_p_value", "_trials"))
-        ):
+        of_the_state = name not in FIGURES_OF_A_FIT and not name.endswith(("_p", "_p_value", "_trials"))
+        if of_the_state and quantity.systematic is None:
             unknown = Quantity(quantity.value * np.nan)
-            others = [(variation, other.get(name, unknown).value) for variation, other in shifted]
+            others = [(variation, other.derived.get(name, unknown).value) for variation, other in shifted]
             derived[name] = replace(quantity, systematic=systematic_error(quantity.value, others))
-    return judged_again(derived)
+    return replace(result, derived=judged_again(derived), **changes)
 
 
 def systematic_error(value: Array, shifted: Sequence[tuple[Variation, Array]]) -> Array:

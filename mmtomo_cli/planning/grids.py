@@ -8,8 +8,6 @@ A setting z gives χ along the whole line β = i k z*. So what the sampling func
 integral, exact in k, with the grid's rule over the sphere. Its distance from the true value is the aliasing.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable
@@ -23,7 +21,7 @@ from mmtomo_cli.kernels.quadrature import gauss_legendre
 from mmtomo_cli.planning.shares import Allocation
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.axis_rules import Axis
-from mmtomo_cli.sphere.designs import grid_axes, grid_design
+from mmtomo_cli.sphere.designs import Grid
 from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.states.fock import FockState
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin
@@ -38,34 +36,10 @@ _MOST_FOCK_STATES = 1500
 _RANDOM = "measure random settings, which cannot alias; mmtomo simulate --design random shows their errors"
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The design `gauss` for N modes."""
-
-    modes: int
-    angles: int
-    phases: int
-
-    @property
-    def size(self) -> int:
-        return int(self.angles ** (self.modes - 1) * self.phases**self.modes)
-
-    @property
-    def axes(self) -> list[Array]:
-        return grid_axes("gauss", self.modes, self.angles, self.phases)
-
-    def amplitudes(self) -> tuple[Array, Array]:
-        """u (T, N) at each combination of the θ, and its share (T,) of the sphere."""
-        nodes = self.axes[: self.modes - 1]
-        rules = [Axis(np.pi, self.modes - 1 - axis, True).weights(theta) for axis, theta in enumerate(nodes)]
-        weight = np.array([math.prod(each) for each in itertools.product(*rules)], float)
-        return coordinates.amplitudes(grid_design("gauss", self.modes, nodes, 1).angles(0, len(weight))), weight
-
-    def allocation(self) -> Allocation:
-        """Each setting gets records in proportion to its share of the sphere."""
-        settings, turns = grid_design("gauss", self.modes, self.axes, 1).settings(0, self.size), self.phases**self.modes
-        z = coordinates.coefficients(settings.theta, np.asarray(settings.psi))
-        return Allocation(z, np.repeat(self.amplitudes()[1] / turns, turns))
+def allocation(grid: Grid) -> Allocation:
+    """Each setting gets records in proportion to its share of the sphere."""
+    settings, shares = grid.settings()
+    return Allocation(settings.z, shares)
 
 
 def smallest_grid(modes: int, fewest_phases: int, aliasing: Callable[[Grid], float]) -> Grid:
@@ -125,7 +99,8 @@ def _integral(state: State, grid: Grid, transform: Callable[..., Array], photons
     k, radial = gauss_legendre(longest, math.sqrt(2) * width + 2 * reach + 2 * math.sqrt(photons) + 2)
     radial = radial * k ** (2 * grid.modes - 1) * sphere_area(grid.modes) / grid.phases**grid.modes
     characteristic, parts = _characteristic(state, phases), []
-    for u, weight in zip(*grid.amplitudes(), strict=True):
+    angles, shares = grid.settings(phase_averaged=True)
+    for u, weight in zip(coordinates.amplitudes(angles.theta), shares, strict=True):
         lengths = np.outer(u, k)
         parts.append(weight * radial @ transform(characteristic(k, u), k, lengths, phases))
     return np.sum(parts, axis=0)

@@ -41,10 +41,8 @@ class Allocation:
         """The settings `chosen` for the target, less those hardly used, and then the `checks`."""
         used = share >= np.sort(share)[np.searchsorted(np.cumsum(np.sort(share)), _DROPPED * share.sum())] * (1 - 1e-6)
         own = share[used] * (1 - CHECK_SHARE) / share[used].sum()
-        z, share = (
-            np.concatenate([chosen[used], checks]),
-            np.append(own, np.full(len(checks), CHECK_SHARE / len(checks))),
-        )
+        z = np.concatenate([chosen[used], checks])
+        share = np.append(own, np.full(len(checks), CHECK_SHARE / len(checks)))
         _, first, place = np.unique(z.round(12) + 0.0, axis=0, return_index=True, return_inverse=True)
         order = np.argsort(first)
         return Allocation(z[first[order]], np.bincount(place.ravel(), share)[order])

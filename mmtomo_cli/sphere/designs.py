@@ -15,6 +15,7 @@ from mmtomo_cli.kernels.quadrature import gauss_jacobi_nodes
 from mmtomo_cli.limits import MAX_ORDER, MAX_SHOTS, check_range
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere import coordinates
+from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.rows import Settings
 
 _TAKES = {
@@ -164,6 +165,32 @@ def grid_axes(name: str, modes: int, angles: int | None, phases: int | None) -> 
     turn = np.arange(phases) * 2 * np.pi / phases
     # An even count over a full turn in every phase would measure each setting twice, as z and −z.
     return [*nodes, turn / 2 if modes == 1 or phases % 2 == 0 else turn, *[turn] * (modes - 1)]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The design `gauss` for N modes."""
+
+    modes: int
+    angles: int
+    phases: int
+
+    @property
+    def size(self) -> int:
+        return int(self.angles ** (self.modes - 1) * self.phases**self.modes)
+
+    @property
+    def axes(self) -> list[Array]:
+        return grid_axes("gauss", self.modes, self.angles, self.phases)
+
+    def settings(self, phase_averaged: bool = False) -> tuple[Settings, Array]:
+        """All its settings, or only each combination of the θ; and their shares (S,) of the sphere."""
+        axes, weight = self.axes[: self.modes - 1 if phase_averaged else None], np.ones(1)
+        for axis, nodes in enumerate(axes[: self.modes - 1]):
+            weight = np.outer(weight, Axis(np.pi, self.modes - 1 - axis, True).weights(nodes)).ravel()
+        turns = 1 if phase_averaged else self.phases**self.modes
+        settings = grid_design("gauss", self.modes, axes, 1).settings(0, len(weight) * turns)
+        return settings, np.repeat(weight / turns, turns)
 
 
 def _grid_rows(axes: list[Array], first: int, stop: int) -> Array:

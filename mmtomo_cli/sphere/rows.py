@@ -163,6 +163,13 @@ class Rows:
         count = np.diff(np.concatenate([[0], np.cumsum(keep)])[self.offsets])
         return Rows(replace(self.settings, count=count).take(count > 0), self.x[keep])
 
+    def drop_outliers(self, limit: float) -> tuple[Rows, Array | slice]:
+        """The records without those whose |X| is beyond `limit`, and which rows are left."""
+        if max(self.x.max(), -self.x.min()) <= limit:
+            return self, slice(None)
+        inside = np.abs(self.x) <= limit
+        return self.keep_shots(inside), self.row_sums(1 * inside) > 0
+
     @staticmethod
     def join(parts: Sequence[Rows]) -> Rows:
         """The rows of all parts, in order."""

@@ -11,6 +11,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.limits import MAX_CUTOFF
+from mmtomo_cli.sphere.basis import on_quadratures
 from mmtomo_cli.sphere.coordinates import phase_space
 from mmtomo_cli.states.fock import MAX_KET_SIZE, FockState
 from mmtomo_cli.states.gaussian import GaussianState
@@ -29,37 +30,16 @@ _MOST_LOST = 0.01
 _PARITIES = {"even": 1, "+": 1, "+1": 1, "1": 1, "odd": -1, "-": -1, "-1": -1}
 
 
-def vacuum(given: Parameters) -> GaussianState:
-    """|0 … 0⟩."""
-    zero = np.zeros((given.modes(),) * 2)
-    return _from_moments(given, zero, zero)
+def independent_modes(given: Parameters) -> GaussianState:
+    """⊗_j D(α_j) S(r_j e^(iφ_j))|0⟩ with S(ξ) = exp((ξ* a² − ξ a†²)/2), or thermal modes with ⟨n_j⟩ = nbar_j.
 
-
-def coherent(given: Parameters) -> GaussianState:
-    """⊗_j |α_j⟩."""
-    modes = given.modes("alpha")
-    zero = np.zeros((modes, modes))
-    return _from_moments(given, zero, zero, given.complexes("alpha", modes, MAX_AMPLITUDE))
-
-
-def thermal(given: Parameters) -> GaussianState:
-    """Independent thermal modes with ⟨n_j⟩ = nbar_j."""
-    modes = given.modes("nbar")
-    photons = given.reals("nbar", modes, 0, MAX_AMPLITUDE**2)
-    return _from_moments(given, np.diag(photons), np.zeros((modes, modes)))
-
-
-def squeezed(given: Parameters) -> GaussianState:
-    """⊗_j S(r_j e^(iφ_j))|0⟩ with S(ξ) = exp((ξ* a² − ξ a†²)/2)."""
-    photons, pairs = _squeezing(given, given.modes("r", "phi"))
-    return _from_moments(given, np.diag(photons), -np.diag(pairs))
-
-
-def squeezed_coherent(given: Parameters) -> GaussianState:
-    """⊗_j D(α_j) S(r_j e^(iφ_j))|0⟩."""
-    modes = given.modes("alpha", "r", "phi")
+    A parameter that the name does not take is zero, which gives the vacuum |0 … 0⟩, the coherent state ⊗_j |α_j⟩ and
+    the squeezed vacuum.
+    """
+    modes = given.modes("alpha", "nbar", "r", "phi")
     photons, pairs = _squeezing(given, modes)
-    return _from_moments(given, np.diag(photons), -np.diag(pairs), given.complexes("alpha", modes, MAX_AMPLITUDE))
+    photons += given.reals("nbar", modes, 0, MAX_AMPLITUDE**2)
+    return _from_moments(given, np.diag(photons), np.diag(0 - pairs), given.complexes("alpha", modes, MAX_AMPLITUDE))
 
 
 def two_mode_squeezed(given: Parameters) -> GaussianState:
@@ -89,7 +69,7 @@ def comb(given: Parameters) -> GaussianState | SubtractedState:
     r = given.reals("r", 1, -MAX_SQUEEZING, MAX_SQUEEZING) * (-given.reals("decay", 1, 0, 1)) ** np.arange(modes)
     nbar = given.reals("nbar", 1, 0, MAX_AMPLITUDE**2)
     variances = (nbar + 0.5) * np.exp(2 * np.append(-r, r))
-    mixing = np.block([[shapes.real, -shapes.imag], [shapes.imag, shapes.real]])
+    mixing = on_quadratures(shapes)
     covariance = (mixing * variances) @ mixing.T
     covariance = (covariance + covariance.T) / 2
     if given.has("subtract"):
@@ -252,11 +232,11 @@ def _size(given: Parameters, dims: Sequence[int]) -> int:
 
 # Each name's builder, and its parameters with their defaults.
 _CATALOGUE: dict[str, tuple[Callable[[Parameters], State], dict[str, str]]] = {
-    "vacuum": (vacuum, {"modes": "1"}),
-    "coherent": (coherent, {"alpha": "1", "modes": "1"}),
-    "thermal": (thermal, {"nbar": "1", "modes": "1"}),
-    "squeezed": (squeezed, {"r": "0.5", "phi": "0", "modes": "1"}),
-    "squeezed-coherent": (squeezed_coherent, {"alpha": "1", "r": "0.5", "phi": "0", "modes": "1"}),
+    "vacuum": (independent_modes, {"modes": "1"}),
+    "coherent": (independent_modes, {"alpha": "1", "modes": "1"}),
+    "thermal": (independent_modes, {"nbar": "1", "modes": "1"}),
+    "squeezed": (independent_modes, {"r": "0.5", "phi": "0", "modes": "1"}),
+    "squeezed-coherent": (independent_modes, {"alpha": "1", "r": "0.5", "phi": "0", "modes": "1"}),
     "two-mode-squeezed": (two_mode_squeezed, {"r": "0.5", "phi": "0", "modes": "2"}),
     "split-squeezed": (split_squeezed, {"r": "1", "phi": "0", "modes": "3"}),
     "comb": (

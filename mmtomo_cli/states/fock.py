@@ -94,12 +94,8 @@ class FockState:
         padded[np.ravel_multi_index(tuple(photons[:, kept]), dims)] = kets[kept]
         used = np.indices(dims).sum(axis=0).ravel() < levels
         a = sparse.csc_matrix(np.diag(np.sqrt(np.arange(1, levels)), 1))
-        lower = [
-            sparse.kron(sparse.kron(sparse.eye(levels**j), a), sparse.eye(levels ** (self.modes - 1 - j))).tocsc()[
-                :, used
-            ]
-            for j in range(self.modes)
-        ]
+        leading = [sparse.kron(sparse.eye(levels**j), a) for j in range(self.modes)]
+        lower = [sparse.kron(each, sparse.eye(len(padded) // each.shape[0])).tocsc()[:, used] for each in leading]
         generator = sum(h * lower[j].T @ lower[k] for (j, k), h in np.ndenumerate(linalg.logm(completed(basis))))
         padded[used] = expm_multiply(generator, padded[used])
         table = padded.reshape(rows, -1) / np.linalg.norm(padded)
@@ -269,18 +265,14 @@ def quadrature_quantiles(amplitudes: Array, probability: Array) -> Array:
     density /= tables.mass @ density
 
     cumulative = tables.at_grid @ density
-    cell = _cells(cumulative, probability)
+    # The grid interval (B,) in which each column of `cumulative` (G, B) passes `probability`.
+    cell = (cumulative[1:-1] <= probability).sum(axis=0, dtype=np.int16).astype(np.intp)
     columns = np.arange(records)
     left, right = cumulative[cell, columns], cumulative[cell + 1, columns]
     low, high = tables.grid[cell], tables.grid[cell + 1]
     start = low + (high - low) * np.clip((probability - left) / np.maximum(right - left, 1e-300), 0, 1)
     series = (tables.series @ density).reshape(2, -1, records)
     return _solve(series, probability, start, low, high) / math.sqrt(2)
-
-
-def _cells(cumulative: Array, probability: Array) -> Array:
-    """The grid interval (B,) in which each column of `cumulative` (G, B) passes `probability`."""
-    return (cumulative[1:-1] <= probability).sum(axis=0, dtype=np.int16).astype(np.intp)
 
 
 def _solve(series: Array, probability: Array, y: Array, low: Array, high: Array) -> Array:

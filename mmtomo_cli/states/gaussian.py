@@ -45,8 +45,7 @@ class GaussianState:
 
     def reduced(self, keep: Sequence[int]) -> GaussianState:
         """The state of the modes in `keep`: their rows and columns."""
-        rows = [*keep, *(mode + self.modes for mode in keep)]
-        return GaussianState(self.mean[rows], self.covariance[np.ix_(rows, rows)], self.label)
+        return self.turned(np.eye(self.modes)[list(keep)])
 
     def turned(self, basis: Array) -> GaussianState:
         """The state of the modes A_k = Σ basis[k, j] a_j."""

@@ -22,7 +22,7 @@ _ALIASES = {
 
 
 class Parameters:
-    """The parameters of one named state, with its defaults filled in."""
+    """The parameters of one named state, with its defaults filled in. One that the state does not take reads as 0."""
 
     def __init__(self, label: str, defaults: dict[str, str], modes: int | None) -> None:
         """`defaults` has every valid key, with "" for no default. `modes` is the fallback for N."""
@@ -107,7 +107,7 @@ class Parameters:
         return f"its parameters are {', '.join(self._defaults)}"
 
     def _values(self, key: str) -> list[str]:
-        return self._given.get(key, [self._defaults[key]])
+        return self._given.get(key, [self._defaults.get(key, "0")])
 
     def _numbers(self, key: str, count: int) -> Array:
         texts = self._values(key)

@@ -66,8 +66,7 @@ def state_from_density(matrix: Array, dims: Sequence[int] | Array, label: str) -
         raise DataError(f"{label}: rho must have shape {(size, size)} for dims {levels}, got {rho.shape}")
     if size > MAX_MATRIX_SIZE:
         raise UsageError(f"{label}: rho has {size:,} rows and the limit is {MAX_MATRIX_SIZE:,}")
-    single = _is_single(rho)
-    rho = rho.astype(complex)
+    stored_as, rho = rho.dtype, rho.astype(complex)
     if np.abs(rho - rho.conj().T).max() > _ROUNDING * np.abs(rho).max():
         raise DataError(f"{label}: rho is not Hermitian, so it is not a state")
     rho = (rho + rho.conj().T) / 2
@@ -77,7 +76,7 @@ def state_from_density(matrix: Array, dims: Sequence[int] | Array, label: str) -
             f"{label}: rho is not positive (it has the eigenvalue {values[0]:.3g}), so it is not a state; "
             "reconstruct-rho --method ml gives a positive one"
         )
-    return FockState(rho / _rounded_trace(values.sum(), single, "rho", label), levels, label)
+    return FockState(rho / _rounded_trace(values.sum(), stored_as, "rho", label), levels, label)
 
 
 def _ket(ket: Array, dims: tuple[int, ...], label: str) -> FockState:
@@ -87,7 +86,7 @@ def _ket(ket: Array, dims: tuple[int, ...], label: str) -> FockState:
     if size > MAX_KET_SIZE:
         raise UsageError(f"{label}: ket has {size:,} elements and the limit is {MAX_KET_SIZE:,}")
     flat = ket.astype(complex).ravel()
-    trace = _rounded_trace(np.vdot(flat, flat).real, _is_single(ket), "ket", label)
+    trace = _rounded_trace(np.vdot(flat, flat).real, ket.dtype, "ket", label)
     return FockState(flat / math.sqrt(trace), dims, label)
 
 
@@ -153,15 +152,11 @@ def _dims(values: Sequence[int] | Array, label: str) -> tuple[int, ...]:
     return tuple(int(levels) for levels in dims)
 
 
-def _is_single(array: Array) -> bool:
-    return array.dtype in (np.float32, np.complex64)
-
-
-def _rounded_trace(trace: float, single: bool, name: str, label: str) -> float:
+def _rounded_trace(trace: float, stored_as: np.dtype, name: str, label: str) -> float:
     """The trace if only single precision keeps it from 1, so that it can be divided out silently; else 1."""
     if not trace > 1 / _LARGEST_ENTRY:
         raise DataError(f"{label}: {name} is zero, so it is not a state")
-    return float(trace) if single and abs(trace - 1) < _ROUNDING else 1.0
+    return float(trace) if stored_as in (np.float32, np.complex64) and abs(trace - 1) < _ROUNDING else 1.0
 
 
 def _load(path: str) -> dict[str, Array]:

@@ -46,8 +46,7 @@ class SubtractedState:
 
     def reduced(self, keep: Sequence[int]) -> SubtractedState:
         """The state of the modes in `keep`: their rows and columns."""
-        rows = [*keep, *(mode + self.modes for mode in keep)]
-        return SubtractedState(self.unheralded[np.ix_(rows, rows)], self.added[np.ix_(rows, rows)], self.label)
+        return self.turned(np.eye(self.modes)[list(keep)])
 
     def turned(self, basis: Array) -> SubtractedState:
         """The state of the modes A_k = Σ basis[k, j] a_j."""

@@ -91,7 +91,8 @@ class Facts:
     @property
     def state(self) -> GaussianState:
         """The Gaussian model's state, before the loss."""
-        return self.model.state(self.detector)
+        noise = self.detector.loss_ordering / 2 * np.eye(2 * self.modes)
+        return GaussianState(self.model.mean, self.model.covariance - noise)
 
 
 @dataclass(frozen=True)

@@ -123,10 +123,8 @@ class ConsistencySums:
             edges = np.arange(1, STRETCHES) * self.facts.records // STRETCHES - start
             rows = rows if rows.shots == 1 else rows.cut(edges[(edges > 0) & (edges < len(rows.x))])
             stretch = np.searchsorted(edges, rows.offsets[:-1], side="right")
-        limit = self.facts.reach * self.facts.detector.gain
-        if max(rows.x.max(), -rows.x.min()) > limit:
-            inside = np.abs(rows.x) <= limit
-            rows, stretch = rows.keep_shots(inside), stretch[rows.row_sums(1 * inside) > 0]
+        rows, kept = rows.drop_outliers(self.facts.reach * self.facts.detector.gain)
+        stretch = stretch[kept]
         summary: Summary = {}
         most = min(max(_BATCH_ELEMENTS // sum(self.sizes), 256), 1 << 13)
         for part in batches(rows.offsets, most) if len(rows) else ():

@@ -13,7 +13,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.sphere.axis_rules import Axis
-from mmtomo_cli.sphere.designs import grid_axes, grid_design
+from mmtomo_cli.sphere.designs import Grid
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weighting import sphere_area
 from mmtomo_cli.states.gaussian import GaussianState
@@ -116,22 +116,12 @@ def _advice(facts: Facts, models: Sequence[Checkable], exact: list[Array], allow
         parts = [f"{angles} Gauss angles"] * (modes > 1) + [f"{phases} phases"] * (not facts.phase_averaged)
         if spent > _SEARCH_NANOSECONDS:
             return f"it takes at least {' and '.join(parts)} on each axis, or random settings"
-        values = [_gauss_value(facts, model, angles, phases) for model in models]
+        settings, shares = Grid(modes, angles, phases).settings(facts.phase_averaged)
+        values = [model.model_sum(settings, sphere_area(modes) * shares) for model in models]
         if (np.abs(np.subtract(values, exact)) <= allowed / 2).all():
             where = " over half a turn" if modes == 1 else " on each axis (design gauss)"
             return f"{' and '.join(parts)}{where} would do"
         phases += 2 * (1 + phases // 16)
-
-
-def _gauss_value(facts: Facts, integrand: Checkable, angles: int, phases: int) -> Array:
-    modes = facts.modes
-    axes = grid_axes("gauss", modes, angles, phases)[: modes - 1 if facts.phase_averaged else None]
-    weight = np.ones(1)
-    for axis, nodes in enumerate(axes[: modes - 1]):
-        weight = np.outer(weight, Axis(np.pi, modes - 1 - axis, True).weights(nodes)).ravel()
-    size = math.prod(map(len, axes))
-    weight = np.repeat(weight * (sphere_area(modes) * len(weight) / size), size // len(weight))
-    return integrand.model_sum(grid_design("gauss", modes, axes, 1).settings(0, size), weight)
 
 
 def true_state(facts: Facts) -> GaussianState:

@@ -21,9 +21,7 @@ _TAIL = 0.8
 
 def is_gaussian(sample: Rows, facts: Facts) -> bool:
     """Whether the standardised records have the characteristic function of a normal distribution."""
-    mean, variance = facts.model.predict(sample.settings)
-    standardised = (facts.detector.rescaled(sample.x) - sample.each_shot(mean)) / sample.each_shot(np.sqrt(variance))
-    counts, edges = np.histogram(standardised, 800, (-8, 8))
+    counts, edges = np.histogram(facts.model.residuals(sample, facts.detector), 800, (-8, 8))
     t = np.linspace(1, 8, 15)
     measured = np.cos(np.outer(t, (edges[1:] + edges[:-1]) / 2)) @ counts / len(sample.x)
     return bool(np.abs(measured - np.exp(-t * t / 2)).max() < FAULT_SIGMAS / math.sqrt(2 * len(sample.x)) + 0.003)

@@ -68,7 +68,10 @@ class Average:
 
 
 class SphereAverage:
-    """∫ dΩ E[f] with its standard error; `terms` has the formulas. `checks` are further models for aliasing."""
+    """∫ dΩ E[f] with its standard error; `terms` has the formulas. `checks` are further models for aliasing.
+
+    An estimator derives from it, and its `finish` makes a result of the `average`.
+    """
 
     def __init__(self, facts: Facts, integrand: Integrand, *checks: aliasing.Checkable) -> None:
         self.facts, self.integrand = facts, integrand
@@ -93,7 +96,7 @@ class SphereAverage:
         summary = self.integrand.of_records(block.rows, terms)
         return add_into(summary, self._weights(block.rows.settings, block.rows.settings.count, terms))
 
-    def finish(self, summary: Summary) -> Average:
+    def average(self, summary: Summary) -> Average:
         """value = area · Σ w f / Σ w, and its error area · √variance / Σ w, with the variance taken about that mean."""
         if self._phase_nodes:
             table, summary = summary, {}

@@ -28,7 +28,7 @@ from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.weighting import sphere_area
-from mmtomo_cli.summaries.contract import Block, Facts, Summary
+from mmtomo_cli.summaries.contract import Facts, Summary
 
 _TRIAL_RECORDS = 256
 # No number of records makes up for noise that has grown by e to this power.
@@ -99,7 +99,7 @@ def _check_amplification(facts: Facts, functions: PatternFunctions, diagonal: bo
     )
 
 
-class DensityEstimator:
+class DensityEstimator(SphereAverage):
     """ρ_mn = ∫ dΩ E[F_mn(X, θ) exp(i (m − n)·ψ)], Eqs. (23) and (28), with F from Eq. (31).
 
     Jitter σ is undone by the factor exp(σ² (|m| − |n|)²/2).
@@ -109,20 +109,12 @@ class DensityEstimator:
         check_pattern_efficiency(facts.detector)
         functions = pattern_functions(facts, cutoff, diagonal)
         _check_amplification(facts, functions, diagonal)
-        self.facts, self.diagonal = facts, diagonal
-        self.fock = fock_basis(facts.modes, cutoff)
+        self.diagonal, self.fock = diagonal, fock_basis(facts.modes, cutoff)
         self._sums = PatternSums(facts, functions, photon_functionals(self.fock))
-        self._average = SphereAverage(facts, self._sums)
-
-    @property
-    def needs_groups(self) -> bool:
-        return self._average.needs_groups
-
-    def summarise(self, block: Block) -> Summary:
-        return self._average.summarise(block)
+        super().__init__(facts, self._sums)
 
     def finish(self, summary: Summary) -> DensityResult:
-        average, size = self._average.finish(summary), len(self._sums.layout.row)
+        average, size = self.average(summary), len(self._sums.layout.row)
         derived = photon_quantities(self.fock, Quantity(average.value[size:], average.stderr[size:]))
         for name in ("mean_photons", "photon_distribution")[: 1 + (self.facts.modes > 1)]:
             derived[name] = replace(derived[name], note="only the part inside the cutoff is counted")

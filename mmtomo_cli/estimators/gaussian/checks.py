@@ -11,8 +11,6 @@ u, each z = Σ P_k(u)/√n is a standard normal number. Two statistics are tried
 no repeated setting, and Σ z² over the settings, which sees a shape that changes with the phase.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 
@@ -22,6 +20,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.determined import LARGEST_INFLATION
 from mmtomo_cli.covariance.measurement import Measurement
+from mmtomo_cli.covariance.regression import normal_solver
 from mmtomo_cli.covariance.witnesses import UNPHYSICAL, Witnesses
 from mmtomo_cli.diagnostics.consistency.fit import Test, lo_power_test
 from mmtomo_cli.estimators.gaussian.fit import Fit, Table
@@ -103,7 +102,7 @@ def judge(fit: Fit, table: Table, measurement: Measurement, witnesses: Witnesses
     found.derived["chi_square_dof"] = Quantity(np.array(float(freedom)))
     advice = "check the recorded angles, and that the state and the local oscillator's power were steady"
     untested = "no setting with enough shots is left over to test the fit"
-    found.add("fit_p_value", _tail(chi_square, freedom), "no one state explains all the settings", advice, untested)
+    found.add("fit_p_value", Test(chi_square, freedom).p_value, "no one state explains all the settings", advice, untested)
     found.add_physical(witnesses)
     found.warnings = found.warnings or [finding.message for finding in witnesses.findings(measurement.detector)]
     if not fit.settled:
@@ -112,10 +111,6 @@ def judge(fit: Fit, table: Table, measurement: Measurement, witnesses: Witnesses
             "the fit did not converge, so the state may not be the most likely one; take more records"
         )
     return found
-
-
-def _tail(chi_square: float, freedom: int) -> float:
-    return chi_square_tail(chi_square, freedom) if freedom > 0 else math.nan
 
 
 def _chi_square(fit: Fit, table: Table, measurement: Measurement, variance: Array, shape: Array) -> tuple[float, int]:
@@ -142,10 +137,10 @@ def _assumption(fit: Fit) -> float:
     assumed[free] = fit.regression.linear
     # The ridge takes out the directions that hold next to no information.
     ridge[fixed] = np.median(whole.information.diagonal()[free]) / LARGEST_INFLATION**2
-    solve = whole.solver(packing.diagonal(ridge))
+    solve = normal_solver(whole.information, packing.diagonal(ridge))
     seen = float((1 - ridge[fixed] * packing.inverse_diagonal(solve, len(ridge), fixed)).sum())
     score = whole.response - whole.information @ assumed
-    return _tail(float(score @ solve(score)) / whole.dispersion, math.ceil(seen - 0.1))
+    return Test(float(score @ solve(score)) / whole.dispersion, max(math.ceil(seen - 0.1), 0)).p_value
 
 
 def unskewed(z: Array, skewness: Array) -> Array:

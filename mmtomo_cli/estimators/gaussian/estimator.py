@@ -1,7 +1,5 @@
 """From the records to a physical Gaussian state, its errors and its verdicts."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from mmtomo_cli.covariance.determined import check_determined, free_entries
@@ -15,7 +13,6 @@ from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.estimators.gaussian.checks import Judgement, judge, lo_power
 from mmtomo_cli.estimators.gaussian.fit import Fit, Table, Tally, fit_normal_equations, fit_table
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.variations import OwnSystematics
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.rows import Rows
@@ -43,10 +40,11 @@ def state_of_powers(powers: PowersFit, assume: str | None, replicas: int, seed: 
     return replace(result, assumption=assume or "", derived=derived, provenance=provenance)
 
 
-class GaussianEstimator(OwnSystematics):
+class GaussianEstimator:
     """The errors of the fitted V come from so many bootstrap samples. All else follows from the linear estimate."""
 
     needs_groups = True
+    own_systematics = True
 
     def __init__(self, facts: Facts, assume: str | None, replicas: int, seed: int) -> None:
         self.facts, self.assume, self.replicas, self.seed = facts, assume, replicas, seed

@@ -151,14 +151,11 @@ class GaussianResult(Result):
         """The result with its errors, its derived quantities and its verdicts."""
         estimate, stderr = witnesses.estimate, self._scatter(lambda _, covariance: covariance)
         systematic = estimate.systematic(lambda _, covariance: covariance)
-        mean_errors = {
-            "stderr": np.sqrt(np.diag(estimate.mean_spread)),
-            "systematic": estimate.systematic(lambda m, _: m),
-        }
+        mean_stderr, mean_systematic = np.sqrt(np.diag(estimate.mean_spread)), estimate.systematic(lambda mean, _: mean)
         derived = {
             "purity": replace(purity(estimate), fitted=_purity(self.value)),
             "mean_photons": replace(estimate.mean_photons(), fitted=photon_numbers(self.mean, self.value)),
-            "mean": Quantity(self.mean, dims=("quadrature",), **mean_errors),
+            "mean": Quantity(self.mean, mean_stderr, dims=("quadrature",), systematic=mean_systematic),
             "covariance": Quantity(self.value, stderr, dims=MATRIX, systematic=systematic),
             **spectral_quantities(estimate, self.value),
             **witnesses.entanglement(self.doubt, all_cuts=True),

@@ -29,8 +29,6 @@ _USE_FIT = "use --method fit, which takes any settings"
 class AnalyticMoments:
     """The method `analytic`. Each record's weight must be 1/(records in its cell of the grid)."""
 
-    needs_groups = True
-
     def __init__(self, facts: Facts, targets: Targets) -> None:
         self.facts, self.targets = facts, targets
         m, n = np.hsplit(targets.powers, 2)
@@ -93,6 +91,7 @@ class AnalyticMoments:
         return Estimates(value, summary["variance"].clip(0), determined, summary["covariance"], unseen)
 
     def missing(self, powers: Array) -> str:
+        """Which settings an undetermined moment needs."""
         target = int(np.argmax((self.targets.powers == powers).all(axis=1)))
         wants = [
             f"{needed[target]} distinct values of {axis_name(axis, self.facts.modes)} (there are {measured})"

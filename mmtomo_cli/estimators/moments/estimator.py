@@ -18,7 +18,7 @@ from mmtomo_cli.estimators.moments.analytic import AnalyticMoments
 from mmtomo_cli.estimators.moments.derived import Derived, core_moments, derived_quantities
 from mmtomo_cli.estimators.moments.fit import MomentFit
 from mmtomo_cli.estimators.moments.result import MomentsResult
-from mmtomo_cli.estimators.moments.targets import Estimates, Method, Targets, all_moments, moment_name
+from mmtomo_cli.estimators.moments.targets import Estimates, Targets, all_moments, moment_name
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.noise import square_root
@@ -72,7 +72,7 @@ class MomentsEstimator:
         self._index = index.ravel()
         self._targets = Targets(table[:, 2:].astype(int), table[:, 1], np.unique(self._index[len(self._wanted) :]))
         self._checks = ConsistencySums(facts, _CHECKED_TERMS)
-        self.method: Method = (MomentFit if method == "fit" else AnalyticMoments)(facts, self._targets)
+        self.method = MomentFit(facts, self._targets) if method == "fit" else AnalyticMoments(facts, self._targets)
 
     def calibrate(self, sample: Rows) -> None:
         if isinstance(self.method, MomentFit):
@@ -215,11 +215,8 @@ def thin_orders(records: int, far: Array, highest: int) -> list[Finding]:
         needed = records_needed(order)
         # The far records' part of Σ e^2M, against the (2M − 1)!! a record that a Gaussian gives.
         dominate = far @ sizes ** (2.0 * order) > records * float(math.prod(range(1, 2 * order, 2)))
-        if (
-            dominate
-            and far.sum() > 1
-            and (far @ sizes**order) ** 2 < _FEWEST_EFFECTIVE * (far @ sizes ** (2.0 * order))
-        ):
+        few = (far @ sizes**order) ** 2 < _FEWEST_EFFECTIVE * (far @ sizes ** (2.0 * order))
+        if dominate and few and far.sum() > 1:
             cause = f"{far.sum():.0f} records more than {FAR_OUT:.0f} standard deviations out dominate them"
         elif records < needed:
             roughly = round(needed, -int(math.log10(needed)))

@@ -66,8 +66,6 @@ def _solved(readout: Array, gram: Array) -> tuple[Array, Array]:
 class MomentFit:
     """The method `fit`."""
 
-    needs_groups = True
-
     def __init__(self, facts: Facts, targets: Targets) -> None:
         self.facts, self.targets = facts, targets
         self._step = 2 if facts.phase_averaged else 1
@@ -160,6 +158,7 @@ class MomentFit:
         return variance, (covariance + covariance.T) / 2
 
     def missing(self, powers: Array) -> str:
+        """Which settings an undetermined moment needs."""
         order, modes = int(powers.sum()), self.facts.modes
         if self.facts.phase_averaged:
             return f"it needs up to {order // 2 + 1} values of each theta in [0, pi/2]"

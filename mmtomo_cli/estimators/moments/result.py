@@ -16,7 +16,7 @@ from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.estimators.moments.derived import core_moments, exact_values
 from mmtomo_cli.estimators.moments.targets import moment_name, parse_moment
 from mmtomo_cli.inference.result import Attribute, Provenance, Quantity, Result, Stored, by_mode, with_exact_values
-from mmtomo_cli.inference.verdicts import verdict
+from mmtomo_cli.inference.verdicts import no_verdict
 from mmtomo_cli.states.state import State
 
 
@@ -144,9 +144,8 @@ class MomentsResult(Result):
 
 def _without_errors(covariance: Array) -> dict[str, Quantity]:
     """What follows from the covariance of a result that has no `covariance_noise`, as the first release's."""
-    note, unknown = "the file does not hold what its error needs", np.full(len(covariance) // 2, np.nan)
+    note, modes = "the file does not hold what its error needs", len(covariance) // 2
     found = {
         name: Quantity(v, v * np.nan, dims=DIMS[name], note=note) for name, v in spectral_values(covariance).items()
     }
-    withheld = verdict("entangled", Quantity(unknown, unknown, dims=("mode",)), withheld=note)
-    return found | withheld if len(unknown) > 1 else found
+    return found | no_verdict("entangled", note, (modes,), ("mode",)) if modes > 1 else found

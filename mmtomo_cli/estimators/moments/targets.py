@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.kernels import polynomials
-from mmtomo_cli.summaries.contract import Estimator
 
 MomentName = str | tuple[Sequence[int], Sequence[int]]
 
@@ -69,10 +67,3 @@ class Estimates:
     determined: Array
     covariance: Array
     unseen: Array
-
-
-class Method(Estimator[Estimates], Protocol):
-    """A way to estimate moments."""
-
-    def missing(self, powers: Array) -> str:
-        """Which settings an undetermined moment needs."""

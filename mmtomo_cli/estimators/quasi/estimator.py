@@ -59,31 +59,27 @@ def quasi_result(window: Window, ordering: float, value: Array, stderr: Array) -
     return QuasiResult(value, stderr, alpha, ordering, window.re, window.im, window.labels, None, derived)
 
 
-class QuasiEstimator:
+class QuasiEstimator(SphereAverage):
     """W_s(α) = ∫ dΩ E[S_N(X/√η − X̃; s + (1 − η)/η)], Eqs. (14) and (20), by the quickest of three routes."""
 
     def __init__(self, facts: Facts, ordering: float, window: Window) -> None:
         check_ordering(ordering, facts.detector)
         check_jitter(facts.detector, facts.phase_averaged)
-        self.facts, self.ordering, self.window = facts, ordering, window
+        self.ordering, self.window = ordering, window
         self._index: Array | slice = slice(None)
         self._integrand = self._averaged(facts) if facts.phase_averaged else self._resolved(facts)
         shape = [ShapeCheck(self._integrand)] if facts.shape.any() and not facts.shifted else []
-        self._average = SphereAverage(facts, self._integrand, *shape)
-
-    @property
-    def needs_groups(self) -> bool:
-        return self._average.needs_groups
+        super().__init__(facts, self._integrand, *shape)
 
     def summarise(self, block: Block) -> Summary:
-        return self._average.summarise(block) | ({} if self.facts.shifted else Grain.sums(block))
+        return super().summarise(block) | ({} if self.facts.shifted else Grain.sums(block))
 
     def finish(self, summary: Summary) -> QuasiResult:
         return self.finish_with(summary, lambda result: result)
 
     def finish_with(self, summary: Summary, add_systematics: Callable[[QuasiResult], QuasiResult]) -> QuasiResult:
         """The result, judged once its values have their systematic errors."""
-        average = self._average.finish(summary)
+        average = self.average(summary)
         value, stderr = average.value[self._index], average.stderr[self._index]
         result = add_systematics(quasi_result(self.window, self.ordering, value, stderr))
         if self.facts.shifted:
