@@ -28,8 +28,7 @@ if TYPE_CHECKING:
     from mmtomo_cli.api.simulate import simulate, simulate_to_file
     from mmtomo_cli.api.watch_moments import watch_moments
     from mmtomo_cli.detector import Efficiency
-    from mmtomo_cli.diagnostics.powers import PowersReport
-    from mmtomo_cli.diagnostics.records_report import RecordsReport
+    from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
     from mmtomo_cli.engine.log import Observer
     from mmtomo_cli.estimators.kinds import DensityResult, GaussianResult, MomentsResult, QuasiResult, Result
     from mmtomo_cli.estimators.moments.targets import MomentName
@@ -62,8 +61,7 @@ _HOMES = {
     "api.simulate": ["simulate", "simulate_to_file"],
     "api.watch_moments": ["watch_moments"],
     "detector": ["Efficiency"],
-    "diagnostics.powers": ["PowersReport"],
-    "diagnostics.records_report": ["RecordsReport"],
+    "diagnostics.reports": ["PowersReport", "RecordsReport"],
     "engine.log": ["Observer"],
     "inference.finding": ["Finding"],
     "estimators.kinds": ["DensityResult", "GaussianResult", "MomentsResult", "QuasiResult", "Result"],

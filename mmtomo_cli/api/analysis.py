@@ -26,7 +26,7 @@ from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance, basis_of
 from mmtomo_cli.resources import release_freed_memory
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.sphere.weighting import SettingsView, Weighting
+from mmtomo_cli.sphere.weights import SettingsView, Weighting
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Calibrated, Estimator, Facts, ListsSettings, Outcome, Summary

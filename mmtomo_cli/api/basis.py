@@ -22,11 +22,11 @@ from mmtomo_cli.engine.survey import Listed, survey_settings
 from mmtomo_cli.engine.turning import Turn, only_in_span, records_in_span
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.moments.of_covariance import moments_of
+from mmtomo_cli.estimators.moments.estimator import moments_of
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.result import Kind, Provenance
 from mmtomo_cli.sphere.basis import ROUNDING, completed, in_span, on_quadratures, orthonormal
-from mmtomo_cli.sphere.weighting import Weighting
+from mmtomo_cli.sphere.weights import Weighting
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.hdf5 import is_hdf5
 from mmtomo_cli.storage.streams import as_input

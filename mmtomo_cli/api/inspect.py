@@ -14,8 +14,7 @@ from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, re
 from mmtomo_cli.api.shared import Shared, choose_detector, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.checks import AngleChecks
-from mmtomo_cli.diagnostics.powers import PowersReport
-from mmtomo_cli.diagnostics.records_report import RecordsReport
+from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
 from mmtomo_cli.engine.blocks import BlockReader
 from mmtomo_cli.engine.executors import Executor, job_count, threads
 from mmtomo_cli.engine.log import Log, Observer

@@ -20,16 +20,14 @@ from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.consistency import causes
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
+from mmtomo_cli.estimators.moments.estimator import MomentsEstimator, moments_of
 from mmtomo_cli.estimators.moments.fit import check_fit_size
-from mmtomo_cli.estimators.moments.of_covariance import moments_of
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import MomentName, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_ORDER, check_counts, check_range
 from mmtomo_cli.sphere.coverage import distinct_phases
-from mmtomo_cli.sphere.weighting import SettingsView, Weighting
-from mmtomo_cli.sphere.weights import cell_totals, find_levels
+from mmtomo_cli.sphere.weights import SettingsView, Weighting, cell_totals, find_levels
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts

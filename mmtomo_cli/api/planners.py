@@ -31,7 +31,7 @@ from mmtomo_cli.planning import grids
 from mmtomo_cli.planning.optimised import expected_errors, for_covariance, for_moments, for_squeezing
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import CHECK_SHARE, FEWEST_SHOTS, Allocation
-from mmtomo_cli.sphere.designs import Design, listed_design, make_design
+from mmtomo_cli.sphere.designs import Design, Grid, listed_design, make_design
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.states.state import State
 
@@ -162,12 +162,12 @@ class GridPlanner:
 
     def __call__(self, records: int) -> Plan:
         errors, fewest = expected_from(self._random, records), self._fewest
-        tried: dict[grids.Grid, tuple[tuple[bool, int, int], Plan]] = {}
+        tried: dict[Grid, tuple[tuple[bool, int, int], Plan]] = {}
         for _ in range(_MOST_TRIALS):
             grid = grids.smallest_grid(self._modes, fewest, partial(self._aliasing, errors))
             if grid in tried:
                 break
-            shares, used = grid.allocation(), max(records, 2 * grid.size)
+            shares, used = grids.allocation(grid), max(records, 2 * grid.size)
             trial = self._bench.small_trial(shares, used, _GRID_TRIAL, self._verb)
             errors = expected_from(trial, used)
             aliasing = self._aliasing(errors, grid)
@@ -180,11 +180,11 @@ class GridPlanner:
             fewest = grid.phases + 1 + grid.phases // 5 if complaints else fewest
         return min(tried.values(), key=lambda entry: entry[0])[1]
 
-    def _aliasing(self, errors: Quantity, grid: grids.Grid) -> float:
+    def _aliasing(self, errors: Quantity, grid: Grid) -> float:
         stderr = np.asarray(errors.stderr)[(..., *self._checked)]
         return float((self._bias(grid) / np.where(stderr > 0, stderr, np.inf)).max())
 
-    def _find_bias(self, grid: grids.Grid) -> Array:
+    def _find_bias(self, grid: Grid) -> Array:
         """That of the guess, or half that of its Gaussian twin, by which the analysis judges a grid."""
 
         def bias(state: State) -> Array:

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmtomo_cli.diagnostics.powers import PowersReport
-from mmtomo_cli.diagnostics.records_report import RecordsReport
+from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.figures import KINDS, Look, Panel, draw_into, make_figure

@@ -15,7 +15,7 @@ from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.covariance.powers import PowersFit, fit_powers
 from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.detector import Detector
-from mmtomo_cli.diagnostics.powers import PowersReport, check_powers, widening_text
+from mmtomo_cli.diagnostics.reports import PowersReport, check_powers, widening_text
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list

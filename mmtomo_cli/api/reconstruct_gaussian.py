@@ -23,7 +23,7 @@ from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.limits import MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.resources import check_memory
-from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.sphere.weights import SettingsView
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts

@@ -27,14 +27,13 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
+from mmtomo_cli.estimators.quasi.assessment import expected_noise, framing_state
 from mmtomo_cli.estimators.quasi.estimator import QuasiEstimator, check_jitter, check_ordering
-from mmtomo_cli.estimators.quasi.outlook import expected_noise, framing_state
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import SMOOTH_COUNT, Range, Window, choose_window, tight_ranges
 from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list
 from mmtomo_cli.inference.result import Provenance
-from mmtomo_cli.sphere.weighting import SettingsView, Weighting
-from mmtomo_cli.sphere.weights import find_weights
+from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.streams import Input, as_input
 from mmtomo_cli.summaries.contract import Facts

@@ -18,8 +18,7 @@ from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, MAX_SEED, check_counts
-from mmtomo_cli.sphere.weighting import SettingsView, Weighting
-from mmtomo_cli.sphere.weights import find_weights
+from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
 from mmtomo_cli.summaries.contract import Facts
 
 ML_OPTIONS = ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations", "errors")

@@ -13,8 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.sphere.distinct import Distinct
-from mmtomo_cli.sphere.rows import Rows
+from mmtomo_cli.sphere.rows import Distinct, Rows
 from mmtomo_cli.storage.dataset import Dataset
 
 PIECE = 1 << 18

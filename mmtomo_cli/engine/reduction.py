@@ -9,7 +9,7 @@ from mmtomo_cli.engine.blocks import BlockReader, Span
 from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.sphere import coverage
-from mmtomo_cli.sphere.weighting import Weighting
+from mmtomo_cli.sphere.weights import Weighting
 from mmtomo_cli.summaries.contract import Block, Estimator, Facts, FollowsOrder, Summary, add_into
 
 

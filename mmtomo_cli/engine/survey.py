@@ -17,12 +17,11 @@ from mmtomo_cli.diagnostics.consistency.causes import CHECKS
 from mmtomo_cli.engine.blocks import join_repeats
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.averaging import shape_model
+from mmtomo_cli.estimators.averaging import aliasing
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.thresholds import KEPT_SIGMAS
-from mmtomo_cli.sphere.distinct import Distinct, angle_keys, count_distinct, setting_keys
-from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
-from mmtomo_cli.sphere.weighting import SettingsView, Weighting
+from mmtomo_cli.sphere.rows import Distinct, Rows, Settings, VacuumNoise, angle_keys, count_distinct, setting_keys
+from mmtomo_cli.sphere.weights import SettingsView, Weighting
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.summaries.contract import Facts
 
@@ -240,10 +239,10 @@ def with_design(found: Survey, weighting: Weighting, log: Observer) -> Facts:
         )
     if found.view.complete:
         _check_shots(found, weighting, log)
-    if shape_model.is_gaussian(found.sample, facts):
+    if aliasing.is_gaussian(found.sample, facts):
         return facts
-    facts = replace(facts, photons=shape_model.highest_photons(found.sample, facts))
-    return replace(facts, shape=shape_model.fit_shape(found.sample, facts)) if weighting.harmonics else facts
+    facts = replace(facts, photons=aliasing.highest_photons(found.sample, facts))
+    return replace(facts, shape=aliasing.fit_shape(found.sample, facts)) if weighting.harmonics else facts
 
 
 def _check_shots(found: Survey, weighting: Weighting, log: Observer) -> None:

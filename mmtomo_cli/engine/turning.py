@@ -11,9 +11,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.sphere.basis import in_span, on_quadratures, turned
-from mmtomo_cli.sphere.distinct import Distinct, setting_keys
-from mmtomo_cli.sphere.rows import Settings, VacuumNoise
-from mmtomo_cli.sphere.weighting import Weighting
+from mmtomo_cli.sphere.rows import Distinct, Settings, VacuumNoise, setting_keys
+from mmtomo_cli.sphere.weights import Weighting
 from mmtomo_cli.storage.atomic import scratch_file
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.record_writer import RecordWriter

@@ -8,10 +8,8 @@ A setting z gives χ along the whole line β = i k z*. So what the sampling func
 integral, exact in k, with the grid's rule over the sphere. Its distance from the true value is the aliasing.
 """
 
-import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,9 +18,8 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.kernels.quadrature import gauss_legendre
 from mmtomo_cli.planning.shares import Allocation
 from mmtomo_cli.sphere import coordinates
-from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.designs import Grid
-from mmtomo_cli.sphere.weighting import sphere_area
+from mmtomo_cli.sphere.weights import sphere_area
 from mmtomo_cli.states.fock import FockState
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin
 from mmtomo_cli.states.state import State

@@ -11,7 +11,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.diagnostics.powers import PowersReport
+from mmtomo_cli.diagnostics.reports import PowersReport
 from mmtomo_cli.inference.result import Result, axis_coordinates, or_nan
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
 

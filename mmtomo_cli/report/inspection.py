@@ -4,8 +4,7 @@ from dataclasses import asdict
 from typing import Any, TextIO
 
 from mmtomo_cli.detector import listed
-from mmtomo_cli.diagnostics.powers import PowersReport
-from mmtomo_cli.diagnostics.records_report import RecordsReport
+from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
 from mmtomo_cli.inference.result import Provenance, Result
 from mmtomo_cli.report.formats import derived_fields
 from mmtomo_cli.report.presenter import detector_parts

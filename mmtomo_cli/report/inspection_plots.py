@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.diagnostics.records_report import RecordsReport
+from mmtomo_cli.diagnostics.reports import RecordsReport
 from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Axes, Panel, legend_above, power_of_ten
 from mmtomo_cli.report.notation import counted
 from mmtomo_cli.sphere import coordinates

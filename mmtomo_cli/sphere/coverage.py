@@ -16,8 +16,7 @@ from mmtomo_cli.inference.thresholds import DECISIVE_SIGMAS
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.limits import MAX_ORDER
 from mmtomo_cli.sphere.axis_rules import Axis, circle_bins
-from mmtomo_cli.sphere.distinct import stand_in_phases
-from mmtomo_cli.sphere.rows import Settings
+from mmtomo_cli.sphere.rows import Settings, stand_in_phases
 
 OTHER_WAYS = "mmtomo moments and reconstruct-rho --method ml accept any settings"
 # Radians by which rounded or read-back angles may pass the end of their range.

@@ -12,7 +12,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.gaussian_model import GaussianModel
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.sphere.rows import Rows, VacuumNoise
-from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.sphere.weights import SettingsView
 from mmtomo_cli.states.gaussian import GaussianState
 
 Summary = dict[str, Array]
@@ -37,8 +37,8 @@ class Facts:
 
     settings, angle_sets: distinct settings and distinct values of θ (rows, if too many to tell).
     reach: records with |y| = |X|/√η beyond it are outliers and are left out. largest: the most seen within it.
-    kind, randomness, harmonics: see `sphere.weighting.Weighting`. nodes: the steps of a grid's axes.
-    weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `shape_model`.
+    kind, randomness, harmonics: see `sphere.weights.Weighting`. nodes: the steps of a grid's axes.
+    weighted: the weights are the file's. photons, shape: for non-Gaussian data on a grid; see `aliasing.fit_shape`.
     shifted: the calibration is shifted for a systematic error, so only values are wanted, not checks or verdicts.
     turned: the design's axes are those of other modes than the settings' own.
     vacuum_noise: where each setting was scaled by its own vacuum.

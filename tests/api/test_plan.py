@@ -13,7 +13,8 @@ from mmtomo_cli import (
     to_state,
 )
 from mmtomo_cli.api.plan import plan
-from mmtomo_cli.planning.grids import Grid, q_aliasing, rho_aliasing
+from mmtomo_cli.planning.grids import q_aliasing, rho_aliasing
+from mmtomo_cli.sphere.designs import Grid
 from mmtomo_cli.states.gaussian import GaussianState
 from tests.combs import comb
 from tests.optics import marginals, pixels_and_pairs, records_at

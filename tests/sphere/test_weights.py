@@ -6,8 +6,7 @@ import pytest
 from mmtomo_cli import DataError
 from mmtomo_cli.sphere.designs import make_design
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.sphere.weighting import SettingsView
-from mmtomo_cli.sphere.weights import find_weights
+from mmtomo_cli.sphere.weights import SettingsView, find_weights
 from tests.references import Gaussian, coefficients, product_grid, sampling_function, sphere_area, uniform_settings
 
 PI = np.pi

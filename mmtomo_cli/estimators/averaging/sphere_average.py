@@ -13,7 +13,7 @@ from mmtomo_cli.estimators.averaging import aliasing, sweep
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.kernels import splines
 from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.sphere.weighting import sphere_area
+from mmtomo_cli.sphere.weights import sphere_area
 from mmtomo_cli.summaries.contract import Block, Facts, Summary, add_into, batches
 
 _LARGEST_TABLE = 1 << 22

@@ -27,7 +27,7 @@ from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
 from mmtomo_cli.kernels.oscillator import fock_basis
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.resources import check_memory
-from mmtomo_cli.sphere.weighting import sphere_area
+from mmtomo_cli.sphere.weights import sphere_area
 from mmtomo_cli.summaries.contract import Facts, Summary
 
 _TRIAL_RECORDS = 256

@@ -15,8 +15,7 @@ from mmtomo_cli.estimators.density.scattered_sums import ScatteredSums
 from mmtomo_cli.kernels import splines
 from mmtomo_cli.kernels.pattern import PatternFunctions
 from mmtomo_cli.sphere.coordinates import amplitudes
-from mmtomo_cli.sphere.distinct import angle_keys, count_distinct
-from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.sphere.rows import Rows, Settings, angle_keys, count_distinct
 from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches, runs
 
 _ELEMENTS = 1 << 19

@@ -26,8 +26,8 @@ from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.covariance.physical import FINE, ROUGH, Projection
 from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.resources import check_memory
-from mmtomo_cli.sphere.distinct import angle_keys
-from mmtomo_cli.sphere.weighting import SettingsView
+from mmtomo_cli.sphere.rows import angle_keys
+from mmtomo_cli.sphere.weights import SettingsView
 from mmtomo_cli.summaries.contract import Block, Facts, Summary
 from mmtomo_cli.summaries.power_sums import power_sums
 

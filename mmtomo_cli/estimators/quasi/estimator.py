@@ -11,12 +11,10 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging.aliasing import unseen_harmonics
 from mmtomo_cli.estimators.averaging.sphere_average import SphereAverage
-from mmtomo_cli.estimators.quasi.negativity import Grain, judge
-from mmtomo_cli.estimators.quasi.outlook import found_noise
-from mmtomo_cli.estimators.quasi.plane import QuasiOnPlane
-from mmtomo_cli.estimators.quasi.points import AveragedQuasi, QuasiAtPoints
+from mmtomo_cli.estimators.quasi.assessment import Grain, found_noise, judge
+from mmtomo_cli.estimators.quasi.integrand import ShapeCheck
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.estimators.quasi.shape import ShapeCheck
+from mmtomo_cli.estimators.quasi.sums import AveragedQuasi, QuasiAtPoints, QuasiOnPlane
 from mmtomo_cli.estimators.quasi.window import Window
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.summaries.contract import Block, Facts, Summary

@@ -7,22 +7,34 @@ With y = X/√η for the highest efficiency η, and t_j = η_j/η,
 which is Eq. (20) when the modes are alike. When they are not, each setting has its own ordering. One kernel still
 serves all, because S_N(ξ; s'(u)) = k^2N S_N(k ξ; s') with the *stretch* k = √(s'/s'(u)). Its ordering s' is the
 highest s'_j, so k ≤ 1.
+
+`ShapeCheck` is a second model. It gives the bias of a grid on the quasidistribution of a non-Gaussian state, from
+its measured shape.
 """
+
+import math
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.averaging.aliasing import true_state
+from mmtomo_cli.estimators.averaging.aliasing import RADII, true_state
 from mmtomo_cli.estimators.averaging.terms import Terms
 from mmtomo_cli.kernels import quasi, splines
-from mmtomo_cli.sphere.coordinates import amplitudes, phase_space
+from mmtomo_cli.kernels.quadrature import gauss_legendre
+from mmtomo_cli.sphere.coordinates import amplitudes, cos_sin, phase_space
 from mmtomo_cli.sphere.rows import Rows, Settings
+from mmtomo_cli.sphere.weights import sphere_area
 from mmtomo_cli.summaries.contract import Facts
 
 # The nodes on each side that the filter against the splines' blur reaches.
 _REACH = 8
 # Rough nanoseconds of the aliasing check: for a checked point, and for a setting's mean and variance.
 _CHECK_COST, _PREDICTION_COST = 15.0, 100.0
+_STEP = 0.02
+# Half the period that the spacing of the radii gives the profiles.
+_FARTHEST = 40.0
+# Averaging over settings hides structure: on Fock and N00N states the true bias was 0.7 to 5 times this one.
+_MARGIN = 3.0
 
 
 def kernel_orderings(facts: Facts, ordering: float) -> Array:
@@ -105,3 +117,47 @@ class QuasiIntegrand:
 
     def model_exact(self) -> Array:
         return true_state(self.facts).quasi(self.alpha[self.checked], self.ordering) / self.factor
+
+
+class ShapeCheck:
+    """Under the shape, a setting's mean of S_N is Σ_d wave_d(ψ) · profile_d(X̃ − μ).
+
+    The shape of several modes is an average over the settings, so unlike modes get their average ordering too.
+    """
+
+    def __init__(self, integrand: QuasiIntegrand) -> None:
+        facts, checked = integrand.facts, integrand.checked
+        self._modes, self.checked = facts.modes, checked
+        self._points = integrand.points[checked] - facts.model.mean
+        self._farthest = float(np.linalg.norm(self._points, axis=1).max())
+        self._centre = math.ceil(min(self._farthest, _FARTHEST) / _STEP) + 3
+        damping = np.exp(integrand.orderings.mean() * RADII**2 / 2)
+        radial = RADII[0] * RADII ** (2 * facts.modes - 1) * damping / np.pi ** (2 * facts.modes)
+        self._sine, self._harmonic = np.nonzero(facts.shape.any(axis=2))
+        cos, sin = cos_sin(np.outer(math.sqrt(2) * RADII, _STEP * np.arange(-self._centre, self._centre + 1)))
+        weighted = facts.shape[self._sine, self._harmonic] * radial * (1 if facts.modes == 1 else _MARGIN)
+        self._profiles = splines.Cubic(np.where(self._harmonic[:, None] % 2, weighted @ sin, weighted @ cos))
+        self.model_cost = 15.0 * len(checked) * len(weighted) + 100
+
+    def model_sum(self, settings: Settings, weight: Array) -> Array:
+        total, step = np.zeros(len(self.checked)), max(splines.BATCH // len(self.checked), 1)
+        waves = weight * np.cos(np.outer(self._harmonic, settings.axes[-1]) - self._sine[:, None] * np.pi / 2)
+        for start in range(0, len(settings), step):
+            part = slice(start, start + step)
+            total += np.einsum("dps,ds->p", self._at(self._points @ settings.directions[part].T), waves[:, part])
+        return total
+
+    def model_exact(self) -> Array:
+        frequency = math.sqrt(2) * RADII[-1] * min(self._farthest, _FARTHEST) + 30
+        if self._modes == 1:
+            count = int(frequency)
+            dense = Settings(np.empty((count, 0)), np.pi / count * np.arange(count)[:, None], np.ones(count, int))
+            return self.model_sum(dense, np.full(count, 2 * np.pi / count))
+        # The shape is the same in all directions, so only the angle to the point matters.
+        angle, weight = gauss_legendre(np.pi, frequency)
+        weight = weight * np.sin(angle) ** (2 * self._modes - 2)
+        values = self._at(np.outer(np.linalg.norm(self._points, axis=1), np.cos(angle)))[0]
+        return sphere_area(self._modes) * values @ weight / weight.sum()
+
+    def _at(self, xi: Array) -> Array:
+        return self._profiles(xi.clip(-_FARTHEST, _FARTHEST) / _STEP + self._centre)
