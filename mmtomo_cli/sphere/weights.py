@@ -12,7 +12,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.sphere import coverage
+from mmtomo_cli.sphere import coordinates, coverage
 from mmtomo_cli.sphere.axis_rules import AngleHistogram, Axis, Levels, cell_index, circle_bins
 from mmtomo_cli.sphere.coordinates import cos_sin
 from mmtomo_cli.sphere.rows import Settings
@@ -199,6 +199,9 @@ def cell_weights(levels: dict[int, Levels], modes: int) -> tuple[Array, dict[int
 def scattered_weights(view: SettingsView, levels: dict[int, Levels]) -> Weighting:
     """Weights for settings that are uniform along every axis that is not stepped."""
     sample, modes = view.sample, view.sample.modes
+    # In many modes, the test integrals below cannot tell such settings from ones that are uniform in each theta.
+    if modes > 2 and np.count_nonzero(np.abs(coordinates.amplitudes(sample.theta)) > 1e-6, axis=1).max() <= 2:
+        raise coverage.not_covered("none mixes more than two modes, as in the design pairs")
     few = {axis: steps for axis, steps in levels.items() if 4 * len(steps) <= view.count}
     angles = {axis: steps for axis, steps in few.items() if axis < modes - 1}
     coverage.axis_symmetries({axis: steps.nodes for axis, steps in angles.items()}, modes)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from mmtomo_cli import DataError
-from mmtomo_cli.sphere.designs import make_design
+from mmtomo_cli.sphere.coordinates import angles
+from mmtomo_cli.sphere.designs import make_design, pixels_and_pairs
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weights import SettingsView, find_weights
 from tests.references import Gaussian, coefficients, product_grid, sampling_function, sphere_area, uniform_settings
@@ -148,3 +149,10 @@ def scattered(change):
 def test_settings_that_leave_a_gap_are_refused(settings, words):
     with pytest.raises(DataError, match=words):
         found(*settings)
+
+
+@pytest.mark.parametrize("modes", [3, 6, 12])
+@pytest.mark.parametrize("balanced", [False, True])
+def test_pairs_of_modes_are_not_taken_for_scattered_settings(modes, balanced):
+    with pytest.raises(DataError, match="none mixes more than two modes"):
+        found(*angles(pixels_and_pairs(modes, balanced=balanced)))
