@@ -23,6 +23,7 @@ from mmtomo_cli.engine.reduction import check_pass
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.variations import with_variations
 from mmtomo_cli.importers.pipeline.inputs import Data, paths_in
+from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Result, basis_of
 from mmtomo_cli.limits import check_shard
 from mmtomo_cli.states.stored import from_arrays, to_arrays
@@ -99,8 +100,9 @@ def run_shard(
         label, state = (run.state.label, to_arrays(run.state)) if run.state else ("", {})
         notes, warnings = tuple(run.log.notes), tuple(run.log.warnings)
         provenance = replace(run.provenance, compared_with=label, notes=notes, warnings=warnings)
-        version = analysis.summary_versions[-1]
-        part = Part(command, *shard, run.survey.fingerprint, run.facts, provenance, state, run.log.doubt, version)
+        version, explained = analysis.summary_versions[-1], any(finding.sole for finding in run.survey.findings)
+        fingerprint, doubt = run.survey.fingerprint, run.log.doubt
+        part = Part(command, *shard, fingerprint, run.facts, provenance, state, doubt, version, explained)
     with atomic_output(output, force=force, inputs=paths_in(data)) as target:
         part_files.write_part(part, summary, target)
 
@@ -129,7 +131,7 @@ def merge(
     for message in first.provenance.notes:
         log.note(message)
     for message in first.provenance.warnings:
-        log.warn(message)
+        log.found(Finding("", message, sole=first.explained and message == first.provenance.warnings[-1]))
     summary: Summary = {}
     for done, (_, path) in enumerate(found):
         add_into(summary, part_files.read_summary(path))

@@ -143,6 +143,8 @@ class Result:
 
     def __init_subclass__(cls) -> None:
         Result.KINDS[cls.FORMAT] = cls
+        # A dataclass writes a repr with every array, unless its own class has one.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
     @classmethod
     def layout(cls, ndim: int) -> dict[str, Stored]:
@@ -159,6 +161,9 @@ class Result:
 
     def __str__(self) -> str:
         return self.table()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {_display().presenter(self).circumstances()}; print it for the table>"
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
         """For notebooks."""

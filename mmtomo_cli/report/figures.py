@@ -244,6 +244,9 @@ def _drawn(canvas: Figure, panel: Panel, share: float) -> Axes:
     """The panel in new axes that take this share of the width, with its title wrapped to fit."""
     height = share * (0.3 if panel.wide else panel.aspect)
     axes = canvas.add_axes((0, 0, share, height), projection="3d" if panel.solid else None)
+    if panel.solid:
+        # Matplotlib would shrink it to a square, unlike its neighbours.
+        axes.apply_aspect = lambda position=None: None  # type: ignore[method-assign]
     characters = max(min(int(1.2 * room(axes)) + 14, 2 * room(axes)), 8)
     panel.draw(axes)
     axes.title.set_text("\n".join(_wrapped(axes.get_title(), characters)))

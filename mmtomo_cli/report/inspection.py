@@ -22,7 +22,9 @@ _TABLES = ("basis", "basis_after", "nullifiers")
 _SHOWN_ATTRIBUTES = ("state", "design", "seed", "shard", "understood")
 _CHECK_NAMES = {"wild": "outliers"}
 _HISTORY = ("Origin", "How it was made")
-_NEVER_CUT = ("Diagnostics", "Warnings")
+_TROUBLE = ("Diagnostics", "Warnings")
+# Characters that fit in one line beside the longest name.
+_ONE_LINE = 64
 
 
 def describe(item: Inspected) -> dict[str, Any]:
@@ -61,13 +63,20 @@ def print_description(item: Inspected, stream: TextIO, *, full: bool = False) ->
 
     def draw(console: Console, rows: int) -> None:
         print_wrapped(console, title if full else shortened(title), "bold", lead=("", ""))
-        kept = {name: lines[: rows + 4] if name in _HISTORY and not full else lines for name, lines in sections.items()}
-        short = {name: [(key, shortened(text)) for key, text in lines] for name, lines in kept.items()}
-        print_facts(console, kept if full else short | {name: kept[name] for name in kept.keys() & _NEVER_CUT})
+        print_facts(console, sections if full else {name: _brief(name, sections[name], rows) for name in sections})
         if isinstance(item, Result) and rows:
             print_quantities(console, item.derived, rows)
 
     print_on_one_screen(stream, draw, full=full, hint=FULL_HINT)
+
+
+def _brief(section: str, lines: Lines, rows: int) -> Lines:
+    """A section for one screen. No sign of trouble is left out, and only as a last resort is each cut to one line."""
+    if section in _HISTORY:
+        lines = lines[: rows + 4]
+    if not rows and section in _HISTORY + _TROUBLE:
+        return [(key, shortened(text, _ONE_LINE)) for key, text in lines]
+    return lines if section in _TROUBLE else [(key, shortened(text)) for key, text in lines]
 
 
 def _records(report: RecordsReport) -> dict[str, Lines]:

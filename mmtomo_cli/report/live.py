@@ -8,14 +8,15 @@ import numpy as np
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import moment_name
 from mmtomo_cli.report.formats import write_json
-from mmtomo_cli.report.notation import measured
+from mmtomo_cli.report.notation import measured, spelled_out
+from mmtomo_cli.report.terminal import SCREEN_COLUMNS, wrapped
 
 _PARTS = ("real", "imag", "stderr_real", "stderr_imag")
 _FOLLOWED = {
     "mean_photons": "n",
     "mandel_q": "Q",
     "squeezing_db": "dB",
-    "antisqueezing_db": "anti dB",
+    "antisqueezing_db": "anti\xa0dB",
     "ppt_eigenvalue": "PPT",
 }
 
@@ -68,7 +69,10 @@ def _table(result: MomentsResult) -> str:
         for name, (real, imag, real_error, imag_error) in _parts(result).items():
             groups[name] = [(real, real_error), (imag, imag_error)]
     texts = (
-        f"{label} {', '.join(measured(*pair) if math.isfinite(pair[0]) else '-' for pair in pairs)}"
+        f"{label}\xa0{', '.join(measured(*pair) if math.isfinite(pair[0]) else '-' for pair in pairs)}"
         for label, pairs in groups.items()
     )
-    return "  ".join([f"{result.provenance.records:>13,}", *texts])
+    # What passes the screen's width goes on below, clear of the count. A label stays with its first number.
+    count = f"{result.provenance.records:>13,}  "
+    lines = wrapped("  ".join(texts), SCREEN_COLUMNS - len(count), spelled_out)
+    return count + f"\n{'':{len(count)}}".join(line.strip() for line in lines).replace("\xa0", " ")

@@ -30,7 +30,7 @@ def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
         return {name: Panel(partial(draw, result=result), wide=True) for name, draw in draws.items()}
     shape = min(_aspect(*_plane(result)), 1.3)
     panels = {
-        "surface": Panel(partial(_draw_surface, result=result), solid=True, aspect=1),
+        "surface": Panel(partial(_draw_surface, result=result), solid=True, aspect=shape),
         "map": Panel(partial(_draw_map, result=result), aspect=shape),
     }
     if has_errors or result.exact is not None:

@@ -99,9 +99,9 @@ def print_on_one_screen(stream: TextIO, draw: Callable[[Console, int], None], *,
     page(next(filter(fits, _ROWS_TRIED), 0))
 
 
-def shortened(text: str) -> str:
-    """The text, cut between words if it would take more than about three lines."""
-    return text if len(text) <= _LONGEST_FACT else f"{text[:_LONGEST_FACT].rsplit(' ', 1)[0]} …"
+def shortened(text: str, longest: int = _LONGEST_FACT) -> str:
+    """The text, cut between words if it has more than `longest` characters: by default about three lines."""
+    return text if len(text) <= longest else f"{text[:longest].rsplit(' ', 1)[0]} …"
 
 
 def shown(console: Console, text: str) -> str:

@@ -15,7 +15,7 @@ from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.rows import VacuumNoise
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import PathName
-from mmtomo_cli.storage.result_files import hdf5_image
+from mmtomo_cli.storage.result_files import check_modes_options, hdf5_image
 from mmtomo_cli.summaries.contract import Facts, Summary
 
 FORMAT = "mmtomo-part"
@@ -40,6 +40,7 @@ class Part:
     """Shard `index` of `count` of one `command`. Its options are in the provenance, and `doubt` withholds verdicts.
 
     summary_version: says what the sums mean. Parts of formats 1 and 2 store none, and theirs is that of the format.
+    explained: its last warning accounts for the whole misfit, so that any further one would be a false lead.
     """
 
     command: str
@@ -51,6 +52,7 @@ class Part:
     state: dict[str, Array]
     doubt: str = ""
     summary_version: int = 2
+    explained: bool = False
 
 
 def write_part(part: Part, summary: Summary, target: Path) -> None:
@@ -65,6 +67,7 @@ def write_part(part: Part, summary: Summary, target: Path) -> None:
             shards=part.count,
             fingerprint=part.fingerprint,
             doubt=part.doubt,
+            explained=int(part.explained),
             facts=json.dumps(_stored_facts(part.facts)),
             provenance=json.dumps({key: getattr(part.provenance, field) for key, field in _PROVENANCE.items()}),
         )
@@ -87,6 +90,7 @@ def read_part(path: PathName) -> Part:
         version = int(file.attrs["format_version"])
         if version == 1:
             facts["detector"], provenance["detector"] = {"eta": facts["efficiency"]}, {}
+        check_modes_options(provenance["options"], name)
         return Part(
             str(hdf5.attribute(file, "command")),
             int(file.attrs["shard"]),
@@ -97,6 +101,7 @@ def read_part(path: PathName) -> Part:
             hdf5.read_state(file, name),
             str(hdf5.attribute(file, "doubt", "")),
             version if version < 3 else int(file.attrs["summary_version"]),
+            bool(hdf5.attribute(file, "explained", 0)),
         )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.kinds import Result
-from mmtomo_cli.inference.result import COMPANIONS, Provenance, Quantity, axis_coordinates
+from mmtomo_cli.inference.result import COMPANIONS, Provenance, Quantity, axis_coordinates, basis_of
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5, storable
@@ -146,7 +146,22 @@ def read_result(path: PathName, name: str | None = None) -> Result:
         result = kind(**fields | {"derived": _derived(file, name), "provenance": Provenance(**made)})
     if flaw := result.flaw():
         raise DataError(f"{name}: {flaw}")
+    check_modes_options(result.provenance.options, name, result.modes)
     return result
+
+
+def check_modes_options(options: dict[str, Any], name: str, modes: int | None = None) -> None:
+    """Refuse a stored basis whose rows are not orthonormal, or that with the kept modes gives other than `modes`."""
+    for key in options.keys() & {"basis", "basis_after"}:
+        try:
+            rows = basis_of(options[key])
+            kept = np.array(options.get("modes", range(1, len(rows) + 1)))
+            sound = np.allclose(rows @ rows.conj().T, np.eye(len(rows)), atol=1e-6) and rows.ndim == 2
+            sound = sound and kept.min() >= 1 and modes in (None, len(rows[kept - 1]))
+        except (TypeError, ValueError, LookupError):
+            sound = False
+        if not sound:
+            raise DataError(f"{name}: the basis in its attribute options is damaged; run the analysis again")
 
 
 def _derived(file: h5py.File, name: str) -> dict[str, Quantity]:

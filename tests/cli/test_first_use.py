@@ -83,6 +83,14 @@ def test_degrees_are_the_only_cause_given_if_they_explain_the_data(command, data
     assert "look like degrees" in warning
 
 
+@pytest.mark.parametrize("command", ["moments", "reconstruct-gaussian"])
+def test_a_merge_gives_degrees_as_the_only_cause_too(command, data):
+    for index in range(2):
+        mmtomo(command, plain_file("degrees.h5", np.degrees), "--shard", f"{index}/2", "-o", f"part{index}.h5")
+    (warning,) = warnings_of("merge", "part0.h5", "part1.h5")
+    assert "look like degrees" in warning
+
+
 def test_degrees_hide_no_second_fault(data):
     assert [finding.check for finding in mmtomo_cli.inspect(plain_file("d.h5", np.degrees))[0].findings] == ["degrees"]
     assert len(warnings_of("moments", plain_file("both.h5", np.degrees, drift=1))) > 1

@@ -11,6 +11,8 @@ import pytest
 import mmtomo_cli as mmtomo
 from mmtomo_cli.inference.result import COMPANIONS
 from mmtomo_cli.report.inspection import print_description
+from mmtomo_cli.report.live import LiveLines
+from mmtomo_cli.report.notation import spelled_out
 from tests.references import quiet
 from tests.report.examples import density, plane, points
 
@@ -97,6 +99,26 @@ def test_inspect_fits_one_screen_too():
     stream = io.StringIO()
     print_description(gaussian(64), stream)
     assert len(stream.getvalue().splitlines()) <= 45 and "Best squeezing" in stream.getvalue()
+
+
+def test_inspect_names_every_warning_on_one_screen():
+    warnings = tuple(f"fault {number}: " + "and so on " * 30 for number in range(8))
+    result, stream = gaussian(64), io.StringIO()
+    print_description(replace(result, provenance=replace(result.provenance, warnings=warnings)), stream)
+    assert len(stream.getvalue().splitlines()) <= 45 and stream.getvalue().count("fault ") == 8
+
+
+def test_running_estimates_keep_to_the_width_of_the_screen():
+    result, stream = moments(16), io.StringIO()
+    LiveLines("table", stream).write(result)
+    assert max(map(len, spelled_out(stream.getvalue()).splitlines())) <= 100
+    assert stream.getvalue().count("±") == 5 * 16 and "anti dB " in stream.getvalue()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_repr_is_one_line_without_arrays(kind):
+    result = KINDS[kind](3)
+    assert re.fullmatch(rf"<{type(result).__name__}: 3 modes, [^\n\[]{{,150}}>", repr(result))
 
 
 def test_the_full_table_has_every_row():

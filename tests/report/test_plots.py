@@ -234,7 +234,14 @@ def test_panels_have_one_width_and_no_label_touches_a_neighbour_or_the_edge(resu
     assert np.ptp([axes.bbox.width for axes in figure.axes if axes.bbox.width < 2 * axes.bbox.height]) < 1
 
 
-def test_a_journals_column_gets_a_short_title_that_still_names_the_cut():
+@pytest.mark.parametrize("reach", [1, 2, 5])
+def test_the_panels_of_a_wigner_function_have_one_height(reach):
+    figure = plot(replace(plane(9, 9, ordering=0.0), re=np.linspace(-2, 2, 9), im=np.linspace(-reach, reach, 9)))
+    figure.draw_without_rendering()
+    assert len(figure.axes) == 3 and np.ptp([axes.bbox.height for axes in figure.axes]) < 1
+
+
+def test_a_journals_column_gets_a_short_title_that_still_names_the_slice():
     result = replace(plane(5, 5), provenance=replace(PROVENANCE, phase_averaged=True))
     (narrow,), (wide,) = (plot(result, panels="map", width=width).texts for width in ("8.6cm", "17cm"))
     assert narrow.get_text() == "Q function (phase-averaged): 2 modes\nSlice: the amplitudes are α·(1, 0.5i)"

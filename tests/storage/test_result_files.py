@@ -132,6 +132,19 @@ def test_file_format(path):
         ("plane", "@s", None, "attribute s is missing"),
         ("plane", "@eta", "high", "attribute eta is damaged"),
         ("plane", "@options", "{", "attribute options is damaged"),
+        *(
+            ("moments", "@options", json.dumps(options), "the basis in its attribute options is damaged")
+            for options in (
+                {"basis": "rows"},
+                {"basis": {"real": [[1, 0], [0, 1]]}},
+                {"basis": {"real": [[1, 0], [0]], "imag": 0}},
+                {"basis": {"real": [[1, 0], [0.1, 1]], "imag": 0}},
+                {"basis": {"real": [[1, 0], [0, np.nan]], "imag": 0}},
+                {"basis": {"real": [[1, 0]], "imag": 0}},
+                {"basis": {"real": [[1, 0], [0, 1]], "imag": 0}, "modes": [1, 3]},
+                {"basis": {"real": [[1, 0], [0, 1]], "imag": 0}, "modes": [0, 1]},
+            )
+        ),
         ("plane", "value", np.zeros((41, 31)), r"shape \(41, 31\), expected \(im = 31, re = 41\)"),
         ("plane", "value", np.zeros((31, 41), complex), "expected float"),
         ("plane", "stderr", None, "no dataset 'stderr'"),
