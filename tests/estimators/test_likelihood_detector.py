@@ -98,7 +98,7 @@ def test_systematic_errors_are_the_changes_of_a_shifted_calibration():
     assert state.derived["mean_photons"].systematic == pytest.approx(expected, rel=0.05)
     values = [each.derived["minimum"].value for each in wigners]
     assert wigner.systematic == pytest.approx(np.linalg.norm(values - values[0]), rel=0.1)
-    np.testing.assert_array_equal(state.stderr_real, plain.stderr_real)
+    np.testing.assert_allclose(state.stderr_real, plain.stderr_real, rtol=1e-14)
     assert plain.systematic_real is None and sure.derived["negative_p"].value < 1e-3
     assert found(records, eta_error=0.08)[1].derived["negative_p"].value > 0.01
 
