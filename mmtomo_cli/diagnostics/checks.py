@@ -49,8 +49,9 @@ def check_records(sample: Rows, facts: Facts, fit: ModelFit, skipped: Collection
     if "fit" not in skipped:
         sums = ConsistencySums(facts, DENSE_UP_TO)
         tests = Consistency(sums, sums.summarise(sample, 0))
-        findings += causes.misfit(tests, facts.detector)
-        findings += [] if any(finding.doubt for finding in correlation) else causes.slow_noise(tests, allowed_for=False)
+        findings += causes.findings(tests, facts.detector)
+        if any(finding.doubt for finding in correlation):
+            findings = [finding for finding in findings if finding.check != "slow-noise"]
     if "uncertainty" not in skipped:
         findings += _uncertainty(fit, facts.detector, facts.vacuum_inflation)
     if message := _convention(fit, facts.detector):

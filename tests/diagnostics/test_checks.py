@@ -197,3 +197,11 @@ def test_a_moderate_glitch_is_wild_and_a_rare_antisqueezed_setting_is_not():
 def test_a_refusal_names_the_unit_that_caused_it():
     with pytest.raises(ValueError, match="detector's units"):
         reconstruct_rho(with_x(lambda x: x * 3000), **quiet())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_constant_offset_in_a_stepped_run_is_not_also_called_slow_noise(seed):
+    records = simulate("two-mode-squeezed:r=0.6", efficiency=0.8, angles=6, phases=8, shots=400, seed=seed)
+    shifted = replace(records, x=records.x + 0.15)
+    assert list(checks(shifted)) == ["offset"]
+    assert ["constant offset" in each for each in moments(shifted, **quiet(order=2)).provenance.warnings] == [True]

@@ -18,7 +18,18 @@ _TIE = 1.15
 _DRIFT_MARGIN = 1.5
 
 
-def misfit(tests: Consistency, detector: Detector) -> list[Finding]:
+def findings(tests: Consistency, detector: Detector, *, noise_allowed_for: bool = False) -> list[Finding]:
+    """The cause of any misfit, and any slow noise.
+
+    A steady fault moves each setting by its own amount, so that a stepped run seems to wander. It is named alone.
+    """
+    found = _misfit(tests, detector)
+    if any(finding.check in ("offset", "phase-scale", "lo-power") for finding in found):
+        return found
+    return found + _slow_noise(tests, noise_allowed_for)
+
+
+def _misfit(tests: Consistency, detector: Detector) -> list[Finding]:
     """At most one finding: the simplest cause that explains the misfit."""
     course, drift = max(tests.drifts.items(), key=lambda entry: entry[1].excess)
     broad = max(tests.settings.excess, drift.excess)
@@ -57,7 +68,7 @@ def lo_power(test: Test) -> list[Finding]:
     return [Finding("lo-power", message, "the LO's power depends on the setting")] * (test.p_value < LO_POWER_BELOW)
 
 
-def slow_noise(tests: Consistency, *, allowed_for: bool) -> list[Finding]:
+def _slow_noise(tests: Consistency, allowed_for: bool) -> list[Finding]:
     """A finding if the records wander together over stretches of the run."""
     if not tests.slow_noise:
         return []

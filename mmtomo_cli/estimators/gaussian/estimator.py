@@ -248,8 +248,7 @@ class GaussianEstimator:
         if self.facts.modes > FOLLOWED_UP_TO:
             # The survey's sample is too small to show it.
             return causes.lo_power(lo_power(fit, table, measurement))
-        tests = Consistency(self._checks, summary)
-        return [*causes.misfit(tests, self.facts.detector), *causes.slow_noise(tests, allowed_for=False)]
+        return causes.findings(Consistency(self._checks, summary), self.facts.detector)
 
     def finish(self, summary: Summary) -> GaussianResult:
         modes, detector, table = self.facts.modes, self.facts.detector, Table.of(summary, self.facts)

@@ -114,7 +114,7 @@ class MomentsEstimator:
             estimates = self._undamped(self.method.finish(summary))
         findings, doubt = [], "the parts hold no check of the fit; run the shards again"
         if tests:
-            findings = causes.misfit(tests, detector) + causes.slow_noise(tests, allowed_for=self.method_name == "fit")
+            findings = causes.findings(tests, detector, noise_allowed_for=self.method_name == "fit")
             doubt = next((finding.doubt for finding in findings if finding.doubt), "")
 
         derived = self._derived(estimates)
