@@ -1,7 +1,6 @@
 """Turning an oscilloscope's traces into one records file."""
 
-from __future__ import annotations
-
+import inspect
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -12,15 +11,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.api.import_records import given_phases, import_records
+from mmtomo_cli.api.import_records import import_records
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError, takes_flag_names
 from mmtomo_cli.importers.common.columns import recognise
-from mmtomo_cli.importers.common.scales import Scales
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
-from mmtomo_cli.importers.pipeline.trace_files import Choices
+from mmtomo_cli.importers.pipeline.phases import given_phases
 from mmtomo_cli.importers.traces.shapes import Shape, Time, parse_step, parse_window
 from mmtomo_cli.storage.atomic import STREAM, PathName, check_ending, check_output
 from mmtomo_cli.storage.streams import Input, as_input, check_distinct
@@ -87,6 +85,7 @@ def extract(
     phase_sign, vacuum_variance, offset, remove_offset, efficiency, clearance, phase_jitter, eta_error, vacuum_error,
     drop_invalid, drop_placeholders, keep_zeros, sheet, delimiter, decimal, encoding, skip_lines, strict and observer.
     """
+    shared = {key: value for key, value in locals().items() if key in inspect.signature(import_records).parameters}
     signal = options.listed_files(traces)
     paths = {"x": signal, "vacuum": options.vacuum_files(vacuum, signal), "dark": options.listed_files(dark)}
     everything = [path for group in paths.values() for path in group]
@@ -105,32 +104,21 @@ def extract(
     check_ending(output, "HDF5")
     check_output(output, force=force, inputs=[path for path in (*everything, *mode_file) if path != STREAM])
 
-    reading = replace(
-        options.text_reading(delimiter, decimal, encoding, skip_lines, sheet),
-        keep_zeros=keep_zeros,
-        scales=Scales(fixed=vacuum_variance is not None or offset is not None),
-    )
+    channel = None if channel is None else str(channel)
+    reading = replace(options.reading_among(shared), datasets=datasets, channel=channel, continuous=period is not None)
+    has_phases = not (phase_averaged or scanned or settings_file is not None)
     with ExitStack() as stack:
         plan = Plan(
-            None if finds else as_input(mode_file[0], stack) if mode_file else _described(mode),
-            Choices(
-                datasets,
-                transpose,
-                period is not None,
-                drop_invalid,
-                None if channel is None else str(channel),
-                reading,
-            ),
-            parse_step(step),
-            None if period is None else Time.parse(period, "--period"),
-            first,
-            parse_window(window),
-            for_plot,
-            None
-            if phase_averaged or scanned or settings_file is not None
-            else partial(given_phases, [os.fspath(path) for path in paths["x"]], phases, phase_from_name),
-            "deg" if degrees else "rad",
-            settings_file is not None and len(paths["vacuum"]) == len(signal),
+            mode=None if finds else as_input(mode_file[0], stack) if mode_file else _described(mode),
+            reading=reading,
+            step=parse_step(step),
+            period=None if period is None else Time.parse(period, "--period"),
+            start=first,
+            window=parse_window(window),
+            for_plot=for_plot,
+            phases=partial(given_phases, signal, phases, phase_from_name) if has_phases else None,
+            unit="deg" if degrees else "rad",
+            own_vacuums=settings_file is not None and len(paths["vacuum"]) == len(signal),
         )
         inputs = {role: [as_input(path, stack) for path in group] for role, group in paths.items()}
         check_distinct(
@@ -139,36 +127,9 @@ def extract(
         )
         extraction = Extraction(inputs, plan, stack)
         extraction.extras.warnings += _strays(inputs)
-        imported = import_records(
-            extraction.sources(),
-            output,
-            vacuum=extraction.trace("vacuum"),
-            dark=extraction.trace("dark"),
-            dataset={role: name for role, name in datasets.items() if role in ("vacuum", "dark")},
-            settings_file=settings_file,
-            phases=phases,
-            phase_from_name=phase_from_name,
-            phase_averaged=phase_averaged,
-            scanned=scanned,
-            degrees=degrees,
-            radians=radians,
-            phase_sign=phase_sign,
-            vacuum_variance=vacuum_variance,
-            offset=offset,
-            remove_offset=remove_offset,
-            efficiency=efficiency,
-            clearance=clearance,
-            phase_jitter=phase_jitter,
-            eta_error=eta_error,
-            vacuum_error=vacuum_error,
-            drop_invalid=drop_invalid,
-            drop_placeholders=drop_placeholders,
-            keep_zeros=keep_zeros,
-            strict=strict,
-            force=force,
-            observer=observer,
-        )
-        return extraction.report(imported)
+        shared |= {role: extraction.trace(role) for role in ("vacuum", "dark")}
+        shared["dataset"] = {role: name for role, name in datasets.items() if role in ("vacuum", "dark")}
+        return extraction.report(import_records(extraction.sources(), **shared))
 
 
 def _described(mode: PathName | ArrayLike) -> Shape | np.ndarray:

@@ -10,15 +10,13 @@ from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError, takes_flag_names
 from mmtomo_cli.importers.calibration.detectors import given_fields
-from mmtomo_cli.importers.common.phases import parse_phases, phases_from_names
-from mmtomo_cli.importers.common.reading import Phases, Reading
-from mmtomo_cli.importers.common.scales import Scales
-from mmtomo_cli.importers.guards.file_order import check_not_counted, check_order
+from mmtomo_cli.importers.common.reading import Reading
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.cleaning import Conversion
 from mmtomo_cli.importers.pipeline.job import ImportReport, Job
 from mmtomo_cli.importers.pipeline.listings import Listing, read_settings_file
 from mmtomo_cli.importers.pipeline.pairing import Paired, pair
+from mmtomo_cli.importers.pipeline.phases import given_phases
 from mmtomo_cli.importers.pipeline.vacuum import read_vacuum, read_vacuums
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output, check_ending
 from mmtomo_cli.storage.streams import Input, as_input, check_distinct
@@ -91,6 +89,7 @@ def import_records(
     Warnings are kept in the report, and issued as `MmtomoWarning` or passed to `observer`.
     strict: raise the first of them, and write nothing.
     """
+    arguments = dict(locals())
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     vacuums = options.vacuum_files(vacuum, paths)
     vacuum = vacuums or None
@@ -127,18 +126,9 @@ def import_records(
         raise UsageError("--vacuum-columns and --dataset vacuum=NAME need --vacuum FILE")
     if dark is None and inside["dark"]:
         raise UsageError("--dataset dark=NAME needs --dark FILE")
-    given, doubts = given_phases([os.fspath(path) for path in paths], phases, phase_from_name)
-    reading = replace(
-        options.text_reading(delimiter, decimal, encoding, skip_lines, sheet),
-        phases=given[0],
-        phase_averaged=phase_averaged or scanned,
-        in_time_order=scanned,
-        drop_invalid=drop_invalid,
-        datasets=datasets,
-        transpose=transpose,
-        keep_zeros=keep_zeros,
-        scales=Scales(fixed=vacuum_variance is not None or offset is not None),
-    )
+    given, doubts = given_phases(paths, phases, phase_from_name)
+    reading = replace(options.reading_among(arguments), datasets=datasets, phases=given[0])
+    reading = replace(reading, phase_averaged=phase_averaged or scanned, in_time_order=scanned)
     reading = replace(reading, columns=options.column_names(columns, "--columns", reading))
     trace_columns = options.column_names(vacuum_columns, "--vacuum-columns", Reading(x_only=True))
     job = Job(
@@ -214,21 +204,3 @@ def _check_numbers(phase_sign: int, variance: float | None, offset: float | None
         raise UsageError(f"--vacuum-variance must be a positive number, got {variance:g}")
     if offset is not None and not math.isfinite(offset):
         raise UsageError(f"--offset must be a finite number, got {offset:g}")
-
-
-def given_phases(
-    names: list[str], listed: str | Sequence[float] | None, from_name: bool
-) -> tuple[Sequence[Phases | None], list[str]]:
-    """Each source's phases, and any warning. Unless there is one for each, every source is a matrix."""
-    if from_name:
-        named = phases_from_names(names)
-        check_not_counted(names, named)
-        return named, []
-    if listed is None:
-        return [None] * len(names), []
-    phases = parse_phases(listed)
-    if len(phases) != len(names):
-        if len(phases) == 1:
-            raise UsageError(f"--phases lists 1 phase for {len(names)} files; give one for each file")
-        return [phases] * len(names), []
-    return [Phases((value,), phases.unit) for value in phases.values], check_order(names, phases)

@@ -9,11 +9,11 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.arrays import choosing
-from mmtomo_cli.importers.arrays.surroundings import surroundings
-from mmtomo_cli.importers.common import shots
+from mmtomo_cli.importers.arrays.choosing import numeric, surroundings
 from mmtomo_cli.importers.common.columns import Column, Layout, recognise
 from mmtomo_cli.importers.common.matrix import Entry, Matrix
 from mmtomo_cli.importers.common.reading import BLOCK, MOST_BINS, Block, Opened, Reading, table_block
+from mmtomo_cli.importers.common.shots import counted_blocks, given, matrix_blocks, paired_blocks
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.stated import stated_detector
@@ -21,10 +21,10 @@ from mmtomo_cli.storage.stated import stated_detector
 _EITHER_WAY = "add --no-transpose if each row is a setting, or --transpose if each column is"
 
 
-def open_arrays(entries: Mapping[str, Entry], name: str, kind: str, reading: Reading) -> Opened:
+def open_arrays(entries: Mapping[str, Entry], kind: str, name: str, reading: Reading) -> Opened:
     """The records among the named arrays of a file."""
     key = choosing.quadratures(entries, name, reading)
-    x = _numeric(entries, key, name, "fiuc" if reading.columns else "fiu")
+    x = numeric(entries, key, name, "fiuc" if reading.columns else "fiu")
     opened = _datasets(entries, key, x, name, reading) if reading.columns is None else _table(x, key, name, reading)
     opened.notes.insert(0, kind)
     opened.fills, about = entries[key].fills(), surroundings(entries, key, x.dtype, name)
@@ -35,17 +35,9 @@ def open_arrays(entries: Mapping[str, Entry], name: str, kind: str, reading: Rea
     if eta in entries and entries[eta].size > MAX_MODES and not reading.x_only:
         opened.warnings.append(f"'{eta}' of shape {entries[eta].shape} is not used; give the efficiency with --eta")
     elif eta in entries and entries[eta].size and not entries[eta].unsupported and not reading.x_only:
-        stored = _numeric(entries, eta, name, "fiu")
+        stored = numeric(entries, eta, name)
         opened.detector = stated_detector({"eta": stored.rows(0, stored.shape[0])}, name)
     return opened
-
-
-def _numeric(entries: Mapping[str, Entry], key: str, name: str, kinds: str) -> Matrix:
-    matrix = entries[key].open()
-    if matrix.dtype.kind not in kinds:
-        what = f"'{key}'" if key else "the array"
-        raise DataError(f"{name}: {what} must hold {'' if 'c' in kinds else 'real '}numbers, not {matrix.dtype}")
-    return matrix
 
 
 def _oriented(matrix: Matrix, fits: tuple[bool, bool], what: str, reading: Reading) -> Matrix | None:
@@ -76,12 +68,8 @@ def _table(stored: Matrix, key: str, name: str, reading: Reading) -> Opened:
                     if (np.abs(values[role].imag) > 0).any():
                         raise DataError(f"{what} has complex values in the column of {role}; check --columns")
                     values[role] = values[role].real
-            x = values.pop("x")
-
-            def place(index: int, first: int = first) -> str:
-                return f"row {first + index} (counting from 0)"
-
-            yield table_block(values, x, reading.phases, place, continues=first > 0)
+            x, numbers = values.pop("x"), range(first, table.shape[0])
+            yield table_block(values, x, reading.phases, "row {} (counting from 0)", numbers, continues=first > 0)
 
     notes = [f"table{f' {key!r}' if key else ''} of shape {stored.shape}", f"columns {layout.describe()}"]
     return Opened(layout, blocks(), notes)
@@ -91,7 +79,7 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
     what = f"{name}: '{key}'" if key else f"{name}: the array"
     leaf = recognise(posixpath.basename(key))
     names = {} if reading.x_only else choosing.settings(entries, key, name, reading)
-    arrays = {k: _numeric(entries, k, name, "fiuc" if c.family == "z" else "fiu") for k, c in names.items()}
+    arrays = {k: numeric(entries, k, name, "fiuc" if c.family == "z" else "fiu") for k, c in names.items()}
     counted = next((k for k, column in names.items() if column.family == "count"), None)
     if counted and _counts_bins(arrays[counted], x):
         counted = None
@@ -101,10 +89,10 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
         layout = _layout([*columns, *names.values()], key, name, reading, per_shot=True)
         roles = {c.role: m for c, m in zip(layout.columns[1:], arrays.values(), strict=True) if c.role}
         notes = [f"arrays {layout.describe()}", f"a setting for each of {x.shape[0]:,} by {x.shape[1]:,} shots"]
-        return Opened(layout, shots.paired_blocks(x, roles), notes)
+        return Opened(layout, paired_blocks(x, roles), notes)
     told = reading
     if count is not None:
-        rows, x = len(count), x if x.shape[1] == 1 else x.transposed()
+        rows, x = len(count), x.as_column()
     else:
         sure = leaf.family == "x" or "x" in reading.datasets
         reading = _by_axis_names(entries[key].axes(), [entries[k].axes() for k in arrays], reading, x)
@@ -126,16 +114,16 @@ def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, read
         raise DataError(f"{name}: '{counted}' has {rows:,} rows, but --phases lists {len(reading.phases)}")
 
     def settings(first: int, stop: int) -> dict[str, Array]:
-        found = dict(shots.given(reading.phases)(first, stop))
+        found = dict(given(reading.phases)(first, stop))
         for matrix, at in spans:
             values = matrix.rows(first, stop).T
             found |= {c.role: v for c, v in zip(layout.columns[at:], values, strict=False) if c.role}
         return found
 
     if count is None:
-        shape, blocks = f"{rows:,} setting(s) of {x.shape[1]:,} shot(s)", shots.matrix_blocks(x, settings)
+        shape, blocks = f"{rows:,} setting(s) of {x.shape[1]:,} shot(s)", matrix_blocks(x, settings)
     else:
-        shape, blocks = f"{rows:,} settings counted by '{counted}'", shots.counted_blocks(x, count, settings)
+        shape, blocks = f"{rows:,} settings counted by '{counted}'", counted_blocks(x, count, settings)
     square = reading.square(rows) if count is None and x.shape[1] == rows else None
     return Opened(layout, blocks, [f"arrays {layout.describe()}", shape] if key else [], square=square)
 
@@ -211,7 +199,7 @@ def _settings_first(x: Matrix, arrays: Mapping[str, Matrix], what: str, reading:
 
     either = fits(x.shape[0]), fits(x.shape[1])
     if min(x.shape) == 1 and all(either):
-        return x if x.shape[1] == 1 else x.transposed()
+        return x.as_column()
     found = _oriented(x, either, what, reading)
     if found is None:
         if reading.phases:

@@ -1,21 +1,35 @@
-"""Which of a file's arrays are the quadratures and the settings, going by their names and by --dataset."""
+"""What a file's arrays are.
 
+Which of a file's arrays are the quadratures and the settings, going by their names and by --dataset.
+What a file says of an array, in its attributes or in single numbers beside it: the gain, the unit and the step.
+"""
+
+import math
 import posixpath
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Column, recognise
-from mmtomo_cli.importers.common.matrix import Entry
+from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane
 from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.common.scales import APPLIED, StatedGain, names_a_gain
+from mmtomo_cli.importers.common.segments import require_time
 from mmtomo_cli.limits import MAX_MODES
+from mmtomo_cli.storage.units import unit_of
 
 _TRACES = {
     "vacuum": re.compile(r"(x_?)?(vac(uum)?|shot_?noise)(_?(x|trace|data))?", re.I),
     "dark": re.compile(r"(x_?)?(dark(_?noise)?|electronic_?noise)(_?(x|trace|data))?", re.I),
 }
 _LISTED = 8
+# Ours, Keysight's and PicoScope's.
+_STEPS = ("dt", "XInc", "Tinterval")
+_MOST_GAINS = 1 << 20
 
 
 def quadratures(entries: Mapping[str, Entry], name: str, reading: Reading) -> str:
@@ -39,7 +53,7 @@ def quadratures(entries: Mapping[str, Entry], name: str, reading: Reading) -> st
         entries[unread[0]].open()
     if len(found) != 1:
         raise DataError(
-            f"{name}: cannot tell which array holds the quadratures; it holds {_listing(entries)}; "
+            f"{name}: cannot tell which array holds the quadratures; it holds {contents(entries)}; "
             f"name it with --dataset {reading.trace if reading.x_only else 'x'}=NAME"
         )
     return found[0]
@@ -53,11 +67,9 @@ def settings(entries: Mapping[str, Entry], x_key: str, name: str, reading: Readi
         if role != "x"
     }
     beside = {
-        key: replace(recognise(posixpath.basename(key)), label=key)
-        for key, entry in entries.items()
-        if posixpath.dirname(key) == posixpath.dirname(x_key)
-        and key != x_key
-        and (reading.needs_phases or not entry.unsupported)
+        key: replace(recognise(label), label=key)
+        for label, key in siblings(entries, x_key).items()
+        if key != x_key and (reading.needs_phases or not entries[key].unsupported)
     }
     found = _own_channel({key: c for key, c in beside.items() if c.family not in (None, "x")}, list(beside), x_key)
     chosen |= {
@@ -77,8 +89,8 @@ def _own_channel(found: dict[str, Column], beside: list[str], x_key: str) -> dic
     numbered = [column for column in found.values() if column.number is not None]
     if not parts or {column.family for column in numbered} not in ({"psi"}, {"theta"}):
         return found
-    siblings = (re.fullmatch(rf"{re.escape(parts[1])}(\d{{1,6}}){re.escape(parts[3])}", key) for key in beside)
-    channels = {int(parts[2]), *(int(match[1]) for match in siblings if match)}
+    matches = (re.fullmatch(rf"{re.escape(parts[1])}(\d{{1,6}}){re.escape(parts[3])}", key) for key in beside)
+    channels = {int(parts[2]), *(int(match[1]) for match in matches if match)}
     if len(channels) < 2 or channels != {column.number for column in numbered}:
         return found
     return {key: replace(c, number=None) for key, c in found.items() if c.number in (None, int(parts[2]))}
@@ -95,18 +107,87 @@ def _supersedes(chosen: Column, its: Entry, column: Column, entry: Entry) -> boo
     return chosen.role == "psi" and column.family == "theta" and one_mode
 
 
-def _listing(entries: Mapping[str, Entry]) -> str:
+def contents(entries: Mapping[str, Entry]) -> str:
+    """The first few arrays with their shapes, for a message."""
     shown = [
         f"'{key}' {f'({e.unsupported})' if e.unsupported else e.shape}" for key, e in list(entries.items())[:_LISTED]
     ]
     return ", ".join(shown + ["…"] * (len(entries) > _LISTED)) or "no numeric arrays"
 
 
+def siblings(entries: Mapping[str, Entry], key: str) -> dict[str, str]:
+    """The keys in the same group as this one, by their last parts."""
+    return {posixpath.basename(it): it for it in entries if posixpath.dirname(it) == posixpath.dirname(key)}
+
+
+def numeric(entries: Mapping[str, Entry], key: str, name: str, kinds: str = "fiu", plane: Plane = None) -> Matrix:
+    """The array, opened, if it holds one of these kinds of number."""
+    matrix = entries[key].open(plane) if plane else entries[key].open()
+    if matrix.dtype.kind not in kinds:
+        what = f"'{key}'" if key else "the array"
+        raise DataError(f"{name}: {what} must hold {'' if 'c' in kinds else 'real '}numbers, not {matrix.dtype}")
+    return matrix
+
+
+def spelt(entries: Mapping[str, Entry], wanted: str) -> list[str]:
+    """The keys that a name in --dataset may stand for."""
+    return [key for key in dict.fromkeys((wanted.strip("/"), wanted.replace(".", "/"))) if key in entries]
+
+
 def _named(entries: Mapping[str, Entry], key: str, name: str) -> str:
-    for spelling in (key.strip("/"), key.replace(".", "/")):
-        if spelling in entries:
-            return spelling
+    if found := spelt(entries, key):
+        return found[0]
     for outer, entry in entries.items():
         if entry.unsupported and re.match(rf"{re.escape(outer)}[/({{]", key.replace(".", "/")):
             entry.open()
-    raise DataError(f"{name}: no array '{key}' for --dataset; it holds {_listing(entries)}")
+    raise DataError(f"{name}: no array '{key}' for --dataset; it holds {contents(entries)}")
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """A value is gain · code + offset, in `unit`. `step` is in seconds."""
+
+    gain: float
+    offset: float
+    unit: str | None
+    step: Any
+    stated_gain: StatedGain
+
+
+def surroundings(entries: Mapping[str, Entry], key: str, dtype: np.dtype[Any], name: str) -> Surroundings:
+    """Keysight's YInc and YOrg apply to integers only: its floating-point values are in volts already."""
+    entry, is_codes = entries[key], dtype.kind in "iu" or entries[key].stores_integers
+    stated = _numbers_beside(entries, key, is_codes, name) | entry.attributes()
+    if "XInc" in stated:
+        require_time(str(stated.get("XUnits", "")), name)
+    gain, offset, stated_gain = 1.0, 0.0, APPLIED if "scale_factor" in stated else stated if is_codes else None
+    if is_codes and "YInc" in stated and "scale_factor" not in stated:
+        gain, offset, stated_gain = stated["YInc"], stated.get("YOrg", 0.0), APPLIED
+        if not (all(isinstance(it, int | float) and math.isfinite(it) for it in (gain, offset)) and gain):
+            raise DataError(f"{name}: '{key}' has YInc {gain} and YOrg {offset}, which leave no values")
+    step = next((stated[label] for label in _STEPS if label in stated), None)
+    return Surroundings(gain, offset, entry.unit or unit_of(str(stated.get("YUnits", ""))), step, stated_gain)
+
+
+def _numbers_beside(entries: Mapping[str, Entry], key: str, is_codes: bool, name: str) -> dict[str, Any]:
+    """Beside the arrays `signal` and `vacuum`, `vacuum_gain` is the `gain` of the second alone."""
+    own, beside = posixpath.basename(key), {label: entries[it] for label, it in siblings(entries, key).items()}
+    owners = [label for label, entry in beside.items() if entry.size >= entries[key].size / 100 > 0 and entry.size > 1]
+    found = {}
+    for label, entry in sorted(beside.items(), key=lambda item: len(item[0])):
+        is_gain = is_codes and label != own and names_a_gain(label) and entry.size < min(entries[key].size, _MOST_GAINS)
+        if entry.unsupported or not entry.size or not (is_gain or (entry.size == 1 and (is_codes or label in _STEPS))):
+            continue
+        words = label.split("_")
+        if any(word in owners and word != own for word in words) and len(words) > 1:
+            continue
+        try:
+            matrix = entry.open()
+        except DataError:
+            continue
+        if matrix.dtype.kind in "fiu":
+            values = np.unique(matrix.rows(0, matrix.shape[0]))
+            if len(values) > 1 and entry.size in entries[key].shape and entry.size > 8:
+                raise DataError(f"{name}: '{key}' holds integer codes, and '{label}' varies among them; save volts")
+            found["_".join(word for word in words if word != own)] = values[0].item() if len(values) == 1 else values
+    return found

@@ -1,4 +1,4 @@
-"""The numeric arrays in a MATLAB level 5 file (`save -v6` and `-v7`), fields of structs included.
+"""The numeric arrays in a MATLAB file of level 4 or of level 5 (`save -v6` and `-v7`), fields of structs included.
 
 scipy.io.loadmat holds whole variables in memory, and a damaged type code crashes the interpreter inside it.
 This only finds where the values lie.
@@ -15,9 +15,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane, stored_matrix, two_axes, unsupported
-from mmtomo_cli.storage.atomic import reason
+from mmtomo_cli.importers.common.reading import as_damage, damaged
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.unpacking import Allowance
 
@@ -33,9 +32,12 @@ _CONTAINERS = {
 }
 _COMPLEX = 0x800
 _DEEPEST = 8
+_FAULTS = (ValueError, KeyError, StopIteration, struct.error, zlib.error)
 
 # The type code, the byte at which the content starts, and its length.
 _Element = tuple[int, int, int]
+_LEVEL_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
+_HEADER, _LONGEST_NAME, _SPARSE = 20, 100, 2
 
 
 def is_level_5(head: bytes) -> bool:
@@ -43,30 +45,23 @@ def is_level_5(head: bytes) -> bool:
     return head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
 
 
-def matlab_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | None = None) -> dict[str, Entry]:
+def level_5_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance) -> dict[str, Entry]:
     """The arrays by name, a struct's fields as `struct/field`, in MATLAB's own orientation."""
     entries: dict[str, Entry] = {}
-    allowance = allowance or Allowance(name, path.stat().st_size)
-    try:
-        with open(path, "rb") as file:
-            outer = _Walker(file, path, name, "<" if file.read(128)[126:] == b"IM" else ">")
-            for element in outer.elements(128, path.stat().st_size):
-                if element[0] != _COMPRESSED:
-                    entries.update(outer.variable(element))
-                    continue
-                unpacked = spool(allowance.counted(_inflated(file, *element[1:])), name, stack)
-                with open(unpacked, "rb") as plain:
-                    inner = _Walker(plain, unpacked, name, outer.order)
-                    entries.update(inner.variable(next(inner.elements(0, unpacked.stat().st_size))))
-    except DataError:
-        raise
-    except (ValueError, KeyError, StopIteration, struct.error, zlib.error) as error:
-        detail = f": {reason(error)}" if isinstance(error, zlib.error) else ""
-        raise DataError(f"{name}: damaged or truncated MATLAB file{detail}; save or copy it again") from error
+    with as_damage(name, "MATLAB", _FAULTS), open(path, "rb") as file:
+        outer = _Walker(file, path, name, "<" if file.read(128)[126:] == b"IM" else ">")
+        for element in outer.elements(128, path.stat().st_size):
+            if element[0] != _COMPRESSED:
+                entries.update(outer.variable(element))
+                continue
+            unpacked = spool(allowance.counted(_inflated(file, *element[1:])), name, stack)
+            with open(unpacked, "rb") as plain:
+                inner = _Walker(plain, unpacked, name, outer.order)
+                entries.update(inner.variable(next(inner.elements(0, unpacked.stat().st_size))))
     return entries
 
 
-def column_major(
+def _column_major(
     path: Path, name: str, key: str, shape: tuple[int, ...], parts: list[tuple[int, np.dtype]], plane: Plane = None
 ) -> Matrix:
     """A variable from the first byte and the type of its real part, and of any imaginary one."""
@@ -139,7 +134,7 @@ class _Walker:
         for (_, dtype), (_, _, size) in zip(stored, values, strict=True):
             if size != math.prod(shape) * dtype.itemsize:
                 raise ValueError("the values do not fill the shape")
-        return Entry(shape, partial(column_major, self._path, self._name, key, shape, stored))
+        return Entry(shape, partial(_column_major, self._path, self._name, key, shape, stored))
 
     def _bytes(self, element: _Element) -> bytes:
         if element[2] > 1 << 20:
@@ -150,3 +145,50 @@ class _Walker:
     def _integers(self, element: _Element) -> list[int]:
         data = self._bytes(element)
         return list(struct.unpack(f"{self.order}{len(data) // 4}i", data))
+
+
+def level_4_header(data: bytes) -> tuple[str, int, np.dtype, tuple[int, int], int] | None:
+    """The name, form, type, shape and number of parts (2 if complex), if the bytes start as a matrix does."""
+    for machine, order in enumerate("<>"):
+        kind, rows, columns, imaginary, length = struct.unpack_from(order + "5I", data.ljust(_HEADER))
+        number, form = divmod(kind - 1000 * machine, 10)
+        label = data[_HEADER : _HEADER + length]
+        if (
+            0 <= number < len(_LEVEL_4_TYPES)
+            and form <= _SPARSE
+            and imaginary < 2
+            and label[:1].isalpha()
+            and not label[-1]
+        ):
+            return (
+                label[:-1].decode("latin-1"),
+                form,
+                np.dtype(order + _LEVEL_4_TYPES[number]),
+                (rows, columns),
+                1 + imaginary,
+            )
+    return None
+
+
+def level_4_entries(path: Path, name: str) -> dict[str, Entry]:
+    """The numeric matrices by name, in a level 4 file (`save -v4`), which is what PicoScope writes.
+
+    Each has five integers (type, rows, columns, whether complex, length of the name), its name, and its columns. The
+    type's decimal digits are the byte order, 0, the kind of number, and 0 for a full matrix of numbers.
+    """
+    entries: dict[str, Entry] = {}
+    position, size = 0, path.stat().st_size
+    with open(path, "rb") as file:
+        while position < size and (found := level_4_header(file.read(_HEADER + _LONGEST_NAME))):
+            key, form, dtype, shape, parts = found
+            start, length = position + _HEADER + len(key) + 1, shape[0] * shape[1] * dtype.itemsize
+            stored = [(start + part * length, dtype) for part in range(parts)]
+            if form == _SPARSE:
+                entries |= unsupported(key, "a sparse matrix", name)
+            elif not form:
+                entries[key.rstrip("\0")] = Entry(shape, partial(_column_major, path, name, key, shape, stored))
+            position = min(start + parts * length, size + 1)
+            file.seek(position)
+    if position != size:
+        raise damaged(name, "MATLAB")
+    return entries

@@ -4,7 +4,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -12,25 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from mmtomo_cli.errors import DataError, MmtomoError
+from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane, by_field, stored_matrix, two_axes
-from mmtomo_cli.storage.atomic import reason
+from mmtomo_cli.importers.common.reading import as_damage
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.unpacking import Allowance
 
 NPY = b"\x93NUMPY"
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    # Damage surfaces as almost any exception: from zipfile, its codecs, or Python's own tokenizer.
-    try:
-        yield
-    except MmtomoError:
-        raise
-    except Exception as error:
-        raise DataError(f"{name}: damaged or truncated NumPy file: {reason(error)[:200]}") from error
 
 
 def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -45,7 +34,7 @@ def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 
 
 def _matrix(path: Path, name: str, what: str, plane: Plane = None) -> Matrix:
-    with _reading(name), open(path, "rb") as file:
+    with as_damage(name, "NumPy"), open(path, "rb") as file:
         shape, fortran, dtype = _header(file)
         if dtype.hasobject:
             raise DataError(f"{what} holds pickled objects, which are never loaded; save plain numbers")
@@ -57,18 +46,17 @@ def _matrix(path: Path, name: str, what: str, plane: Plane = None) -> Matrix:
 
 def npy_entries(path: Path, name: str) -> dict[str, Entry]:
     """The array, under an empty name, or its fields."""
-    with _reading(name), open(path, "rb") as file:
+    with as_damage(name, "NumPy"), open(path, "rb") as file:
         shape, _, dtype = _header(file)
     return by_field("", Entry(shape, partial(_matrix, path, name, f"{name}: the array")), dtype)
 
 
-def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | None = None) -> dict[str, Entry]:
+def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance) -> dict[str, Entry]:
     """The arrays by name. Each is unpacked to a scratch file when it is first opened."""
-    allowed = allowance or Allowance(name, path.stat().st_size)
 
     def unpacked(member: str) -> Iterator[bytes]:
-        with _reading(name), zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            allowed.take(archive.getinfo(member).file_size)
+        with as_damage(name, "NumPy"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            allowance.take(archive.getinfo(member).file_size)
             while data := file.read(1 << 20):
                 yield data
 
@@ -77,7 +65,7 @@ def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance | 
         return Entry(shape, lambda *plane: _matrix(copy(), name, f"{name}: '{key}'", *plane))
 
     entries: dict[str, Entry] = {}
-    with _reading(name), zipfile.ZipFile(path) as archive:
+    with as_damage(name, "NumPy"), zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             # Opening compares the member's two copies of its name, so that damage cannot hide an array.
             with archive.open(member) as file:

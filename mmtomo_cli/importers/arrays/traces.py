@@ -5,31 +5,22 @@ import posixpath
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.arrays.surroundings import surroundings
-from mmtomo_cli.importers.common.channels import MOST_INPUTS, chosen_channel
-from mmtomo_cli.importers.common.columns import is_bookkeeping, is_time, recognise
-from mmtomo_cli.importers.common.layouts import laid_out, step_of
-from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane
-from mmtomo_cli.importers.common.segments import Segments
+from mmtomo_cli.importers.arrays.choosing import contents, numeric, siblings, spelt, surroundings
+from mmtomo_cli.importers.common.columns import MOST_INPUTS, chosen_channel, is_bookkeeping, is_time, recognise
+from mmtomo_cli.importers.common.matrix import Entry, Plane
+from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.common.segments import Segments, laid_out, step_of
 
 _ROLES = {"vacuum": re.compile(r"vac|shot_?noise", re.I), "dark": re.compile(r"dark|electronic", re.I)}
 
 
-def read_arrays(
-    entries: Mapping[str, Entry],
-    name: str,
-    kind: str,
-    role: str,
-    datasets: Mapping[str, str],
-    channel: str | None,
-    transpose: bool,
-) -> Segments:
+def read_arrays(entries: Mapping[str, Entry], kind: str, name: str, role: str, reading: Reading) -> Segments:
     """The array for a role: x, vacuum or dark. A vector is one segment."""
+    datasets, channel, transpose = reading.datasets, reading.channel, bool(reading.transpose)
     key = _traces(entries, name, role, datasets, channel)
     entry, notes, axes = entries[key], [kind] + [f"'{key}'"] * bool(key), entries[key].axes()
     channel = channel if key else datasets.get(role) or channel or datasets.get("x")
@@ -39,20 +30,17 @@ def read_arrays(
         axes = [label for axis, label in enumerate(axes) if axis != plane[0]]
     if len(axes) == 2 and (names_time := [is_time(it) or it.lower().startswith(("sample", "point")) for it in axes]):
         transpose = transpose or names_time == [True, False]
-    codes = _real(entries, key, name, plane)
+    codes = numeric(entries, key, name, plane=plane)
     about = surroundings(entries, key, codes.dtype, name)
     if about.step is not None and not (isinstance(about.step, int | float | np.number) and 0 < about.step < math.inf):
         raise DataError(f"{name}: its dt is {about.step}, but must be the sampling step in seconds")
     found = Segments(name, tuple(notes), codes, key=key, fills=entry.fills(), **vars(about))
     found = laid_out(found, None, None if plane else channel, transpose and codes.shape[0] > 1)
-    folder = posixpath.dirname(key)
-    beside = {posixpath.basename(other): other for other in entries if posixpath.dirname(other) == folder}
-    phases: dict[str, Any] = {}
+    beside = siblings(entries, key)
     if role == "x" and (psi := _phases(entries, beside, datasets, len(found), name)) is not None:
-        matrix = _real(entries, psi, name)
         unit = entries[psi].unit or recognise(posixpath.basename(psi)).unit
-        phases = {"psi": matrix if matrix.shape[1] == 1 else matrix.transposed(), "psi_unit": unit}
-    return replace(found, step=found.step or _step(entries, beside, found.samples, name), **phases)
+        found = replace(found, psi=numeric(entries, psi, name).as_column(), psi_unit=unit)
+    return replace(found, step=found.step or _step(entries, beside, found.samples, name))
 
 
 def _plane(shape: tuple[int, ...], axes: list[str], channel: str | None, name: str) -> Plane:
@@ -66,32 +54,23 @@ def _plane(shape: tuple[int, ...], axes: list[str], channel: str | None, name: s
     return axis, chosen_channel([f"channel {k + 1}" for k in range(shape[axis])], channel, f"{name} of shape {shape}")
 
 
-def _listing(entries: Mapping[str, Entry]) -> str:
-    shown = [f"'{key}' {entry.shape}" for key, entry in entries.items()]
-    return ", ".join(shown[:8] + ["…"] * (len(shown) > 8)) or "no arrays"
-
-
-def _named(entries: Mapping[str, Entry], wanted: str) -> list[str]:
-    return [key for key in entries if key in (wanted.strip("/"), wanted.replace(".", "/"))]
-
-
 def _traces(
     entries: Mapping[str, Entry], name: str, role: str, datasets: Mapping[str, str], channel: str | None
 ) -> str:
     if list(entries) == [""]:
         return ""
     if role in datasets:
-        found = _named(entries, datasets[role])
+        found = spelt(entries, datasets[role])
     else:
         large = [key for key, entry in entries.items() if entry.size > 1 and not _describes(posixpath.basename(key))]
         large = [key for key in large if entries[key].size > max(entries[key].shape)] or large
         roles = {key: next((it for it, words in _ROLES.items() if words.search(key)), "x") for key in large}
-        found = [key for key in large if roles[key] == role] or _named(entries, datasets.get("x", "")) or large
+        found = [key for key in large if roles[key] == role] or spelt(entries, datasets.get("x", "")) or large
         if channel and len(found) > 1:
             found = [found[chosen_channel(found, channel, name)]]
     if len(found) != 1:
         raise DataError(
-            f"{name}: cannot tell which array holds the traces; it holds {_listing(entries)}; "
+            f"{name}: cannot tell which array holds the traces; it holds {contents(entries)}; "
             f"name it with --dataset {role}=NAME"
         )
     return found[0]
@@ -102,19 +81,11 @@ def _describes(label: str) -> bool:
     return is_bookkeeping(label) or recognise(label).family in ("psi", "theta")
 
 
-def _real(entries: Mapping[str, Entry], key: str, name: str, plane: Plane = None) -> Matrix:
-    matrix = entries[key].open(plane) if plane else entries[key].open()
-    if matrix.dtype.kind not in "fiu":
-        raise DataError(f"{name}: {repr(key) if key else 'the array'} must hold real numbers, not {matrix.dtype}")
-    return matrix
-
-
 def _step(entries: Mapping[str, Entry], beside: Mapping[str, str], samples: int, name: str) -> float | None:
     """From a vector of times. One that counts 0, 1, 2 and has no unit states none."""
     for label, key in beside.items():
         if is_time(label) and 1 < samples == entries[key].size == max(entries[key].shape):
-            time = _real(entries, key, name)
-            time = time if time.shape[1] == 1 else time.transposed()
+            time = numeric(entries, key, name).as_column()
             first, last = time.rows(0, 1).item(), time.rows(samples - 1, samples).item()
             return step_of(first, last, samples, entries[key].unit or recognise(label).unit)
     return None
@@ -127,12 +98,12 @@ def _phases(
     named = [key for label, key in beside.items() if recognise(label).family == "psi"]
     found = [
         key
-        for key in (named if wanted is None else _named(entries, wanted))
+        for key in (named if wanted is None else spelt(entries, wanted))
         if entries[key].size == segments == max(entries[key].shape, default=1)
     ]
     if wanted is not None and not found:
         raise DataError(
             f"{name}: --dataset psi={wanted} must name a phase for each of {segments:,} segments; "
-            f"the file holds {_listing(entries)}"
+            f"the file holds {contents(entries)}"
         )
     return found[0] if len(found) == 1 else None

@@ -1,11 +1,16 @@
-"""What the names of columns and datasets mean: `Phase (deg)`, `θ₁`, `re_z2`, `Quadrature [V]`."""
+"""What the names of columns and datasets mean: `Phase (deg)`, `θ₁`, `re_z2`, `Quadrature [V]`.
+
+Names also tell a digitiser's inputs from its segments. Inputs are never pooled.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
 
+from mmtomo_cli.errors import DataError
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.storage.units import UNITS, fold, unit_of, without_prefix
 
@@ -34,6 +39,9 @@ _OSCILLOSCOPE = re.compile(r"(y|ch(annel)? ?\d)\b.*")
 _HISTOGRAM = re.compile(r"counts?|occurrences|probability")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]([^()\[\]{}]*)[)\]}]")
 _SUFFIXED = re.compile(r"(.*?)(?:(?:[\s_]in)?[\s_/.,-]+([^\s_/.,-]+)|\s*(°|deg|degrees|rad|radians))")
+# No digitiser has more inputs than this, so more channels of one length are segments.
+MOST_INPUTS = 32
+_NUMBER = re.compile(r"\d[\d:]*")
 
 
 class LayoutError(Exception):
@@ -295,10 +303,42 @@ class Layout:
         shift = 1 if numbers[:1] == [0] else 0
         unnumbered = len(members) > 1 and any(column.number is None for column in members)
         if unnumbered or [n + shift for n in numbers] != list(range(1, len(members) + 1)):
-            labels = ", ".join(f"'{column.label}'" for column in members[:8])
+            labels = listing(column.label for column in members)
             raise LayoutError(f"{labels} must be numbered 1, 2, … with no gap or repeat; use {self.option}")
         columns = tuple(
             replace(c, number=1 if c.number is None else c.number + shift) if c.family == family else c
             for c in self.columns
         )
         return replace(self, columns=columns)
+
+
+def are_one_series(names: Iterable[str]) -> bool:
+    """Whether the names differ only by a running number, as 'Record 1/ch0' and 'Record 2/ch0' do.
+
+    A word or a number that takes a few values, each of them again and again, names an input.
+    """
+    parts = [(_NUMBER.sub("", name).replace(" ", ""), *_NUMBER.findall(name)) for name in names]
+    words, *numbers = (len(set(field)) for field in zip_longest(*parts))
+    return words == 1 and all(count in (1, len(parts)) for count in numbers)
+
+
+def chosen_channel(labels: Sequence[str], wanted: str | None, name: str) -> int:
+    """The position of the only channel, or of the one with that label or number. Labels with no number count from 1."""
+    asked = (wanted or "").casefold().strip()
+    if not any(map(_NUMBER.search, labels)) and asked.isdecimal() and 0 < int(asked) <= len(labels):
+        return int(asked) - 1
+    found = [
+        position
+        for position, label in enumerate(map(str.casefold, labels))
+        if asked in ("", label, re.split(r"\s*[(\[]", label)[0], label.split()[-1], *_NUMBER.findall(label)[:1])
+    ]
+    if len(found) != 1:
+        problem = f"has no channel '{wanted}'" if wanted and not found else "cannot tell which channel is meant"
+        raise DataError(f"{name}: {problem}; it holds {listing(labels)}; choose one with --channel")
+    return found[0]
+
+
+def listing(names: Iterable[str]) -> str:
+    """The first few names, for a message."""
+    shown = [f"'{name}'" for name in islice(names, 9)]
+    return ", ".join(shown[:8] + ["…"] * (len(shown) > 8))

@@ -34,6 +34,10 @@ class Matrix:
     def transposed(self) -> Matrix:
         return Matrix(self.shape[::-1], self.dtype, lambda rows, columns: self.read(columns, rows).T)
 
+    def as_column(self) -> Matrix:
+        """A vector as one column, whichever way it lies."""
+        return self if self.shape[1] == 1 else self.transposed()
+
     def columns(self, first: int, count: int, stride: int = 1) -> Matrix:
         """`count` of the columns, `stride` apart."""
 

@@ -1,16 +1,18 @@
 """What a reader is told, and what it hands on."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.errors import DataError
+from mmtomo_cli.errors import DataError, MmtomoError
 from mmtomo_cli.importers.common.columns import Layout
 from mmtomo_cli.importers.common.scales import Scales, StatedGain
 from mmtomo_cli.sphere.rows import VacuumNoise
+from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import Input
 
 BLOCK = 1 << 17
@@ -35,6 +37,8 @@ class Reading:
     """How to read one file. With `x_only`, its settings are passed over, and `trace` is vacuum or dark.
 
     listed: for a table with a row for each setting, the columns that it has in the place of x.
+    For traces, channel: one of several inputs. continuous: for --period. transpose: segments are columns.
+    drop_invalid: what was never written reads as NaN. datasets: the array or channel for each role.
     All readings of one import share `scales`.
     """
 
@@ -54,6 +58,8 @@ class Reading:
     keep_zeros: bool = False
     in_time_order: bool = False
     listed: tuple[str, ...] = ()
+    channel: str | None = None
+    continuous: bool = False
     scales: Scales = field(default_factory=Scales, compare=False)
 
     @property
@@ -155,14 +161,35 @@ def one_setting(
 
 
 def table_block(
-    settings: Mapping[str, Array], x: Array, phases: Phases | None, place: Callable[[int], str], continues: bool
+    settings: Mapping[str, Array], x: Array, phases: Phases | None, form: str, numbers: Sequence[int], continues: bool
 ) -> Block:
-    """Rows of a table, with their own settings or all at phases[0]. `place` names a row."""
+    """Rows of a table, with their own settings or all at phases[0]. Its number, put in `form`, names a row."""
+
+    def place(row: int, index: int) -> str:
+        return form.format(numbers[index])
+
     if phases and not settings:
-        return one_setting(x, phases, 0, lambda row, index: place(index), continues)
+        return one_setting(x, phases, 0, place, continues)
     given = {"psi1": np.full(len(x), phases.values[0])} if phases else {}
-    return Block({**settings, **given}, x, lambda row, index: place(index))
+    return Block({**settings, **given}, x, place)
 
 
 class BadValue(DataError):
     """One value is wrong, in a file whose layout was understood."""
+
+
+def damaged(name: str, kind: str, detail: str = "") -> DataError:
+    """The error for a file that breaks its format, or ends before its header says that it does."""
+    detail = f" ({detail[:200]})" if detail else ""
+    return DataError(f"{name}: is a damaged or truncated {kind} file{detail}; save or copy it again")
+
+
+@contextmanager
+def as_damage(name: str, kind: str, faults: tuple[type[Exception], ...] = (Exception,)) -> Iterator[None]:
+    """Damage surfaces as almost any exception: from zipfile, its codecs, or Python's own tokenizer."""
+    try:
+        yield
+    except MmtomoError:
+        raise
+    except faults as error:
+        raise damaged(name, kind, reason(error)) from error

@@ -1,6 +1,7 @@
 """Watching the angles of an import for placeholders, and for a unit that is not the one assumed."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -49,12 +50,10 @@ class AngleSurvey:
     """Takes in the angles of all sources, each in its file's own unit."""
 
     def __init__(self) -> None:
-        self._columns: dict[AngleKey, _Column] = {}
+        self._columns: dict[AngleKey, _Column] = defaultdict(_Column)
 
     def add(self, key: AngleKey, values: Array, count: Array | None, x: Array | None) -> None:
         """One column of a block. `x` is given when each value is the only angle of one shot."""
-        if key not in self._columns:
-            self._columns[key] = _Column()
         self._columns[key].add(values, count, x if key[1] is None else None)
 
     def placeholders(self) -> dict[AngleKey, dict[float, int]]:

@@ -2,8 +2,8 @@
 
 import logging
 import struct
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -14,11 +14,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.errors import DataError, MmtomoError
-from mmtomo_cli.importers.common.channels import MOST_INPUTS, are_one_series, listing
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.common.columns import MOST_INPUTS, are_one_series, listing
 from mmtomo_cli.importers.common.matrix import RawMatrix
+from mmtomo_cli.importers.common.reading import as_damage
 from mmtomo_cli.importers.common.scales import APPLIED, names_a_gain
-from mmtomo_cli.importers.common.segments import Segments, cut_short, no_sweep
+from mmtomo_cli.importers.common.segments import Segments, no_sweep
 from mmtomo_cli.importers.instruments.tdms_parts import Object, Properties, Walk
 from mmtomo_cli.storage.atomic import scratch_file
 from mmtomo_cli.storage.units import unit_of
@@ -26,6 +27,7 @@ from mmtomo_cli.storage.units import unit_of
 _PIECE_BYTES = 1 << 20
 _WAVEFORM = ("wf_samples", "wf_increment", "unit_string", "wf_xunit_string")
 _SCALES = ("NI_Scal", "NI_Number_Of_Scales")
+_FAULTS = (ValueError, LookupError, ArithmeticError, TypeError, struct.error)
 
 
 @dataclass(slots=True)
@@ -43,7 +45,7 @@ def read_tdms(path: Path, name: str, wanted: str | None, continuous: bool, stack
     def matters(key: str) -> bool:
         return key in _WAVEFORM[continuous:] or key.startswith(_SCALES) or names_a_gain(key)
 
-    with _reading(name), open(path, "rb") as file:
+    with as_damage(name, "TDMS", _FAULTS), open(path, "rb") as file:
         walk = Walk(file, matters)
         channels = _survey(walk)
         chosen = _chosen(list(channels), wanted, name)
@@ -198,13 +200,3 @@ def _copy(file: BinaryIO, surveyed: Walk, chosen: list[Object], length: int, tar
             file.seek(run.start + first * run.stride)
             codes = np.ndarray(size, run.dtype, file.read(size * run.stride), strides=run.stride)
             target.write(scale(codes).astype(dtype).tobytes())
-
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except MmtomoError:
-        raise
-    except (ValueError, LookupError, ArithmeticError, TypeError, struct.error) as error:
-        raise cut_short(name, "TDMS") from error

@@ -1,22 +1,28 @@
-"""From a file's own values to rows in our conventions: bad records out, units and signs converted."""
+"""From a file's own values to rows in our conventions: bad records out, units and signs converted.
+
+Several sources are gathered into one set of records, with an account of what was understood.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.calibration.levels import OwnVacuums
 from mmtomo_cli.importers.common.columns import Layout
 from mmtomo_cli.importers.common.reading import NUMBER, BadValue, Block, Opened, Phases
 from mmtomo_cli.importers.guards.angle_survey import AngleKey, AngleSurvey, is_among
-from mmtomo_cli.importers.guards.axes import AxisWatch, StatisticsWatch
-from mmtomo_cli.importers.guards.transposition import SquareWatch, doubt
+from mmtomo_cli.importers.guards.quadratures import AxisWatch, SquareWatch, StatisticsWatch, doubt
 from mmtomo_cli.importers.pipeline import histograms
+from mmtomo_cli.importers.pipeline.messages import summarised
 from mmtomo_cli.sphere import coordinates
-from mmtomo_cli.sphere.rows import Rows, Settings
-from mmtomo_cli.storage.units import RADIANS_PER
-from mmtomo_cli.storage.unwritten import DROP_HINT, Stretches, with_unwritten
+from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
+from mmtomo_cli.storage.records import vacuum_datasets
+from mmtomo_cli.storage.units import RADIANS_PER, SIGNAL_UNITS, UNIT_NAMES, check_not_decibels, uncalibrated
+from mmtomo_cli.storage.unwritten import DROP_HINT, KEPT, Stretches, with_unwritten
 
 # Coefficients rounded to three decimals still pass.
 _LENGTH_TOLERANCE = 2e-3
@@ -150,7 +156,7 @@ class Cleaner:
 
         if (weight := block.settings.get("weight")) is not None:
             refuse(np.isfinite(weight) & (weight < 0), "weight is {:g}; it cannot be negative", weight)
-        if (z := self._coefficients(block.settings)) is not None:
+        if (z := coefficients(block.settings, self._opened.layout.modes)) is not None:
             with np.errstate(over="ignore", invalid="ignore"):
                 length = np.linalg.norm(z, axis=1)
             finite = np.isfinite(z).all(axis=1)
@@ -161,16 +167,6 @@ class Cleaner:
                     "z has length {:.4g}, not 1; if X has one vacuum level at all settings, add --normalize-z",
                     length,
                 )
-
-    def _coefficients(self, settings: Mapping[str, Array]) -> Array | None:
-        modes = range(1, self._opened.layout.modes + 1)
-        if "z1" in settings:
-            return np.column_stack([settings[f"z{j}"] for j in modes])
-        if "z_re1" not in settings:
-            return None
-        z = np.column_stack([settings[f"z_re{j}"] for j in modes]).astype(complex)
-        z.imag = np.column_stack([settings[f"z_im{j}"] for j in modes])
-        return z
 
     def _rows(self, settings: dict[str, Array], x: Array, count: Array | None) -> Rows:
         conversion, size = self._conversion, len(x if count is None else count)
@@ -193,12 +189,25 @@ class Cleaner:
             columns = [settings[r] if f == 1 else settings[r] * f for r, f in zip(roles, factors, strict=True)]
             return columns[0][:, None] if width == 1 else np.column_stack(columns or [np.empty((len(count), 0))])
 
-        if (z := self._coefficients(settings)) is not None:
+        if (z := coefficients(settings, layout.modes)) is not None:
             theta, psi = coordinates.angles(z)
         else:
             theta, psi = (table("theta", layout.modes - 1), table("psi", 0 if layout.phase_averaged else layout.modes))
         signed = psi if self._conversion.phase_sign == 1 else 0.0 - psi
         return Settings(theta, None if layout.phase_averaged else signed, count, settings.get("weight"))
+
+
+def coefficients(settings: Mapping[str, Array], modes: int) -> Array | None:
+    """z (rows, modes), unless the settings are angles."""
+
+    def table(family: str) -> Array:
+        return np.column_stack([settings[f"{family}{j + 1}"] for j in range(modes)])
+
+    if "z_re1" not in settings:
+        return table("z") if "z1" in settings else None
+    z = table("z_re").astype(complex)
+    z.imag = table("z_im")
+    return z
 
 
 def _angle_units(layout: Layout, name: str, assumed: str | None) -> dict[str, str | None]:
@@ -216,3 +225,117 @@ def _angle_units(layout: Layout, name: str, assumed: str | None) -> dict[str, st
             )
         units[role] = stated if stated in RADIANS_PER else assumed
     return units
+
+
+class Collection:
+    """Checks that sources agree while their rows pass through."""
+
+    def __init__(self, conversion: Conversion, own: OwnVacuums | None = None) -> None:
+        self.survey = AngleSurvey()
+        self._understood: list[tuple[str, str]] = []
+        self._warnings: list[tuple[str, str]] = []
+        self.modes = self.invalid = self.placeholders = 0
+        self.phase_averaged = False
+        self.signal_units: dict[str, str] = {}
+        self.angle_units: set[str | None] = set()
+        self.attributes: dict[str, Any] = {}
+        self.state: dict[str, Array] = {}
+        self.datasets: dict[str, Array] = {}
+        self._conversion, self._own = conversion, own
+        self._stated_noise: list[VacuumNoise | None] = []
+        self._first: tuple[str, tuple[str, ...]] | None = None
+
+    def rows(self, opened: Opened, name: str, phases: Phases | None = None) -> Iterator[tuple[Rows, bool]]:
+        """The rows of one more source, as `Cleaner` gives them."""
+        self._admit(opened, name)
+        cleaner = Cleaner(opened, name, self._conversion, self.survey, phases)
+        for rows, continues in cleaner:
+            yield self._own.rescaled(rows, cleaner.numbers) if self._own else rows, continues
+        self.invalid += cleaner.invalid
+        self.placeholders += cleaner.placeholders
+        self.angle_units |= set(cleaner.units.values())
+        parts = list(opened.notes)
+        if phases:
+            listed = ", ".join(f"{value:g}" for value in phases.values[:8]) + ", …" * (len(phases) > 8)
+            parts.append(f"phase {listed} {cleaner.units['psi1'] or 'rad'}")
+        parts.append(f"{cleaner.records:,} records")
+        self._understood.append((name, f"{name}: {'; '.join(parts)}"))
+        self._warnings += [(name, f"{name}: {text}") for text in (*opened.layout.warnings, *opened.warnings)]
+
+    @property
+    def understood(self) -> list[str]:
+        """How the sources were read."""
+        return summarised(self._understood)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The doubts about them."""
+        return summarised(self._warnings)
+
+    @property
+    def extra_datasets(self) -> dict[str, Array]:
+        """The small arrays to store beside the records."""
+        noise = VacuumNoise.join(self._stated_noise)
+        if noise and self._conversion.phase_sign == -1:
+            noise = noise._replace(direction=noise.direction * np.repeat([1, -1], self.modes))
+        return self.datasets | vacuum_datasets(self._own.noise() if self._own else noise)
+
+    def summary(self) -> list[str]:
+        """What was done to all sources together."""
+        lines = []
+        if self.angle_units:
+            names = sorted(UNIT_NAMES[u] if u else "radians (no unit stated)" for u in self.angle_units)
+            lines.append(f"angles read as {' and '.join(names)}")
+            lines[-1] += "; mmtomo import --degrees changes that" * (not all(self.angle_units))
+        if self._conversion.drop_invalid:
+            lines.append(f"dropped {self.invalid:,} record(s) with a missing, NaN or infinite value")
+        return lines
+
+    def uncalibrated(self) -> list[str]:
+        """The warning due if X has a detector's unit and is not rescaled."""
+        return [uncalibrated(name, unit) for unit, name in self.signal_units.items()]
+
+    def note_signal_unit(self, unit: str | None, name: str) -> None:
+        """Keep a detector's unit, for the warning due if nothing rescales it."""
+        check_not_decibels(unit, name)
+        if unit is not None and unit in SIGNAL_UNITS:
+            self.signal_units.setdefault(unit, name)
+
+    def forget_state(self) -> None:
+        """These are not, or no longer, the records of the state that a simulation named."""
+        self.state = {}
+        self.attributes.pop("state", None)
+
+    def take_phases_as_found(self) -> None:
+        """The sources were read without phases, but the records have been given some since."""
+        self.phase_averaged = False
+        self.attributes.pop("phases_ignored", None)
+        self.forget_state()
+
+    def _admit(self, opened: Opened, name: str) -> None:
+        layout = opened.layout
+        traits = (
+            f"{layout.modes} mode(s)",
+            "no phases" if layout.phase_averaged else "phases",
+            "weights" if "weight" in layout.used else "no weights",
+        )
+        attributes = opened.attributes | ({"phases_ignored": True} if layout.phases_ignored else {})
+        attributes |= {} if opened.fills else {KEPT: 1}
+        if self._first is None:
+            self._first, self.modes, self.attributes = (name, traits), layout.modes, attributes
+            self.phase_averaged, self.state, self.datasets = layout.phase_averaged, opened.state, opened.datasets
+        for ours, theirs in zip(traits, self._first[1], strict=True):
+            if ours != theirs:
+                raise DataError(f"{name}: has {ours}, but {self._first[0]} has {theirs}; import them apart")
+        self.attributes = {
+            key: value for key, value in self.attributes.items() if key in attributes and attributes[key] == value
+        }
+        self.datasets = self.datasets if _same_arrays(self.datasets, opened.datasets) else {}
+        if "state" not in self.attributes or not _same_arrays(self.state, opened.state):
+            self.forget_state()
+        self._stated_noise.append(opened.vacuum_noise)
+        self.note_signal_unit(layout.units.get("x"), name)
+
+
+def _same_arrays(ours: dict[str, Array], theirs: dict[str, Array]) -> bool:
+    return ours.keys() == theirs.keys() and all(np.array_equal(ours[key], theirs[key]) for key in ours)

@@ -1,22 +1,20 @@
 """What an analysis converts by itself.
 
-Headed text, or a records file with invalid values, becomes a records file that it can read. Headed text from a pipe
-that is still being written becomes a stream of rows.
+CSV with a header, or a records file with invalid values, becomes a records file that it can read. Such text from a
+pipe that is still being written becomes a stream of rows.
 """
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from mmtomo_cli.errors import MmtomoError, StorageError
 from mmtomo_cli.importers.common.reading import Reading
-from mmtomo_cli.importers.pipeline.cleaning import Conversion
-from mmtomo_cli.importers.pipeline.collection import Collection
+from mmtomo_cli.importers.pipeline.cleaning import Collection, Conversion
 from mmtomo_cli.importers.pipeline.messages import errors_pointing_to_import, pointing_to_import
 from mmtomo_cli.importers.pipeline.record_files import open_source
 from mmtomo_cli.importers.tables.reader import open_text
 from mmtomo_cli.sphere.rows import Rows
-from mmtomo_cli.storage.atomic import PathName, reason
+from mmtomo_cli.storage.atomic import PathName, os_errors
 from mmtomo_cli.storage.record_writer import RecordWriter
 
 # So few angles say little about their unit.
@@ -32,22 +30,16 @@ def convert(
     """
     reading = Reading(phase_averaged=phase_averaged, drop_invalid=drop_invalid)
     collection = Collection(Conversion(drop_invalid=drop_invalid))
-    try:
-        with (
-            errors_pointing_to_import(),
-            open_source(Path(source), name, reading, self_describing=True) as opened,
-            RecordWriter(target) as writer,
-        ):
-            for rows, continues in collection.rows(opened, name):
-                writer.append(rows, continues=continues)
-            attributes = collection.attributes | opened.detector | {"dropped_invalid": collection.invalid}
-            writer.finish(attributes, collection.state, datasets=collection.extra_datasets)
-    except MmtomoError:
-        raise
-    except OSError as error:
-        raise StorageError(
-            f"{name}: cannot make a working copy in {target.parent}: {reason(error)}; set TMPDIR"
-        ) from error
+    with (
+        os_errors(f"{name}: cannot make a working copy in {target.parent}", "set TMPDIR"),
+        errors_pointing_to_import(),
+        open_source(Path(source), name, reading, self_describing=True) as opened,
+        RecordWriter(target) as writer,
+    ):
+        for rows, continues in collection.rows(opened, name):
+            writer.append(rows, continues=continues)
+        attributes = collection.attributes | opened.detector | {"dropped_invalid": collection.invalid}
+        writer.finish(attributes, collection.state, datasets=collection.extra_datasets)
     understood = [*collection.understood, *(f"{name}: {line}" for line in collection.summary())]
     doubts = collection.warnings + collection.uncalibrated()
     doubts += [f"{name}: {text}" for text in collection.survey.placeholder_warnings(converted_only=True)]

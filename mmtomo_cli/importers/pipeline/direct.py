@@ -6,8 +6,7 @@ import numpy as np
 
 from mmtomo_cli.importers.common.reading import BLOCK, Block
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
-from mmtomo_cli.importers.guards.axes import AxisWatch, StatisticsWatch
-from mmtomo_cli.importers.guards.transposition import doubt, picks, transpose_fits
+from mmtomo_cli.importers.guards.quadratures import AxisWatch, StatisticsWatch, doubt, picks, transpose_fits
 from mmtomo_cli.importers.pipeline.messages import pointing_to_import
 from mmtomo_cli.storage.records import Source
 from mmtomo_cli.storage.units import RADIANS_ASSUMED, RADIANS_PER, SIGNAL_UNITS, UNIT_NAMES, uncalibrated

@@ -1,7 +1,5 @@
 """One extraction: the files are opened, cut if need be, and given a mode. The importer does the rest."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -14,14 +12,13 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.reading import Extras, Opened, Phases, Prepared, Reading
 from mmtomo_cli.importers.common.segments import Segments, common_length, common_step
 from mmtomo_cli.importers.pipeline.job import ImportReport
-from mmtomo_cli.importers.pipeline.trace_files import Choices, open_captures, read_mode
+from mmtomo_cli.importers.pipeline.trace_files import open_captures, read_mode
 from mmtomo_cli.importers.traces import pulses
 from mmtomo_cli.importers.traces.covariance import Covariance, Grid, PhasesOf
 from mmtomo_cli.importers.traces.finding import Found, find_mode, require_enough
 from mmtomo_cli.importers.traces.level import Level, compare_levels
 from mmtomo_cli.importers.traces.projection import Modes, Projection, phases_of
 from mmtomo_cli.importers.traces.shapes import Shape, Time, in_seconds, unit_mode
-from mmtomo_cli.importers.traces.timing import aligned
 from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.storage.units import RADIANS_PER
 
@@ -74,7 +71,7 @@ class Plan:
     """
 
     mode: Shape | Input | Array | None
-    choices: Choices
+    reading: Reading
     step: float | None
     period: Time | None
     start: Time | None
@@ -129,7 +126,7 @@ class Extraction:
 
     def _prepare(self) -> None:
         plan = self._plan
-        files = open_captures(self._inputs, plan.choices, self._stack, self.extras.warnings)
+        files = open_captures(self._inputs, plan.reading, self._stack, self.extras.warnings)
         self._step = common_step([file for group in files.values() for file in group], plan.step)
         files = files if plan.period is None else self._cut(files, plan.period)
         samples = common_length([file for group in files.values() for file in group])
@@ -164,7 +161,7 @@ class Extraction:
         columns = {role: [pulses.as_column(file, period) for file in group] for role, group in files.items()}
         if start is None:
             trains = {role: [pulses.refined(trace, period) for trace in group] for role, group in columns.items()}
-            trains["x"], vacuum, doubts = aligned(trains["x"], trains.get("vacuum", []))
+            trains["x"], vacuum, doubts = pulses.aligned(trains["x"], trains.get("vacuum", []))
             self.extras.warnings += doubts
             trains |= {"vacuum": vacuum} if vacuum else {}
         else:

@@ -1,4 +1,4 @@
-"""What the analysis commands accept as data: arrays, records files, headed text, standard input."""
+"""What the analysis commands accept as data: arrays, records files, CSV with a header, standard input."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence

@@ -8,10 +8,9 @@ from typing import Any
 
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.calibration.detectors import Detectors
-from mmtomo_cli.importers.calibration.levels import OffsetFit, clearance_of
+from mmtomo_cli.importers.calibration.levels import OffsetFit, clearance_from
 from mmtomo_cli.importers.common.reading import Extras, Prepared
-from mmtomo_cli.importers.pipeline.cleaning import Conversion
-from mmtomo_cli.importers.pipeline.collection import Collection
+from mmtomo_cli.importers.pipeline.cleaning import Collection, Conversion
 from mmtomo_cli.importers.pipeline.pairing import Paired
 from mmtomo_cli.importers.pipeline.vacuum import Trace
 from mmtomo_cli.sphere.rows import Rows
@@ -78,11 +77,12 @@ class Job:
     def take_clearance(self, dark: Trace) -> None:
         """Compare a dark trace with the vacuum level, which must be known by now."""
         level, error = 0.5 / self.conversion.scale**2, self._traces[0].vacuum.variance_error if self._traces else 0.0
-        self.detector["clearance"], self._clearance_error = clearance_of(dark.vacuum, level, error, dark.name)
+        ratio, ratio_error = dark.vacuum.variance / level, math.hypot(dark.vacuum.variance_error, error)
+        self.detector["clearance"], self._clearance_error = clearance_from(ratio, ratio_error, dark.name)
         self._origins["clearance"] = "from the dark trace"
         self._traces.append(dark)
         own = self._traces[0].own
-        spread = (dark.vacuum.variance / level / own.levels).std() if own and own.levels_differ else 0.0
+        spread = (ratio / own.levels).std() if own and own.levels_differ else 0.0
         if spread > _UNEVEN_EFFICIENCY:
             self.warnings.append(
                 f"{dark.name}: the electronic noise takes a share of the vacuum that varies by {spread:.1%} with the "
@@ -96,30 +96,23 @@ class Job:
         collection, detectors, fit = Collection(self.conversion, own), Detectors(self.detector), OffsetFit()
         for trace in self._traces:
             collection.note_signal_unit(trace.unit, trace.name)
+        first = sources[0].item
+        extras = first.extras if isinstance(first, Prepared) else Extras()
         with RecordWriter(target) as writer:
-            stream, scan = _rows(sources, collection, detectors), None
+            stream = _rows(sources, collection, detectors)
             if self.scanned:
                 from mmtomo_cli.importers.scanned.scan import Scan
 
-                scan = Scan(target.parent, self.conversion.phase_sign)
-                stream = scan.with_phases(stream)
+                stream = Scan(target.parent, self.conversion.phase_sign, extras).with_phases(stream)
             for _, rows, continues in stream:
                 writer.append(rows, continues=continues)
                 if self.remove_offset:
                     fit.add(rows)
+            if self.scanned:
+                collection.take_phases_as_found()
             found = collection.survey.placeholders()
             if not (self.drop_placeholders and found and not self.conversion.placeholders):
-                first = sources[0].item
-                extras = replace(first.extras) if isinstance(first, Prepared) else Extras()
-                if scan:
-                    collection.take_phases_as_found()
-                    extras.understood, extras.warnings = (
-                        extras.understood + scan.understood,
-                        extras.warnings + scan.warnings,
-                    )
-                    extras.attributes = extras.attributes | scan.attributes
-                names = [source.item.name for source in sources]
-                return self._finish(collection, detectors, fit, writer, names, extras)
+                return self._finish(collection, detectors, fit, writer, [it.item.name for it in sources], extras)
         # Only the whole of a column tells a placeholder from a ramp that passes through the same value.
         return replace(self, conversion=replace(self.conversion, placeholders=found)).run(sources, target)
 
@@ -186,12 +179,7 @@ class Job:
         detector = detectors.attributes(subject)
         attributes = collection.attributes | extras.attributes | detector
         earlier = [f"earlier: {line}" for line in str(attributes.get("understood", "")).splitlines()]
-        attributes |= {
-            "understood": "\n".join(earlier + lines),
-            "warnings": "\n".join(warnings),
-            "sources": "\n".join(names),
-            "program_version": VERSION,
-        }
+        attributes |= account(earlier + lines, warnings, names)
         datasets = collection.extra_datasets | extras.datasets
         writer.finish(attributes, collection.state, offset=residual, datasets=datasets)
         return ImportReport(
@@ -208,6 +196,12 @@ class Job:
             dropped_turning=extras.attributes.get("dropped_turning", 0),
             **detector,
         )
+
+
+def account(understood: list[str], warnings: list[str], sources: list[str]) -> dict[str, str]:
+    """The attributes that tell how a file was made."""
+    told = {"understood": understood, "warnings": warnings, "sources": sources}
+    return {key: "\n".join(lines) for key, lines in told.items()} | {"program_version": VERSION}
 
 
 def _rows(sources: Sequence[Paired], collection: Collection, detectors: Detectors) -> Iterator[tuple[str, Rows, bool]]:

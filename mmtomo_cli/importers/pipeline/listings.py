@@ -8,13 +8,11 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.arrays.containers import Container
 from mmtomo_cli.importers.common.columns import LISTED, Column, Layout
 from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Phases, Reading
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
-from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion
-from mmtomo_cli.importers.pipeline.record_files import naming, open_source
-from mmtomo_cli.importers.tables.sheets import is_workbook
+from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion, coefficients
+from mmtomo_cli.importers.pipeline.record_files import Container, naming, open_source
 from mmtomo_cli.limits import MAX_POINTS, MAX_SHOTS
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Settings
@@ -52,10 +50,7 @@ class Listing:
     @property
     def z(self) -> Array | None:
         """The coefficients (S, N), if the settings are not given as angles."""
-        modes, values = range(1, self.layout.modes + 1), self.values
-        if "z_re1" in values:
-            return np.column_stack([values[f"z_re{j}"] + 1j * values[f"z_im{j}"] for j in modes])
-        return np.column_stack([values[f"z{j}"] for j in modes]) if "z1" in values else None
+        return coefficients(self.values, self.layout.modes)
 
     def of_unit_length(self) -> dict[str, Array]:
         """The values of the settings' own columns, with z scaled to length 1."""
@@ -99,8 +94,8 @@ def listed_phases(name: str, phases: Sequence[Phases]) -> Listing:
 def text_or_workbook(file: Input, stack: ExitStack) -> Container:
     """The file, unless it holds arrays."""
     with naming(file.name):
-        found = Container.of(file.path, file.name, stack)
-        if not is_workbook(found.path) and (found.arrays() or is_hdf5(found.path, file.name)):
+        found = Container(file.path, file.name, stack)
+        if found.arrays() or is_hdf5(found.path, file.name):
             raise DataError(f"{file.name}: settings and noise powers are read from text or a workbook; save it as CSV")
     return found
 

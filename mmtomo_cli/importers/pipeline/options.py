@@ -6,11 +6,13 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.importers.common.columns import Layout, LayoutError, recognise
 from mmtomo_cli.importers.common.reading import Reading
-from mmtomo_cli.importers.guards.file_order import in_the_order_of
+from mmtomo_cli.importers.common.scales import Scales
+from mmtomo_cli.importers.pipeline.phases import in_the_order_of
 from mmtomo_cli.importers.tables.cells import DELIMITERS
 from mmtomo_cli.storage.atomic import STREAM, PathName
 
@@ -84,18 +86,16 @@ def dataset_names(given: str | Sequence[str] | Mapping[str, str] | None) -> dict
     return found
 
 
-def text_reading(
-    delimiter: str | None, decimal: str | None, encoding: str | None, skip_lines: int | None, sheet: str | None
-) -> Reading:
-    """The options for text and workbooks."""
-    if skip_lines is not None and skip_lines < 0:
-        raise UsageError(f"--skip-lines cannot be negative, got {skip_lines}")
+def reading_among(given: Mapping[str, Any]) -> Reading:
+    """The options for text, workbooks and arrays, among the arguments of `import_records` or `extract`."""
+    if (given["skip_lines"] or 0) < 0:
+        raise UsageError(f"--skip-lines cannot be negative, got {given['skip_lines']}")
     return Reading(
-        delimiter=_choice("--delimiter", delimiter, _DELIMITERS),
-        decimal=_choice("--decimal", decimal, _DECIMALS),
-        encoding=checked_encoding(encoding),
-        skip_lines=skip_lines,
-        sheet=sheet,
+        delimiter=_choice("--delimiter", given["delimiter"], _DELIMITERS),
+        decimal=_choice("--decimal", given["decimal"], _DECIMALS),
+        encoding=_checked_encoding(given["encoding"]),
+        scales=Scales(fixed=given["vacuum_variance"] is not None or given["offset"] is not None),
+        **{key: given[key] for key in ("skip_lines", "sheet", "transpose", "drop_invalid", "keep_zeros")},
     )
 
 
@@ -117,7 +117,7 @@ def power_unit(given: str | None) -> str | None:
     return _choice("--power-unit", given and given.lower(), _POWER_UNITS)
 
 
-def checked_encoding(given: str | None) -> str | None:
+def _checked_encoding(given: str | None) -> str | None:
     """The name in --encoding, if Python knows it as one of text."""
     try:
         if given is not None:

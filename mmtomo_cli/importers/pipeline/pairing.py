@@ -11,8 +11,8 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import LISTED
 from mmtomo_cli.importers.common.reading import NUMBER, BadValue, Block, Opened, Phases, Reading
-from mmtomo_cli.importers.guards.file_order import check_order
 from mmtomo_cli.importers.pipeline.listings import Listing
+from mmtomo_cli.importers.pipeline.phases import check_order
 from mmtomo_cli.importers.pipeline.record_files import open_input
 from mmtomo_cli.storage.streams import Input
 
@@ -199,9 +199,6 @@ def _naming_the_settings_file(listing: Listing | None) -> Iterator[None]:
     except DataError as error:
         if listing is None:
             raise
-        message = re.sub(r"--phases( and --phase-from-name are)?", _as_settings_flag, error.message)
+        message = error.message.replace("--phases and --phase-from-name are", "--settings-file is")
+        message = message.replace("--phases", "--settings-file")
         raise type(error)(re.sub(r"(?<![\w/'-])phase(?=s?[ ,;(]|s?$)", "setting", message)) from None
-
-
-def _as_settings_flag(found: re.Match[str]) -> str:
-    return "--settings-file" + " is" * bool(found[1])

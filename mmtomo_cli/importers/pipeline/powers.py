@@ -21,21 +21,19 @@ from mmtomo_cli.importers.calibration.detectors import Detectors
 from mmtomo_cli.importers.calibration.levels import clearance_from
 from mmtomo_cli.importers.common.columns import listed_family
 from mmtomo_cli.importers.common.reading import BadValue, Reading
-from mmtomo_cli.importers.pipeline.job import ImportReport, Job
+from mmtomo_cli.importers.pipeline.job import ImportReport, Job, account
 from mmtomo_cli.importers.pipeline.listings import Listing, listed_phases, read_listing, text_or_workbook
 from mmtomo_cli.importers.pipeline.messages import summarised
 from mmtomo_cli.importers.pipeline.pairing import Paired, order_doubts
 from mmtomo_cli.importers.pipeline.record_files import naming
 from mmtomo_cli.importers.powers import levels
 from mmtomo_cli.importers.powers.fringe import fit_fringe
-from mmtomo_cli.importers.tables import sheets
 from mmtomo_cli.importers.tables.analysers import FEWEST_POINTS, Sweep, read_sweeps
 from mmtomo_cli.importers.tables.reader import text_lines
 from mmtomo_cli.kernels.noise import PER_DECIBEL
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.storage.powers import NoisePowers, write_powers
 from mmtomo_cli.storage.streams import Input
-from mmtomo_cli.version import VERSION
 
 _MUST_AGREE = ("resolution bandwidth", "video bandwidth", "average type", "average count", "trace mode", "detector")
 # No light is so far below the shot noise, so such decibels are not relative to it.
@@ -89,8 +87,7 @@ class PowersJob:
             f"from {decibels.min():+.2f} to {decibels.max():+.2f} dB over the shot noise"
         )
         detector = detectors.attributes(name)
-        told = {"understood": lines, "warnings": job.warnings, "sources": [file.name for file in files["x"]]}
-        attributes = detector | {key: "\n".join(text) for key, text in told.items()} | {"program_version": VERSION}
+        attributes = detector | account(lines, job.warnings, [file.name for file in files["x"]])
         errors = None if error is None else error / PER_DECIBEL
         write_powers(target, NoisePowers(name, settings, decibels, errors, attributes))
         eta = detector.pop("eta", None)
@@ -190,10 +187,8 @@ class PowersJob:
 
     def _sweeps(self, file: Input) -> list[Sweep]:
         with ExitStack() as stack, naming(file.name):
-            found, path = text_or_workbook(file, stack), file.path
-            if sheets.is_workbook(found.path):
-                path = sheets.as_text(found.path, file.name, self.reading.sheet, stack, found.allowance).path
-            return read_sweeps(*text_lines(stack.enter_context(open(path, "rb")), file.name, self.reading, []))
+            text = text_or_workbook(file, stack).text(self.reading.sheet)
+            return read_sweeps(*text_lines(text.stream, file.name, self.reading, []))
 
     def _one_sweep(self, file: Input, role: str) -> Sweep:
         sweeps, chosen = self._sweeps(file), self.chosen.get(role)

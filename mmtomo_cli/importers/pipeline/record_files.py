@@ -1,7 +1,9 @@
-"""Opening a file as what its first bytes say it is, whatever its name."""
+"""Opening a file as what its first bytes say it is, gzipped or not, whatever its name."""
 
+import gzip
+import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,46 +11,108 @@ from typing import Any
 import h5py
 
 from mmtomo_cli.detector import FLAGS
-from mmtomo_cli.errors import DataError, MmtomoError, StorageError
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.arrays import matlab, numpy_files
 from mmtomo_cli.importers.arrays.arrangement import open_arrays
-from mmtomo_cli.importers.arrays.containers import ARRAY_MARKS, Container
 from mmtomo_cli.importers.arrays.hdf5_files import hdf5_entries, kept_open
-from mmtomo_cli.importers.arrays.numpy_files import ZIP
 from mmtomo_cli.importers.arrays.own_format import open_records
 from mmtomo_cli.importers.common.columns import LayoutError, recognise
-from mmtomo_cli.importers.common.reading import Opened, Prepared, Reading
+from mmtomo_cli.importers.common.matrix import Entry
+from mmtomo_cli.importers.common.reading import Opened, Prepared, Reading, as_damage
 from mmtomo_cli.importers.common.scales import Scales
-from mmtomo_cli.importers.instruments import lecroy, tdms_parts, tektronix
+from mmtomo_cli.importers.instruments import oscilloscopes, tdms_parts
 from mmtomo_cli.importers.tables import sheets
-from mmtomo_cli.importers.tables.reader import open_text
 from mmtomo_cli.storage import hdf5
-from mmtomo_cli.storage.atomic import reason
+from mmtomo_cli.storage.atomic import os_errors
 from mmtomo_cli.storage.records import DATASETS, FORMAT_VERSION, Source
 from mmtomo_cli.storage.stated import one_eta, stated_detector
-from mmtomo_cli.storage.streams import Input
+from mmtomo_cli.storage.streams import Input, spool
+from mmtomo_cli.storage.unpacking import GZIP, Allowance
 from mmtomo_cli.storage.unwritten import KEPT
+
+_ARRAY_MARKS = (numpy_files.NPY, *numpy_files.ZIP, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")
+_UNSUPPORTED = {
+    tuple(bytes([0x80, protocol]) for protocol in range(2, 6)): (
+        "a Python pickle, which is never loaded; save the arrays with numpy.savez"
+    ),
+    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel file, which cannot be read; save it as plain .xlsx or CSV",
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "a classic netCDF file, which cannot be read; save it as netCDF-4",
+    (b"BZh91AY&SY", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "packed by other means than gzip; unpack it",
+    (b"PAR1",): "a Parquet file, which cannot be read; save it as CSV or with numpy.savez",
+}
+
+
+class Container:
+    """A file and its first bytes. For a gzipped binary file, `path` is a plain copy, kept by `stack`."""
+
+    def __init__(self, path: Path, name: str, stack: ExitStack) -> None:
+        """Refuses, by name, the formats that are known and not read."""
+        self.path, self.name, self.head, self.stack = path, name, _head(path), stack
+        self._allowance = Allowance(name, path.stat().st_size)
+        inside = next(_unzipped(path, name, 128), b"") if self.head.startswith(GZIP) else b""
+        if inside.startswith((*_ARRAY_MARKS, b"\x89HDF")) or matlab.level_4_header(inside):
+            self.path = spool(self._allowance.counted(_unzipped(path, name, 1 << 20)), name, stack)
+            self.head = _head(self.path)
+        for marks, cause in _UNSUPPORTED.items():
+            if self.head.startswith(marks):
+                raise DataError(f"{name}: is {cause}")
+        self.instrument = "TDMS" if self.head.startswith(tdms_parts.MARK) else oscilloscopes.maker_of(self.head)
+        self.is_workbook = self.head.startswith(numpy_files.ZIP) and sheets.is_workbook(self.path)
+        self.is_matlab = self.head.startswith(b"MATLAB")
+
+    def arrays(self) -> tuple[dict[str, Entry], str] | None:
+        """The arrays by name, and the format's name. None for HDF5, MATLAB v7.3 included, and for anything else."""
+        if self.head.startswith(numpy_files.NPY):
+            return numpy_files.npy_entries(self.path, self.name), "NumPy array"
+        if self.head.startswith(numpy_files.ZIP) and not self.is_workbook:
+            return numpy_files.npz_entries(self.path, self.name, self.stack, self._allowance), "NumPy archive"
+        if matlab.is_level_5(self.head):
+            return matlab.level_5_entries(self.path, self.name, self.stack, self._allowance), "MATLAB v5"
+        if matlab.level_4_header(self.head):
+            return matlab.level_4_entries(self.path, self.name), "MATLAB v4"
+        return None
+
+    def hdf5_arrays(self, opened: h5py.File, reading: Reading) -> tuple[dict[str, Entry], str]:
+        """The same for HDF5, once it has been opened."""
+        entries = hdf5_entries(opened, self.name, list(reading.datasets.values()), self.is_matlab, reading.drop_invalid)
+        return entries, "MATLAB v7.3" if self.is_matlab else "HDF5"
+
+    def text(self, title: str | None) -> sheets.Sheet:
+        """The file's text, or that of a workbook's sheet."""
+        if self.is_workbook:
+            return sheets.as_text(self.path, self.name, title, self.stack, self._allowance)
+        return sheets.Sheet(self.name, self.stack.enter_context(self.path.open("rb")), "text", {})
+
+
+def _head(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(128)
+
+
+def _unzipped(path: Path, name: str, size: int) -> Iterator[bytes]:
+    with as_damage(name, "gzip", (EOFError, zlib.error, gzip.BadGzipFile)), gzip.open(path) as file:
+        while data := file.read(size):
+            yield data
 
 
 @contextmanager
 def open_input(item: Input, reading: Reading) -> Iterator[Opened]:
     """The records of one input of an import."""
-    with (
-        nullcontext(item.open(reading))
-        if isinstance(item, Prepared)
-        else open_source(item.path, item.name, reading) as opened
-    ):
+    with ExitStack() as stack:
+        prepared = item.open(reading) if isinstance(item, Prepared) else None
+        opened = prepared or stack.enter_context(open_source(item.path, item.name, reading))
         opened.fills = () if reading.keep_zeros else opened.fills
-        if not isinstance(item, Prepared):
+        if not prepared:
             _to_common_scale(opened, item.name, reading.scales)
         yield opened
 
 
 @contextmanager
 def open_source(path: Path, name: str, reading: Reading, *, self_describing: bool = False) -> Iterator[Opened]:
-    """The records in a regular file. `self_describing` admits only headed text and records files."""
+    """The records in a regular file. `self_describing` admits only CSV with a header and records files."""
     with ExitStack() as stack:
         with naming(name):
-            opened = _open(path, name, reading, self_describing, stack)
+            opened = _open(Container(path, name, stack), reading, self_describing)
         yield opened
 
 
@@ -56,20 +120,10 @@ def open_source(path: Path, name: str, reading: Reading, *, self_describing: boo
 def naming(name: str) -> Iterator[None]:
     """Give the file's name to errors that arise in opening it."""
     try:
-        yield
+        with os_errors(f"{name}: cannot read"):
+            yield
     except LayoutError as error:
         raise DataError(f"{name}: {error}") from None
-    except MmtomoError:
-        raise
-    except OSError as error:
-        raise StorageError(f"{name}: cannot read: {reason(error)}") from error
-
-
-def instrument_of(head: bytes) -> str | None:
-    """Whose format of traces a file's first bytes show, if any."""
-    if head.startswith(tektronix.MARKS):
-        return "Tektronix"
-    return "TDMS" if head.startswith(tdms_parts.MARK) else "LeCroy" if lecroy.MARK in head[:64] else None
 
 
 def _to_common_scale(opened: Opened, name: str, scales: Scales) -> None:
@@ -80,21 +134,17 @@ def _to_common_scale(opened: Opened, name: str, scales: Scales) -> None:
         opened.notes.append(f"{unit} converted to {scales.unit}")
 
 
-def _open(path: Path, name: str, reading: Reading, self_describing: bool, stack: ExitStack) -> Opened:
-    file = Container.of(path, name, stack)
-    if instrument := instrument_of(file.head):
-        raise DataError(f"{name}: a {instrument} file of traces; turn them into records with mmtomo extract")
-    if file.head.startswith(ZIP) and sheets.is_workbook(file.path):
-        return sheets.open_sheet(file.path, name, reading, stack, file.allowance, headed=self_describing)
-    if self_describing and file.head.startswith(ARRAY_MARKS):
-        raise DataError(f"{name}: neither records nor headed text; convert it with mmtomo import")
+def _open(file: Container, reading: Reading, self_describing: bool) -> Opened:
+    name = file.name
+    if file.instrument:
+        raise DataError(f"{name}: is a {file.instrument} file of traces; turn them into records with mmtomo extract")
+    if self_describing and file.head.startswith(_ARRAY_MARKS) and not file.is_workbook:
+        raise DataError(f"{name}: is neither a records file nor CSV with a header; convert it with mmtomo import")
     if found := file.arrays():
-        return open_arrays(found[0], name, found[1], reading)
+        return open_arrays(*found, name, reading)
     if not hdf5.is_hdf5(file.path, name):
-        return open_text(stack.enter_context(open(file.path, "rb")), name, reading, headed=self_describing)
-    if self_describing:
-        return _records(file.path, name, reading)
-    return _open_hdf5(file.path, name, reading, file.head.startswith(b"MATLAB"), stack)
+        return sheets.open_sheet(file.text(reading.datasets.get("x", reading.sheet)), reading, headed=self_describing)
+    return _records(file.path, name, reading) if self_describing else _open_hdf5(file, reading)
 
 
 def _records(path: Path, name: str, reading: Reading) -> Opened:
@@ -102,12 +152,13 @@ def _records(path: Path, name: str, reading: Reading) -> Opened:
     return open_records(Source.open(path, name, phase_averaged=averaged, partial=reading.drop_invalid), reading)
 
 
-def _open_hdf5(path: Path, name: str, reading: Reading, is_matlab: bool, stack: ExitStack) -> Opened:
-    file = kept_open(path, name, stack)
+def _open_hdf5(container: Container, reading: Reading) -> Opened:
+    path, name = container.path, container.name
+    file = kept_open(path, name, container.stack)
     with hdf5.reading(name):
         stated = hdf5.attributes(file, FLAGS)
         ours = str(stated.get("format")).startswith("mmtomo-")
-        bare = not is_matlab and _is_bare_records(file, reading)
+        bare = not container.is_matlab and _is_bare_records(file, reading)
         if ours or bare:
             hdf5.check_version(file, name, FORMAT_VERSION)
         told = reading.datasets or reading.columns or reading.phases or reading.transpose is not None
@@ -122,8 +173,7 @@ def _open_hdf5(path: Path, name: str, reading: Reading, is_matlab: bool, stack: 
                 return _records(path, name, reading)
         if stated.get("phase_averaged") in (1, "1"):
             reading = replace(reading, phase_averaged=True)
-        entries = hdf5_entries(file, name, list(reading.datasets.values()), is_matlab, reading.drop_invalid)
-        opened = open_arrays(entries, name, "MATLAB v7.3" if is_matlab else "HDF5", reading)
+        opened = open_arrays(*container.hdf5_arrays(file, reading), name, reading)
         if "eta" in opened.detector:
             stated["eta"] = one_eta(stated.get("eta"), opened.detector["eta"], name)
         opened.detector = stated_detector(stated, name)

@@ -9,8 +9,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.calibration.levels import Vacuum
-from mmtomo_cli.importers.calibration.own_vacuums import FEWEST_SHOTS, MOST_TRACES, OwnVacuums
+from mmtomo_cli.importers.calibration.levels import FEWEST_SHOTS, MOST_TRACES, OwnVacuums, Vacuum
 from mmtomo_cli.importers.common.reading import BadValue, Opened, Reading
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
 from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion

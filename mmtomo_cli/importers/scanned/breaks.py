@@ -11,9 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.importers.scanned.bins import Bins
-from mmtomo_cli.importers.scanned.fringe import Fringe
-from mmtomo_cli.importers.scanned.rhythm import Rhythm
+from mmtomo_cli.importers.scanned.fringe import Bins, Fringe, Rhythm
 from mmtomo_cli.importers.scanned.sweeps import Break, Linearised, Sweep, improved
 
 # The χ² that a step must gain, and its least share of the misfit around it. Jitter makes steps pay too, but less.

@@ -4,19 +4,93 @@
 
 where m₀ is the detector's offset. Fits minimise Σ [ln v + (x − m)²/v]/2. That is the likelihood of a Gaussian
 state. For any other it is still least, on average, at the true phase, since it uses two moments only.
+
+The records, in time order, are reduced to sums over `Bins` of equal length. Their `Rhythm` is a first look, with no
+model of the sweep: does the running mean or variance oscillate, and how fast?
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.importers.scanned.bins import Bins
+from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW
 
+# Record i belongs to fold i mod FOLDS, and gets its phase from a fit to the other folds.
+FOLDS = 8
+MOST_BINS = 1 << 18
 _REWEIGHTINGS = 6
+# Noise alone puts a line this far above ln(bins) with the chance e^−margin, in each of the two spectra.
+LINE_MARGIN = math.log(2 / FAULT_AMONG_MANY_BELOW)
+# A bent sweep of many cycles spreads its line over a band. One counts if it is this much above the noise, which a
+# detector's own spectrum is not.
+_BANDS, _RAISED = (1, 16, 256), 2.0
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Means of x and of x² over bins of `size` records, shape (B,), or (B, FOLDS) for each fold apart.
+
+    x is standardised: over all records it has median 0 and variance 1.
+    """
+
+    size: int
+    mean: Array
+    square: Array
+
+    @staticmethod
+    def size_for(records: int) -> int:
+        """The shortest bin that holds every fold equally and keeps the number of bins bounded."""
+        return FOLDS * -(-records // (FOLDS * MOST_BINS))
+
+    @classmethod
+    def by_fold(cls, blocks: Iterable[Array], size: int) -> Bins:
+        """Every block but the last holds whole bins. Records beyond the last whole bin are passed over."""
+        means, squares = [], []
+        for block in blocks:
+            x = block[: len(block) // size * size].reshape(-1, size // FOLDS, FOLDS)
+            means.append(x.mean(axis=1))
+            squares.append((x * x).mean(axis=1))
+        return cls(size // FOLDS, np.concatenate(means), np.concatenate(squares))
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __getitem__(self, index: Array | slice) -> Bins:
+        return Bins(self.size, self.mean[index], self.square[index])
+
+    @property
+    def variance(self) -> Array:
+        """The unbiased variance within each bin."""
+        return (self.square - self.mean**2) * self.size / (self.size - 1)
+
+    def scatter(self, mean: Array) -> Array:
+        """The mean of (x − m)² over each bin."""
+        return self.square - 2 * mean * self.mean + mean**2
+
+    def pooled(self) -> Bins:
+        """The folds together."""
+        return Bins(self.size * FOLDS, self.mean.mean(axis=1), self.square.mean(axis=1))
+
+    def merged(self, factor: int) -> Bins:
+        """Bins `factor` times as long."""
+        count = len(self) // factor
+        shape = (count, factor, *self.mean.shape[1:])
+        mean, square = (values[: count * factor].reshape(shape).mean(axis=1) for values in (self.mean, self.square))
+        return Bins(self.size * factor, mean, square)
+
+    def less(self, zero: Array) -> Bins:
+        """What these bins would hold if `zero` (B,) were taken off x."""
+        zero = zero.reshape(-1, *[1] * (self.mean.ndim - 1))
+        return Bins(self.size, self.mean - zero, self.scatter(zero))
+
+    def blurred(self, variance: float) -> Bins:
+        """What these bins would hold if noise of this variance were added to x."""
+        return Bins(self.size, self.mean, self.square + variance)
 
 
 def _harmonics(angle: Array) -> Array:
@@ -45,7 +119,7 @@ class Fringe:
             mean = _least_squares(first, bins.mean, weight)
             # One step may lower the least variance tenfold at most, which keeps it positive.
             least = (variance[0] - math.hypot(*variance[1:])) / 10
-            variance = _least_squares(second, _scatter(bins, first @ mean), weight**2)
+            variance = _least_squares(second, bins.scatter(first @ mean), weight**2)
             variance[0] = max(variance[0], math.hypot(*variance[1:]) + least)
         return cls(mean, variance)
 
@@ -56,12 +130,12 @@ class Fringe:
     def cost(self, bins: Bins, psi: Array) -> Array:
         """What is minimised, for each bin, in nats."""
         mean, variance = self.at(psi)
-        return bins.size * (np.log(variance) + _scatter(bins, mean) / variance) / 2
+        return bins.size * (np.log(variance) + bins.scatter(mean) / variance) / 2
 
     def residuals(self, bins: Bins, psi: Array) -> tuple[Array, Array]:
         """The misfit of each bin's mean and of its variance, in standard deviations of one Gaussian record."""
         mean, variance = self.at(psi)
-        return (bins.mean - mean) / np.sqrt(variance), (_scatter(bins, mean) / variance - 1) / math.sqrt(2)
+        return (bins.mean - mean) / np.sqrt(variance), (bins.scatter(mean) / variance - 1) / math.sqrt(2)
 
     def score(self, bins: Bins, psi: Array) -> Array:
         """−∂cost/∂ψ for each bin."""
@@ -94,6 +168,68 @@ class Fringe:
         return mean_slope / np.sqrt(variance), variance_slope / (math.sqrt(2) * variance)
 
 
-def _scatter(bins: Bins, mean: Array) -> Array:
-    """The mean of (x − m)² over each bin."""
-    return bins.square - 2 * mean * bins.mean + mean**2
+@dataclass(frozen=True)
+class Rhythm:
+    """The moment that tells most about the phase: the mean (`harmonic` 1) or the variance (`harmonic` 2).
+
+    A cycle is one period of that moment, 2π/harmonic of phase. `cycle` is its median length in records.
+    power: the variance of that moment over time. strength: what it tells in one cycle, in nats.
+    """
+
+    harmonic: int
+    cycle: float
+    power: float
+    strength: float
+
+    @classmethod
+    def of(cls, series: Array, harmonic: int, size: int) -> Rhythm | None:
+        """From what stands out of the spectrum of one moment, in bins of `size` records. None if nothing does."""
+        power = np.abs(np.fft.rfft(series - series.mean())[1:]) ** 2
+        noise = float(np.median(power)) / math.log(2)
+        if not noise > 0:
+            return None
+        raised = np.zeros(len(power), bool)
+        for width in _BANDS:
+            mean = np.maximum(power[: len(power) // width * width].reshape(-1, width).mean(axis=1) / noise, 1)
+            # Chernoff's bound on the chance that noise gives so high a mean is e^−surprise.
+            surprise = width * (mean - 1 - np.log(mean))
+            seen = (mean > _RAISED) & (surprise > math.log(len(series)) + LINE_MARGIN)
+            raised[: len(mean) * width] |= seen.repeat(width)
+        if not raised.any():
+            return None
+        running = np.cumsum(raised * (power - noise))
+        cycles, total = int(np.argmax(running >= running[-1] / 2)) + 1, float(running[-1])
+        return cls(harmonic, len(series) * size / cycles, 2 * total / len(series) ** 2, total / noise / cycles)
+
+    @classmethod
+    def of_moments(cls, bins: Bins) -> tuple[Rhythm | None, Rhythm | None]:
+        """That of the mean and that of the variance. Bins of one record have only its square."""
+        variance = bins.variance if bins.size > 1 else bins.square
+        return cls.of(bins.mean, 1, bins.size), cls.of(variance, 2, bins.size)
+
+    @classmethod
+    def find(cls, bins: Bins) -> Rhythm | None:
+        """That of the moment which tells more. None if neither changes."""
+        found = [it for it in cls.of_moments(bins) if it]
+        return max(found, key=lambda it: it.harmonic**2 * it.strength / it.cycle, default=None)
+
+    @property
+    def period(self) -> float:
+        """The phase that one cycle spans."""
+        return 2 * math.pi / self.harmonic
+
+    def alone(self, bins: Bins) -> Bins:
+        """The bins with the other moment made constant."""
+        if self.harmonic == 1:
+            return Bins(bins.size, bins.mean, bins.mean**2 + bins.variance.mean())
+        return Bins(bins.size, np.zeros(len(bins)), bins.variance)
+
+    def first_fringe(self, alone: Bins) -> Fringe:
+        """A fringe in that one moment, whose crests lie one standard error within the outermost bins."""
+        inwards = np.array([1, -1]) / math.sqrt(alone.size)
+        if self.harmonic == 1:
+            variance = alone.variance.mean()
+            low, high = np.quantile(alone.mean, [0.02, 0.98]) + inwards * math.sqrt(variance)
+            return Fringe(np.array([high + low, low - high, 0]) / 2, np.array([variance, 0, 0]))
+        low, high = np.quantile(alone.square, [0.02, 0.98]) * np.exp(inwards * math.sqrt(2))
+        return Fringe(np.zeros(3), np.array([high + low, low - high, 0]) / 2)

@@ -4,8 +4,6 @@ Hum and a wandering zero move the running mean, as a displaced state does, but n
 the variance's fringe, if there is one. What the mean then does out of step with the phase is the detector's zero.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,10 +12,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.scanned.bins import Bins
-from mmtomo_cli.importers.scanned.fringe import Fringe
+from mmtomo_cli.importers.scanned.fringe import LINE_MARGIN, Bins, Fringe, Rhythm
 from mmtomo_cli.importers.scanned.recovery import Recovered
-from mmtomo_cli.importers.scanned.rhythm import LINE_MARGIN, Rhythm
 
 # Records count as independent where their scatter changes by less than this as their distance is doubled.
 _STEADY = 0.1

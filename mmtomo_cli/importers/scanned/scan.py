@@ -4,20 +4,18 @@ import math
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.reading import BLOCK
-from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
+from mmtomo_cli.importers.common.reading import BLOCK, Extras
+from mmtomo_cli.importers.scanned.fringe import FOLDS, Bins, Rhythm
 from mmtomo_cli.importers.scanned.noise import HARMLESS, correlation_length, with_zero
 from mmtomo_cli.importers.scanned.recovery import SHORTEST_CYCLE, Recovered, recover, too_fast
-from mmtomo_cli.importers.scanned.rhythm import Rhythm
 from mmtomo_cli.importers.scanned.sweeps import Break
 from mmtomo_cli.inference.thresholds import FAULT_SIGMAS, OUTLIER_SIGMAS
 from mmtomo_cli.sphere.rows import Rows, Settings
@@ -38,18 +36,16 @@ _SHORT_SWEEP = {1: 1.2, 2: 1.75}
 class Scan:
     """Holds X in a nameless file in `folder` while the phase is fitted. The account is ready when the rows end."""
 
-    def __init__(self, folder: Path, phase_sign: int = 1) -> None:
-        self.understood: list[str] = []
-        self.warnings: list[str] = []
-        self.attributes: dict[str, Any] = {}
-        self._folder, self._sign = folder, phase_sign
+    def __init__(self, folder: Path, phase_sign: int, extras: Extras) -> None:
+        self._folder, self._sign, self._extras = folder, phase_sign, extras
+        self._warn = extras.warnings.append
 
     def with_phases(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """The records that lie within a sweep, each with its phase in [0, 2π)."""
         with tempfile.TemporaryFile(dir=self._folder, prefix=".mmtomo-") as file:
             starts, records = _spool(batches, file)
             name = next(iter(starts)) + " and the other sources" * (len(starts) > 1)
-            standardised = _standardiser(file, records, name)
+            standardised = _Standardiser(file, records, name)
             head = standardised(next(_blocks(file, 0, records, BLOCK)))
             stride = correlation_length(head, min(records // _FEWEST_RECORDS, _LONGEST_CORRELATION))
             # The fit takes every stride-th record, and counts in those.
@@ -87,7 +83,7 @@ class Scan:
         except DataError as refusal:
             raise too_fast(fast[0], SHORTEST_CYCLE, stride, name) if fast else refusal from None
         if fast and fast[0].cycle < 4 * folds.size * FOLDS and fast[0].power > HARMLESS:
-            self.warnings.append(
+            self._warn(
                 f"{name}: hum with a period of about {fast[0].cycle * stride:.0f} records makes {fast[0].power:.0%} "
                 "of the variance of X, and is too fast to be taken off in full; filter it out"
             )
@@ -95,13 +91,13 @@ class Scan:
     def _tell_noise(self, zero: Array, share: float, size: int, stride: int, name: str) -> None:
         if share:
             period = len(zero) * size / (np.abs(np.fft.rfft(zero)[1:]).argmax() + 1)
-            self.warnings.append(
+            self._warn(
                 f"{name}: the mean of X moves out of step with the phase, over about {period:,.0f} records: hum or a "
                 f"wandering zero. That was subtracted, and would have added {share:.0%} to the least variance. "
                 "If the vacuum has it too, take it off there as well, or squeezing comes out too strong"
             )
         if stride > 1:
-            self.warnings.append(
+            self._warn(
                 f"{name}: neighbouring records are correlated, over about {stride} of them. The phase allows for that, "
                 f"but later error bars do not, and are up to {math.sqrt(stride):.1f} times too small; keep one record "
                 f"in {stride}, or give each its own temporal mode with mmtomo extract"
@@ -110,7 +106,7 @@ class Scan:
     def _account(self, found: Recovered, records: int, dropped: int, name: str) -> None:
         error = math.hypot(found.error, found.jitter)
         moment, zero = ("mean", "largest") if found.rhythm.harmonic == 1 else ("variance", "least")
-        self.understood = [
+        self._extras.understood += [
             f"phase recovered from the running {moment}: {len(found.breaks) + 1} sweep(s) over "
             f"{found.travels.sum() / (2 * math.pi):.1f} turns in all, good to {error:.2g} rad rms",
             f"left out {dropped:,} record(s) ({dropped / records:.1%}) at {found.breaks.count(Break.TURN)} "
@@ -120,7 +116,7 @@ class Scan:
         ]
         if error > _DOUBTFUL_ERROR:
             cause = "it jitters faster than the fit can follow" if found.jitter > found.error else "X says little of it"
-            self.warnings.append(
+            self._warn(
                 f"{name}: the phase is known only to {error:.2g} rad rms, as {cause}; that blurs the state, "
                 "and no error bar includes it"
             )
@@ -128,20 +124,18 @@ class Scan:
         cycles = found.travels @ found.travels / found.travels.sum() * found.rhythm.harmonic / (2 * math.pi)
         wobble, wobble_error = found.wobble
         if found.misfit > _DOUBTFUL_MISFIT or abs(wobble) > max(_DOUBTFUL_WOBBLE, FAULT_SIGMAS * wobble_error):
-            self.warnings.append(
+            self._warn(
                 f"{name}: the {moment} of X does not quite follow that of any state, so the recovered phase may be "
                 "wrong; check that each sweep covers more than 2π, and that the detector is linear"
             )
         elif cycles < _SHORT_SWEEP[found.rhythm.harmonic] and Break.TURN in found.breaks:
-            self.warnings.append(
+            self._warn(
                 f"{name}: a sweep covers only {cycles:.1f} cycles of the {moment}, so a turning point may pass for "
                 "a crest and the phase be stretched; sweep over more turns"
             )
         if dropped > records / 2:
-            self.warnings.append(
-                f"{name}: {dropped / records:.0%} of the records lie in no steady sweep; check the drive"
-            )
-        self.attributes = {"phase_error": error, "dropped_turning": dropped}
+            self._warn(f"{name}: {dropped / records:.0%} of the records lie in no steady sweep; check the drive")
+        self._extras.attributes |= {"phase_error": error, "dropped_turning": dropped}
 
 
 def _spool(batches: Iterable[Batch], file: IO[bytes]) -> tuple[dict[str, int], int]:
@@ -165,26 +159,19 @@ def _blocks(file: IO[bytes], first: int, stop: int, size: int) -> Iterator[Array
         yield np.frombuffer(file.read(8 * min(size, stop - start)))
 
 
-@dataclass(frozen=True)
 class _Standardiser:
     """Gives X the median 0 and the variance 1. A glitch counts in the fit as if it lay at `reach`."""
 
-    centre: float
-    reach: float
-    spread: float
+    def __init__(self, file: IO[bytes], records: int, name: str) -> None:
+        if records < _FEWEST_RECORDS:
+            raise DataError(f"{name}: {records:,} records are too few for --scanned, which needs {_FEWEST_RECORDS:,}")
+        # Quantiles, which a glitch does not move. 95% of a Gaussian lies within 1.96 standard deviations.
+        sample = np.concatenate([x[:: max(records // BLOCK, 1)].copy() for x in _blocks(file, 0, records, BLOCK)])
+        self.centre = float(np.median(sample))
+        self.reach = OUTLIER_SIGMAS * float(np.quantile(np.abs(sample - self.centre), 0.95)) / 1.96
+        self.spread = float((sample - self.centre).clip(-self.reach, self.reach).std())
+        if not 0 < self.spread < math.inf:
+            raise DataError(f"{name}: X does not vary, so no phase can be recovered; check the columns")
 
     def __call__(self, x: Array) -> Array:
         return (x - self.centre).clip(-self.reach, self.reach) / self.spread
-
-
-def _standardiser(file: IO[bytes], records: int, name: str) -> _Standardiser:
-    if records < _FEWEST_RECORDS:
-        raise DataError(f"{name}: {records:,} records are too few for --scanned, which needs {_FEWEST_RECORDS:,}")
-    # Quantiles, which a glitch does not move. 95% of a Gaussian lies within 1.96 standard deviations.
-    sample = np.concatenate([x[:: max(records // BLOCK, 1)].copy() for x in _blocks(file, 0, records, BLOCK)])
-    centre = float(np.median(sample))
-    reach = OUTLIER_SIGMAS * float(np.quantile(np.abs(sample - centre), 0.95)) / 1.96
-    spread = float((sample - centre).clip(-reach, reach).std())
-    if not 0 < spread < math.inf:
-        raise DataError(f"{name}: X does not vary, so no phase can be recovered; check the columns")
-    return _Standardiser(centre, reach, spread)

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.importers.scanned.bins import FOLDS, Bins
-from mmtomo_cli.importers.scanned.fringe import Fringe
+from mmtomo_cli.importers.scanned.fringe import FOLDS, Bins, Fringe
 
 # Longer sweeps are fitted in parts, which keeps the degree low.
 _MOST_CYCLES = 10

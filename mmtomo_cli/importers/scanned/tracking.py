@@ -10,9 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.importers.scanned.bins import Bins
-from mmtomo_cli.importers.scanned.fringe import Fringe
-from mmtomo_cli.importers.scanned.rhythm import Rhythm
+from mmtomo_cli.importers.scanned.fringe import Bins, Fringe, Rhythm
 from mmtomo_cli.importers.scanned.sweeps import Break, Sweep
 
 # The grid has 128 cells to a cycle. At the median speed a bin crosses 6 of them, and at the most three times that.

@@ -149,10 +149,7 @@ def _blocks(text: list[str], name: str, delimiter: str, reading: Reading) -> lis
             if cells.holds_data(line):
                 others += [(number, line, row)] * bool(row)
                 block = block if block and _is_like(row, block) else None
-    try:
-        numbers.check_settled()
-    except CellError as error:
-        raise DataError(f"{name}: {error}") from None
+    numbers.check_settled(name)
     # Instruments list their options and dates among the settings, and so few lines of numbers are no trace.
     longest = max((len(block.rows) for block in blocks), default=0)
     blocks = [block for block in blocks if len(block.rows) >= min(longest, FEWEST_POINTS)]

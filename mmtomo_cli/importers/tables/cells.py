@@ -4,6 +4,7 @@ import csv
 import math
 import re
 
+from mmtomo_cli.importers.common.reading import BadValue
 from mmtomo_cli.importers.tables.lines import recoded
 
 SPACE = " "
@@ -143,11 +144,11 @@ class Numbers:
             raise CellError(f"{shown(cell)} is not a complex number such as 0.5+0.2j")
         return complex(self.real(real[0]) if real else 0.0, self.real(imaginary))
 
-    def check_settled(self) -> None:
+    def check_settled(self, place: str) -> None:
         """Refuse a file whose every comma could as well separate thousands."""
         if self._doubt and self.decimal is None:
-            raise CellError(
-                f"the comma in {shown(self._doubt)} may mark decimals or thousands; "
+            raise BadValue(
+                f"{place}: the comma in {shown(self._doubt)} may mark decimals or thousands; "
                 "add --decimal comma or --decimal point"
             )
 

@@ -152,7 +152,7 @@ def _layout(lines: Lines, header: Header, start: int, reading: Reading, sure: bo
 
 
 def _check_nothing_lost(lines: Lines, header: Header, grid: Grid, numeric: list[int]) -> None:
-    for index in range(header.index + 1, grid.start):
+    for index in range(header.index + 1, grid.index):
         line = lines.peek(index) or ""
         found = cells.split(line, grid.delimiter)
         if cells.holds_data(line) and any(re.match(r"\W*\d|.*\d[.,]\d", cell[:40]) for cell in found):

@@ -1,32 +1,32 @@
-"""Finding where the numbers start when no header says what they are."""
+"""Finding where the numbers start when no header says what they are.
+
+The margins of a matrix in text are a first line or column that counts, or gives times or phases.
+Labels that may be phases are passed over only if they are the phases given. Others are refused later, among the values.
+"""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import takewhile
 
+import numpy as np
+
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.columns import Layout
+from mmtomo_cli.importers.common.labels import are_the_phases, is_axis, is_count
 from mmtomo_cli.importers.common.reading import Reading
 from mmtomo_cli.importers.tables import cells, header
-from mmtomo_cli.importers.tables.cells import SPACE
+from mmtomo_cli.importers.tables.cells import SPACE, CellError, Numbers
 from mmtomo_cli.importers.tables.lines import Lines
-from mmtomo_cli.importers.tables.margins import labels_columns, labels_rows
 from mmtomo_cli.importers.tables.summary_rows import is_summary
+from mmtomo_cli.importers.tables.table import Grid
 
 _SAMPLE = 200
 _LOOKED_AT = 2000
+_SURELY_COUNTING = 8
 
 
-@dataclass(frozen=True)
-class Start:
-    """The first line of numbers (an index from 0), its delimiter, and its number of cells after `skipped` labels."""
-
-    index: int
-    delimiter: str
-    width: int
-    skipped: int = 0
-
-
-def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
+def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Grid:
     """The first row of the columns `names`, or with None the first line of nothing but numbers."""
     above: tuple[int, str] | None = None
     mixed: tuple[int, str] | None = None
@@ -38,7 +38,7 @@ def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
             start
             and names is None
             and reading.skip_lines is None
-            and labels_columns(_first_rows(lines, start, 3), start.width, reading)
+            and _labels_columns(_first_rows(lines, start, 3), start.width, reading)
         ):
             continue
         if start is not None:
@@ -69,21 +69,21 @@ def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Start:
     raise DataError(f"{lines.name}: holds no records")
 
 
-def without_axis(lines: Lines, start: Start, reading: Reading) -> Start:
+def without_axis(lines: Lines, start: Grid, reading: Reading) -> Grid:
     """The start of a matrix or of a column of shots, past a first column that only labels them."""
     above = cells.split((lines.peek(start.index - 1) or "") if start.index else "", start.delimiter)
     if len(above) == start.width > 2 and (label := next(filter(is_summary, above), None)):
         raise DataError(f"{lines.name}, line {start.index}: the column '{label}' is a summary, not shots; remove it")
-    if start.width > 1 and labels_rows(_first_rows(lines, start, _SAMPLE), start.width, reading):
+    if start.width > 1 and _labels_rows(_first_rows(lines, start, _SAMPLE), start.width, reading):
         return replace(start, width=start.width - 1, skipped=1)
     return start
 
 
-def _first_rows(lines: Lines, start: Start, most: int) -> list[list[str]]:
+def _first_rows(lines: Lines, start: Grid, most: int) -> list[list[str]]:
     return [cells.trimmed(_cells(line, start.delimiter)) or [""] for line in following(lines, start.index, most)]
 
 
-def with_heading(names: Layout, lines: Lines, start: Start, reading: Reading) -> Layout:
+def with_heading(names: Layout, lines: Lines, start: Grid, reading: Reading) -> Layout:
     """The columns, with the units that the lines just above the numbers state."""
     rows = range(max(start.index - 3, 0), start.index)
     for index in reversed(rows):
@@ -119,7 +119,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells.split(line[:_LOOKED_AT], delimiter)[:-1]
 
 
-def _as_row(lines: Lines, index: int, reading: Reading, names: Layout | None) -> Start | None:
+def _as_row(lines: Lines, index: int, reading: Reading, names: Layout | None) -> Grid | None:
     line = lines.peek(index) or ""
     for delimiter in header.delimiters(reading):
         if not reading.delimiter and delimiter != SPACE and delimiter not in line[:_LOOKED_AT]:
@@ -138,7 +138,7 @@ def _as_row(lines: Lines, index: int, reading: Reading, names: Layout | None) ->
         if all(cells.is_number(cell) or cells.is_missing(cell) for cell in wanted) and any(
             cells.is_number(cell) or re.search(r"\w", cell) for cell in wanted
         ):
-            return Start(index, delimiter, width)
+            return Grid(index, delimiter, width)
     return None
 
 
@@ -173,7 +173,7 @@ def _is_damaged_row(line: str) -> bool:
     return len(measured) == len(found) and letters <= 8 and not re.search(r"[:=]|\d\.\d+\.\d", line)
 
 
-def _check_first_row(lines: Lines, start: Start, above: tuple[int, str] | None) -> None:
+def _check_first_row(lines: Lines, start: Grid, above: tuple[int, str] | None) -> None:
     if above and _is_damaged_row(above[1]):
         raise DataError(
             f"{lines.name}, line {above[0] + 1}: {cells.shown(above[1])} is not a row of numbers; "
@@ -194,7 +194,7 @@ def _check_first_row(lines: Lines, start: Start, above: tuple[int, str] | None) 
         )
 
 
-def _settle_commas(lines: Lines, start: Start, reading: Reading, names: Layout | None) -> Start:
+def _settle_commas(lines: Lines, start: Grid, reading: Reading, names: Layout | None) -> Grid:
     """`0,53` is two whole numbers or one decimal, and only a leading zero after the comma tells."""
     if reading.delimiter or reading.decimal or start.delimiter not in (",", SPACE):
         return start
@@ -205,10 +205,49 @@ def _settle_commas(lines: Lines, start: Start, reading: Reading, names: Layout |
     one_comma = all(re.fullmatch(r"\s*\S[^,\s]*(,\d[^,\s]*)?\s*", line) for line in sample.split("\n"))
     if re.search(r",0\d", sample) or (one_comma and re.search(r"(?m)^\s*-0,\d", sample)):
         if one_comma and (names is None or len(names.columns) == 1):
-            return Start(start.index, SPACE, 1)
+            return Grid(start.index, SPACE, 1)
     elif not one_comma or (names is not None and len(names.columns) > 1):
         return start
     raise DataError(
         f"{lines.name}, line {start.index + 1}: the commas may separate cells or mark decimals; "
         "add --delimiter comma or --decimal comma"
     )
+
+
+def _labels_rows(rows: list[list[str]], width: int, reading: Reading) -> bool:
+    """Whether the first column is an index, or a time axis beside a column for each phase."""
+    # Summaries below the records have words there.
+    rows = list(takewhile(lambda row: cells.is_number(row[0]), rows))
+    first, phases = [row[0] for row in rows], len(reading.phases) if reading.phases else 1
+    is_time = width - 1 == phases > 1 and len(first) > phases and is_axis(floats(first))
+    return is_time or _are_labels(first, [cell for row in rows[:20] for cell in row[1:20]], reading)
+
+
+def _labels_columns(rows: list[list[str]], width: int, reading: Reading) -> bool:
+    """Whether the first line numbers the columns, as pandas does, or gives the times of a line's shots."""
+    first, *rest = rows
+    below, phases = [cell for row in rest for cell in row[1:]], len(reading.phases) if reading.phases else 1
+    if not below:
+        return False
+    if not first[0]:
+        return first[1:] == [str(column) for column in range(len(first) - 1)] or _are_labels(first[1:], below, reading)
+    is_time = width != phases > 1 and is_axis(floats(first))
+    return is_time or (len(first) > 3 and _are_labels(first, below, reading))
+
+
+def _are_labels(found: list[str], others: list[str], reading: Reading) -> bool:
+    """Whether cells count up or are the phases, and are too many or too unlike the `others` to be shots."""
+    values = floats(found)
+    if len(values) < 2 or not (is_count(values) or are_the_phases(values, reading.phases)):
+        return False
+    return len(values) >= _SURELY_COUNTING or (len(others) >= 8 and bool(np.mean(floats(others) % 1 > 0) > 0.9))
+
+
+def floats(found: list[str]) -> Array:
+    """The cells' values; NaN where they have none."""
+    numbers = Numbers(None)
+    try:
+        values = np.array([numbers.complex(cell).real for cell in found])
+    except CellError:
+        return np.full(len(found), np.nan)
+    return np.where(np.isfinite(values), values, np.nan)

@@ -11,6 +11,7 @@ from typing import Any
 
 from mmtomo_cli import limits
 from mmtomo_cli.errors import DataError, StorageError
+from mmtomo_cli.importers.common.reading import damaged
 from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.unpacking import GZIP, MOST_RATIO, check_unpacked
 
@@ -169,7 +170,7 @@ def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> I
     except UnicodeError as error:
         raise DataError(f"{name}: not valid {encoding} text; it is damaged, or needs --encoding") from error
     except (EOFError, zlib.error) as error:
-        raise DataError(f"{name}: damaged or truncated gzip file: {reason(error)}") from error
+        raise damaged(name, "gzip", reason(error)) from error
     except OSError as error:
         raise StorageError(f"{name}: cannot read: {reason(error)}") from error
 

@@ -1,6 +1,6 @@
 """Opening text: a table with or without a header, the values of one phase, or a matrix."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -17,10 +17,8 @@ from mmtomo_cli.importers.tables.analysers import refuse_decibels
 from mmtomo_cli.importers.tables.cells import DELIMITERS, Numbers
 from mmtomo_cli.importers.tables.dialects import as_table
 from mmtomo_cli.importers.tables.header import find_header
-from mmtomo_cli.importers.tables.headless import Start
 from mmtomo_cli.importers.tables.lines import Lines, decoded
-from mmtomo_cli.importers.tables.long_lines import line_blocks
-from mmtomo_cli.importers.tables.table import Grid, Table
+from mmtomo_cli.importers.tables.table import Grid, Table, line_blocks
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.unwritten import DROP_HINT
 
@@ -33,7 +31,7 @@ def open_text(stream: Any, name: str, reading: Reading, *, headed: bool = False,
         names = Layout.from_option(reading.columns)
         start = headless.find_start(lines, reading, names)
         layout = reading.layout(headless.with_heading(names, lines, start, reading))
-        return _table(lines, Grid(start.index, start.delimiter, start.width, layout.used), layout, reading, notes)
+        return _table(lines, replace(start, used=layout.used), layout, reading, notes)
     found = find_header(lines, reading)
     if isinstance(found, DataError):
         if headed or reading.needs_phases:
@@ -67,7 +65,7 @@ def _table(lines: Lines, grid: Grid, layout: Layout, reading: Reading, notes: li
             "give one phase for each file"
         )
     notes += [DELIMITERS[grid.delimiter]] * (grid.width > 1)
-    notes += [f"records from line {grid.start + 1}", f"columns {layout.describe()}"]
+    notes += [f"records from line {grid.index + 1}", f"columns {layout.describe()}"]
     table, opened = Table(lines, grid, reading), Opened(layout, (), notes)
     opened.blocks = _with_account(_table_blocks(table, reading), opened, table.numbers, table)
     return opened
@@ -75,12 +73,8 @@ def _table(lines: Lines, grid: Grid, layout: Layout, reading: Reading, notes: li
 
 def _table_blocks(table: Table, reading: Reading) -> Iterator[Block]:
     for part, (rows, numbers) in enumerate(table):
-
-        def place(row: int, numbers: Sequence[int] = numbers) -> str:
-            return f"line {numbers[row]}"
-
         x = np.ones(len(numbers)) if reading.listed else rows.pop("x")
-        yield table_block(rows, x, reading.phases, place, continues=part > 0)
+        yield table_block(rows, x, reading.phases, "line {}", numbers, continues=part > 0)
 
 
 def _with_account(blocks: Iterator[Block], opened: Opened, numbers: Numbers, table: Table | None) -> Iterator[Block]:
@@ -116,7 +110,7 @@ def _bare_numbers(lines: Lines, reading: Reading, notes: list[str]) -> Opened:
     return opened
 
 
-def _phases_are_columns(lines: Lines, start: Start, phases: int, reading: Reading) -> bool:
+def _phases_are_columns(lines: Lines, start: Grid, phases: int, reading: Reading) -> bool:
     if phases == 1 or reading.transpose is not None:
         return phases > 1 and bool(reading.transpose)
     if start.width != phases:

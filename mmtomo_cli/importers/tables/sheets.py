@@ -4,16 +4,17 @@ import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from mmtomo_cli.errors import DataError, MmtomoError
-from mmtomo_cli.importers.common.reading import Opened, Reading
+from mmtomo_cli.errors import DataError
+from mmtomo_cli.importers.common.columns import listing
+from mmtomo_cli.importers.common.reading import Opened, Reading, as_damage
+from mmtomo_cli.importers.tables.cells import trimmed
 from mmtomo_cli.importers.tables.reader import open_text
-from mmtomo_cli.storage.atomic import reason
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.unpacking import Allowance
 
@@ -47,7 +48,7 @@ class Sheet:
     """A sheet as text. gaps: by column from 0, why it has cells below the heading that show a value and store none."""
 
     name: str
-    path: Path
+    stream: BinaryIO
     kind: str
     gaps: dict[int, str]
 
@@ -60,25 +61,26 @@ class Sheet:
 
 def as_text(path: Path, name: str, title: str | None, stack: ExitStack, allowance: Allowance) -> Sheet:
     """The sheet with this title, or the only one that holds numbers."""
-    with _reading(name), zipfile.ZipFile(path) as archive, open(path, "rb") as file:
+    try:
         import openpyxl
+    except ImportError as error:
+        raise DataError(f"{name}: reading a workbook needs openpyxl; run pip install openpyxl") from error
 
+    with as_damage(name, "Excel"), warnings.catch_warnings(), zipfile.ZipFile(path) as archive, path.open("rb") as file:
+        # openpyxl warns of every style that it does not know.
+        warnings.simplefilter("ignore")
         allowance.take(sum(member.file_size for member in archive.infolist()), text=True)
         if b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
             raise DataError(f"{name}: is Strict Open XML, which cannot be read; save it as an Excel Workbook or as CSV")
         sheet = _chosen(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False), name, title)
         text = spool(allowance.counted(_lines(sheet)), name, stack)
-        return Sheet(name, text, f"Excel sheet '{sheet.title}'", _gaps(sheet))
+        return Sheet(name, stack.enter_context(text.open("rb")), f"Excel sheet '{sheet.title}'", _gaps(sheet))
 
 
-def open_sheet(
-    path: Path, name: str, reading: Reading, stack: ExitStack, allowance: Allowance, *, headed: bool
-) -> Opened:
-    """The records on the sheet that `reading` names."""
-    sheet = as_text(path, name, reading.datasets.get("x", reading.sheet), stack, allowance)
-    stream = stack.enter_context(open(sheet.path, "rb"))  # noqa: SIM115
+def open_sheet(sheet: Sheet, reading: Reading, *, headed: bool) -> Opened:
+    """The records on the sheet. A file of text is a sheet without gaps."""
     try:
-        opened = open_text(stream, name, reading, headed=headed, kind=sheet.kind)
+        opened = open_text(sheet.stream, sheet.name, reading, headed=headed, kind=sheet.kind)
     except DataError:
         sheet.require_stored()
         raise
@@ -108,21 +110,6 @@ def _gaps(sheet: Any) -> dict[int, str]:
     return found
 
 
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    # Damage surfaces as almost any exception, and openpyxl warns of every style that it does not know.
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except MmtomoError:
-        raise
-    except ImportError as error:
-        raise DataError(f"{name}: reading a workbook needs openpyxl; pip install openpyxl") from error
-    except Exception as error:
-        raise DataError(f"{name}: damaged Excel file: {reason(error)[:200]}") from error
-
-
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     # Some programs state a wrong size, which would cut the sheet short.
     sheet.reset_dimensions()
@@ -138,7 +125,7 @@ def _chosen(book: Any, name: str, title: str | None) -> Any:
     if not filled:
         raise DataError(f"{name}: holds no records")
     if len(wanted) != 1:
-        titles = ", ".join(f"'{sheet.title}'" for sheet in filled[:8])
+        titles = listing(sheet.title for sheet in filled)
         raise DataError(f"{name}: has values on the sheet(s) {titles}; name one of them with --sheet")
     return wanted[0]
 
@@ -146,8 +133,6 @@ def _chosen(book: Any, name: str, title: str | None) -> Any:
 def _lines(sheet: Any) -> Iterator[bytes]:
     width = 0
     for row in _rows(sheet):
-        found = ["" if cell is None else " ".join(str(cell).replace('"', "'").split()) for cell in row]
-        while found and not found[-1]:
-            found.pop()
+        found = trimmed(["" if cell is None else " ".join(str(cell).replace('"', "'").split()) for cell in row])
         width = max(width, len(found))
         yield ("\t".join(found and found + [""] * (width - len(found))) + "\n").encode("utf-8", "replace")

@@ -1,15 +1,18 @@
-"""The rows of a table, a piece at a time: in bulk where they are regular, else cell by cell."""
+"""The rows of a table, a piece at a time: in bulk where they are regular, else cell by cell.
+
+Lines that each hold the shots of one phase are read in parts, so that their length does not matter.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.reading import BadValue, Reading
+from mmtomo_cli.importers.common.reading import BadValue, Block, Reading, one_setting
 from mmtomo_cli.importers.tables import cells
 from mmtomo_cli.importers.tables.cells import SPACE, CellError, Numbers
 from mmtomo_cli.importers.tables.lines import LONG_LINE, Lines
@@ -21,15 +24,19 @@ _SAMPLE = 50
 
 @dataclass(frozen=True)
 class Grid:
-    """Where a table starts (a line index from 0), how its lines split, and its columns that are read."""
+    """The first line of numbers (an index from 0), its delimiter, and its number of cells after `skipped` labels.
 
-    start: int
+    used: the columns that are read, once they are known.
+    """
+
+    index: int
     delimiter: str
     width: int
-    used: Mapping[str, int]
+    used: Mapping[str, int] = field(default_factory=dict)
+    skipped: int = 0
 
 
-def parse_fast(lines: list[str], delimiter: str, dtype: np.dtype, numbers: Numbers) -> Array | None:
+def _parse_fast(lines: list[str], delimiter: str, dtype: np.dtype, numbers: Numbers) -> Array | None:
     """The lines by numpy.loadtxt, or None where its reading might differ from that of `Numbers`."""
     text = lines[0] if len(lines) == 1 else "" if numbers.decimal == "." else "\n".join(lines)
     if numbers.decimal is None and ("." in text or ("," in text and delimiter != ",")):
@@ -54,16 +61,16 @@ class Table:
         self.numbers = Numbers(reading.decimal)
         self._lines, self._grid, self._drop_invalid = lines, grid, reading.drop_invalid
         # Files joined end to end repeat their heading.
-        above = ((lines.peek(index) or "").strip() for index in range(grid.start))
+        above = ((lines.peek(index) or "").strip() for index in range(grid.index))
         self._heading = {line for line in above if not cells.starts_as_number(line)}
-        first = cells.split(cells.without_remark(lines.peek(grid.start) or ""), grid.delimiter)
+        first = cells.split(cells.without_remark(lines.peek(grid.index) or ""), grid.delimiter)
         # numpy.savetxt writes every column of a complex array as complex.
         self._real = [role for role in grid.used if role.rstrip("0123456789") != "z"]
         written_complex = {index for index, cell in enumerate(first) if cell.endswith(("j", "j)"))}
         self._kinds = {
             r: float if r in self._real and i not in written_complex else complex for r, i in grid.used.items()
         }
-        sample = list(filter(cells.holds_data, lines.at_hand(grid.start, _SAMPLE)))
+        sample = list(filter(cells.holds_data, lines.at_hand(grid.index, _SAMPLE)))
         self.summaries = SummaryRows(sample, grid.delimiter, grid.width, set(grid.used.values()))
         # A row may leave out remarks at its end, but a number that is absent may have shifted the others.
         numeric = [index for index, cell in enumerate(first[: grid.width]) if cells.is_number(cell)]
@@ -80,8 +87,8 @@ class Table:
             self._values(first + [""] * grid.width)
 
     def __iter__(self) -> Iterator[tuple[dict[str, Array], Sequence[int]]]:
-        number = self._grid.start + 1
-        for piece in self._lines.rest(self._grid.start):
+        number = self._grid.index + 1
+        for piece in self._lines.rest(self._grid.index):
             lines = (piece.replace("*^", "e") if "*" in piece else piece).split("\n")
             if lines.pop():
                 raise DataError(
@@ -92,10 +99,7 @@ class Table:
             number += len(lines)
             if len(rows):
                 yield {role: self._column(rows, role, numbers) for role in self._grid.used}, numbers
-        try:
-            self.numbers.check_settled()
-        except CellError as error:
-            raise DataError(f"{self._lines.name}: {error}") from None
+        self.numbers.check_settled(self._lines.name)
 
     def _column(self, rows: Array, role: str, numbers: Sequence[int]) -> Array:
         values = rows[role]
@@ -125,7 +129,7 @@ class Table:
         return np.array(values, list(self._kinds.items())), [numbers[index] for index in kept]
 
     def _fast(self, lines: list[str]) -> Array | None:
-        rows = parse_fast(lines, self._grid.delimiter, self._dtype, self.numbers)
+        rows = _parse_fast(lines, self._grid.delimiter, self._dtype, self.numbers)
         # Fewer rows than lines means blank lines, or a stray quote that swallowed some.
         if rows is None or len(rows) != len(lines):
             return None
@@ -154,3 +158,80 @@ class Table:
             (self.numbers.complex if self._kinds[role] is complex else self.numbers.real)(found[index])
             for role, index in self._grid.used.items()
         )
+
+
+def line_blocks(lines: Lines, start: Grid, reading: Reading, numbers: Numbers) -> Iterator[Block]:
+    """One row for each line, which must be as many as the phases."""
+    expected = len(reading.phases) if reading.phases else 1
+    row, current, done = -1, 0, 0
+    for number, values in values_by_line(lines, start, numbers):
+        if number != current:
+            row, current, done = row + 1, number, 0
+        if row == expected:
+            raise _mismatch(lines.name, start, reading, f"more than {expected}")
+        x = values if done else values[start.skipped :]
+
+        def place(_: int, index: int, number: int = number, before: int = done + len(values) - len(x)) -> str:
+            return f"line {number}, value {before + index + 1}"
+
+        if len(x):
+            yield one_setting(x, reading.phases, row, place, continues=done > start.skipped)
+        done += len(values)
+    if row + 1 < expected:
+        raise _mismatch(lines.name, start, reading, str(row + 1))
+
+
+def _mismatch(name: str, start: Grid, reading: Reading, found: str) -> DataError:
+    shape = f"{found} line(s) of numbers, the first with {start.width:,} cells{' after an index' * start.skipped}"
+    if reading.phases and len(reading.phases) > 1:
+        return DataError(
+            f"{name}: has {shape}, but --phases lists {len(reading.phases)}; give one phase for each file, "
+            "or for each line or column of a matrix (see --transpose)"
+        )
+    return DataError(
+        f"{name}: has {shape}, where one column or one line was expected; "
+        "name its columns in order with --columns (x, psi for a phase, - for one to skip), or for an "
+        "oscilloscope's traces, use mmtomo extract"
+    )
+
+
+def values_by_line(lines: Lines, start: Grid, numbers: Numbers) -> Iterator[tuple[int, Array]]:
+    """(line number, the numbers in that line or in a part of it)."""
+    for number, text in _parts(lines, start):
+        try:
+            if numbers.decimal is None:
+                for cell in cells.split(text[:200], start.delimiter)[:-1]:
+                    numbers.real(cell)
+            values = _parse_fast([text], start.delimiter, np.dtype(float), numbers)
+            if values is None:
+                values = np.array([numbers.real(cell) for cell in cells.split(text, start.delimiter)])
+        except CellError as error:
+            raise BadValue(f"{lines.name}, line {number}: {error}") from None
+        yield number, values
+    numbers.check_settled(f"{lines.name}, line {start.index + 1}")
+
+
+def _parts(lines: Lines, start: Grid) -> Iterator[tuple[int, str]]:
+    """(line number, text of whole cells), without comments and blank lines."""
+    delimiter, number = start.delimiter, start.index + 1
+    carried, fresh, comment = "", True, False
+    for piece in lines.rest(start.index):
+        texts = piece.split("\n")
+        for position, text in enumerate(texts):
+            ends = position < len(texts) - 1
+            if fresh and (text or ends):
+                fresh, comment = False, cells.comment_text(text) is not None
+            text, carried = carried + text, ""
+            if not comment:
+                text = cells.without_remark(text) if ends else text
+                # Empty cells at the end of a line are padding, so they wait to see whether a value follows.
+                whole = text.rstrip(delimiter + " \t")
+                if not ends:
+                    cut = max(whole.rfind(mark) for mark in (" \t" if delimiter == SPACE else delimiter))
+                    whole, carried = whole[: max(cut, 0)], text[cut + 1 :]
+                if len(carried) > LONG_LINE:
+                    raise DataError(f"{lines.name}, line {number}: the values lack separators; see --delimiter")
+                if not cells.is_blank(whole):
+                    yield number, whole
+            if ends:
+                number, fresh = number + 1, True

@@ -11,19 +11,17 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.channels import MOST_INPUTS
-from mmtomo_cli.importers.common.columns import Column, is_bookkeeping, is_channel, is_time, recognise
+from mmtomo_cli.importers.common.columns import MOST_INPUTS, Column, is_bookkeeping, is_channel, is_time, recognise
 from mmtomo_cli.importers.common.labels import is_axis
 from mmtomo_cli.importers.common.matrix import RawMatrix
 from mmtomo_cli.importers.common.reading import Reading
 from mmtomo_cli.importers.common.segments import Segments
-from mmtomo_cli.importers.tables import cells, header, headless, long_lines
-from mmtomo_cli.importers.tables.cells import CellError, Numbers
-from mmtomo_cli.importers.tables.headless import Start
+from mmtomo_cli.importers.tables import cells, header, headless
+from mmtomo_cli.importers.tables.cells import Numbers
+from mmtomo_cli.importers.tables.headless import floats
 from mmtomo_cli.importers.tables.lines import Lines
-from mmtomo_cli.importers.tables.margins import floats
 from mmtomo_cli.importers.tables.reader import text_lines
-from mmtomo_cli.importers.tables.table import Grid, Table
+from mmtomo_cli.importers.tables.table import Grid, Table, values_by_line
 from mmtomo_cli.storage.streams import spool
 from mmtomo_cli.storage.units import is_known, unit_of, without_prefix
 
@@ -53,7 +51,7 @@ def read_table(
         # Remarks are not read, nor the first columns where Tektronix keeps its settings.
         used = [at for at in range(width) if cells.is_number(first[at]) or cells.is_missing(first[at])]
         used = used[3:] if "Tektronix's form" in notes else used
-        table = Table(lines, Grid(start.index, start.delimiter, width, {f"x{at}": at for at in used}), reading)
+        table = Table(lines, replace(start, width=width, used={f"x{at}": at for at in used}), reading)
         columns, widths = columns and [columns[at] for at in used], [len(used)]
         pieces: Iterator[Array] = (np.column_stack(list(rows.values())) for rows, _ in table)
     else:
@@ -70,7 +68,7 @@ def read_table(
     return Segments(name, tuple(notes), matrix, key=""), columns
 
 
-def _start(lines: Lines, reading: Reading) -> tuple[Start, list[str]]:
+def _start(lines: Lines, reading: Reading) -> tuple[Grid, list[str]]:
     """The first row and its cells. Right below a header that names the time, columns of remarks may stand in it."""
 
     def row(index: int, delimiter: str) -> list[str]:
@@ -83,12 +81,12 @@ def _start(lines: Lines, reading: Reading) -> tuple[Start, list[str]]:
             labels, first, second = (row(index + k, delimiter) for k in range(3))
             numeric = list(map(cells.is_number, first))
             if any(map(is_time, labels)) and sum(numeric) > 1 and numeric == list(map(cells.is_number, second)):
-                return Start(index + 1, delimiter, len(first)), first
+                return Grid(index + 1, delimiter, len(first)), first
         raise DataError(re.sub(r"--columns and |; name the columns with --columns.*", "", error.message)) from None
     return start, row(start.index, start.delimiter)
 
 
-def _columns(lines: Lines, start: Start, width: int) -> list[Column] | None:
+def _columns(lines: Lines, start: Grid, width: int) -> list[Column] | None:
     """From the nearest line above the numbers that has `width` names, and a row of units below it."""
     units: list[str | None] = [None] * width
     for index in reversed(range(max(start.index - _HEADING_LINES, 0), start.index)):
@@ -110,18 +108,16 @@ def _columns(lines: Lines, start: Start, width: int) -> list[Column] | None:
     return [Column("", unit=unit) for unit in units] if any(units) else None
 
 
-def _wide_rows(lines: Lines, start: Start, reading: Reading, widths: list[int]) -> Iterator[Array]:
+def _wide_rows(lines: Lines, start: Grid, reading: Reading, widths: list[int]) -> Iterator[Array]:
     """The values, line by line. The first line's length is put in `widths`, since it may be too long to look at."""
-    numbers, line = Numbers(reading.decimal), start.index + 1
-    try:
-        for line, parts in groupby(long_lines.parts(lines, start), lambda part: part[0]):
-            width = 0
-            for _, text in parts:
-                yield (values := long_lines.values_in(text, start.delimiter, numbers))
-                width += len(values)
-            widths[0] = width if line == start.index + 1 else widths[0]
-            if width != widths[0]:
-                raise CellError(f"has {width:,} values, but the first line has {widths[0]:,}; correct or remove it")
-        numbers.check_settled()
-    except CellError as error:
-        raise DataError(f"{lines.name}, line {line}: {error}") from None
+    for line, parts in groupby(values_by_line(lines, start, Numbers(reading.decimal)), lambda part: part[0]):
+        width = 0
+        for _, values in parts:
+            yield values
+            width += len(values)
+        widths[0] = width if line == start.index + 1 else widths[0]
+        if width != widths[0]:
+            raise DataError(
+                f"{lines.name}, line {line}: has {width:,} values, but the first line has {widths[0]:,}; "
+                "correct or remove it"
+            )

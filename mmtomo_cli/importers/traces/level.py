@@ -5,8 +5,6 @@ changes the noise in all tiles alike. Light in other modes, a squeezed backgroun
 level is the median, over the tiles that hold shot noise and lie outside the mode, of signal's power over vacuum's.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

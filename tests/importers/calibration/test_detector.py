@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from mmtomo_cli import moments
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers.calibration.levels import Vacuum, clearance_of
+from mmtomo_cli.importers.calibration.levels import Vacuum, clearance_from
 from mmtomo_cli.importers.pipeline.convert import convert
 from tests.references import quiet, raises
 
@@ -98,7 +98,8 @@ def test_the_stated_uncertainties_are_the_real_scatter(memory):
     pulls = []
     for bright, dim in zip(*noise, strict=True):
         vacuum, dark = Vacuum.measure([bright], "v"), Vacuum.measure([0.4 * dim], "d")
-        clearance, error = clearance_of(dark, vacuum.variance, vacuum.variance_error, "d")
+        ratio_error = np.hypot(dark.variance_error, vacuum.variance_error)
+        clearance, error = clearance_from(dark.variance / vacuum.variance, ratio_error, "d")
         pulls.append(
             [(vacuum.variance - 1) / vacuum.variance_error, ((1 - 10 ** (-clearance / 10)) / 0.84 - 1) / error]
         )

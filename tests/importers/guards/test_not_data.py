@@ -10,8 +10,7 @@ from numpy.testing import assert_array_equal
 from mmtomo_cli import moments
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.reading import Block
-from mmtomo_cli.importers.guards.axes import AxisWatch, StatisticsWatch
-from mmtomo_cli.importers.guards.transposition import transpose_fits
+from mmtomo_cli.importers.guards.quadratures import AxisWatch, StatisticsWatch, transpose_fits
 from mmtomo_cli.sphere import coordinates
 from tests.references import quiet, raises
 

@@ -6,14 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mmtomo_cli.importers.pipeline.trace_files import Choices, open_segments
+from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.pipeline.trace_files import open_segments
 from mmtomo_cli.storage.streams import Input
 
 
 def values_of(path, datasets=None, **choices):
     """The (segments, samples) values in the file's unit, and the segments that they come from."""
     with ExitStack() as stack:
-        found = open_segments(Input(Path(path), str(path)), "x", Choices(datasets or {}, **choices), stack)
+        found = open_segments(Input(Path(path), str(path)), "x", Reading(datasets=datasets or {}, **choices), stack)
         return found.gain * np.concatenate([codes for _, codes in found.blocks()]).astype(float) + found.offset, found
 
 

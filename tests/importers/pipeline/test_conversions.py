@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mmtomo_cli.errors import DataError, StorageError, UsageError
-from mmtomo_cli.importers.common.phases import parse_phases, phases_from_names
+from mmtomo_cli.importers.pipeline.phases import parse_phases, phases_from_names
 from mmtomo_cli.sphere import coordinates
 from tests.real_data import GKP
 from tests.references import raises
