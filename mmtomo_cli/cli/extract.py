@@ -13,25 +13,28 @@ from mmtomo_cli.storage.atomic import check_output
 
 @click.command("extract", short_help="Turn an oscilloscope's traces into a records file.")
 @click.argument("traces", nargs=-1, required=True, metavar="TRACES...")
-@click.option("-o", "--output", required=True, metavar="FILE", help="Records file; - is standard output.")
-@click.option("--mode", required=True, metavar="find|FILE|SHAPE", help="The temporal mode.")
-@click.option("--vacuum", multiple=True, metavar="TRACES", help="Signal blocked; gives the scale and the offset.")
-@click.option("--dark", multiple=True, metavar="TRACES", help="Local oscillator blocked; gives the clearance.")
+@click.option("-o", "--output", required=True, metavar="FILE", help="The records file; - is standard output.")
+@click.option("--mode", required=True, metavar="find|FILE|SHAPE", help="The temporal mode; find fits it to the traces.")
+@click.option("--vacuum", multiple=True, metavar="TRACES", help="Traces with the signal blocked, which calibrate X.")
+@click.option("--dark", multiple=True, metavar="TRACES", help="Traces with the local oscillator blocked too.")
 @click.option("--period", metavar="T", help="Cut continuous traces into pulses about T apart.")
-@click.option("--start", metavar="T", help="Begin to cut here, and take --period as exact.")
-@click.option("--window", metavar="LO:HI", help="The part of a segment that find searches.")
-@click.option("--step", metavar="T", help="Sampling step, where the files state none.")
-@click.option("--dataset", multiple=True, metavar="ROLE=NAME", help="Array or channel for x, psi, vacuum or dark.")
-@click.option("--channel", metavar="NAME|N", help="One of several channels, such as CH2, or its number from 1.")
-@click.option("--transpose", is_flag=True, help="Segments are the columns of an array or a table.")
+@click.option("--start", metavar="T", help="Start the first segment at T, and take --period as exact.")
+@click.option("--window", metavar="LO:HI", help="The times within a segment that --mode find searches.")
+@click.option("--step", metavar="T", help="Time between samples, if the files do not state it.")
+@click.option("--dataset", multiple=True, metavar="ROLE=NAME", help="The array or channel for x, psi, vacuum or dark.")
+@click.option("--channel", metavar="NAME|N", help="The channel to read, such as CH2, or its number from 1.")
+@click.option("--transpose", is_flag=True, help="Each column of an array or a table is a segment, not each row.")
 @phase_options
 @calibration_options
-@click.option("--keep-zeros", is_flag=True, help="Take runs of all-zero segments for data.")
+@click.option("--keep-zeros", is_flag=True, help="Keep all-zero segments, which otherwise count as never written.")
 @text_options
 @options.plot
 @options.strict_quiet_force
 def command(traces: tuple[str, ...], output: str, plot: str | None, quiet: bool, **given: Any) -> None:
     """Give each segment of text, NumPy, MATLAB, HDF5, .trc, .wfm or .tdms traces its quadrature in one temporal mode.
+
+    A segment is the detector's signal around one trigger. Its quadrature X is the sum of its samples, each weighted
+    by the temporal mode.
 
     \b
     A SHAPE is one of these. A time T is such as 12.5ns, or 25 for samples:

@@ -10,28 +10,39 @@ from mmtomo_cli.cli.options import strict_quiet_force
 
 @click.command("import", short_help="Convert a lab's files to a records file.")
 @click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
-@click.option("-o", "--output", required=True, metavar="FILE", help="Records file; - is standard output.")
-@click.option("--columns", metavar="LIST", help="Columns in file order, such as psi,x; - skips one.")
+@click.option("-o", "--output", required=True, metavar="FILE", help="The records file; - is standard output.")
+@click.option("--columns", metavar="LIST", help="Name the columns in file order, such as psi,x; - skips one.")
 @click.option(
-    "--dataset", multiple=True, metavar="ROLE=NAME", help="Array for x, psi, theta, z, weight, count, vacuum or dark."
+    "--dataset",
+    multiple=True,
+    metavar="ROLE=NAME",
+    help="The array for x, psi, theta, z, weight, count, vacuum or dark.",
 )
 @phase_options
-@click.option("--normalize-z", is_flag=True, help="Accept coefficients z of any length.")
-@click.option("--vacuum", multiple=True, metavar="FILE", help="Vacuum trace, or one for each setting; gives the scale.")
-@click.option("--vacuum-columns", metavar="LIST", help="Columns of the vacuum and dark traces, if they differ.")
-@click.option("--dark", metavar="FILE", help="Trace with the local oscillator blocked, which gives the clearance.")
-@click.option("--noise-powers", is_flag=True, help="The files hold a spectrum analyser's powers, not shots.")
-@click.option("--band", metavar="LOW:HIGH", help="Noise powers: the part of each trace to use, by its first column.")
-@click.option("--power-unit", metavar="NAME", help="dbm, db, power or amplitude, where the files state none.")
+@click.option("--normalize-z", is_flag=True, help="Scale the mode coefficients z of each setting to length 1.")
+@click.option(
+    "--vacuum",
+    multiple=True,
+    metavar="FILE",
+    help="Trace with the signal blocked (or one for each setting), which gives the scale and the offset of X.",
+)
+@click.option("--vacuum-columns", metavar="LIST", help="As --columns, for the vacuum and dark traces if they differ.")
+@click.option("--dark", metavar="FILE", help="Trace with the local oscillator blocked too: the electronic noise.")
+@click.option("--noise-powers", is_flag=True, help="The files hold a spectrum analyser's powers, not quadratures.")
+@click.option("--band", metavar="LOW:HIGH", help="With --noise-powers: the frequencies or times of a trace to use.")
+@click.option("--power-unit", metavar="NAME", help="Unit of the noise powers: dbm, db, power or amplitude.")
 @calibration_options
-@click.option("--keep-zeros", is_flag=True, help="Take long runs of zeros for data, not for records never written.")
+@click.option("--keep-zeros", is_flag=True, help="Keep long runs of zeros, which otherwise count as never written.")
 @text_options
 @click.option(
-    "--transpose/--no-transpose", default=None, help="Settings are a matrix's columns / rows.  [default: by shape]"
+    "--transpose/--no-transpose", default=None, help="Each column / row of a matrix is a setting.  [default: by shape]"
 )
 @strict_quiet_force
 def command(sources: tuple[str, ...], output: str, quiet: bool, **options: Any) -> None:
     """Convert text, Excel, NumPy, MATLAB or HDF5 files to one records file, and say what was understood.
+
+    A record is one measured quadrature X with its setting: the phase of the local oscillator and, for several
+    modes, how it is divided among them.
 
     \b
     Example:

@@ -140,7 +140,7 @@ def _named(entries: Mapping[str, Entry], key: str, name: str) -> str:
     for outer, entry in entries.items():
         if entry.unsupported and re.match(rf"{re.escape(outer)}[/({{]", key.replace(".", "/")):
             entry.open()
-    raise DataError(f"{name}: no array '{key}' for --dataset; it holds {contents(entries)}")
+    raise DataError(f"{name}: has no array '{key}' for --dataset; it holds {contents(entries)}")
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,9 @@ def surroundings(entries: Mapping[str, Entry], key: str, dtype: np.dtype[Any], n
     if is_codes and "YInc" in stated and "scale_factor" not in stated:
         gain, offset, stated_gain = stated["YInc"], stated.get("YOrg", 0.0), APPLIED
         if not (all(isinstance(it, int | float) and math.isfinite(it) for it in (gain, offset)) and gain):
-            raise DataError(f"{name}: '{key}' has YInc {gain} and YOrg {offset}, which leave no values")
+            raise DataError(
+                f"{name}: '{key}' has YInc {gain} and YOrg {offset}, which cannot convert its codes to volts"
+            )
     step = next((stated[label] for label in _STEPS if label in stated), None)
     return Surroundings(gain, offset, entry.unit or unit_of(str(stated.get("YUnits", ""))), step, stated_gain)
 

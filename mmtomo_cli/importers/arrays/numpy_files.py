@@ -73,5 +73,5 @@ def npz_entries(path: Path, name: str, stack: ExitStack, allowance: Allowance) -
                     shape, _, dtype = _header(file)
                     entries |= by_field(member[:-4], entry(member, member[:-4], shape), dtype)
     if not entries:
-        raise DataError(f"{name}: a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as .xlsx or CSV")
+        raise DataError(f"{name}: is a zip archive with no NumPy arrays; unpack it, or save it as .xlsx or CSV")
     return entries

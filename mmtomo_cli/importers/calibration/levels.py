@@ -95,7 +95,7 @@ def clearance_from(ratio: float, relative_error: float, name: str) -> tuple[floa
     error = ratio * relative_error
     if ratio + CLEAR_SIGMAS * error > _NOISIEST:
         raise DataError(
-            f"{name}: the dark trace is not clearly quieter than the vacuum (it has {ratio:.3g} ± {error:.1g} of its "
+            f"{name}: the dark trace is not clearly below the vacuum noise (it has {ratio:.3g} ± {error:.1g} of its "
             "variance); record it with the local oscillator blocked, at the same gain"
         )
     return -10 * math.log10(ratio), error / (1 - ratio)

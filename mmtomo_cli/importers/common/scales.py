@@ -52,7 +52,7 @@ class Scales:
         if len(self._units.keys() - {None}) > 1 and (self._fixed or None in self._units):
             listed = ", ".join(f"{file} is in {stated or 'no stated unit'}" for stated, file in self._units.items())
             doubt = "--vacuum-variance or --offset" if self._fixed else self._units[None]
-            raise DataError(f"{listed}, which leaves the unit of {doubt} open; bring them to one unit")
+            raise DataError(f"{listed}, so the unit of {doubt} is unclear; bring them to one unit")
         return size / common_size if known else 1.0
 
     def compare(self, name: str, stated: StatedGain, unit: str | None) -> list[str]:
@@ -64,7 +64,7 @@ class Scales:
         other, theirs = self._first = self._first or (name, stated)
         if (stated == APPLIED) != (theirs == APPLIED):
             bare, scaled = (other, name) if stated == APPLIED else (name, other)
-            raise DataError(f"{bare}: holds bare codes, but {scaled} has a gain or a unit; bring them to one unit")
+            raise DataError(f"{bare}: holds raw digitiser codes, but {scaled} has a gain or a unit; save both in volts")
         remedy = "save volts, or state the gain and offset as the HDF5 attributes scale_factor and add_offset"
         doubts = []
         for key in sorted({*stated, *theirs}):

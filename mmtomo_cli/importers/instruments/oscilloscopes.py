@@ -120,7 +120,7 @@ def read_lecroy(path: Path, name: str, head: bytes) -> Segments:
 def read_tektronix(path: Path, name: str, head: bytes) -> Segments:
     """The frames that were acquired, without the samples that pad each one for interpolation."""
     if head[7:10] not in _BLOCKS:
-        raise DataError(f"{name}: a Tektronix file of an unknown version, or truncated; export it as CSV or MATLAB")
+        raise DataError(f"{name}: is a Tektronix file of an unknown version, or truncated; export it as CSV or MATLAB")
     order, (values, time, curve) = "<" if head.startswith(_TEKTRONIX_MARKS[0]) else ">", _BLOCKS[head[7:10]]
     places = {
         "sizes": (11, "IBi"),

@@ -74,8 +74,8 @@ def read_tdms(path: Path, name: str, wanted: str | None, continuous: bool, stack
         samples = samples if samples > 1 else length
         if length < samples or (length % samples and not walk.open_end):
             raise DataError(
-                f"{name}: '{_key(first)}' has {length:,} samples, no whole number of its waveforms of {samples:,}; "
-                "if it is a continuous trace, add --period"
+                f"{name}: '{_key(first)}' has {length:,} samples, which is not a whole number of its waveforms of "
+                f"{samples:,}; if it is a continuous trace, add --period"
             )
         if length > samples and len({it.names[1] for it in chosen}) > 1:
             raise _which(chosen, name)

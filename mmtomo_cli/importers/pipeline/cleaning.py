@@ -160,7 +160,7 @@ class Cleaner:
             with np.errstate(over="ignore", invalid="ignore"):
                 length = np.linalg.norm(z, axis=1)
             finite = np.isfinite(z).all(axis=1)
-            refuse(finite & ((length == 0) | np.isinf(length)), "z has length {:g}, so no direction", length)
+            refuse(finite & ((length == 0) | np.isinf(length)), "z has length {:g}, so it is no setting", length)
             if not self._conversion.normalize_z:
                 refuse(
                     finite & (np.abs(length - 1) > _LENGTH_TOLERANCE),

@@ -86,7 +86,7 @@ class Job:
         if spread > _UNEVEN_EFFICIENCY:
             self.warnings.append(
                 f"{dark.name}: the electronic noise takes a share of the vacuum that varies by {spread:.1%} with the "
-                "setting, but one clearance is used for all; even out the LO's power"
+                "setting, but one clearance is used for all; even out the local oscillator's power"
             )
 
     def run(self, sources: Sequence[Paired], target: Path) -> ImportReport:

@@ -57,7 +57,7 @@ class Listing:
         own = {role: values for role, values in self.values.items() if role not in LISTED}
         if (z := self.z) is None:
             return own
-        self.refuse(np.count_nonzero(z, axis=1) == 0, "every coefficient is zero, so it is no setting")
+        self.refuse(np.count_nonzero(z, axis=1) == 0, "every coefficient is zero, so it is not a setting")
         largest = np.abs(z).max(axis=1)
         length = largest * np.linalg.norm(z / largest[:, None], axis=1)
         return {role: values / length for role, values in own.items()}
@@ -66,8 +66,8 @@ class Listing:
         """The warning due if the coefficients say that the LO's power changes, and one vacuum level serves all."""
         power = np.ones(1) if self.z is None else (np.abs(self.z) ** 2).sum(axis=1)
         return [
-            f"{self.name}: |z|² goes from {power.min():.3g} to {power.max():.3g}, and the LO's power may do so too; "
-            "give --vacuum with a trace for each setting, or add --normalize-z if X has one vacuum level"
+            f"{self.name}: |z|² goes from {power.min():.3g} to {power.max():.3g}, and the local oscillator's power may "
+            "do so too; give --vacuum with a trace for each setting, or add --normalize-z if X has one vacuum level"
         ] * bool(power.max() > _EVEN_POWER * power.min())
 
     @property

@@ -124,7 +124,7 @@ def _checked_encoding(given: str | None) -> str | None:
             codecs.getincrementaldecoder(given)
             "x".encode(given)
     except (LookupError, ValueError):
-        raise UsageError(f"--encoding {given}: unknown; give a name such as cp1252 or utf-16") from None
+        raise UsageError(f"--encoding {given} is unknown; give a name such as cp1252 or utf-16") from None
     return given
 
 

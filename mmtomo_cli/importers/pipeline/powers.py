@@ -75,7 +75,7 @@ class PowersJob:
             power, error = self._over_shot_noise(power, error, files, origins)
         elif next(iter(self._units.values())) not in ("dB", "SNU") or power.min() < _DEEPEST:
             raise DataError(
-                f"{self._said[0][1]}; to refer that to the shot noise, add --vacuum with a trace of it in the same unit"
+                f"{self._said[0][1]}; to compare that with the shot noise, add --vacuum with its trace in the same unit"
             )
         job.warnings += levels.check_alike(self._stated, _MUST_AGREE + ("centre frequency",) * (self.band is None))
         detectors = Detectors(job.detector)
@@ -112,7 +112,7 @@ class PowersJob:
             ) from None
         if "power" not in table.values or len(files) > 1 or self.band:
             raise DataError(
-                f"{table.name}: noise powers beside their settings are one table with a column noise_db, and no --band"
+                f"{table.name}: give powers and their settings as one table, with a column noise_db and without --band"
             )
         units = table.layout.units
         unit, values = self._unit(units["power"], table.name), table.values["power"]
@@ -175,7 +175,8 @@ class PowersJob:
                 raise DataError(f"{file.name}: the dark noise is above a power measured with light; check the traces")
             detectors = Detectors(detector)
             if detectors.widen_eta_error(uncertain):
-                detector["eta_error"], origins["eta_error"] = detectors.chosen["eta_error"], "with the clearance's"
+                detector["eta_error"] = detectors.chosen["eta_error"]
+                origins["eta_error"] = "with the uncertainty of the clearance"
         efficiency = 1 - dark / shot.mean()
         relative = efficiency * (power - dark) / (shot - dark) + 1 - efficiency
         if len(shot) > 1:

@@ -23,7 +23,7 @@ _MEETING, _JUMP_PRICE = 0.015, 10.0
 
 
 Finder = Callable[[Sweep, Bins, Fringe, Rhythm], tuple[int, int] | None]
-# Nats by which the records must prefer an orientation before it overrules the drive.
+# Nats by which the records must prefer an orientation before it overrules the phase ramp.
 _DECISIVE = 8.0
 
 
@@ -113,7 +113,7 @@ def _is_jump(last: Sweep, sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhyt
     gap = np.arange(last.stop, sweep.first)
     speeds = last.psi[-1] - last.psi[-2], sweep.psi[1] - sweep.psi[0]
     usual = [abs(it.travel) / len(it.psi) for it in (last, sweep)]
-    # A drive that slows down before the gap is turning, and a long gap cannot be bridged.
+    # A phase ramp that slows down before the gap is turning, and a long gap cannot be bridged.
     if min(np.abs(speeds) / usual) < _SLOW_PASSAGE or not 0 < len(gap) * max(usual) < rhythm.period / 2:
         return False
     onward = last.psi[-1] + speeds[0] * (gap - last.stop + 1)
@@ -130,7 +130,7 @@ def oriented(sweeps: list[Sweep], bins: Bins, fringe: Fringe, harmonic: int) -> 
 
     This settles which way each sweep runs, and on which half turn. The leading moment is the same at ψ and −ψ, and the
     variance also at ψ + π. The other moment tells these apart if the state lacks that symmetry. If it does not, the
-    drive does: it reverses at a turn, and repeats after a fly-back.
+    phase ramp does: it reverses at a turn, and repeats after a fly-back.
     """
     breaks = [sweep.after for sweep in sweeps[1:]]
     usual = Break.JUMP if breaks.count(Break.JUMP) > breaks.count(Break.TURN) else Break.TURN

@@ -39,7 +39,7 @@ _WORST_ERROR, _LEAST_KEPT = 0.15, 0.35
 # It is taken if it finds twice that jitter and keeps 8% more of them.
 _SUPPLE, _SOME_JITTER, _MOST_KEPT, _WORTHWHILE = 0.1, 0.02, 0.55, 0.08
 _SECTORS = 12
-# Over fewer cycles than this, a drive's own bend resembles a wobble.
+# Over fewer cycles than this, a phase ramp's own bend resembles a wobble.
 _LONG_SWEEP = 1.5
 
 
@@ -280,7 +280,7 @@ def misfit(bins: Bins, psi: Array, fringe: Fringe, harmonic: int) -> float:
 def wobble(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[float, float]:
     """The amplitude of a term sin θ in the phase, with its error, where θ runs once round each cycle from a crest.
 
-    A drive knows nothing of the fringe, so this is zero unless the fit bends the phase to mimic a false crest.
+    A phase ramp knows nothing of the fringe, so this is zero unless the fit bends the phase to mimic a false crest.
     """
     pull = weight = 0.0
     for sweep in sweeps:

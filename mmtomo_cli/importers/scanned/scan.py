@@ -115,12 +115,13 @@ class Scan:
             f"and the first sweep {'rises' if self._sign == 1 else 'falls'}",
         ]
         if error > _DOUBTFUL_ERROR:
-            cause = "it jitters faster than the fit can follow" if found.jitter > found.error else "X says little of it"
+            jitters = found.jitter > found.error
+            cause = "it jitters faster than the fit can follow" if jitters else "X hardly depends on it"
             self._warn(
                 f"{name}: the phase is known only to {error:.2g} rad rms, as {cause}; that blurs the state, "
                 "and no error bar includes it"
             )
-        # A drive that turns short of a crest makes a false one. Over a single cycle nothing can show that.
+        # A phase ramp that turns short of a crest makes a false one. Over a single cycle nothing can show that.
         cycles = found.travels @ found.travels / found.travels.sum() * found.rhythm.harmonic / (2 * math.pi)
         wobble, wobble_error = found.wobble
         if found.misfit > _DOUBTFUL_MISFIT or abs(wobble) > max(_DOUBTFUL_WOBBLE, FAULT_SIGMAS * wobble_error):
@@ -131,10 +132,10 @@ class Scan:
         elif cycles < _SHORT_SWEEP[found.rhythm.harmonic] and Break.TURN in found.breaks:
             self._warn(
                 f"{name}: a sweep covers only {cycles:.1f} cycles of the {moment}, so a turning point may pass for "
-                "a crest and the phase be stretched; sweep over more turns"
+                "an extremum of the fringe, which would stretch the phase; sweep over more turns"
             )
         if dropped > records / 2:
-            self._warn(f"{name}: {dropped / records:.0%} of the records lie in no steady sweep; check the drive")
+            self._warn(f"{name}: {dropped / records:.0%} of the records lie in no steady sweep; check the phase ramp")
         self._extras.attributes |= {"phase_error": error, "dropped_turning": dropped}
 
 
@@ -146,7 +147,7 @@ def _spool(batches: Iterable[Batch], file: IO[bytes]) -> tuple[dict[str, int], i
         if rows.settings.modes > 1:
             raise DataError(f"{name}: has {rows.settings.modes} modes, but --scanned recovers the phase of one")
         if rows.settings.weight is not None:
-            raise DataError(f"{name}: has weights, which belong to known phases; leave them out, or --scanned")
+            raise DataError(f"{name}: has weights, which belong to known phases; leave out the weights or --scanned")
         starts.setdefault(name, records)
         file.write(np.ascontiguousarray(rows.x, float).data)
         records += len(rows.x)

@@ -1,7 +1,7 @@
 """The rough course of the phase: the cheapest path through a grid of phases and speeds (Viterbi's algorithm).
 
 A path pays for each bin that it fits badly, and for each change of speed, reversal or jump. It needs no starting
-guess and no model of the drive, so ramps, triangles and sines are all one case.
+guess and no model of the phase ramp, so ramps, triangles and sines are all one case.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ BINS_PER_CYCLE = _CELLS / _USUAL_SPEED
 _SLIP, _ACCELERATE, _REVERSE, _LOSE, _LOST_BIN, _WORST_BIN = 0.8, 2.0, 7.0, 9.0, 3.5, 12.0
 # Bins count for less where they would fix the phase more finely than this many cells, or times the jitter.
 _FINEST, _JITTERS = 1.2, 2.0
-# Below a quarter of the median speed the drive is turning, or at rest.
+# Below a quarter of the median speed the phase ramp is turning, or at rest.
 _SLOW = _USUAL_SPEED / 4
 # Bins left out beside a fly-back, over and above the margin.
 _FLY_BACK_REACH = 3

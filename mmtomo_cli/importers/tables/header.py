@@ -54,8 +54,8 @@ def preamble(lines: Lines, reading: Reading) -> Iterator[tuple[int, str]]:
             return
         if "\0" in line:
             raise DataError(
-                f"{lines.name}: not text, NumPy, MATLAB, HDF5, .trc, .wfm or .tdms, or else truncated; export it as "
-                "one of these, or give --encoding"
+                f"{lines.name}: is not text, NumPy, MATLAB, HDF5, .trc, .wfm or .tdms, or it is truncated; export it "
+                "as one of these, or give --encoding"
             )
         yield index, line
 

@@ -168,7 +168,7 @@ def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> I
             yield text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
         yield decoder.decode(b"", final=True)
     except UnicodeError as error:
-        raise DataError(f"{name}: not valid {encoding} text; it is damaged, or needs --encoding") from error
+        raise DataError(f"{name}: is not valid {encoding} text; it is damaged, or needs --encoding") from error
     except (EOFError, zlib.error) as error:
         raise damaged(name, "gzip", reason(error)) from error
     except OSError as error:

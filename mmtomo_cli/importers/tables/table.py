@@ -92,7 +92,7 @@ class Table:
             lines = (piece.replace("*^", "e") if "*" in piece else piece).split("\n")
             if lines.pop():
                 raise DataError(
-                    f"{self._lines.name}, line {number + len(lines)}: longer than the {LONG_LINE:,} "
+                    f"{self._lines.name}, line {number + len(lines)}: is longer than the {LONG_LINE:,} "
                     "characters that a row of a table may have"
                 )
             rows, numbers = self._parse(*self.summaries.without(piece, lines, range(number, number + len(lines))))

@@ -97,9 +97,9 @@ def require_enough(segments: int, name: str) -> None:
         )
 
 
-def _whitened(signal: Covariance, vacuum: Covariance, folds: Sequence[int], louder: Array) -> Excess:
-    """D, from some of the folds. It is the excess over the vacuum and a steady noise of covariance `louder`."""
-    return Excess.of(*signal.scatter(folds), vacuum.matrix(folds) + louder, vacuum.count[list(folds)].sum())
+def _whitened(signal: Covariance, vacuum: Covariance, folds: Sequence[int], extra: Array) -> Excess:
+    """D, from some of the folds. It is the excess over the vacuum and a steady noise of covariance `extra`."""
+    return Excess.of(*signal.scatter(folds), vacuum.matrix(folds) + extra, vacuum.count[list(folds)].sum())
 
 
 def _steady_noise(excess: Excess) -> tuple[bool, Array]:
@@ -117,14 +117,14 @@ def _steady_noise(excess: Excess) -> tuple[bool, Array]:
     return True, vectors * np.maximum(values, 0) @ vectors.T
 
 
-def _held_out(signal: Covariance, vacuum: Covariance, louder: Array, with_background: bool) -> tuple[Array, Array]:
+def _held_out(signal: Covariance, vacuum: Covariance, extra: Array, with_background: bool) -> tuple[Array, Array]:
     """Each fold's weights (FOLDS, P), fitted to the others, and what they find in it.
 
     That is (sectors, leading modes): the signal's Σ X², less the background's, over the vacuum's variance.
     """
     held_out, squares, variances = [], [], []
     for fold in range(FOLDS):
-        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold], louder)
+        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold], extra)
         first, background = others.fit(with_background)
         rest = others.less(background).without(first).spectrum()[1][: min(_SHOWN, len(first)) - 1]
         modes, weights = np.vstack([first, rest]), np.vstack([others.weights(first), rest @ others.whiten])
@@ -132,7 +132,7 @@ def _held_out(signal: Covariance, vacuum: Covariance, louder: Array, with_backgr
         added = count[:, None] * np.sum(modes @ background * modes, axis=2)
         held_out.append(weights[0])
         squares.append(np.sum(weights @ scatter * weights, axis=2) - added)
-        variances.append(np.sum(weights @ (vacuum.matrix([fold]) + louder) * weights, axis=1))
+        variances.append(np.sum(weights @ (vacuum.matrix([fold]) + extra) * weights, axis=1))
     return np.array(held_out), np.sum(squares, axis=0) / np.maximum(np.mean(variances, axis=0), 1e-12)
 
 
@@ -156,17 +156,17 @@ def find_mode(signal: Covariance, vacuum: Covariance, names: tuple[str, str]) ->
 
     # The weights must also avoid a noise that only the signal has, as it does on a coarser range of the digitiser.
     excess = _whitened(signal, vacuum, range(FOLDS), np.zeros_like(blank))
-    with_background, louder = _steady_noise(excess)
-    excess = _whitened(signal, vacuum, range(FOLDS), louder) if with_background else excess
+    with_background, extra = _steady_noise(excess)
+    excess = _whitened(signal, vacuum, range(FOLDS), extra) if with_background else excess
     white, background = excess.fit(with_background)
     white = white * np.sign(white[np.abs(white).argmax()])
     mode, response = (it / np.linalg.norm(it) for it in (excess.weights(white), np.linalg.solve(excess.whiten, white)))
     # They avoid it at some cost, so the background is also measured in the mode as detected.
-    pooled = max(it @ louder @ it / (it @ blank @ it) for it in (mode, response))
+    pooled = max(it @ extra @ it / (it @ blank @ it) for it in (mode, response))
     added = (background @ white @ white * (1 + pooled) + pooled)[excess.count >= _FEWEST_IN_A_SECTOR]
 
     # All folds get the sign and the vacuum variance of the whole.
-    held_out, squares = _held_out(signal, vacuum, louder, with_background)
+    held_out, squares = _held_out(signal, vacuum, extra, with_background)
     variance, variances = mode @ blank @ mode, np.sum(held_out @ blank * held_out, axis=1)
     held_out *= np.copysign(np.sqrt(variance / variances), held_out @ blank @ mode)[:, None]
     spread = held_out - held_out.mean(axis=0)

@@ -70,7 +70,8 @@ def compare_levels(signal: Sequence[Segments], vacuum: Sequence[Segments], mode:
     in_mode = np.sum((blank @ mode) ** 2) / len(blank)
     lit = np.clip(_ABOVE_FLOOR * np.quantile(reference, 0.1), _LIT / 10 * in_mode, _LIT * in_mode)
     chosen = (reference > lit) & (explained < reference * (_OUTSIDE + 3 / max(len(blank), 1)))
-    found = Level(understood=("the LO's level is not checked: too little shot noise lies outside the mode",))
+    unchecked = "the local oscillator's power is not checked: too little shot noise lies outside the mode"
+    found = Level(understood=(unchecked,))
     if len(blank) < _FEWEST_SEGMENTS or chosen.sum() < _FEWEST_TILES:
         return found
 

@@ -38,7 +38,7 @@ class Time:
         except ValueError:
             value = math.nan
         if not match or not math.isfinite(value):
-            raise UsageError(f"{flag}: '{str(text)[:40]}' is no time; give one such as 12.5ns, or 25 for samples")
+            raise UsageError(f"{flag}: '{str(text)[:40]}' is not a time; give one such as 12.5ns, or 25 for samples")
         in_seconds = match[2] in _SECONDS or (not match[2] and 0 < abs(value) < _LEAST_SAMPLES)
         return cls(value * _SECONDS.get(match[2], 1.0), in_seconds and value != 0, f"{flag} {text}")
 
@@ -47,7 +47,7 @@ class Time:
         if not self.in_seconds:
             return self.value
         if step is None:
-            raise UsageError(f"{self.given} is in seconds, but the files state no sampling step; add --step, as 1ns")
+            raise UsageError(f"{self.given} is in seconds, but the files state no sampling step; add --step TIME")
         # Rounded, so that 20ns at 1ns is a whole number even if the file holds the step in single precision.
         samples = self.value / step
         if not math.isfinite(samples):

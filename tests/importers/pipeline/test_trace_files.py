@@ -257,3 +257,12 @@ def test_python_issues_the_warnings_and_the_command_prints_them_once(here, recwa
         extract("a.npy", "b.h5", mode="box", phase_averaged=True)
     with pytest.warns(MmtomoWarning, match="`vacuum`"):
         import_records(text("TIME,MATH1 (V)\n", TIME, VOLTS[0]), "c.h5", phase_averaged=True)
+
+
+def test_a_row_of_text_that_was_cut_short_is_dropped_as_its_refusal_says(here):
+    text("", VOLTS[:, :20])
+    Path("a.csv").write_text(Path("a.csv").read_text() + "0.5,0.25\n")
+    with raises(DataError, "line 51: .* has 2 of 20 cells; add --drop-invalid"):
+        extract("a.csv", "out.h5", mode="box", phase_averaged=True)
+    assert extract("a.csv", "out.h5", mode="box", phase_averaged=True, drop_invalid=True).dropped_invalid == 1
+    assert_allclose(stored(), VOLTS[:, :20].sum(axis=1) / 20**0.5)

@@ -24,7 +24,9 @@ def test_text_round_trip_in_any_pieces_order_and_files(lab, table, marks, piece,
     random.shuffle(table)
     spelled = [[f"{value:.4f}" if rounded else repr(value) for value in row] for row in table]
     body = [marks[0].join(row).replace(".", marks[1]) + "\n" for row in spelled]
-    header, cut = marks[0].join(["theta1", "psi1", "psi2", "x"]) + "\n", random.randint(1, len(table))
+    header = marks[0].join(["theta1", "psi1", "psi2", "x"]) + "\n"
+    # These values are no noise. After eight of them, one that is near their variance would be refused as a summary.
+    cut = random.randint(max(len(table) - 8, 1), min(len(table), 8))
     files = [lab.text(f"# {i}\n" + header + "".join(part)) for i, part in enumerate((body[:cut], body[cut:])) if part]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text_lines, "PIECE", piece)

@@ -173,24 +173,8 @@ def test_clipping_is_counted_and_only_clipping(saved, here):
 
 
 def test_the_plot_of_a_given_mode(codes):
-    mmtomo(
-        *[
-            "extract",
-            "signal.npy",
-            "--mode",
-            "box",
-            "--vacuum",
-            "vacuum.npy",
-            "--dark",
-            "dark.npy",
-            "--phases",
-            "0",
-            "-o",
-            "out.h5",
-            "--plot",
-            "a.svg",
-        ]
-    )
+    traces = ["signal.npy", "--vacuum", "vacuum.npy", "--dark", "dark.npy"]
+    mmtomo("extract", *traces, "--mode", "box", "--phases", "0", "-o", "out.h5", "--plot", "a.svg")
     assert Path("a.svg").stat().st_size > 10_000
     report = extract("signal.npy", "out.h5", mode="box", phases="0", force=True, for_plot=True)
     assert np.allclose(report.picture.variances["x"], codes["signal"].var(axis=0, ddof=1), rtol=1e-5)
