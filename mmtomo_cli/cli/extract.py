@@ -16,7 +16,7 @@ from mmtomo_cli.storage.atomic import check_output
 @click.option("-o", "--output", required=True, metavar="FILE", help="The records file; - is standard output.")
 @click.option("--mode", required=True, metavar="find|FILE|SHAPE", help="The temporal mode; find fits it to the traces.")
 @click.option("--vacuum", multiple=True, metavar="TRACES", help="Traces with the signal blocked, which calibrate X.")
-@click.option("--dark", multiple=True, metavar="TRACES", help="Traces with the local oscillator blocked too.")
+@click.option("--dark", multiple=True, metavar="TRACES", help="Traces with no light at all, which give the clearance.")
 @click.option("--period", metavar="T", help="Cut continuous traces into pulses about T apart.")
 @click.option("--start", metavar="T", help="Start the first segment at T, and take --period as exact.")
 @click.option("--window", metavar="LO:HI", help="The times within a segment that --mode find searches.")

@@ -27,7 +27,7 @@ from mmtomo_cli.cli.options import strict_quiet_force
     help="Trace with the signal blocked (or one for each setting), which gives the scale and the offset of X.",
 )
 @click.option("--vacuum-columns", metavar="LIST", help="As --columns, for the vacuum and dark traces if they differ.")
-@click.option("--dark", metavar="FILE", help="Trace with the local oscillator blocked too: the electronic noise.")
+@click.option("--dark", metavar="FILE", help="Trace with no light at all, which gives the clearance.")
 @click.option("--noise-powers", is_flag=True, help="The files hold a spectrum analyser's powers, not quadratures.")
 @click.option("--band", metavar="LOW:HIGH", help="With --noise-powers: the frequencies or times of a trace to use.")
 @click.option("--power-unit", metavar="NAME", help="Unit of the noise powers: dbm, db, power or amplitude.")

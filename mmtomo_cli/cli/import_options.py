@@ -23,7 +23,7 @@ phase_options = together(
     click.option("--scanned", is_flag=True, help="The phase was swept but not recorded; recover it from X."),
     click.option("--degrees", is_flag=True, help="Angles are in degrees."),
     click.option("--radians", is_flag=True, help="Angles are in radians, even if they look like degrees."),
-    click.option("--phase-sign", type=int, default=1, metavar="1|-1", help="-1 reverses the sign of every phase."),
+    click.option("--phase-sign", type=int, default=1, metavar="1|-1", help="Give -1 if the data use exp(+i psi)."),
 )
 calibration_options = together(
     click.option(

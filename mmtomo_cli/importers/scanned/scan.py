@@ -116,7 +116,7 @@ class Scan:
         ]
         if error > _DOUBTFUL_ERROR:
             jitters = found.jitter > found.error
-            cause = "it jitters faster than the fit can follow" if jitters else "X hardly depends on it"
+            cause = "it jitters faster than the fit can follow" if jitters else "X says little about it"
             self._warn(
                 f"{name}: the phase is known only to {error:.2g} rad rms, as {cause}; that blurs the state, "
                 "and no error bar includes it"

@@ -109,7 +109,7 @@ def test_the_stated_uncertainties_are_the_real_scatter(memory):
 @pytest.mark.parametrize("size", [0.99, 1.0, 3.0])
 def test_a_dark_trace_as_noisy_as_the_vacuum(lab, size):
     vacuum, dark = np.random.default_rng(3).normal(size=(2, 5000))
-    with raises(DataError, match="not clearly quieter"):
+    with raises(DataError, match="not clearly below the vacuum"):
         lab.run(lab.text("psi,x\n0,1\n"), vacuum=lab.npy(vacuum), dark=lab.npy(size * dark))
 
 

@@ -32,7 +32,7 @@ def test_keysight_ranges(where, lab):
             file["run/volts"].attrs["_FillValue"] = -32768
     found = lab.run(signal, vacuum=vacuum, phase_averaged=True)
     assert_allclose(found.x, expected(5e-5 * CODES[0] + 0.1, 4e-5 * CODES[1]))
-    with raises(DataError, "bare codes"):
+    with raises(DataError, "raw digitiser codes"):
         lab.run(signal, vacuum=lab.npy(CODES[1]), phase_averaged=True)
 
 

@@ -84,7 +84,7 @@ def test_sweeps_that_may_turn_short_of_the_crests_are_doubted():
     psi = drive("triangle", 100_000, sweeps=8, turns=0.4, start=0.3)
     assert "does not quite follow" in scan(gaussian(psi, np.random.default_rng(7), **SQUEEZED))[0].warnings[0]
     psi = drive("triangle", 20_000, sweeps=2, turns=0.7, start=1.0)
-    assert "pass for a crest" in scan(gaussian(psi, np.random.default_rng(7), **SQUEEZED))[0].warnings[0]
+    assert "pass for an extremum" in scan(gaussian(psi, np.random.default_rng(7), **SQUEEZED))[0].warnings[0]
 
 
 @pytest.mark.parametrize("kind, turns, start", [("sine", 1.668, 1.796), ("ramp", 1.819, 0.297)])
