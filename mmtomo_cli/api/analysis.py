@@ -7,9 +7,8 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from mmtomo_cli.api.basis import as_option, in_basis, read_basis, turned_run
-from mmtomo_cli.api.nullifiers import read_nullifiers, with_nullifiers
-from mmtomo_cli.api.reference import AnyResult, choose_state, recorded_state, reduced, unexplained, with_exact
+from mmtomo_cli.api.basis import as_option, in_basis, read_basis, read_nullifiers, turned_run, with_nullifiers
+from mmtomo_cli.api.reference import choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared, choose_detector
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Detector
@@ -21,18 +20,19 @@ from mmtomo_cli.engine.reduction import Reduction, check_pass
 from mmtomo_cli.engine.survey import Survey, survey, with_design, with_grouped_sample
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.variations import with_variations
-from mmtomo_cli.importers.pipeline.inputs import Data, open_data
+from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.inference.finding import Finding
-from mmtomo_cli.inference.result import Provenance, basis_of
+from mmtomo_cli.inference.result import Kind, Provenance, basis_of
 from mmtomo_cli.resources import release_freed_memory
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.sphere.weights import SettingsView, Weighting
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.storage.streams import as_input
 from mmtomo_cli.summaries.contract import Calibrated, Estimator, Facts, ListsSettings, Outcome, Summary
 
-_OF_ANGLES = ("degrees", "placeholders")
-_WRONG_UNITS = (*_OF_ANGLES, "convention")
+OF_ANGLES = ("degrees", "placeholders")
+_WRONG_UNITS = (*OF_ANGLES, "convention")
 Options = TypeVar("Options", bound="Analysis")
 
 
@@ -127,30 +127,23 @@ class Run(Generic[Options]):
 
     @property
     def provenance(self) -> Provenance:
-        design = self.weighting.description if self.weighting else f"{self.facts.settings:,} settings"
-        made = provenance_of(self.analysis, self.facts, self.dataset.names, design)
+        facts, names = self.facts, self.dataset.names
+        design = self.weighting.description if self.weighting else f"{facts.settings:,} settings"
+        made = provenance_of(self.analysis, facts.detector, facts.records, facts.phase_averaged, names, design)
         return replace(made, options=made.options | self.view, digests=self.digests)
 
 
-def provenance_of(analysis: Analysis, facts: Facts, inputs: Sequence[str], design: str) -> Provenance:
-    """The provenance of a result, before notes and warnings are added."""
-    made = provenance_from(analysis, facts.detector, facts.records, inputs, design)
-    return replace(made, phase_averaged=facts.phase_averaged)
-
-
-def provenance_from(
-    analysis: Analysis, detector: Detector, records: int, inputs: Sequence[str], design: str
+def provenance_of(
+    analysis: Analysis, detector: Detector, records: int, phase_averaged: bool, inputs: Sequence[str], design: str
 ) -> Provenance:
-    """The same for data of which there are no `Facts`."""
+    """The provenance of a result, before notes and warnings are added."""
     options = {key: value for key, value in asdict(analysis).items() if value is not None}
     stated, eta = detector.stated(), float(np.mean(detector.eta))
     fields = {} if stated == {"eta": eta} else {key: np.array(value).tolist() for key, value in stated.items()}
-    return Provenance(eta, records, tuple(inputs), design, False, options, detector=fields)
+    return Provenance(eta, records, tuple(inputs), design, phase_averaged, options, detector=fields)
 
 
-def conclude(
-    result: AnyResult, provenance: Provenance, log: Log, state: State | None, modes: Sequence[int] | None
-) -> AnyResult:
+def conclude(result: Kind, provenance: Provenance, log: Log, state: State | None, modes: Sequence[int] | None) -> Kind:
     """The result with its warnings announced, its provenance and exact values attached, of the `modes`."""
     for message in result.provenance.warnings:
         log.warn(message)
@@ -199,7 +192,7 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
         found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=skipped)
         if turned:
             # Angles are judged as they were recorded, and only those are the same on every processor.
-            others = [finding for finding in found.findings if finding.check not in _OF_ANGLES]
+            others = [finding for finding in found.findings if finding.check not in OF_ANGLES]
             found = replace(found, findings=turned.before.findings + others, fingerprint=turned.before.fingerprint)
             recorded = recorded if dataset.modes == measured.modes else state
         if analysis.uses_gaussian_model:
@@ -234,6 +227,12 @@ def _with_likely_cause(findings: list[Finding], name: str) -> Iterator[None]:
         if findings and findings[0].sole:
             raise DataError(f"{name}: {findings[0].message}") from None
         raise DataError("; but first, ".join([error.message, *causes[:1]])) from None
+
+
+def rereadable(data: Data, stack: ExitStack) -> Data:
+    """The data, as an `Input` if they are one file, so that even a pipe can be looked into before it is analysed."""
+    first, *others = as_list(data)
+    return data if others or isinstance(first, Records) else as_input(first, stack)
 
 
 def analyse(data: Data, analysis: Analysis, shared: Shared) -> Any:

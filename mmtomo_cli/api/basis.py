@@ -1,7 +1,8 @@
-"""`--basis`: reading it, and the two ways into its modes.
+"""A result in other combinations of modes: reading `--basis` and `--nullifiers`, and applying them.
 
-Either the settings are changed before the estimator, or a covariance is estimated in the pixels and then turned. Only
-the second is right where the pixels have unlike losses, since each must be undone before the pixels are mixed.
+There are two ways into the modes of a basis. Either the settings are changed before the estimator, or a covariance is
+estimated in the pixels and then turned. Only the second is right where the pixels have unlike losses, since each must
+be undone before the pixels are mixed.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.nullifiers import coefficients, variances
 from mmtomo_cli.covariance.spectra import supermodes
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Log, Observer
@@ -25,10 +27,13 @@ from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.moments.estimator import moments_of
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.result import Kind, Provenance
+from mmtomo_cli.limits import MAX_NULLIFIERS
 from mmtomo_cli.sphere.basis import ROUNDING, completed, in_span, on_quadratures, orthonormal
 from mmtomo_cli.sphere.weights import Weighting
+from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.hdf5 import is_hdf5
+from mmtomo_cli.storage.result_files import read_result
 from mmtomo_cli.storage.streams import as_input
 
 BasisLike = str | os.PathLike[str] | GaussianResult | ArrayLike
@@ -40,7 +45,6 @@ def read_basis(given: BasisLike, pixels: int | None, data: Provenance, log: Obse
     found: object = given
     if isinstance(given, str | os.PathLike):
         from mmtomo_cli.importers.pipeline.listings import read_settings
-        from mmtomo_cli.storage.result_files import read_result
 
         with ExitStack() as stack:
             file = as_input(given, stack)
@@ -192,3 +196,27 @@ def turned_run(
                 own = analysis.weighting(survey_settings(Turn(rows).of(dataset), keep_wild).view)
                 weighting = None if own.kind == "grid" else weighting
     return TurnedRun(Turn(rows, weighting, before.distinct).of(dataset), analysis, detector, before, weighting)
+
+
+def read_nullifiers(given: PathName | ArrayLike | None, modes: int) -> Any:
+    """The coefficients (M, 2N) as lists, or None."""
+    if given is None:
+        return None
+    if isinstance(given, str | os.PathLike):
+        from mmtomo_cli.importers.pipeline.nullifier_files import read_rows
+
+        return coefficients(*read_rows(given), modes).tolist()
+    rows = np.atleast_2d(given)
+    if rows.ndim != 2 or rows.dtype.kind not in "biuf" or not 0 < len(rows) <= MAX_NULLIFIERS:
+        raise UsageError(f"--nullifiers must be a file, or 1 to {MAX_NULLIFIERS:,} rows of real numbers")
+    return coefficients(list(rows), [f"the nullifiers, row {k + 1}" for k in range(len(rows))], modes).tolist()
+
+
+def with_nullifiers(result: Kind, rows: ArrayLike | None) -> Kind:
+    """The result with the variances of these nullifiers (M, 2N)."""
+    if rows is None:
+        return result
+    if (estimate := getattr(result, "estimate", None)) is None:
+        raise UsageError("--nullifiers needs a covariance with errors, from reconstruct-gaussian or moments --order 2")
+    found = variances(np.array(rows), estimate, result.derived["covariance"].value)
+    return replace(result, derived=result.derived | found)

@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from mmtomo_cli.api.analysis import OF_ANGLES
 from mmtomo_cli.api.moments import MomentsAnalysis
+from mmtomo_cli.api.outputs import load
 from mmtomo_cli.api.powers import powers_report
-from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state, reduced, unexplained, with_exact
-from mmtomo_cli.api.shared import Shared, choose_detector, documents_shared
+from mmtomo_cli.api.reference import StateLike, recorded_state, unexplained
+from mmtomo_cli.api.shared import Shared, among, choose_detector, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.diagnostics.checks import AngleChecks
 from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
@@ -31,7 +33,7 @@ from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.storage.powers import read_powers
-from mmtomo_cli.storage.result_files import file_format, read_result
+from mmtomo_cli.storage.result_files import file_format
 from mmtomo_cli.storage.streams import Input, as_input
 
 # Beyond this, a pass with the whole covariance takes more than a moment.
@@ -63,7 +65,7 @@ def inspect(
     >>> inspect(simulate("vacuum", phases=6, shots=200, seed=1))[0].max_order
     5
     """
-    shared = Shared.among(locals())
+    shared = among(Shared, locals())
     log = Log(observer)
     records: list[Records | Input] = []
     found: list[RecordsReport | PowersReport | Result | Part] = []
@@ -73,9 +75,7 @@ def inspect(
             file = item if isinstance(item, Records) else as_input(item, stack)
             kind = None if isinstance(file, Records) else file_format(file, file.name)
             if isinstance(file, Input) and kind in Result.KINDS:
-                result = read_result(os.fspath(file), file.name)
-                state = choose_state(compare, None, result.modes, log, modes, result.provenance.basis)
-                found.append(with_exact(reduced(result, modes), state))
+                found.append(load(file, modes=modes, compare=compare, observer=log))
             elif isinstance(file, Input) and kind == part_files.FORMAT:
                 found.append(part_files.read_part(os.fspath(file)))
             elif isinstance(file, Input) and (powers := read_powers(file)):
@@ -86,9 +86,8 @@ def inspect(
             if compare is not None and not found:
                 raise UsageError("--compare needs a result; for records, give it to an analysis command")
             dataset = stack.enter_context(open_data(records, log, **shared.reading))
-            found.insert(
-                0, _report(dataset, choose_detector(dataset.sources, shared.detector, log), keep_wild, executor, log)
-            )
+            detector = choose_detector(dataset.sources, shared.detector, log)
+            found.insert(0, _report(dataset, detector, keep_wild, executor, log))
     return found
 
 
@@ -104,7 +103,7 @@ def _report(dataset: Dataset, detector: Detector, keep_wild: bool, executor: Exe
             done += len(rows.x)
             log.progress("records", done, dataset.records)
     # The survey may have seen only some of the angles; here all were counted.
-    on_records = [finding for finding in found.findings if finding.check not in ("placeholders", "degrees")]
+    on_records = [finding for finding in found.findings if finding.check not in OF_ANGLES]
     findings = angles.findings(found.sample, complete=True)
     findings += unexplained(replace(found, findings=on_records), recorded_state(dataset))
     findings = _on_all_records(findings, found, dataset, executor, log)

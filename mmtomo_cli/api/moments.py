@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -11,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.api.basis import BasisLike
-from mmtomo_cli.api.powers import OfPowers, analyse_either
+from mmtomo_cli.api.powers import analyse_either
 from mmtomo_cli.api.reference import StateLike
-from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.api.shared import Shared, among, documents_shared, ordering_value
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.powers import PowersFit
 from mmtomo_cli.detector import Detector, Efficiency
@@ -74,9 +73,8 @@ def moments(
     >>> round(float(result.derived["mean_photons"].value[0]), 1)
     2.0
     """
-    shared = Shared.among(locals())
-    analysis = MomentsAnalysis(order, ordering, method, moment)
-    return analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, partly=True))
+    shared, analysis = among(Shared, locals()), among(MomentsAnalysis, locals())
+    return analyse_either(data, analysis, shared, analysis.of_powers, partly=True)
 
 
 @dataclass(frozen=True)
@@ -95,17 +93,11 @@ class MomentsAnalysis:
         if self.method not in ("fit", "analytic"):
             raise UsageError(f"--method must be fit or analytic, got {self.method!r}")
         check_counts(self, order=(1, MAX_ORDER))
-        if not abs(self.s) <= 1e6:
-            raise UsageError(
-                f"--s must be a number within ±1e6, or {', '.join(_NAMED_ORDERINGS)}; got {self.ordering!r}"
-            )
+        ordering_value(self.ordering, _NAMED_ORDERINGS)
 
     @property
     def s(self) -> float:
-        try:
-            return float(_NAMED_ORDERINGS.get(str(self.ordering), self.ordering))
-        except (TypeError, ValueError):
-            return math.nan
+        return ordering_value(self.ordering, _NAMED_ORDERINGS)
 
     def listed_order(self, modes: int) -> int:
         return self.order or (0 if len(self.moment) else 4 if modes <= 4 else 2)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.api.basis import BasisLike, stored_in_basis
-from mmtomo_cli.api.nullifiers import read_nullifiers, with_nullifiers
+from mmtomo_cli.api.basis import BasisLike, read_nullifiers, stored_in_basis, with_nullifiers
 from mmtomo_cli.api.reference import StateLike, choose_state, reduced, with_exact
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
+from mmtomo_cli.report.formats import WRITERS
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending
+from mmtomo_cli.storage.result_files import read_result, write_result
 from mmtomo_cli.storage.streams import as_input
 
 
@@ -28,9 +28,7 @@ def save(result: Result, path: PathName, *, force: bool = False, derived: bool =
         raise UsageError(f"save takes a result, not {type(result).__name__}; simulate_to_file writes records")
     if derived and text_kind(path) != "csv":
         raise UsageError(f"{path}: --derived gives CSV, so the name must end in .csv")
-    kind = "derived" if derived else text_kind(path)
-    with atomic_output(path, force=force) as target:
-        write_output(result, target, kind)
+    write_output(result, path, force=force, derived=derived)
 
 
 def load(
@@ -48,11 +46,9 @@ def load(
     modes: give the reduced state of these, counted from 1. compare: a state for exact values.
     observer: receives that state's warnings.
     """
-    from mmtomo_cli.storage.result_files import read_result
-
     with ExitStack() as stack:
         file = as_input(path, stack)
-        result = read_result(os.fspath(file), file.name)
+        result = read_result(file, file.name)
     result = stored_in_basis(result, basis, observer)
     state = choose_state(compare, None, result.modes, observer or Observer(), modes, result.provenance.basis)
     result = reduced(result, modes)
@@ -66,14 +62,14 @@ def text_kind(path: PathName) -> str:
     return ending if ending in ("csv", "json") else "hdf5"
 
 
-def write_output(result: Result, target: Path, kind: str) -> None:
-    """Write straight to `target`. Each kind loads only the libraries that it needs."""
-    if kind == "hdf5":
-        from mmtomo_cli.storage.result_files import write_result
-
-        write_result(result, target)
-    else:
-        from mmtomo_cli.report.formats import WRITERS
-
-        with target.open("w", encoding="utf-8", newline="") as stream:
-            WRITERS[kind](result, stream)
+def write_output(
+    result: Result, path: PathName, *, force: bool, derived: bool, inputs: Iterable[PathName] = ()
+) -> None:
+    """Write the format that the name asks for, or the `derived` quantities. None of the `inputs` is replaced."""
+    kind = "derived" if derived else text_kind(path)
+    with atomic_output(path, force=force, inputs=inputs) as target:
+        if kind == "hdf5":
+            write_result(result, target)
+        else:
+            with target.open("w", encoding="utf-8", newline="") as stream:
+                WRITERS[kind](result, stream)

@@ -5,8 +5,16 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mmtomo_cli.api.plan_negativity import Pilot, negativity_planner, pilot_result
-from mmtomo_cli.api.planners import Bench, GridPlanner, Planner, moments_planner, second_order_planner
+from mmtomo_cli.api.planners import (
+    Bench,
+    GridPlanner,
+    Pilot,
+    Planner,
+    moments_planner,
+    negativity_planner,
+    pilot_result,
+    second_order_planner,
+)
 from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
 from mmtomo_cli.covariance.packing import along
@@ -19,10 +27,10 @@ from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_SHOTS, check_range
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import as_directions
+from mmtomo_cli.report.planning import write_settings
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending, check_output
 from mmtomo_cli.storage.powers import read_powers
-from mmtomo_cli.storage.settings_files import write_settings
 from mmtomo_cli.storage.streams import Input
 
 # The search for the records starts here, and ends when the error lies within these shares of the one wanted.
@@ -79,16 +87,16 @@ def plan(
         check_ending(output, "CSV", "text", drawn_by="")
         check_output(output, force=force, inputs=inputs)
     given, jobs = {"eta": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}, job_count(jobs)
-    options: dict[str, Any] = {"efficiency": efficiency, "clearance": clearance, "phase_jitter": phase_jitter}
+    options: dict[str, Any] = given | {"jobs": jobs, "observer": observer}
     with blas_threads(jobs):
         if unheralded is None:
             if inputs and os.path.isfile(inputs[0]) and read_powers(Input(Path(inputs[0]), os.fspath(inputs[0]))):
-                state = reconstruct_gaussian(inputs[0], bootstrap=2, observer=observer, **options)
+                state = reconstruct_gaussian(inputs[0], bootstrap=2, **options)
             bench = _guessed(state, given, jobs, observer)
             planner = _planner(bench, target, cutoff)
         else:
-            heralded = pilot_result(state, "heralded", jobs=jobs, observer=observer, **options)
-            plain = pilot_result(unheralded, "unheralded", jobs=jobs, observer=observer, **options)
+            heralded = pilot_result(state, "heralded", **options)
+            plain = pilot_result(unheralded, "unheralded", **options)
             bench, planner = negativity_planner(heralded, plain, _detector(given, heralded, observer), jobs, observer)
         found = _for_error(planner, float(error or 0), observer) if records is None else planner(records)
     if records is not None and found.records > records:

@@ -1,12 +1,14 @@
 """One planner for each kind of target: optimised settings for the covariance and moments, and grids for Q and ρ.
 
+That for `negativity` goes from a heralded and an unheralded pilot to phases of one mode.
 The `Bench` is the guessed state behind the detector. Where no formula gives the errors, a trial of the analysis does.
 """
 
 import math
+import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -23,21 +25,27 @@ from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.estimators.moments.fit import check_fit_size
+from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import all_moments, moment_name, parse_moment
-from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.importers.pipeline.inputs import Data
+from mmtomo_cli.inference.result import Quantity, Result
 from mmtomo_cli.limits import MAX_ORDER, check_range
-from mmtomo_cli.planning import grids
+from mmtomo_cli.planning import grids, negativity
 from mmtomo_cli.planning.optimised import expected_errors, for_covariance, for_moments, for_squeezing
 from mmtomo_cli.planning.result import Plan
-from mmtomo_cli.planning.shares import CHECK_SHARE, FEWEST_SHOTS, Allocation
+from mmtomo_cli.planning.shares import CHECK_SHARE, FEWEST_SHOTS, Allocation, as_settings
 from mmtomo_cli.sphere.designs import Design, Grid, listed_design, make_design
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.states.state import State
+from mmtomo_cli.states.subtracted import SubtractedState, quadrature_pair
+from mmtomo_cli.storage.result_files import result_in
 
 Planner = Callable[[int], Plan]
 """The plan for so many records, or for the fewest that its settings need, if that is more."""
-# Records in a trial. They tell the error of a moment of order 4 to a few per cent.
+# The most records in a trial. The error of a longer run is scaled from it.
+# They tell the error of a moment of order 4 to a few per cent.
 _TRIAL = 1 << 20
 _DESIGN = f"optimised for the guess, with {CHECK_SHARE:.0%} of the records spread evenly as a check"
 # Records in a trial: as many as an analysis looks at to judge a grid.
@@ -45,6 +53,7 @@ _GRID_TRIAL = 1 << 18
 # The aliasing of Q is checked at every so many points of the window, along each axis.
 _STRIDE = 4
 _MOST_TRIALS = 7
+Pilot = Data | GaussianResult | MomentsResult
 
 
 class _Silent(Observer):
@@ -195,3 +204,57 @@ class GridPlanner:
 
         guess, twin = self._bench.state, gaussian_twin(self._bench.state)
         return bias(guess) if twin is guess else np.maximum(bias(guess), bias(twin) / 2)
+
+
+def pilot_result(pilot: Any, role: str, **options: Any) -> GaussianResult | MomentsResult:
+    """The result with the whole covariance: the one given, or that of `moments` with these options for records."""
+    name = f"the {role} pilot"
+    if isinstance(pilot, str | os.PathLike):
+        name = os.fspath(pilot)
+        pilot = (os.path.isfile(name) and result_in(name, name, *Result.KINDS.values())) or pilot
+    if not isinstance(pilot, Result):
+        pilot = moments(pilot, order=2, compare="none", **options)
+    if not isinstance(pilot, GaussianResult | MomentsResult) or pilot.estimate is None:
+        raise DataError(f"{name}: holds no covariance with errors; give the {role} records, or a result of moments")
+    if pilot.provenance.basis is not None:
+        raise DataError(f"{name}: has a --basis, but settings are written in the measured modes; use one without")
+    if pilot.provenance.phase_averaged or not pilot.estimate.is_complete:
+        raise DataError(f"{name}: its settings do not determine the whole covariance; measure the design pairs")
+    return pilot
+
+
+def negativity_planner(
+    heralded: Any, plain: Any, detector: Detector, jobs: int, observer: Observer
+) -> tuple[Bench, Planner]:
+    """The model of the whole comb, and the planner, for two results of `pilot_result`.
+
+    The error to expect is half the 68% interval in a trial of maximum likelihood on the model's state of that mode.
+    The trial's `stderr` would be less steady, since it holds the bias that this one fit happened to have.
+    """
+    negativity.check_pilots(heralded.estimate, plain.estimate, observer.warn)
+    detector.check_modes(plain.modes)
+    covariances, added = negativity.plausible_states(heralded.estimate, plain.estimate)
+    u = negativity.lowest_mode(covariances, added)
+    value, *replicas = negativity.at_origin(covariances, added, u)[0]
+    pilot_error = math.sqrt(np.mean((np.array(replicas) - value) ** 2))
+
+    # The LO is stronger in the lossier pixels, so that the mode it measures is u, behind one efficiency.
+    z = as_settings(u[None] / detector.quadrature_gains(plain.modes))
+    own = replace(detector, eta=float(np.abs(z[0]) ** 2 @ np.resize(detector.eta, plain.modes)))
+    command = "reconstruct-q --basis PLAN --method ml --s wigner" + f" --eta {own.eta:.4g}" * (not detector.is_uniform)
+    pair = quadrature_pair(u)
+    mode = SubtractedState(pair.T @ covariances[0] @ pair, pair.T @ added[0] @ pair)
+    phases = negativity.phases(own.detected_covariance(mode.unheralded))
+
+    def planner(records: int) -> Plan:
+        records = max(records, FEWEST_SHOTS * len(phases.z))
+        trial = Bench(mode, own, jobs).small_trial(
+            phases, records, _TRIAL, reconstruct_q, method="ml", ordering=0, at=[0]
+        )
+        expected = Quantity(
+            np.asarray(value), (trial.high - trial.low)[0] / 2 * math.sqrt(trial.provenance.records / records)
+        )
+        shots, design = phases.shots(records, FEWEST_SHOTS), "phases of the mode in which W(0) is lowest"
+        return Plan("negativity", phases.z * z, shots, expected, command, design, pilot_error=pilot_error)
+
+    return Bench(SubtractedState(covariances[0], added[0]), detector, jobs), planner

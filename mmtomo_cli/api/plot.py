@@ -12,6 +12,8 @@ from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
 from mmtomo_cli.report.figures import KINDS, Look, Panel, draw_into, make_figure
+from mmtomo_cli.report.notation import counted
+from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
@@ -60,11 +62,7 @@ def plot_kind(path: PathName) -> str:
 
 
 def _panels(subject: Result | RecordsReport | PowersReport | ExtractReport) -> tuple[dict[str, Panel], str]:
-    from mmtomo_cli.report.inspection_plots import records_panels
-    from mmtomo_cli.report.notation import counted
-    from mmtomo_cli.report.powers import powers_panels
-    from mmtomo_cli.report.presenters import presenter
-    from mmtomo_cli.report.traces import traces_panels
+    from mmtomo_cli.report.data_plots import powers_panels, records_panels, traces_panels
 
     if isinstance(subject, Result):
         panels = presenter(subject).panels() | powers_panels(subject.derived, residuals=False)

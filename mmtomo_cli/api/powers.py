@@ -1,13 +1,11 @@
 """The steps of an analysis of noise powers. They need no pass over records, only the covariance core."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from mmtomo_cli.api.analysis import Analysis, analyse, conclude, provenance_from, view_options
+from mmtomo_cli.api.analysis import Analysis, analyse, conclude, provenance_of, rereadable, view_options
 from mmtomo_cli.api.basis import modes_of_settings, read_basis
 from mmtomo_cli.api.reference import choose_state, with_exact
 from mmtomo_cli.api.shared import Shared, choose_detector
@@ -18,36 +16,29 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.reports import PowersReport, check_powers, widening_text
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list
+from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.basis import in_span, turned
 from mmtomo_cli.storage.dataset import digest
 from mmtomo_cli.storage.powers import NoisePowers, read_powers
-from mmtomo_cli.storage.streams import as_input
+from mmtomo_cli.storage.streams import Input
 
 # A smaller widening is not worth a line.
 _NOTICEABLE = 1.05
 
 
-@dataclass(frozen=True)
-class OfPowers:
-    """How an analysis treats noise powers. result: from the fit, and why verdicts are withheld if they are."""
+def analyse_either(
+    data: Data, analysis: Analysis, shared: Shared, of_powers: Callable[[PowersFit, str], Any], **fitting: Any
+) -> Any:
+    """`analyse`, unless the data are a file of noise powers.
 
-    result: Callable[[PowersFit, str], Any]
-    assume: str | None = None
-    partly: bool = False
-
-
-def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: OfPowers) -> Any:
-    """`analyse`, unless the data are a file of noise powers."""
-    first, *others = as_list(data)
-    if others or isinstance(first, Records):
-        return analyse(data, analysis, shared)
+    of_powers: the result from their fit, and why verdicts are withheld if they are. fitting: options of that fit.
+    """
     with ExitStack() as stack:
-        file = as_input(first, stack)
-        if (powers := read_powers(file)) is None:
-            return analyse(file, analysis, shared)
+        data = rereadable(data, stack)
+        if not isinstance(data, Input) or (powers := read_powers(data)) is None:
+            return analyse(data, analysis, shared)
     log = Log(shared.observer)
     detector, basis, route = choose_detector([powers], shared.detector, log), None, None
     source = Provenance(inputs=(powers.name,), digests=(digest(powers.noise_db),))
@@ -56,12 +47,12 @@ def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: Of
         if route := modes_of_settings(analysis, basis, detector, spanned=bool(in_span(powers.settings.z, basis).all())):
             powers, detector = replace(powers, settings=turned(powers.settings, route[0])), route[1]
     view = view_options(shared, powers.modes, basis, after=not route)
-    fit, findings = _fit(powers, shared, detector, log, of_powers.assume, partly=of_powers.partly)
+    fit, findings = _fit(powers, shared, detector, log, **fitting)
     state = choose_state(shared.compare, None, powers.modes, log, shared.modes, basis)
     for finding in findings:
         log.found(finding)
-    result = of_powers.result(fit, log.doubt)
-    made = provenance_from(analysis, fit.measurement.detector, len(fit.r), [powers.name], "noise powers")
+    result = of_powers(fit, log.doubt)
+    made = provenance_of(analysis, fit.measurement.detector, len(fit.r), False, [powers.name], "noise powers")
     made = replace(made, options=made.options | view | {"noise_powers": True}, digests=source.digests)
     result = conclude(result, made, log, None, shared.modes)
     result = replace(result, derived=result.derived | fit.quantities())
@@ -70,22 +61,20 @@ def analyse_either(data: Data, analysis: Analysis, shared: Shared, of_powers: Of
 
 def powers_report(powers: NoisePowers, shared: Shared, log: Observer) -> PowersReport:
     """What `inspect` says of them."""
-    fit, findings = _fit(powers, shared, choose_detector([powers], shared.detector, log), log, None, partly=True)
-    detector, complete = fit.measurement.detector.stated(), not fit.unseen.any()
+    fit, findings = _fit(powers, shared, choose_detector([powers], shared.detector, log), log, partly=True)
+    detector, complete, derived = fit.measurement.detector.stated(), not fit.unseen.any(), fit.quantities()
     return PowersReport(
-        (powers.name,),
-        powers.modes,
-        len(fit.r),
-        complete,
-        tuple(findings),
-        powers.attributes,
-        detector,
-        fit.quantities(),
+        (powers.name,), powers.modes, len(fit.r), complete, tuple(findings), powers.attributes, detector, derived
     )
 
 
 def _fit(
-    powers: NoisePowers, shared: Shared, detector: Detector, log: Observer, assume: str | None, *, partly: bool
+    powers: NoisePowers,
+    shared: Shared,
+    detector: Detector,
+    log: Observer,
+    assume: str | None = None,
+    partly: bool = False,
 ) -> tuple[PowersFit, list[Finding]]:
     if shared.phase_averaged:
         raise DataError(f"{powers.name}: noise powers have their phases; leave out --phase-averaged")

@@ -9,9 +9,9 @@ from typing import ClassVar
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.api.basis import BasisLike
-from mmtomo_cli.api.powers import OfPowers, analyse_either
+from mmtomo_cli.api.powers import analyse_either
 from mmtomo_cli.api.reference import StateLike
-from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.api.shared import Shared, among, documents_shared
 from mmtomo_cli.covariance.determined import NO_XP
 from mmtomo_cli.covariance.powers import PowersFit
 from mmtomo_cli.detector import Detector, Efficiency
@@ -65,9 +65,8 @@ def reconstruct_gaussian(
     >>> round(float(result.derived["squeezing_db"].value[0]))
     -6
     """
-    shared = Shared.among(locals())
-    analysis = GaussianAnalysis(assume, bootstrap, seed)
-    return analyse_either(data, analysis, shared, OfPowers(analysis.of_powers, assume))
+    shared, analysis = among(Shared, locals()), among(GaussianAnalysis, locals())
+    return analyse_either(data, analysis, shared, analysis.of_powers, assume=assume)
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,6 @@ It samples the records, or goes by way of a state: a stored result, or the most 
 
 from __future__ import annotations
 
-import math
-import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -15,11 +13,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmtomo_cli.api.analysis import analyse, conclude, prepare
+from mmtomo_cli.api.analysis import analyse, conclude, prepare, rereadable
 from mmtomo_cli.api.basis import BasisLike, stored_in_basis
-from mmtomo_cli.api.reconstruct_rho import ML_OPTIONS, DensityAnalysis, flag_of, most_likely, unless_default
+from mmtomo_cli.api.reconstruct_rho import DensityAnalysis, FitOptions, most_likely
 from mmtomo_cli.api.reference import StateLike, choose_state, reduced
-from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.api.shared import Shared, among, documents_shared, ordering_value
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import FLAGS, Detector, Efficiency, listed
 from mmtomo_cli.engine.executors import Executor, job_count, threads
@@ -31,31 +29,23 @@ from mmtomo_cli.estimators.quasi.assessment import expected_noise, framing_state
 from mmtomo_cli.estimators.quasi.estimator import QuasiEstimator, check_jitter, check_ordering
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.estimators.quasi.window import SMOOTH_COUNT, Range, Window, choose_window, tight_ranges
-from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list
+from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
 from mmtomo_cli.states.state import State
-from mmtomo_cli.storage.streams import Input, as_input
+from mmtomo_cli.storage.result_files import result_in
+from mmtomo_cli.storage.streams import Input
 from mmtomo_cli.summaries.contract import Facts
 
 _ORDERINGS = {"wigner": 0.0, "symmetric": 0.0, "husimi": -1.0, "antinormal": -1.0}
-_FIT_OPTIONS = ("cutoff", *ML_OPTIONS)
 StoredState = DensityResult | GaussianResult
 
 # A quasidistribution stores no bootstrap samples, but released programs may read this field of its options.
 _RELEASED_BOOTSTRAP = 50
 
 
-def ordering_value(ordering: float | str) -> float:
-    """s, from a number or a name."""
-    try:
-        return float(_ORDERINGS.get(str(ordering).lower(), ordering))
-    except (TypeError, ValueError):
-        raise UsageError(f"--s must be a number or one of {', '.join(_ORDERINGS)}; got {ordering!r:.60}") from None
-
-
 @dataclass(frozen=True)
-class QuasiAnalysis:
+class QuasiAnalysis(FitOptions):
     """The options of `reconstruct_q`. Complex numbers are kept as text, which JSON can hold."""
 
     command: ClassVar[str] = "reconstruct-q"
@@ -69,28 +59,14 @@ class QuasiAnalysis:
     im: Range | None = None
     at: ArrayLike | None = None
     method: str | None = None
-    cutoff: int | None = None
-    max_photons: int | None = None
-    bootstrap: int | None = None
-    seed: int | None = None
-    tolerance: float | None = None
-    max_iterations: int | None = None
-    errors: bool | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "errors", unless_default(self.errors))
-        object.__setattr__(self, "ordering", ordering_value(self.ordering))
+        super().__post_init__()
+        object.__setattr__(self, "ordering", ordering_value(self.ordering, _ORDERINGS))
         if self.method not in (None, "sampling", "ml"):
             raise UsageError(f"--method must be sampling or ml, got {self.method!r}")
-        if self.method != "ml" and self.fit_options:
-            raise UsageError(f"{flag_of(next(iter(self.fit_options)))} belongs to --method ml, on records")
-        if not (math.isfinite(self.ordering) and abs(self.ordering) <= 1e6):
-            raise UsageError(f"--s must be a number within ±1e6, got {self.ordering:g}")
-
-    @property
-    def fit_options(self) -> dict[str, Any]:
-        """Those of the options of maximum likelihood that are given."""
-        return {key: getattr(self, key) for key in _FIT_OPTIONS if getattr(self, key) is not None}
+        if self.method != "ml":
+            self.refuse_fit_options("belongs to --method ml, on records")
 
     def window(self, mean: Array, covariance: Array, **more: Any) -> Window:
         """The points, given the state's Gaussian approximation. `more` is for `choose_window`."""
@@ -185,45 +161,28 @@ def reconstruct_q(
     >>> bool(abs(result.value[0] - 0.3183) < 4 * result.stderr[0])
     True
     """
-    shared = Shared.among(locals())
-    fit = (cutoff, max_photons, bootstrap, seed, tolerance, max_iterations, errors)
-    analysis = QuasiAnalysis(ordering_value(ordering), cut, plane, center, re, im, at, method, *fit)
+    shared, analysis = among(Shared, locals()), among(QuasiAnalysis, locals())
     if isinstance(data, DensityResult | GaussianResult):
         name = "a rho result" if isinstance(data, DensityResult) else "a Gaussian result"
         return of_stored(data, name, analysis, shared)
-    first, *others = as_list(data)
-    if others or isinstance(first, Records):
-        return _of_records(data, analysis, shared)
     with ExitStack() as stack:
-        file = as_input(first, stack)
-        if (rho := _stored_state(file)) is not None:
-            return of_stored(rho, file.name, analysis, shared)
-        return _of_records(file, analysis, shared)
-
-
-def _of_records(data: Data, analysis: QuasiAnalysis, shared: Shared) -> QuasiResult:
-    if analysis.method == "ml":
-        return of_most_likely(data, analysis, shared)
-    if shared.modes is not None:
-        raise UsageError(
-            "--modes needs a state, which direct sampling does not give; add --method ml, or give a result of "
-            "reconstruct-rho"
-        )
-    return analyse(data, analysis, shared)
-
-
-def _stored_state(file: Input) -> DensityResult | GaussianResult | None:
-    from mmtomo_cli.storage.result_files import file_format, read_result
-
-    holds_state = file_format(file, file.name) in (DensityResult.FORMAT, GaussianResult.FORMAT)
-    stored = read_result(os.fspath(file), file.name) if holds_state else None
-    return stored if isinstance(stored, DensityResult | GaussianResult) else None
+        data = rereadable(data, stack)
+        if isinstance(data, Input) and (rho := result_in(data, data.name, DensityResult, GaussianResult)):
+            return of_stored(rho, data.name, analysis, shared)
+        if method == "ml":
+            return of_most_likely(data, analysis, shared)
+        if modes is not None:
+            raise UsageError(
+                "--modes needs a state, which direct sampling does not give; add --method ml, or give a result of "
+                "reconstruct-rho"
+            )
+        return analyse(data, analysis, shared)
 
 
 def of_most_likely(data: Data, analysis: QuasiAnalysis, shared: Shared) -> QuasiResult:
     """W_s of the state that best explains the records."""
     _check_ordering(analysis)
-    fit = DensityAnalysis(method="ml", **analysis.fit_options)
+    fit = among(DensityAnalysis, vars(analysis))
     with prepare(data, replace(fit, bootstrap=None), shared) as run:
         modes = run.facts.modes if shared.modes is None else np.size(shared.modes)
         analysis.window(np.zeros(2 * modes), np.eye(2 * modes))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 from mmtomo_cli.api.analysis import Run, analyse, conclude, prepare
 from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.reference import StateLike
-from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.api.shared import Shared, among, documents_shared
 from mmtomo_cli.detector import Detector, Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError
@@ -20,18 +20,6 @@ from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
 from mmtomo_cli.summaries.contract import Facts
-
-ML_OPTIONS = ("max_photons", "bootstrap", "seed", "tolerance", "max_iterations", "errors")
-
-
-def flag_of(key: str) -> str:
-    """The flag of one of the `ML_OPTIONS`."""
-    return "--no-errors" if key == "errors" else f"--{key.replace('_', '-')}"
-
-
-def unless_default(errors: bool | None) -> bool | None:
-    """The option `errors` as it is stored: like the others, None unless it was set."""
-    return None if errors is None or errors else False
 
 
 @documents_shared
@@ -78,9 +66,7 @@ def reconstruct_rho(
     >>> round(float(result.value[1, 1].real), 1)
     1.0
     """
-    shared = Shared.among(locals())
-    fit = (max_photons, bootstrap, seed, tolerance, max_iterations, errors)
-    analysis = DensityAnalysis(cutoff, method, diagonal, *fit)
+    shared, analysis = among(Shared, locals()), among(DensityAnalysis, locals())
     if method == "pattern":
         return analyse(data, analysis, shared)
     with prepare(data, analysis, shared) as run:
@@ -109,15 +95,10 @@ def most_likely(run: Run[DensityAnalysis]) -> tuple[DensityResult, Provenance]:
 
 
 @dataclass(frozen=True)
-class DensityAnalysis:
-    """The options of `reconstruct_rho`."""
+class FitOptions:
+    """The options of maximum likelihood. `errors` is stored like the others: None unless it was set."""
 
-    command: ClassVar[str] = "reconstruct-rho"
-    summary_versions: ClassVar[tuple[int, ...]] = (1, 2)
-    uses_gaussian_model: ClassVar[bool] = False
     cutoff: int | None = None
-    method: str = "pattern"
-    diagonal: bool = False
     max_photons: int | None = None
     bootstrap: int | None = None
     seed: int | None = None
@@ -126,12 +107,32 @@ class DensityAnalysis:
     errors: bool | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "errors", unless_default(self.errors))
+        object.__setattr__(self, "errors", None if self.errors is None or self.errors else False)
+
+    def refuse_fit_options(self, reason: str, allowed: str = "") -> None:
+        """Refuse the first of them that is given, unless it is the one `allowed`."""
+        for key in (field.name for field in fields(FitOptions)):
+            if key != allowed and getattr(self, key) is not None:
+                flag = "--no-errors" if key == "errors" else f"--{key.replace('_', '-')}"
+                raise UsageError(f"{flag} {reason}")
+
+
+@dataclass(frozen=True)
+class DensityAnalysis(FitOptions):
+    """The options of `reconstruct_rho`."""
+
+    command: ClassVar[str] = "reconstruct-rho"
+    summary_versions: ClassVar[tuple[int, ...]] = (1, 2)
+    uses_gaussian_model: ClassVar[bool] = False
+    method: str = "pattern"
+    diagonal: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if self.method not in ("pattern", "ml"):
             raise UsageError(f"--method must be pattern or ml, got {self.method!r}")
-        for key in ML_OPTIONS:
-            if self.method == "pattern" and getattr(self, key) is not None:
-                raise UsageError(f"{flag_of(key)} belongs to --method ml")
+        if self.method == "pattern":
+            self.refuse_fit_options("belongs to --method ml", allowed="cutoff")
         if self.errors is False and self.bootstrap is not None:
             raise UsageError("--bootstrap needs the errors, which --no-errors skips; leave one of them out")
         check_counts(self, cutoff=(1, MAX_CUTOFF), max_photons=(0, MAX_CUTOFF - 1))

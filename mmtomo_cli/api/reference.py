@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +15,15 @@ from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.inference.finding import Finding
-from mmtomo_cli.inference.result import Result
+from mmtomo_cli.inference.result import Kind
 from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
+from mmtomo_cli.states.stored import from_arrays, state_from_density
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.dataset import Dataset
+from mmtomo_cli.storage.result_files import read_result
 
 StateLike = str | os.PathLike[str] | State | DensityResult | GaussianResult
-AnyResult = TypeVar("AnyResult", bound=Result)
 
 _NO_COMPARISON = "none"
 
@@ -34,7 +35,6 @@ def to_state(given: StateLike, modes: int | None = None) -> State:
     modes: how many it must have, if that matters.
     """
     from mmtomo_cli.states.catalogue import parse_state
-    from mmtomo_cli.states.stored import from_arrays, state_from_density
 
     label = "a Gaussian result" if isinstance(given, GaussianResult) else "a rho result"
     if isinstance(given, str | os.PathLike):
@@ -64,8 +64,6 @@ def stored_state(given: StateLike) -> DensityResult | GaussianResult | None:
     name = os.fspath(given)
     if not (name.endswith((".h5", ".hdf5")) or (os.path.isfile(name) and hdf5.is_hdf5(name))):
         return None
-    from mmtomo_cli.storage.result_files import read_result
-
     stored = read_result(name)
     if not isinstance(stored, DensityResult | GaussianResult):
         raise DataError(f"{name}: is no result of reconstruct-rho or reconstruct-gaussian, so it holds no state")
@@ -74,8 +72,6 @@ def stored_state(given: StateLike) -> DensityResult | GaussianResult | None:
 
 def recorded_state(dataset: Dataset) -> State | None:
     """The state that every file of a simulation carries, if they agree on one."""
-    from mmtomo_cli.states.stored import from_arrays
-
     first = dataset.sources[0]
     for source in dataset.sources:
         alike = (np.array_equal(source.state[key], values) for key, values in first.state.items())
@@ -123,7 +119,7 @@ def choose_state(
     return state.reduced(keep) if state and keep and state.modes == modes else state
 
 
-def reduced(result: AnyResult, kept: Sequence[int] | None) -> AnyResult:
+def reduced(result: Kind, kept: Sequence[int] | None) -> Kind:
     """The result for the `kept` modes alone, counted from 1, or the whole result."""
     keep = _places(kept, result.modes)
     if keep is None:
@@ -153,7 +149,7 @@ def unexplained(found: Survey, recorded: State | None) -> list[Finding]:
     return [finding for finding in found.findings if not (agrees and finding.check == "convention")]
 
 
-def with_exact(result: AnyResult, state: State | None) -> AnyResult:
+def with_exact(result: Kind, state: State | None) -> Kind:
     """The result with the state's exact values beside its own."""
     if state is None:
         return result

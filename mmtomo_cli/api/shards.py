@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from mmtomo_cli.api.analysis import Analysis, conclude, prepare
 from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.reference import StateLike, choose_state
-from mmtomo_cli.api.shared import Shared, documents_shared
+from mmtomo_cli.api.shared import Shared, among, documents_shared
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.executors import threads
@@ -86,7 +86,7 @@ def run_shard(
     output: the part file. force: replace it. shard: (I, K), with I from 0.
     {shared}
     """
-    shared = Shared.among(locals())
+    shared = among(Shared, locals())
     check_shard(shard)
     if modes is not None:
         raise UsageError("a shard holds all the modes; leave --modes to merge")

@@ -1,11 +1,10 @@
 """The keywords that every analysis takes, and which detector it uses."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +26,7 @@ _NAMES = {
     "vacuum_error": "relative uncertainty of the vacuum variance = {}",
 }
 _UNCERTAINTIES = ("eta_error", "vacuum_error")
+Options = TypeVar("Options")
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,6 @@ class Shared:
     def __post_init__(self) -> None:
         Detector.of(self.detector)
 
-    @staticmethod
-    def among(arguments: Mapping[str, Any]) -> Shared:
-        """Those of a verb's arguments that are shared."""
-        return Shared(**{field.name: arguments[field.name] for field in fields(Shared) if field.name in arguments})
-
     @property
     def detector(self) -> dict[str, Any]:
         """The fields of a `Detector`, None where they are not given."""
@@ -78,6 +73,19 @@ class Shared:
     def reading(self) -> dict[str, bool]:
         """The keywords that say how the data are read."""
         return {"drop_invalid": self.drop_invalid, "phase_averaged": self.phase_averaged}
+
+
+def among(kind: type[Options], arguments: Mapping[str, Any]) -> Options:
+    """The dataclass `kind`, from those of a verb's arguments that are its fields."""
+    return kind(**{key: arguments[key] for key in inspect.signature(kind).parameters if key in arguments})
+
+
+def ordering_value(ordering: float | str, names: Mapping[str, float]) -> float:
+    """s, from a number or one of the `names`."""
+    with suppress(TypeError, ValueError):
+        if abs(s := float(names.get(str(ordering).lower(), ordering))) <= 1e6:
+            return s
+    raise UsageError(f"--s must be a number within ±1e6, or {', '.join(names)}; got {ordering!r:.60}")
 
 
 def documents_shared(verb: Verb) -> Verb:

@@ -22,7 +22,7 @@ from mmtomo_cli.sphere.designs import Design, listed_design, make_design
 from mmtomo_cli.states.state import State
 from mmtomo_cli.states.stored import to_arrays
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending
-from mmtomo_cli.storage.records_layout import LaidOutFile, stored_type
+from mmtomo_cli.storage.record_writer import LaidOutFile, stored_type
 from mmtomo_cli.version import VERSION
 
 

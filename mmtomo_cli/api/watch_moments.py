@@ -5,10 +5,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
-from mmtomo_cli.api.analysis import conclude, provenance_of
+from mmtomo_cli.api.analysis import OF_ANGLES, conclude, provenance_of
 from mmtomo_cli.api.moments import MomentsAnalysis
 from mmtomo_cli.api.reference import StateLike, choose_state, recorded_state
-from mmtomo_cli.api.shared import Shared, choose_detector, documents_shared
+from mmtomo_cli.api.shared import Shared, among, choose_detector, documents_shared
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.live import RunningMoments, pieces
@@ -60,7 +60,7 @@ def watch_moments(
     >>> [result.provenance.records for result in watch_moments(records, every=1000, order=2)]
     [1000, 2000, 2500]
     """
-    shared = Shared.among(locals())
+    shared = among(Shared, locals())
     every = check_range("--every", every, 10, 10**12)
     if shared.scheduler:
         raise UsageError("--every follows a stream in this process; it cannot be combined with --scheduler")
@@ -72,7 +72,7 @@ def watch_moments(
         if dataset and dataset.vacuum_noise:
             log.warn("running errors are too small: they leave out the noise of each setting's own vacuum")
         for finding in survey(dataset, detector).findings if dataset else ():
-            if finding.check in ("placeholders", "degrees"):
+            if finding.check in OF_ANGLES:
                 log.found(finding)
         state: State | None = None
 
@@ -95,7 +95,9 @@ def watch_moments(
                 running.add(raw)
             if ends_batch:
                 result, facts = running.result()
-                provenance = provenance_of(analysis, facts, [name], "a live stream")
+                provenance = provenance_of(
+                    analysis, facts.detector, facts.records, facts.phase_averaged, [name], "a live stream"
+                )
                 # What is undetermined so far is in the result; it is a warning only if it stays so.
                 yield conclude(replace(result, provenance=provenance), provenance, log, state, modes)
                 if per_batch:

@@ -1,20 +1,21 @@
 """Getting a result to its files and to standard output."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
+from mmtomo_cli.api.outputs import text_kind, write_output
+from mmtomo_cli.api.plot import plot, plot_kind
 from mmtomo_cli.cli.console import Reporter, exact_stdout, say
 from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
-from mmtomo_cli.storage.atomic import STREAM, atomic_output, check_output, reason
-
-if TYPE_CHECKING:
-    from mmtomo_cli.inference.result import Result
+from mmtomo_cli.inference.result import Result
+from mmtomo_cli.report.formats import WRITERS
+from mmtomo_cli.report.presenters import presenter
+from mmtomo_cli.storage.atomic import STREAM, check_output, reason
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,8 @@ class Delivery:
     full: bool
 
     @staticmethod
-    def take(inputs: Sequence[str], options: dict[str, Any]) -> Delivery:
+    def take(inputs: Sequence[str], options: dict[str, Any]) -> "Delivery":
         """Remove its options from `options`, and refuse bad outputs before any work is done."""
-        from mmtomo_cli.api.outputs import text_kind
-        from mmtomo_cli.api.plot import plot_kind
-
         own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:]}
         delivery = Delivery([*inputs, *filter(None, map(options.get, ("compare", "basis", "nullifiers")))], **own)
         kinds = {delivery.text_format or "csv", text_kind(delivery._file) if delivery._file else "csv"}
@@ -69,26 +67,16 @@ class Delivery:
     def send(self, result: Result, *, files_only: bool = False) -> None:
         """Write the files, and then print. With `files_only`, write the files alone."""
         # A file comes before the plot, which may fail. A pipe comes after it, since its reader may leave early.
+        write = partial(write_output, result, force=self.force, derived=self.derived, inputs=self.inputs)
         if self._file and self._file != STREAM:
-            self._write(result, self._file)
+            write(self._file)
         with plotted(result, self.plot, force=self.force):
             if self._file == STREAM:
-                self._write(result, STREAM)
+                write(STREAM)
             if not files_only:
                 self._print(result)
 
-    def _write(self, result: Result, path: str) -> None:
-        from mmtomo_cli.api.outputs import text_kind, write_output
-
-        with atomic_output(path, force=self.force, inputs=self.inputs) as target:
-            write_output(result, target, "derived" if self.derived else text_kind(path))
-
     def _print(self, result: Result) -> None:
-        from mmtomo_cli.api.outputs import text_kind
-        from mmtomo_cli.report import formats
-        from mmtomo_cli.report.presenter import print_result
-        from mmtomo_cli.report.presenters import presenter
-
         table = self.shown_format == "table"
         lines = [] if table else presenter(result).summary_lines()
         if "csv" in (self.shown_format, self._file and text_kind(self._file)) and result.derived and not self.derived:
@@ -96,16 +84,14 @@ class Delivery:
         for line in () if self.quiet else lines:
             say(line)
         if table:
-            print_result(presenter(result), sys.stdout, full=self.full)
+            presenter(result).print(sys.stdout, full=self.full)
         elif self.shown_format:
-            formats.WRITERS["derived" if self.derived else self.shown_format](result, exact_stdout())
+            WRITERS["derived" if self.derived else self.shown_format](result, exact_stdout())
 
 
 @contextmanager
 def plotted(subject: Any, path: str | None, *, force: bool) -> Iterator[None]:
     """Draw `subject` into `path`, if there is one. Any failure is raised only after the block has printed the rest."""
-    from mmtomo_cli.api.plot import plot
-
     failure = None
     try:
         if path:

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.delivery import Delivery
 
 
 @click.command("export", short_help="Print or convert a saved result, or give it in other modes.")
@@ -24,6 +23,7 @@ def command(result: str, **given: Any) -> None:
       mmtomo export moments.h5 --modes 1,2 --format table
     """
     from mmtomo_cli.api.outputs import load
+    from mmtomo_cli.cli.delivery import Delivery
     from mmtomo_cli.engine.log import Log
 
     delivery = Delivery.take([result], given)

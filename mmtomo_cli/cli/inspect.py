@@ -8,7 +8,6 @@ import click
 
 from mmtomo_cli.cli import options
 from mmtomo_cli.cli.console import Reporter
-from mmtomo_cli.cli.delivery import plotted
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.storage.atomic import check_output
 
@@ -42,6 +41,7 @@ def command(
     """
     from mmtomo_cli.api.inspect import inspect
     from mmtomo_cli.api.plot import plot_kind
+    from mmtomo_cli.cli.delivery import plotted
     from mmtomo_cli.report.formats import plain
     from mmtomo_cli.report.inspection import Part, describe, print_description
 

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.delivery import Delivery
 
 
 @click.command("merge", short_help="Join the parts of a job array into one result.")
@@ -21,6 +20,7 @@ def command(parts: tuple[str, ...], **given: Any) -> None:
       mmtomo merge part*.h5 -o result.h5
     """
     from mmtomo_cli.api.shards import merge
+    from mmtomo_cli.cli.delivery import Delivery
 
     delivery = Delivery.take(parts, given)
     with delivery.reporter() as reporter:

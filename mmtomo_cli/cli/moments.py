@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.delivery import Delivery, run_analysis
 from mmtomo_cli.errors import UsageError
 
 
@@ -51,12 +50,14 @@ def command(every: int | None, per_batch: bool, **given: Any) -> None:
     if per_batch:
         raise UsageError("--per-batch needs --every")
     from mmtomo_cli.api.moments import moments
+    from mmtomo_cli.cli.delivery import run_analysis
 
     run_analysis("moments", moments, given)
 
 
 def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
     from mmtomo_cli.api.watch_moments import watch_moments
+    from mmtomo_cli.cli.delivery import Delivery
     from mmtomo_cli.report.live import LiveLines
 
     data = given.pop("data")

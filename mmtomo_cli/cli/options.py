@@ -48,6 +48,7 @@ COUNT = _Parsed("N", _count, "a whole number, such as 5000 or 5e6")
 NUMBERS = _Parsed("E", lambda text: [float(part) for part in text.split(",")], "a number, or one for each mode")
 MODES = _Parsed("1,3", lambda text: [int(part) for part in text.split(",")], "modes counted from 1, such as 1,3")
 FILE = click.Path(readable=False)
+FILE.name = "file"
 
 
 def together(*options: Decorator) -> Decorator:
@@ -63,7 +64,7 @@ jobs = click.option("--jobs", type=int, metavar="N", help="Number of threads.  [
 compare = click.option(
     "--compare", metavar="STATE", help="Print exact values of this state, named as for simulate; none turns them off."
 )
-plot = click.option("--plot", type=FILE, metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
+plot = click.option("--plot", type=FILE, help="Save a figure: .png, .pdf or .svg.")
 full = click.option("--full", is_flag=True, help="Print every row of the table, not just one screen.")
 strict_quiet_force = together(
     click.option("--strict", is_flag=True, help="Treat a warning as an error."),
@@ -83,15 +84,11 @@ uncertainties = together(
 )
 modes = click.option("--modes", type=MODES, metavar="1,3", help="Keep these modes, counted from 1; trace out the rest.")
 basis = click.option(
-    "--basis",
-    type=FILE,
-    metavar="FILE",
-    help="Use other modes: a settings file's rows, or a Gaussian result's supermodes.",
+    "--basis", type=FILE, help="Use other modes: a settings file's rows, or a Gaussian result's supermodes."
 )
 nullifiers = click.option(
     "--nullifiers",
     type=FILE,
-    metavar="FILE",
     help="Give the variances of these combinations of x1..xN,p1..pN, one a row; or of a graph's adjacency matrix.",
 )
 reading = together(
@@ -102,7 +99,7 @@ reading = together(
     click.option("--drop-invalid", is_flag=True, help="Leave out records with NaN or infinite values."),
 )
 delivery = together(
-    click.option("-o", "--output", type=FILE, metavar="FILE", help="Save the result: HDF5, or by name .csv or .json."),
+    click.option("-o", "--output", type=FILE, help="Save the result: HDF5, or by name .csv or .json."),
     click.option(
         "--format",
         "text_format",

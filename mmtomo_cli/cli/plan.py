@@ -16,11 +16,9 @@ from mmtomo_cli.errors import UsageError
 @click.option("--records", type=options.COUNT, metavar="N", help="Total number of records to take.")
 @click.option("--error", type=float, metavar="E", help="In place of --records: the largest error wanted.")
 @click.option("--cutoff", type=int, metavar="D", help="rho: keep 0 ... D-1 photons in each mode.")
-@click.option("--unheralded", type=options.FILE, metavar="FILE", help="negativity: a pilot run without the herald.")
+@click.option("--unheralded", type=options.FILE, help="negativity: a pilot run without the herald.")
 @options.detector
-@click.option(
-    "-o", "--output", type=options.FILE, metavar="FILE", help="Write the settings as CSV; - is standard output."
-)
+@click.option("-o", "--output", type=options.FILE, help="Write the settings as CSV; - is standard output.")
 @click.option("--format", "text_format", type=click.Choice(["table", "json"]), help="What to print.  [default: table]")
 @options.full
 @options.jobs

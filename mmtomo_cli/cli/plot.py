@@ -11,9 +11,7 @@ from mmtomo_cli.storage.atomic import check_output
 
 @click.command("plot", short_help="Draw a saved result for a paper.")
 @click.argument("result", type=options.FILE)
-@click.option(
-    "-o", "--output", required=True, type=options.FILE, metavar="FILE", help="The figure: .png, .pdf or .svg."
-)
+@click.option("-o", "--output", required=True, type=options.FILE, help="The figure: .png, .pdf or .svg.")
 @click.option(
     "--panels", metavar="LIST", help="Panels from the list above, such as map,error.  [default: the usual ones]"
 )

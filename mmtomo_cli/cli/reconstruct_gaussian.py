@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.delivery import run_analysis
 
 
 @click.command("reconstruct-gaussian", short_help="The most likely physical Gaussian state, for up to 64 modes.")
@@ -30,5 +29,6 @@ def command(**given: Any) -> None:
       mmtomo reconstruct-gaussian comb.h5 --assume no-xp --modes 1,4 --format table
     """
     from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
+    from mmtomo_cli.cli.delivery import run_analysis
 
     run_analysis("reconstruct-gaussian", reconstruct_gaussian, given)

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.delivery import run_analysis
 
 
 @click.command("reconstruct-q", short_help="The Wigner function, the Q function, or any between.")
@@ -45,5 +44,6 @@ def command(at: tuple[list[complex], ...], **given: Any) -> None:
       mmtomo reconstruct-q cat.h5 --method ml --s wigner --plot wigner.png
     """
     from mmtomo_cli.api.reconstruct_q import reconstruct_q
+    from mmtomo_cli.cli.delivery import run_analysis
 
     run_analysis("reconstruct-q", reconstruct_q, given | {"at": at or None})

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.delivery import run_analysis
 
 
 @click.command("reconstruct-rho", short_help="The density matrix in the Fock basis.")
@@ -32,5 +31,6 @@ def command(**given: Any) -> None:
       mmtomo reconstruct-rho data.h5 --method ml --max-photons 2 -o rho.h5
     """
     from mmtomo_cli.api.reconstruct_rho import reconstruct_rho
+    from mmtomo_cli.cli.delivery import run_analysis
 
     run_analysis("reconstruct-rho", reconstruct_rho, given)

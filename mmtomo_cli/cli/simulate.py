@@ -13,9 +13,7 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal", "
 
 @click.command("simulate", short_help="Draw records from a known state.")
 @click.argument("state")
-@click.option(
-    "-o", "--output", required=True, type=options.FILE, metavar="FILE", help="Records file; - is standard output."
-)
+@click.option("-o", "--output", required=True, type=options.FILE, help="Records file; - is standard output.")
 @options.detector
 @click.option(
     "--design",
@@ -25,7 +23,7 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal", "
     metavar="NAME",
     help="The set of LO settings; see above.",
 )
-@click.option("--settings-file", type=options.FILE, metavar="FILE", help="Settings and shots, as plan writes them.")
+@click.option("--settings-file", type=options.FILE, help="Settings and shots, as plan writes them.")
 @click.option("--angles", type=options.COUNT, metavar="A", help="Grids: values of each mixing angle theta.")
 @click.option("--phases", type=options.COUNT, metavar="P", help="Grids: values of each phase psi. pairs: phases.")
 @click.option("--settings", type=options.COUNT, metavar="S", help="random and sobol: number of settings.")

@@ -218,7 +218,7 @@ class Result:
 
 def _display() -> Any:
     """A result's display is the one call that goes up the layers, so the module is looked up only when it is needed."""
-    return importlib.import_module("mmtomo_cli.report.notebook")
+    return importlib.import_module("mmtomo_cli.report.presenters")
 
 
 def basis_of(option: dict[str, Any]) -> Array:

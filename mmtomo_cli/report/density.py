@@ -16,9 +16,8 @@ from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import counted, occupation
 from mmtomo_cli.report.presenter import Fact, Presenter, print_values
-from mmtomo_cli.report.quantities import photon_statistics
+from mmtomo_cli.report.quantities import clear_sizes, photon_statistics, total_error
 from mmtomo_cli.report.terminal import EVERY_ROW, Column, Console, print_heading, print_wrapped
-from mmtomo_cli.report.verdicts import total_error
 from mmtomo_cli.states.measures import is_pure
 
 _USEFUL_FIDELITY_ERROR = 0.05
@@ -76,10 +75,8 @@ class DensityPresenter(Presenter[DensityResult]):
             # They have just been listed.
             return
         else:
-            indices, clear = (
-                largest_elements(result, rows),
-                np.count_nonzero(clear_sizes(result)[result.independent()[0]]),
-            )
+            indices = largest_elements(result, rows)
+            clear = np.count_nonzero(clear_sizes(result)[result.independent()[0]])
             beyond = f" beyond {CLEAR_SIGMAS}σ" * (result.stderr_real is not None)
             print_heading(console, f"Largest {what}{beyond}", len(indices), int(clear))
         if not indices:
@@ -105,12 +102,6 @@ class DensityPresenter(Presenter[DensityResult]):
         if total is not None:
             panels["total"] = Panel(partial(_draw_statistics, statistics={"in all modes": total}), default=False)
         return panels
-
-
-def clear_sizes(result: DensityResult) -> Array:
-    """The magnitude of each element, or 0 where it does not stand well clear of its error."""
-    sizes = np.abs(result.value)
-    return np.where(sizes > CLEAR_SIGMAS * np.hypot(*np.nan_to_num(result.errors())), sizes, 0.0)
 
 
 def largest_elements(result: DensityResult, count: int) -> list[tuple[int, ...]]:

@@ -9,7 +9,7 @@ from mmtomo_cli.inference.result import Provenance, Result
 from mmtomo_cli.report.formats import derived_fields
 from mmtomo_cli.report.presenter import detector_parts
 from mmtomo_cli.report.presenters import presenter
-from mmtomo_cli.report.quantity_tables import print_quantities
+from mmtomo_cli.report.quantities import print_quantities
 from mmtomo_cli.report.terminal import FULL_HINT, Console, print_facts, print_on_one_screen, print_wrapped, shortened
 from mmtomo_cli.storage import part_files, records
 from mmtomo_cli.storage.part_files import Part

@@ -10,12 +10,12 @@ from mmtomo_cli.covariance.determined import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
 from mmtomo_cli.report import figures
-from mmtomo_cli.report.covariance_plots import draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, ORANGE, Axes, Panel
+from mmtomo_cli.report.gaussian import draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.notation import operator
 from mmtomo_cli.report.presenter import Fact, Presenter, print_values
+from mmtomo_cli.report.quantities import clear_sizes, deviations, total_errors
 from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
-from mmtomo_cli.report.verdicts import deviations, total_errors
 
 _MAX_WANTED = 8
 _ORDERINGS = {1.0: "Normally ordered", 0.0: "Symmetrically ordered", -1.0: "Antinormally ordered"}
@@ -42,7 +42,7 @@ class MomentsPresenter(Presenter[MomentsResult]):
     def print_numbers(self, console: Console, rows: int) -> None:
         super().print_numbers(console, rows)
         result, ordered, heading = self.result, self._ordered, "Moments"
-        clear = (np.abs(result.value) > CLEAR_SIGMAS * np.hypot(*np.nan_to_num(result.errors())))[ordered]
+        clear = clear_sizes(result)[ordered] > 0
         if len(ordered) > rows and clear.any():
             ordered, heading = ordered[clear], f"Lowest moments beyond {CLEAR_SIGMAS}σ"
         chosen = ordered[:rows].tolist()

@@ -1,10 +1,18 @@
-"""A plan in words, and as JSON."""
+"""A plan in words, as JSON, and as a settings file.
 
+A settings file is CSV with the header z1_re,z1_im,…,zN_re,zN_im,shots, and a row for each setting.
+A setting z measures X = (A + A†)/√2 with A = Σ z_j a_j. Further columns are the lab's own, and are not read.
+"""
+
+import csv
 import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
+from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.report.formats import plain
@@ -64,3 +72,14 @@ def _errors(expected: Quantity) -> str:
     if len(stderr) == 1:
         return f"an error of {stderr[0]:.2g}"
     return f"errors of {np.sqrt(np.mean(stderr**2)):.2g} rms, and {stderr.max():.2g} at most"
+
+
+def write_settings(target: Path, z: Array, shots: Array, others: Mapping[str, Sequence[object]]) -> None:
+    """Write the settings z (S, N), their shots (S,) and the `others` columns, at full precision."""
+    parts = np.stack([z.real, z.imag], axis=-1).reshape(len(z), -1) + 0.0
+    names = [f"z{mode + 1}_{part}" for mode in range(z.shape[1]) for part in ("re", "im")]
+    with target.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow([*names, "shots", *others])
+        for row, count, *rest in zip(parts, shots.tolist(), *others.values(), strict=True):
+            writer.writerow([*(number or 0 for number in row.tolist()), count, *rest])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Generic, TextIO
+from typing import Generic, TextIO
 
 import numpy as np
 
@@ -13,10 +13,18 @@ from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report import terminal
 from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.notation import complex_text, counted, measured, p_text
-from mmtomo_cli.report.quantities import entry, interval, is_listed, title
-from mmtomo_cli.report.quantity_tables import print_quantities
+from mmtomo_cli.report.quantities import (
+    deviations,
+    entry,
+    interval,
+    is_listed,
+    print_quantities,
+    sigmas,
+    title,
+    total_errors,
+)
 from mmtomo_cli.report.terminal import FULL_HINT, Column, Console
-from mmtomo_cli.report.verdicts import NO_VERDICT, agreement, combined, deviations, error_balance, sigmas, verdict_text
+from mmtomo_cli.report.verdicts import NO_VERDICT, agreement, error_balance, verdict_text
 
 Fact = tuple[str, str]
 
@@ -107,6 +115,21 @@ class Presenter(Generic[Kind]):
             found.append(("Noisiest nullifier", fact("", replace(derived["nullifier_db"].take(at), note=""), which)[1]))
         return found
 
+    def print(self, stream: TextIO, *, full: bool = False, hint: str = FULL_HINT) -> None:
+        """A summary of the result and its most useful numbers on one screen, or with `full` all of them."""
+        facts = self.facts(full=full)
+
+        def draw(console: Console, rows: int) -> None:
+            terminal.print_line(console, (self.heading(), "bold"))
+            terminal.print_wrapped(console, terminal.shortened(self.circumstances()), "dim")
+            if facts:
+                console.print()
+                terminal.print_facts(console, {"": facts})
+            if rows:
+                self.print_numbers(console, rows)
+
+        terminal.print_on_one_screen(stream, draw, full=full, hint=hint)
+
     def summary_lines(self) -> list[str]:
         """The few lines worth showing when the numbers themselves go to a file or a pipe."""
         vectors = []
@@ -142,22 +165,6 @@ def outcome(p: Quantity, aside: str = "") -> str:
     return f"{'rejected' if p.value < SHOWN_BELOW else 'not rejected'} ({p_text(float(p.value))}{aside})"
 
 
-def print_result(presenter: Presenter[Any], stream: TextIO, *, full: bool = False, hint: str = FULL_HINT) -> None:
-    """A summary of the result and its most useful numbers on one screen, or with `full` all of them."""
-    facts = presenter.facts(full=full)
-
-    def draw(console: Console, rows: int) -> None:
-        terminal.print_line(console, (presenter.heading(), "bold"))
-        terminal.print_wrapped(console, terminal.shortened(presenter.circumstances()), "dim")
-        if facts:
-            console.print()
-            terminal.print_facts(console, {"": facts})
-        if rows:
-            presenter.print_numbers(console, rows)
-
-    terminal.print_on_one_screen(stream, draw, full=full, hint=hint)
-
-
 def print_values(
     console: Console, result: Result, labels: list[Column], indices: Sequence[tuple[int, ...]], header: str
 ) -> None:
@@ -176,7 +183,8 @@ def print_values(
     compared = []
     if result.exact is not None:
         exact = np.where(has_imag, result.exact[at], result.exact[at].real)
-        real, imag = combined(real, real_systematic), combined(imag, imag_systematic)
+        real, imag = (part[at] for part in total_errors(result))
+        imag = np.where(has_imag, imag, np.nan)
         both = deviations(value.real, exact.real, real), deviations(value.imag, exact.imag, imag)
         away = np.fmax(*np.abs(both))
         compared = [

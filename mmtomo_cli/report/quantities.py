@@ -1,12 +1,18 @@
-"""Derived quantities in words: their titles, the labels of their axes and their values as text."""
+"""Derived quantities in words: their titles, the labels of their axes and their values as text.
+
+On a terminal, vectors along the same axis stand side by side, matrices are grids, and photon statistics have a table.
+"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from mmtomo_cli.inference.result import CLAIMS, Quantity, axis_coordinates, or_nan
+from mmtomo_cli.arrays import Array
+from mmtomo_cli.inference.result import CLAIMS, Quantity, Result, axis_coordinates, or_nan
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
 from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
+from mmtomo_cli.report.terminal import EVERY_ROW, Column, Console, print_columns, print_heading, print_wrapped
 
 FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "nullifiers", "noise_db", "noise_phase", "cuts")
 _OF_VERDICTS = tuple(f"{claim}_{part}" for claim in CLAIMS for part in ("p", "witness", "trials"))
@@ -51,6 +57,18 @@ _FORMATS = {
     "error_factor": ".2f",
     "fit_p_value": ".3g",
 }
+# The sections of vectors, in the order of their use in a paper.
+_SECTIONS = {
+    "supermode": "Supermodes",
+    "nullifier": "Nullifiers",
+    "mode": "Modes",
+    "symplectic": "Symplectic spectrum",
+    "quadrature": "Quadratures",
+}
+_FULL_ONLY = ("mean", "supermodes", "symplectic_eigenvalues")
+_STATISTICS = ("photon_distribution", "total_photon_distribution")
+_LARGEST_MATRIX = 4
+_MOST_DISTRIBUTIONS = 3
 
 
 def is_listed(name: str) -> bool:
@@ -107,6 +125,39 @@ def interval(quantity: Quantity, index: tuple[int, ...] = ()) -> str:
     return " to ".join(rounded(end, error if error > 0 else (high - low) / 2) for end in (low, high))
 
 
+def _combined(stderr: Array, systematic: Array) -> Array:
+    """Both errors in quadrature, or the statistical one where no systematic one is known."""
+    return np.asarray(np.hypot(stderr, np.nan_to_num(systematic)))
+
+
+def total_error(quantity: Quantity) -> Array:
+    """The combined error of a derived quantity, NaN where it has none."""
+    return _combined(or_nan(quantity.stderr, quantity.value), or_nan(quantity.systematic, quantity.value))
+
+
+def total_errors(result: Result) -> tuple[Array, ...]:
+    """The combined errors of the real and imaginary parts of `value`."""
+    return tuple(map(_combined, result.errors(), result.errors("systematic")))
+
+
+def clear_sizes(result: Result) -> Array:
+    """The magnitude of each entry of `value`, or 0 where it does not stand well clear of its error."""
+    sizes = np.abs(result.value)
+    return np.where(sizes > CLEAR_SIGMAS * np.hypot(*np.nan_to_num(result.errors())), sizes, 0.0)
+
+
+def deviations(value: Array, exact: Array, stderr: Array) -> Array:
+    """(value − exact) / stderr for real arrays, NaN where there is no statistical error."""
+    with np.errstate(all="ignore"):
+        return np.where(stderr > 1e-13 * np.abs(value), np.divide(value - exact, stderr), np.nan)
+
+
+def sigmas(deviation: float) -> str:
+    """The size of a deviation, such as `1.3σ`; nothing for NaN."""
+    size = abs(deviation)
+    return "" if math.isnan(size) else f"{size:.1f}σ" if size < 100 else f"{size:.3g}σ"
+
+
 def photon_statistics(derived: dict[str, Quantity]) -> dict[str, Quantity]:
     """The photon-number distribution of each mode, and of their total if there are several."""
     statistics: dict[str, Quantity] = {}
@@ -115,3 +166,86 @@ def photon_statistics(derived: dict[str, Quantity]) -> dict[str, Quantity]:
     if len(statistics) != 1 and "total_photon_distribution" in derived:
         statistics["total"] = derived["total_photon_distribution"]
     return statistics
+
+
+def print_quantities(console: Console, derived: dict[str, Quantity], rows: int) -> None:
+    """The derived arrays, with at most so many rows each. A matrix is whole or left out. Scalars are in the summary."""
+    full = rows == EVERY_ROW
+    left_out = _STATISTICS if full else _STATISTICS + _FULL_ONLY
+    arrays = {name: q for name, q in derived.items() if is_listed(name) and name not in left_out and q.value.size}
+    vectors = {name: q for name, q in arrays.items() if len(q.dims) == 1}
+    for axis in dict.fromkeys([*_SECTIONS, *(quantity.dims[0] for quantity in vectors.values())]):
+        _print_vectors(console, axis, {name: q for name, q in vectors.items() if q.dims[0] == axis}, rows)
+    _print_statistics(console, photon_statistics(derived), rows)
+    for name, quantity in arrays.items():
+        small = max(quantity.value.shape, default=0) <= min(rows, _LARGEST_MATRIX)
+        if len(quantity.dims) == 2 and (full or (small and np.isfinite(quantity.value).any())):
+            _print_matrix(console, name, quantity)
+
+
+def _deviations(quantity: Quantity) -> Array:
+    return deviations(quantity.value, or_nan(quantity.exact, quantity.value), total_error(quantity))
+
+
+def _print_vectors(console: Console, axis: str, vectors: dict[str, Quantity], rows: int) -> None:
+    if not vectors:
+        return
+    size = min(len(quantity.value) for quantity in vectors.values())
+    places, groups = range(min(size, rows)), []
+    for name, quantity in vectors.items():
+        if not np.isnan(quantity.value).all():
+            values, exacts = zip(*(entry(name, quantity, (at,)) for at in places), strict=True)
+            away = list(map(sigmas, _deviations(quantity))) if rows == EVERY_ROW else []
+            spans = Column("68% interval", [interval(quantity, (at,)) for at in places], False)
+            compared = [Column("exact", exacts, style="dim"), Column("off by", away, style="dim")]
+            groups.append([Column(title(name), values), spans, *compared])
+    print_heading(console, _SECTIONS.get(axis, f"By {axis.replace('_', ' ')}"), len(places), size)
+    if groups:
+        print_columns(console, [Column("", axis_labels(axis, size)[:rows], False)], groups)
+    lopsided = any(any(group[1].cells) for group in groups)
+    for line in remarks(vectors) + ["An interval is given only where it is not value ± error."] * lopsided:
+        print_wrapped(console, line, "dim")
+
+
+def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
+    down, across = map(axis_labels, quantity.dims, quantity.value.shape)
+    rows = np.flatnonzero(np.isfinite(quantity.value).any(axis=1)).tolist()
+    columns = [
+        [Column(label, [entry(name, quantity, (row, at))[0] for row in rows])] for at, label in enumerate(across)
+    ]
+    print_heading(console, title(name), len(rows), len(down))
+    print_columns(console, [Column("", [down[row] for row in rows], False)], columns)
+    said, away = remarks({name: quantity}), np.abs(_deviations(quantity))
+    if np.isfinite(away).any():
+        said.append(f"The worst entry is {sigmas(np.nanmax(away))} from its exact value.")
+    for line in said:
+        print_wrapped(console, line, "dim")
+
+
+def _print_statistics(console: Console, statistics: dict[str, Quantity], rows: int) -> None:
+    if rows != EVERY_ROW and len(statistics) > _MOST_DISTRIBUTIONS:
+        statistics = dict([*statistics.items()][-1:])
+    if not statistics:
+        return
+    size = max(len(quantity.value) for quantity in statistics.values())
+    # A bright state has nothing to show at low photon numbers, so the rows follow the probability.
+    weight = np.zeros(size)
+    for quantity in statistics.values():
+        sure = quantity.value - 2 * np.nan_to_num(or_nan(quantity.stderr, quantity.value))
+        weight[: len(sure)] += np.nan_to_num(sure).clip(0)
+    count = min(size, rows)
+    first = int(np.convolve(weight, np.ones(count), "valid").argmax())
+    photons = range(first, first + count)
+    groups = []
+    for label, quantity in statistics.items():
+        cells = [entry("", quantity, (n,)) if n < len(quantity.value) else ("", "") for n in photons]
+        values, exacts = zip(*cells, strict=True)
+        groups.append([Column(label, values), Column("exact", exacts, style="dim")])
+    if len(statistics) == 1 and console.encoding.startswith("utf"):
+        heights = np.where(weight > 0, next(iter(statistics.values())).value, 0)
+        bars = ["━" * round(30 * heights[n] / (heights.max() or 1)) for n in photons]
+        groups[0].append(Column("", bars, False, "cyan"))
+    print_heading(console, "Photon-number probabilities", count, size)
+    print_columns(console, [Column("n", [str(n) for n in photons])], groups)
+    for note in dict.fromkeys(quantity.note for quantity in statistics.values() if quantity.note):
+        print_wrapped(console, f"Probabilities: {note}.", "dim")

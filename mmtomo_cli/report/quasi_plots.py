@@ -8,11 +8,13 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, Axes, Panel
 from mmtomo_cli.report.notation import coordinate, measured, p_text, point_text, subscript, symbol
+from mmtomo_cli.report.quantities import deviations, total_error, total_errors
 from mmtomo_cli.report.terminal import printable
-from mmtomo_cli.report.verdicts import NO_VERDICT, deviations, is_shown, total_error, total_errors
+from mmtomo_cli.report.verdicts import NO_VERDICT
 
 _SURFACE_FACETS = 81
 _MAX_NAMED_POINTS = 16
@@ -66,7 +68,7 @@ def _caption(result: QuasiResult, marks: str = "") -> tuple[str, tuple[int, ...]
         return name, None
     if np.isnan(p.value):
         return f"{name}: negativity not judged", None
-    if not is_shown(p):
+    if p.value >= SHOWN_BELOW:
         return f"{name}: not significantly negative ({p_text(float(p.value))})", None
     at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
     there = Quantity(result.value, result.stderr, systematic=result.systematic).take(at)

@@ -1,24 +1,17 @@
 """A result judged in words: its verdicts, the balance of its errors, and how far it lies from the exact values."""
 
-import math
-
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity, Result, or_nan
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report.notation import counted, modes_text, p_text
-from mmtomo_cli.report.quantities import title
+from mmtomo_cli.report.quantities import deviations, sigmas, title, total_errors
 
 NO_VERDICT = Quantity(np.asarray(np.nan), note="this result holds no test of it")
 
 _LONGEST_LIST = 40
 _WEIGHED = ("mean_photons", "squeezing_db", "nullifier_db", "fidelity", "purity", "minimum", "maximum")
-
-
-def is_shown(p: Quantity) -> bool:
-    """Whether the claim is significant, anywhere."""
-    return bool((p.value < SHOWN_BELOW).any())
 
 
 def verdict_text(p: Quantity, *, full: bool = False) -> str:
@@ -68,34 +61,6 @@ def error_balance(result: Result) -> str:
 def _ratio(systematic: Array, statistical: Array) -> float:
     known = np.isfinite(systematic) & (statistical > 0)
     return float(np.median(systematic[known] / statistical[known])) if known.any() else np.nan
-
-
-def combined(stderr: Array, systematic: Array) -> Array:
-    """Both errors in quadrature, or the statistical one where no systematic one is known."""
-    return np.asarray(np.hypot(stderr, np.nan_to_num(systematic)))
-
-
-def total_error(quantity: Quantity) -> Array:
-    """The combined error of a derived quantity, NaN where it has none."""
-    return combined(or_nan(quantity.stderr, quantity.value), or_nan(quantity.systematic, quantity.value))
-
-
-def total_errors(result: Result) -> tuple[Array, Array]:
-    """The combined errors of the real and imaginary parts of `value`."""
-    real, imag = map(combined, result.errors(), result.errors("systematic"))
-    return real, imag
-
-
-def deviations(value: Array, exact: Array, stderr: Array) -> Array:
-    """(value − exact) / stderr for real arrays, NaN where there is no statistical error."""
-    with np.errstate(all="ignore"):
-        return np.where(stderr > 1e-13 * np.abs(value), np.divide(value - exact, stderr), np.nan)
-
-
-def sigmas(deviation: float) -> str:
-    """The size of a deviation, such as `1.3σ`; nothing for NaN."""
-    size = abs(deviation)
-    return "" if math.isnan(size) else f"{size:.1f}σ" if size < 100 else f"{size:.3g}σ"
 
 
 def agreement(result: Result) -> str:

@@ -21,18 +21,15 @@ from mmtomo_cli.summaries.contract import Facts, Summary
 FORMAT = "mmtomo-part"
 FORMAT_VERSION = 3
 
-# The keys of the two JSON attributes, each with the field that it fills. The keys are the format, and never change.
-_FACTS = {
-    "modes": "modes", "records": "records", "settings": "settings", "angle_sets": "angle_sets",
-    "phase_averaged": "phase_averaged", "reach": "reach", "largest": "largest", "kind": "kind",
-    "randomness": "randomness", "harmonics": "harmonics", "weighted": "weighted", "photons": "photons",
-    "turned": "turned",
-}  # fmt: skip
-_PROVENANCE = {
-    "efficiency": "efficiency", "records": "records", "inputs": "inputs", "design": "design",
-    "phase_averaged": "phase_averaged", "options": "options", "compared_with": "compared_with", "notes": "notes",
-    "warnings": "warnings", "version": "version", "detector": "detector", "digests": "digests",
-}  # fmt: skip
+# The keys of the two JSON attributes, each the name of the field that it fills. They are the format, and never change.
+_FACTS = (
+    "modes", "records", "settings", "angle_sets", "phase_averaged", "reach", "largest", "kind", "randomness",
+    "harmonics", "weighted", "photons", "turned",
+)  # fmt: skip
+_PROVENANCE = (
+    "efficiency", "records", "inputs", "design", "phase_averaged", "options", "compared_with", "notes", "warnings",
+    "version", "detector", "digests",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,7 @@ def write_part(part: Part, summary: Summary, target: Path) -> None:
             doubt=part.doubt,
             explained=int(part.explained),
             facts=json.dumps(_stored_facts(part.facts)),
-            provenance=json.dumps({key: getattr(part.provenance, field) for key, field in _PROVENANCE.items()}),
+            provenance=json.dumps({key: getattr(part.provenance, key) for key in _PROVENANCE}),
         )
         hdf5.write_state(file, part.state)
         group = file.create_group("summary")
@@ -113,7 +110,7 @@ def read_summary(path: PathName) -> Summary:
 
 
 def _stored_facts(facts: Facts) -> dict[str, Any]:
-    return {key: getattr(facts, field) for key, field in _FACTS.items()} | {
+    return {key: getattr(facts, key) for key in _FACTS} | {
         "detector": facts.detector.stated(),
         "model": {"mean": facts.model.mean.tolist(), "covariance": facts.model.covariance.tolist()},
         "nodes": [nodes.tolist() for nodes in facts.nodes],
@@ -133,7 +130,5 @@ def _read_facts(stored: dict[str, Any]) -> Facts:
     )
 
 
-def _fields(stored: dict[str, Any], schema: dict[str, str]) -> dict[str, Any]:
-    return {
-        field: tuple(stored[key]) if isinstance(stored[key], list) else stored[key] for key, field in schema.items()
-    }
+def _fields(stored: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: tuple(stored[key]) if isinstance(stored[key], list) else stored[key] for key in keys}

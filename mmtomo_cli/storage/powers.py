@@ -12,8 +12,8 @@ from mmtomo_cli.errors import DataError
 from mmtomo_cli.limits import MAX_MODES, MAX_POINTS
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.storage import hdf5
+from mmtomo_cli.storage.record_writer import LaidOutFile
 from mmtomo_cli.storage.records import FORMAT_VERSION, POWERS
-from mmtomo_cli.storage.records_layout import LaidOutFile
 from mmtomo_cli.storage.stated import stated_detector
 from mmtomo_cli.storage.streams import Input
 

@@ -1,6 +1,10 @@
-"""Writing a records file whose length is not known beforehand.
+"""Writing a records file, whose datasets are filled with plain writes.
 
-Columns grow in nameless files beside the target, and are copied into it at the end.
+HDF5 only lays the file out, in memory. It cannot close a file after a failed write, so it never meets
+the disk, and a full disk is an ordinary OSError. The datasets are contiguous, which reads fastest.
+
+If the length is not known beforehand, columns grow in nameless files beside the target, and are copied into it at
+the end.
 """
 
 from __future__ import annotations
@@ -13,11 +17,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+import h5py
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.sphere.rows import Rows
-from mmtomo_cli.storage.records_layout import LaidOutFile, stored_type
+from mmtomo_cli.storage.hdf5 import storable, write_state
+from mmtomo_cli.storage.records import FORMAT, format_version_for
 
 _STEP = 1 << 17
 
@@ -88,3 +94,83 @@ class RecordWriter:
             self._columns[key] = tempfile.TemporaryFile(dir=self._target.parent, prefix=".mmtomo-")  # noqa: SIM115
             self._trailing[key] = values.shape[1:]
         self._columns[key].write(np.ascontiguousarray(values, stored_type(key)).reshape(-1).data)
+
+
+def stored_type(key: str) -> np.dtype[Any]:
+    """The type of a dataset's values."""
+    return np.dtype("<i8" if key == "count" else "<f8")
+
+
+class LaidOutFile:
+    """Writes all of a file but the values of its datasets, none of them empty, which the caller must fill."""
+
+    def __init__(
+        self,
+        path: Path,
+        shapes: Mapping[str, tuple[int, ...]],
+        attributes: Mapping[str, Any],
+        state: Mapping[str, Array],
+        datasets: Mapping[str, Array] | None = None,
+    ) -> None:
+        self._path, self._starts, outline = path, {}, _Outline()
+        keys = [*shapes, *(datasets or {})]
+        stamp = {"format": FORMAT, "format_version": format_version_for(attributes, keys)}
+        stamp |= {} if "psi" in keys else {"phase_averaged": 1}
+        with h5py.File(outline, "w") as file:
+            for key, value in {**attributes, **stamp}.items():
+                file.attrs[key] = storable(value)
+            write_state(file, state)
+            for key, values in (datasets or {}).items():
+                file.create_dataset(key, data=values, track_times=False)
+            for key, shape in shapes.items():
+                plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                plan.set_obj_track_times(False)
+                kind, space = h5py.h5t.py_create(stored_type(key)), h5py.h5s.create_simple(shape)
+                self._starts[key] = h5py.h5d.create(file.id, key.encode(), kind, space, plan).get_offset()
+        with path.open("r+b") as target:
+            for position, data in outline.writes:
+                target.seek(position)
+                target.write(data)
+            target.truncate(outline.size)
+
+    def write(self, key: str, start: int, values: Array) -> None:
+        """Put `values` into the flattened dataset from element `start` on. Threads may call it at once."""
+        with self._path.open("r+b") as target:
+            target.seek(self._starts[key] + stored_type(key).itemsize * start)
+            target.write(np.ascontiguousarray(values, stored_type(key)).data)
+
+
+class _Outline(io.RawIOBase):
+    """A sparse file in memory: the list of what was written where."""
+
+    def __init__(self) -> None:
+        self.writes: list[tuple[int, bytes]] = []
+        self.size = 0
+        self._position = 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+    def write(self, data: Any) -> int:
+        written = bytes(data)
+        self.writes.append((self._position, written))
+        self.size = max(self.size, self.seek(len(written), io.SEEK_CUR))
+        return len(written)
+
+    def readinto(self, buffer: Any) -> int:
+        found = bytearray(len(buffer))
+        for position, data in self.writes:
+            shift = position - self._position
+            first, stop = max(shift, 0), min(shift + len(data), len(found))
+            if first < stop:
+                found[first:stop] = data[first - shift : stop - shift]
+        memoryview(buffer).cast("B")[:] = found
+        self._position += len(found)
+        return len(found)

@@ -119,6 +119,11 @@ def file_format(path: PathName, name: str | None = None) -> str | None:
     return found if isinstance(found, str) else None
 
 
+def result_in(path: PathName, name: str, *kinds: type[Result]) -> Any:
+    """The result that a file holds, or None if it holds none of these `kinds`."""
+    return read_result(path, name) if file_format(path, name) in [kind.FORMAT for kind in kinds] else None
+
+
 def read_result(path: PathName, name: str | None = None) -> Result:
     """The result saved at `path`. Errors call the file `name`."""
     name = name or os.fspath(path)

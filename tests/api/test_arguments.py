@@ -51,6 +51,7 @@ def test_every_keyword_is_documented_and_every_type_exported(name):
     signature = inspect.signature(function)
     assert [key for key in signature.parameters if not re.search(rf"\b{key}\b", function.__doc__)] == []
     others = {"Any", "Array", "ArrayLike", "Axes", "Figure", "Iterator", "Mapping", "None", "NDArray", "Sequence"}
+    others |= {"Path", "Union"}
     written = " ".join(map(str, function.__annotations__.values()))
     # Annotations that are not postponed are the types themselves.
     written = re.sub(r"\b(\w+\.)+", "", written).replace("PathLike", "")

@@ -122,9 +122,10 @@ def test_bad_usage_is_one_line_and_code_2(arguments, data):
 
 def test_strict_and_quiet(data, here):
     assert mmtomo("moments", data, "--quiet", "--strict").err == ""
-    warned = mmtomo("moments", data, "--order", 9, "--quiet")
+    mmtomo("simulate", "vacuum", "--phases", 3, "--shots", 1000, "--seed", 1, "-o", "three.h5")
+    warned = mmtomo("moments", "three.h5", "--order", 3, "--quiet")
     assert "left out" in warned.err and all(line.startswith("warning: ") for line in warned.err.splitlines())
-    assert "--strict" in refusal("moments", data, "--order", 9, "--strict", "-o", "out.h5")
+    assert "--strict" in refusal("moments", "three.h5", "--order", 3, "--strict", "-o", "out.h5")
     assert not (here / "out.h5").exists()
 
 

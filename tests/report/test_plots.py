@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 import mmtomo_cli
 from mmtomo_cli import Quantity, plot, save
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.report.gaussian import gaussian_panels
-from mmtomo_cli.report.traces import _draw_histograms
+from mmtomo_cli.report.data_plots import _draw_histograms
+from mmtomo_cli.report.gaussian import GaussianPresenter
 from tests.optics import directions, measure, mixed, steps, variances
 from tests.references import quiet
 from tests.report.examples import EVERY_KIND, PROVENANCE, bare, density, moments, plane, points
@@ -189,7 +189,7 @@ def with_supermodes(z):
 
 def supermode_panel(result, name):
     axes = Figure().subplots()
-    gaussian_panels(result)[name].draw(axes)
+    GaussianPresenter(result).panels()[name].draw(axes)
     return axes
 
 
@@ -210,7 +210,10 @@ def test_supermodes_keep_their_signs_and_nodes_and_lose_their_overall_phase():
 
 def test_unresolved_supermodes_get_no_shape():
     result = with_supermodes(np.full((3, 3), np.nan + 0j))
-    assert [name for name, panel in gaussian_panels(result).items() if panel.default] == ["covariance", "squeezing"]
+    assert [name for name, panel in GaussianPresenter(result).panels().items() if panel.default] == [
+        "covariance",
+        "squeezing",
+    ]
     for name in ("real", "amplitude", "phase"):
         axes = supermode_panel(result, name)
         assert not axes.containers and "no. 1–3: not resolved" in axes.get_title()

@@ -10,7 +10,6 @@ from rich.table import Table
 
 from mmtomo_cli import Quantity
 from mmtomo_cli.report.notation import measured
-from mmtomo_cli.report.presenter import print_result
 from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.terminal import make_console
 from tests.report.examples import EVERY_KIND, density, moments, plane, points
@@ -30,7 +29,7 @@ def colour_terminal(monkeypatch):
 
 def printed(result, kind=io.StringIO, full=False):
     stream = kind()
-    print_result(presenter(result), stream, full=full)
+    presenter(result).print(stream, full=full)
     return stream.getvalue()
 
 
@@ -49,7 +48,7 @@ def test_a_pipe_gets_short_plain_text(kind):
 @pytest.mark.parametrize("kind", EVERY_KIND)
 def test_an_ascii_stream_gets_symbols_spelled_out(kind):
     stream = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
-    print_result(presenter(EVERY_KIND[kind]), stream)
+    presenter(EVERY_KIND[kind]).print(stream)
     stream.seek(0)
     assert not re.search(r"[\\?]", stream.read())
 
@@ -128,4 +127,4 @@ def test_a_closed_pipe_is_left_to_the_caller():
             raise BrokenPipeError
 
     with pytest.raises(BrokenPipeError):
-        print_result(presenter(points()), Closed())
+        presenter(points()).print(Closed())
