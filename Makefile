@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slurm lint bench bench-accuracy bench-honesty bench-scaling figures paper sample-data clean
+.PHONY: demo test test-slurm lint docs reference bench bench-accuracy bench-honesty bench-scaling figures paper sample-data clean
 
 demo: $(VENV)/.core
-	$(BIN)/mmtomo reconstruct-q sample_data/cat.h5 --method ml --s wigner --plot demo.png --format table --force
+	$(BIN)/mmtomo reconstruct-q mmtomo_cli/sample_data/cat.h5 --method ml --s wigner --plot demo.png --format table --force
 	@echo "Saved demo.png"
 
 test: $(VENV)/.test
@@ -18,6 +18,15 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Strict: a broken link, a page outside the navigation or a formula that cannot be drawn fails it.
+docs: $(VENV)/.docs
+	rm -rf build/docs build/doctrees
+	$(BIN)/python -m sphinx -W --keep-going -q -b html -d build/doctrees docs build/docs
+	@echo "Open build/docs/index.html"
+
+reference: $(VENV)/.core
+	$(BIN)/python -m docs.generate
 
 # Every table is printed, and any missed target fails the whole.
 bench: $(VENV)/.core
@@ -56,6 +65,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.slurm: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.slurm: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet -e '.[$*]'
 	touch $@

@@ -1,40 +1,54 @@
-"""Remake the pictures of the tutorials by running their commands."""
+"""Remake the pictures and the printed output of the README and the tutorials, by running their commands."""
 
-import re
-import shutil
+import os
 import tempfile
-from pathlib import Path
+from difflib import SequenceMatcher
 
-from benchmarks.harness import ROOT
-from tests.shell import bash
+from PIL import Image
 
-DOCS = ROOT / "docs"
+from tests.manual import COURSE, DOCS, run_examples, wording
+
+# Each picture of the manual, and the file that an example writes.
 PICTURES = {
-    "tutorial-photon.md": {
-        "photon-traces.png": "cp traces.png",
-        "photon-wigner.png": "mmtomo plot wigner.h5 --panels surface,map --title 'A heralded photon' -o",
-    },
-    "tutorial-comb.md": {"comb.png": "cp pilot.png"},
-    "tutorial-subtraction.md": {"subtraction.png": "cp wigner.png"},
+    "cat-q.png": "q.png",
+    "own-q.png": "own-q.png",
+    "photon-traces.png": "traces.png",
+    "photon-wigner.png": "wigner.png",
+    "analyser.png": "sweep.png",
+    "comb.png": "pilot.png",
+    "subtraction.png": "subtracted.png",
 }
-SCREEN_PIXELS = 1000
+SCREEN_PIXELS = 1400
+
+
+def refreshed(shown, printed):
+    """The printed line that stands for a line of a page: the closest in its words, and then in its numbers."""
+
+    def likeness(line):
+        pairs = (wording(shown), wording(line)), (shown, line)
+        return [SequenceMatcher(None, *pair).ratio() for pair in pairs]
+
+    return max(printed, key=likeness) if shown else ""
 
 
 def main():
-    from PIL import Image
-
-    for page, pictures in PICTURES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            shutil.copytree(ROOT / "sample_data", Path(folder) / "sample_data")
-            blocks = re.findall(r"(?ms)^```sh\n(.*?)^```", (DOCS / page).read_text("utf-8"))
-            done = bash("\n".join([f"cd '{folder}'", *blocks, *(f"{make} {name}" for name, make in pictures.items())]))
-            print(done.out, done.err)
-            if done.code:
-                raise SystemExit(f"{page} failed")
-            for name in pictures:
-                with Image.open(Path(folder) / name) as picture:
-                    picture.thumbnail((SCREEN_PIXELS, 2 * SCREEN_PIXELS), Image.Resampling.LANCZOS)
-                    picture.convert("RGB").quantize(256).save(DOCS / "figures" / name, optimize=True)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for page in COURSE:
+            text = page.read_text("utf-8")
+            for example, printed in run_examples(page):
+                if example["shown"]:
+                    lines = [refreshed(line, printed) + "\n" for line in example["shown"].splitlines()]
+                    text = text.replace(
+                        example[0], example[0].removesuffix(example["shown"] + "```") + "".join(lines) + "```"
+                    )
+            page.write_text(text, "utf-8")
+        for name, written in PICTURES.items():
+            with Image.open(written) as picture:
+                picture.thumbnail((SCREEN_PIXELS, 2 * SCREEN_PIXELS), Image.Resampling.LANCZOS)
+                picture.convert("RGB").quantize(256).save(DOCS / "figures" / name, optimize=True)
+        os.chdir(DOCS)
+    print("Read the changes with git diff: the text around an output may quote its numbers.")
 
 
 if __name__ == "__main__":

@@ -4,23 +4,24 @@ import doctest
 import importlib
 import re
 import shutil
-import warnings
 
 import numpy as np
 import pytest
 from scipy.io import savemat
 
 import mmtomo_cli
+from docs import generate
 from mmtomo_cli.cli.main import mmtomo as group
+from tests.manual import COURSE, DOCS, EXAMPLE, PAGES, README, agrees, run_examples
 from tests.references import assert_same, quiet
 from tests.shell import ROOT, bash, mmtomo
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMANDS = group.list_commands(None)
+OTHER_EXAMPLES = [page for page in PAGES if page not in COURSE and EXAMPLE.search(page.read_text("utf-8"))]
 
 
-def blocks(page, *kinds):
-    return re.findall(rf"(?ms)^```({'|'.join(kinds)})\n(.*?)^```", page.read_text("utf-8"))
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def sections(page):
@@ -29,33 +30,59 @@ def sections(page):
     return [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name)
+def follow(page):
+    """Run the examples, and find each line that the page shows among those printed."""
+    # A seed fixes the records. But rounding on another platform can change a plan, and with it all the noise.
+    slack = 5 if "mmtomo plan" in page.read_text("utf-8") else 0.5
+    for example, printed in run_examples(page):
+        for shown in (example["shown"] or "").splitlines():
+            if shown.strip(" .…"):
+                assert any(agrees(shown, line, slack) for line in printed), "\n".join([name(page), shown, *printed])
+
+
+def test_the_readme_and_then_every_tutorial_run_in_one_empty_folder(here):
+    assert sorted(COURSE[1:]) == sorted((DOCS / "tutorials").glob("*.md"))
+    for page in COURSE:
+        follow(page)
+
+
+@pytest.mark.parametrize("page", OTHER_EXAMPLES, ids=name)
 def test_examples_of_a_page(page, here):
     if page.name == "architecture.md":
         mmtomo_cli.examples("sample_data")
-    names = {"__name__": __name__}
-    for kind, code in blocks(page, "sh", "python"):
-        if kind == "python":
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", mmtomo_cli.MmtomoWarning)
-                exec(compile(code, page.name, "exec", dont_inherit=True), names)
-        else:
-            done = bash(code)
-            assert done.code == 0 and "Warning" not in done.err, done.err
+    follow(page)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("stale", ["Minimum -0.32 ± 0.01", "Minimum -0.30 ± 0.03", "Maximum -0.30 ± 0.01"])
+def test_a_stale_line_of_output_is_noticed(stale):
+    assert agrees("Minimum -0.30 ± 0.01", "  Minimum   -0.301 ± 0.011", 0.5)
+    assert not agrees(stale, "  Minimum   -0.301 ± 0.011", 0.5)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    text = page.read_text("utf-8")
-    for target, section in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", text):
+    for target, section in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not section or section in sections(linked), f"{target}#{section}"
-    assert page == PAGES[0] or f"({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text("utf-8")
+
+
+def test_the_readme_and_the_home_page_list_every_page_in_one_order():
+    readme, home = (
+        [page.parent / path for path in re.findall(r"(?m)^\| \[.*?\]\((.*?)\)", page.read_text("utf-8"))]
+        for page in (README, DOCS / "index.md")
+    )
+    assert readme == home
+    assert sorted([*home, DOCS / "index.md"]) == sorted(DOCS.rglob("*.md"))
+
+
+def test_the_generated_reference_is_current():
+    for path, text in generate.pages().items():
+        assert path.read_text("utf-8") == text, "run make reference"
 
 
 def test_the_slurm_scripts_give_the_single_process_result(here):
-    (_, shard), (_, merge) = blocks(ROOT / "docs" / "guides" / "pipelines.md", "bash")
+    shard, merge = re.findall(r"(?ms)^```bash\n(.*?)^```", (DOCS / "guides" / "pipelines.md").read_text("utf-8"))
     (here / "data").mkdir()
     for index in range(3):
         mmtomo_cli.simulate_to_file("noon", f"data/{index}.h5", shots=10, seed=1, shard=(index, 3))
