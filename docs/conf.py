@@ -4,8 +4,7 @@ import re
 from html import escape
 
 from docutils import nodes
-from docutils.utils.math import MathError
-from docutils.utils.math.latex2mathml import tex2mathml
+from math_core import LatexError, LatexToMathML
 from sphinx.util.logging import getLogger
 
 from mmtomo_cli.version import VERSION
@@ -40,11 +39,10 @@ def add_navigation(app, page, source):
 def write_formula(writer, node):
     """Write TeX as MathML, which browsers draw by themselves. TeX that cannot be converted fails a strict build."""
     displayed = isinstance(node, nodes.math_block)
-    # docutils knows the ellipsis only by its other name.
-    tex = re.sub(r"\\dots\b", r"\\ldots", node.astext().strip())
+    tex = node.astext()
     try:
-        mathml = tex2mathml(tex, as_block=displayed)
-    except MathError as error:
+        mathml = LatexToMathML(fancy_error=False).convert_with_local_state(tex, displaystyle=displayed)
+    except LatexError as error:
         getLogger(__name__).warning(f"{error} in the formula {tex}", location=node)
         mathml = escape(tex)
     writer.body.append(f'<div class="formula">{mathml}</div>' if displayed else mathml)
