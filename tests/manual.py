@@ -47,8 +47,10 @@ def estimates(line):
 
 
 def agrees(shown, printed, slack):
-    """Whether two lines have the same words, and estimates that differ by at most `slack` errors."""
-    return wording(shown) == wording(printed) and all(
-        abs(value - real_value) <= slack * real_error and real_error / 2 <= error <= 2 * real_error
-        for (value, error), (real_value, real_error) in zip(estimates(shown), estimates(printed), strict=True)
-    )
+    """Whether a page's line is the printed one or a piece of it, with estimates at most `slack` errors off."""
+
+    def close(value, error):
+        return any(abs(value - real) <= slack * sigma and sigma / 2 <= error <= 2 * sigma for real, sigma in found)
+
+    found = estimates(printed)
+    return wording(shown) in wording(printed) and all(close(*pair) for pair in estimates(shown))
