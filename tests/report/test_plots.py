@@ -96,10 +96,10 @@ def test_a_notebook_gets_the_table_and_the_figure():
 
 def test_plane_panels():
     result = plane()
-    difference = titled(panels(result), "Q − exact").collections[0]
+    difference = titled(panels(result, panels="error"), "Q − exact").collections[0]
     np.testing.assert_array_equal(difference.get_array().reshape(31, 41), result.value - result.exact)
-    assert panels(replace(result, exact=None))[2].get_title() == "Standard error"
-    assert len(panels(bare(result))) == 2
+    assert panels(replace(result, exact=None), panels="error")[0].get_title() == "Standard error"
+    assert [len(panels(each)) for each in (plane(5, 5), bare(plane(5, 5)))] == [3, 2]
 
 
 def test_a_minimum_is_pointed_at_from_the_frame_and_only_if_it_is_significantly_negative():
