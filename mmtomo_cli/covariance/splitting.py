@@ -29,6 +29,8 @@ _HALF_TRANSMISSIONS = np.linspace(0.1, 0.5, 41)[:, None, None]
 _MARGIN = 1.5
 # An entry whose variance is below this share of R² is known better than the model could predict it, and is kept.
 _WELL_KNOWN = 0.3
+# The model fits one mode exactly, so its R is rounding. An R² below this share of the noise must not decide anything.
+_ROUNDING = 1e-8
 _TINY = 1e-30
 
 
@@ -65,7 +67,7 @@ def split(estimate: CovarianceEstimate, size: float, pairs: int, *, ranks: bool 
     of_noise = np.mean((up - down) ** 2) / (2 * size) ** 2
     observed = np.mean(residuals**2, axis=(1, 2), keepdims=True)
     observed[1:] -= size**2 * of_noise
-    observed = np.maximum(observed, _TINY)
+    observed = np.maximum(observed, _ROUNDING * np.mean(estimate.noise**2) + _TINY)
     real_share = np.maximum(1 - of_noise * (1 + _MARGIN * math.sqrt(2) / estimate.modes) / observed, 0)
 
     # A plan measures a few directions far better than the rest. They are the lowest eigenvectors of ⟨ξ²⟩.

@@ -51,7 +51,10 @@ def test_exact_values(twins):
 def test_draws_are_those_of_the_fock_state_and_not_gaussian(twins, efficiency):
     rng = np.random.default_rng(1)
     theta, psi = np.array([[0.3], [0.7]]), np.array([[1.8, 1.0], [0.2, 0.4]])
-    ours, theirs, normal = (s.draw(theta, psi, 30_000, efficiency, rng) for s in (*twins, gaussian_twin(twins[0])))
+    # The higher levels slow the draws, and hold far less than the 1% of probability that this test can see.
+    states = twins[0], FockState(twins[1].density(9), [9, 9]), gaussian_twin(twins[0])
+    assert np.trace(states[1].array).real > 0.9995
+    ours, theirs, normal = (state.draw(theta, psi, 30_000, efficiency, rng) for state in states)
     assert stats.ks_2samp(ours, theirs, axis=1).pvalue.min() > 0.01
     assert efficiency < 1 or stats.ks_2samp(ours, normal, axis=1).pvalue.min() < 1e-4
 
