@@ -69,21 +69,24 @@ class _RowSums(NamedTuple):
 
     def by_stretch(self, h: Array, stretch: Array) -> Summary:
         """For each stretch and W probes h (W, 2, S): its records, R (W,), H and the scatter (W, W), and Φ by degree."""
-        sums: Summary = {}
+        h, ee, size = h.swapaxes(0, 1), self.ee, len(h)
+        # For each degree, the rows (2, 1 + 2W, S) whose products with h are its parts of R, H and the scatter.
+        left = np.empty((2, 1 + 2 * size, len(stretch)))
+        left[:, 0] = self.e
+        weighted = np.multiply(h, self.n, out=left[:, 1 : 1 + size])
+        for degree in range(2):
+            left[degree, 1 + size :] = h[0] * ee[degree] + h[1] * ee[degree + 1]
+        products = np.zeros((STRETCHES, 2, 1 + 2 * size, size))
+        terms = [np.zeros((STRETCHES, size, len(phi))) for phi in self.phi]
         for run in runs(stretch):
-            n, e, ee, h1, h2 = self.n[run], self.e[:, run], self.ee[:, run], h[:, 0, run], h[:, 1, run]
-            own = {
-                "records": n.sum(),
-                "R": h1 @ e[0] + h2 @ e[1],
-                "H": (h1 * n) @ h1.T + (h2 * n) @ h2.T,
-                "scatter": (h1 * ee[0] + h2 * ee[1]) @ h1.T + (h1 * ee[1] + h2 * ee[2]) @ h2.T,
-                "terms/0": (h1 * n) @ self.phi[0][:, run].T,
-                "terms/1": (h2 * n) @ self.phi[1][:, run].T,
-            }
-            sums = sums or {f"stretch/{key}": np.zeros((STRETCHES, *value.shape)) for key, value in own.items()}
-            for key, value in own.items():
-                sums[f"stretch/{key}"][stretch[run.start]] = value
-        return sums
+            k = stretch[run.start]
+            products[k] = left[..., run] @ h[..., run].swapaxes(1, 2)
+            for degree, phi in enumerate(self.phi):
+                terms[degree][k] = weighted[degree, :, run] @ phi[:, run].T
+        response, weight, scatter = np.split(products[:, 0] + products[:, 1], [1, 1 + size], axis=1)
+        sums = {"records": np.bincount(stretch, self.n, STRETCHES), "R": response[:, 0], "H": weight}
+        sums |= {"scatter": scatter, "terms/0": terms[0], "terms/1": terms[1]}
+        return {f"stretch/{key}": value for key, value in sums.items()}
 
 
 def _phase_readings(settings: Settings) -> list[Array]:
