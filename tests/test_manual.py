@@ -122,5 +122,6 @@ def test_examples_of_a_help_page(command, here):
 
 def test_examples_of_the_public_functions():
     homes = {getattr(mmtomo_cli, name).__module__ for name in mmtomo_cli.__all__ if name != "__version__"}
+    homes = {home for home in homes if home.startswith("mmtomo_cli")}
     failed, tried = np.sum([doctest.testmod(importlib.import_module(home))[:2] for home in homes], axis=0)
     assert failed == 0 and tried > 10
