@@ -1,6 +1,7 @@
 """The same records give the same result, however they are stored, ordered or divided."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -36,6 +37,11 @@ def run(name, data, **changes):
     return verb(data, **quiet(**options | changes))
 
 
+@cache
+def as_stored(name, data):
+    return run(name, DATA[data])
+
+
 def rows_of(records, index):
     picked = {key: getattr(records, key)[index] for key in ("x", "psi", "theta") if getattr(records, key) is not None}
     return replace(records, **picked)
@@ -46,7 +52,7 @@ def rows_of(records, index):
 @given(seed=st.integers(0, 1000), block=st.integers(300, 3000), files=st.integers(1, 4))
 def test_row_order_block_size_and_splitting_change_nothing(data, name, seed, block, files):
     records = DATA[data]
-    reference, rng = run(name, records), np.random.default_rng(seed)
+    reference, rng = as_stored(name, data), np.random.default_rng(seed)
     shuffled = one_row_each(records, rng.permutation(records.x.size))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "BLOCK_RECORDS", block)
@@ -83,7 +89,7 @@ def test_shards_of_files_with_one_setting_each(name, here):
 @pytest.mark.parametrize("storage", [{}, {"chunks": True, "compression": "gzip"}, {"dtype": ">f8"}])
 def test_every_layout_of_a_file(storage, here):
     records = DATA["grid"]
-    reference = run("rho", records)
+    reference = as_stored("rho", "grid")
     flat = replace(records, x=records.x.ravel(), count=np.full(len(records.x), 12), theta=records.theta[:, 0])
     for layout in (records, flat, one_row_each(records)):
         assert_same(run("rho", write("data.h5", layout, **storage)), reference)
@@ -122,7 +128,7 @@ def test_cutting_long_rows_and_windows_keeps_values_and_nearly_the_errors(data, 
 
 @pytest.mark.parametrize("data", ["grid", "lone shots"])
 def test_more_settings_than_can_be_listed(data, monkeypatch):
-    reference = run("rho", DATA[data])
+    reference = as_stored("rho", data)
     monkeypatch.setattr(survey, "MOST_SETTINGS", 100)
     assert_same(run("rho", DATA[data]), reference)
 

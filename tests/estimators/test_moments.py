@@ -5,6 +5,8 @@ import pytest
 import qutip
 
 from mmtomo_cli import DataError, UsageError, moments, simulate, watch_moments
+from mmtomo_cli.estimators.moments.derived import Derived
+from mmtomo_cli.estimators.moments.estimator import MomentsEstimator
 from tests.references import Gaussian, assert_honest, product_grid, quiet, raises, scores, uniform_settings
 
 
@@ -15,6 +17,11 @@ def half_turns(modes, count, theta_span=np.pi):
 
 def scattered(modes, count):
     return lambda rng: uniform_settings(modes, count, rng)
+
+
+def skip_derived_quantities(monkeypatch):
+    """They take a quarter of a small run, and no moment or error depends on them."""
+    monkeypatch.setattr(MomentsEstimator, "_derived", lambda self, estimates: Derived({}))
 
 
 @pytest.mark.parametrize(
@@ -35,7 +42,7 @@ def scattered(modes, count):
     ],
 )
 def test_moments_agree_with_wicks_theorem_and_cover_68_percent(
-    modes, settings, shots, method, eta, s, amplitude, seeds
+    modes, settings, shots, method, eta, s, amplitude, seeds, monkeypatch
 ):
     state, runs, exact = Gaussian(modes, amplitude=amplitude), [], None
     for seed in range(seeds):
@@ -43,6 +50,7 @@ def test_moments_agree_with_wicks_theorem_and_cover_68_percent(
         result = moments(state.draw(*settings(rng), shots, eta, rng), order=4, ordering=s, method=method, **quiet())
         exact = state.moments(result.m, result.n, s) if exact is None else exact
         runs.append(scores(result, exact))
+        skip_derived_quantities(monkeypatch)
     assert len(result.value) == math.comb(2 * modes + 4, 4) - 1
     assert_honest(runs)
 
@@ -72,12 +80,13 @@ def test_the_reference_moments_are_qutips():
         {"design": "minimal", "order": 4, "shots": 400},
     ],
 )
-def test_a_non_gaussian_state(design):
+def test_a_non_gaussian_state(design, monkeypatch):
     ket, runs, exact = ((qutip.basis([3, 3], [2, 0]) + np.exp(0.7j) * qutip.basis([3, 3], [0, 2])).unit(), [], None)
     for seed in range(30):
         result = moments(simulate("noon:n=2,phi=0.7", efficiency=0.7, seed=seed, **design), order=4, **quiet())
         exact = qutip_moments(ket, result.m, result.n) if exact is None else exact
         runs.append(scores(result, exact))
+        skip_derived_quantities(monkeypatch)
     assert len(result.value) == 69
     assert_honest(runs)
 
