@@ -19,6 +19,7 @@ from mmtomo_cli.covariance.measurement import Measurement
 from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.thresholds import FAULT_BELOW
 from mmtomo_cli.kernels.noise import PER_DECIBEL, chi_square_tail, correlation_length
 
 _ROUNDS = 4
@@ -58,8 +59,12 @@ class PowersFit:
 
     @property
     def p_value(self) -> float:
-        """Of one state explaining all the powers within their stated errors."""
-        return chi_square_tail(self.chi_square, self.freedom) if self.freedom and self.chi_square >= 0 else math.nan
+        """Of one state explaining all the powers within their stated errors.
+
+        NaN if they scatter far less than that, as a sweep's correlated points do. χ² then tests nothing.
+        """
+        p = chi_square_tail(self.chi_square, self.freedom) if self.freedom and self.chi_square >= 0 else math.nan
+        return p if p < 1 - FAULT_BELOW else math.nan
 
     def estimate(self) -> CovarianceEstimate:
         """The linear estimate, about a mean of zero."""
@@ -69,6 +74,8 @@ class PowersFit:
     def quantities(self) -> dict[str, Quantity]:
         """The test of the fit, and the powers as detected, with the fit to them and for one mode their phases."""
         gain, untested = self.measurement.detector.gain, "no power with a stated error is left over to test the fit"
+        if self.freedom and self.chi_square >= 0:
+            untested = "the powers scatter far less than their errors, as the correlated points of a sweep do"
         measured, fitted = (10 * np.log10(2 * gain**2 * v.clip(1e-30)) for v in (self.variance, self.fitted))
         error = self.weight**-0.5 / self.variance / PER_DECIBEL
         figures = {"chi_square": self.chi_square, "chi_square_dof": self.freedom, "fit_p_value": self.p_value}

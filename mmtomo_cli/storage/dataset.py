@@ -96,7 +96,8 @@ class Dataset:
 
 def digest(values: Array) -> str:
     """A short text by which measured values are known again under any name."""
-    return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
+    with np.errstate(over="ignore"):
+        return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
 
 
 def _check_alike(first: Source, other: Source) -> None:

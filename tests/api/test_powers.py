@@ -162,3 +162,11 @@ def test_methods_that_leave_that_noise_out_say_so():
         np.save(name, rng.normal(size=(8, 500)))
     import_records("x.npy", "data.h5", settings_file=save_table("plan.csv", steps(8)), vacuum="vacuum.npy")
     assert "too small by a factor of 1.4" in mmtomo("reconstruct-q", "data.h5", "--at", "0").err
+
+
+@pytest.mark.parametrize("scatter, judged", [(0.1, True), (0.02, False)])
+def test_errors_far_above_the_scatter_are_no_test_of_the_fit(scatter, judged):
+    z = steps(60)
+    noise_db = decibels(z, np.diag([0.25, 1.2])) + np.random.default_rng(0).normal(0, scatter, len(z))
+    p = reconstruct_gaussian(imported(z, noise_db, 0.1), **quiet()).derived["fit_p_value"]
+    assert (0.01 < p.value < 0.99) if judged else (np.isnan(p.value) and "scatter far less" in p.note)
