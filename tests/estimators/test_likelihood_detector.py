@@ -176,4 +176,4 @@ def test_the_hints_lead_to_the_wigner_function_with_its_verdict(records, tmp_pat
         )
     )
     assert one["modes"] == 1 and one["value"][0] == pytest.approx(0.28 / np.pi, abs=0.02)
-    assert "one of wigner, symmetric" in refusal("reconstruct-q", tmp_path / "data.h5", "--s", "glauber", code=2)
+    assert "or wigner, symmetric" in refusal("reconstruct-q", tmp_path / "data.h5", "--s", "glauber", code=2)
