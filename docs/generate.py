@@ -19,16 +19,42 @@ COMMANDS = """# Commands
 
 This page holds what `mmtomo COMMAND --help` prints; `make reference` writes it from the code. The
 [glossary](../guides/conventions.md#glossary) defines the terms, and [limits](limits.md) has what all commands share,
-such as the exit codes. In the examples, `data.h5` stands for a [records file](formats.md) of your own."""
+such as the exit codes. In the examples, `data.h5` stands for a [records file](formats.md) of your own.
+
+A homodyne detector measures a *quadrature* X, the part of the light's field that is in phase with a reference beam, the
+*local oscillator* (LO). These words and symbols recur below; [conventions](../guides/conventions.md#definitions) gives
+the formulas.
+
+- A *setting* is one shape of the LO: the angles `theta` divide it among the N modes, and `psi` are its phases in them.
+  The complex coefficients `z`, one for each mode, say the same. A *design* is a list of settings.
+- A *shot* is one measured X, and a *record* is a shot with its setting.
+- `eta` is the detection efficiency, `rho` the density matrix, and `a1+` the creation operator of mode 1.
+- W_s is a *quasidistribution*, a function on phase space that represents the state. Its *ordering* s is 0 for the
+  Wigner function W and −1 for the Q function. A *moment* is the mean of a product of creation and annihilation
+  operators, and its *order* is their number.
+- A *supermode* is a superposition of the modes that is squeezed on its own.
+- A *verdict* is the outcome of a [statistical test](../guides/reading-results.md), such as that for entanglement.
+- A STATE is a file, or one of the names whose parameters [states](states.md) explains, such as `fock:n=1`.
+- "The paper" is [the one behind the method](../tutorials/paper.md)."""
 API = """# Python API
 
 Each [command](commands.md) calls one function of the package `mmtomo_cli`. The names on this page are public, and the
 modules inside the package are not. `make reference` writes the page from the signatures and docstrings.
 
-In the shapes of arrays, N is the number of modes and S that of the settings. The
-[glossary](../guides/conventions.md#glossary) defines the terms, [results](results.md) lists the derived quantities,
-and [limits](limits.md) has what all functions share. The [first tutorial](../tutorials/own-data.md) ends with an
-example."""
+The [first tutorial](../tutorials/own-data.md) ends with an example, and [limits](limits.md) has what all functions
+share. To read this page:
+
+- The [commands page](commands.md) begins with the main terms, such as record, setting and local oscillator (LO), and
+  the [glossary](../guides/conventions.md#glossary) has the rest. [Conventions](../guides/conventions.md#definitions)
+  defines the symbols X, θ, ψ, z, α and η. "The paper" is [the one behind the method](../tutorials/paper.md).
+- `Array` is a NumPy array, and `ArrayLike` anything that converts to one. `Data`, `StateLike` and the like are under
+  [types of arguments](#types-of-arguments).
+- Brackets such as (S, N) give an array's shape. N is the number of modes, S that of the settings, D the cutoff (the
+  photon numbers kept are 0 … D − 1), P the number of points and B that of bootstrap samples. Any other letter or word
+  stands for the length of that axis.
+- A result holds the estimate in `value`, its standard error in `stderr`, the error from the calibration in
+  `systematic`, and the values of the state given as `compare` in `exact`. `derived` holds what follows from it, such as
+  the purity. [Results](results.md) explains every field, including those kept only to compute errors."""
 # The other methods of a result serve its file and its table.
 METHODS_OF_RESULTS = {"table", "reduced", "index", "to_qobj", "quasi"}
 

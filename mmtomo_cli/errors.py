@@ -50,7 +50,7 @@ def takes_flag_names(verb: Verb) -> Verb:
 
 
 class MmtomoError(Exception):
-    """Base of every deliberate error. `str` names keywords, and `message` names flags."""
+    """Base of every deliberate error. `str(error)` names Python keywords; `error.message`, command-line flags."""
 
     exit_code = 1
 

@@ -72,15 +72,19 @@ def extract(
 ) -> ExtractReport:
     """Write one record for each segment: X = mode · segment, calibrated as by `import_records`.
 
+    A segment is the detector's signal around one trigger, and the temporal mode gives each of its samples a weight.
+
     traces: text, arrays of (segments, samples), or .trc, .wfm or .tdms files. output: the file. force: replace it.
     mode: "find", a shape such as "gaussian:centre=50ns,sigma=8ns", a file of samples, or the samples.
     vacuum, dark: traces with the signal, or the local oscillator, blocked. A name may be a pattern such as vac*.trc.
-    period: cut continuous traces into pulses. start: of the first segment; with it, nothing is refined.
+    period: cut continuous traces into pulses about this far apart.
+    start: the time at which the first segment begins; `period` is then taken as exact.
     window: "LO:HI", the part of a segment that "find" searches. step: the sampling step, where files state none.
-    Times are such as "12.5ns" or 1.25e-8, or 25 for samples.
+    A time is written as "12.5ns" or 1.25e-8, or as a count of samples, such as 25.
     dataset: the array or channel for x, psi, vacuum or dark, such as "x=ch1". transpose: segments are columns.
     channel: one of several, by its name or by its number from 1.
     for_plot: with a given mode, also measure the covariance that `plot` shows.
+
     As in `import_records`: settings_file, phases, phase_from_name, phase_averaged, scanned, degrees, radians,
     phase_sign, vacuum_variance, offset, remove_offset, efficiency, clearance, phase_jitter, eta_error, vacuum_error,
     drop_invalid, drop_placeholders, keep_zeros, sheet, delimiter, decimal, encoding, skip_lines, strict and observer.

@@ -70,24 +70,26 @@ def import_records(
     """Write X = (value − offset) / √(2 · vacuum variance) and angles in radians as a records file.
 
     sources: text, Excel, NumPy, MATLAB or HDF5 files; `-` is standard input. output: the file. force: replace it.
-    columns: roles in file order, such as "psi,x". dataset: the array for a role, such as "x=volts".
-    transpose: settings are a matrix's columns. phases: of each file or row. phase_from_name: as in quad_30deg.npy.
-    settings_file: a table of settings, as `plan` writes; the k-th file, row or run of records belongs to the k-th.
+    columns: what each column holds (its role), such as "psi,x". dataset: the array for a role, such as "x=volts".
+    transpose: settings are a matrix's columns. phases: the LO phase of each file or row.
+    phase_from_name: read each file's phase from its name, as in quad_30deg.npy.
+    settings_file: a table of settings, as `plan` writes; one for each file, row or run of records, in order.
     phase_averaged: the phases were random. degrees, radians: the unit of the angles.
     scanned: the phase of one mode was swept; recover it from the records, which are in time order.
-    phase_sign: −1 if the data use exp(+iψ). normalize_z: accept coefficients of any length.
-    vacuum, vacuum_columns: a trace that gives the scale and the offset. vacuum_variance, offset: the same as numbers.
+    phase_sign: −1 if the data use exp(+iψ). normalize_z: scale each setting's coefficients z to length 1.
+    vacuum, vacuum_columns: a trace with the signal blocked, and its columns; it gives the scale and the offset.
+    vacuum_variance, offset: the scale and the offset as numbers.
     A vacuum with a file, row or run for each setting scales each by its own; a name may be a pattern such as vac*.npy.
     remove_offset: fit the offset. dark: a trace with the local oscillator blocked, which gives the clearance.
-    efficiency (η, or one for each mode), clearance (dB), phase_jitter (rad), eta_error, vacuum_error (relative): the
-    detector to record. They override what the sources and the vacuum trace give.
+    efficiency, clearance, phase_jitter, eta_error, vacuum_error: the detector to record, with the meanings and units
+    that they have in `moments`. They override what the sources and the vacuum trace give.
     drop_invalid: leave out NaN, and records never written. keep_zeros: take long runs of zeros for data.
     drop_placeholders: leave out angles such as −999. sheet: the sheet of a workbook.
     delimiter, decimal, encoding, skip_lines: how text is read; detected by default.
     noise_powers: the files are a table of noise powers, or a spectrum analyser's traces, as are vacuum and dark.
     band: (low, high) or "LOW:HIGH", the part of those traces to use. power_unit: dbm, db, power or amplitude.
-    Warnings are kept in the report, and issued as `MmtomoWarning` or passed to `observer`.
-    strict: raise the first of them, and write nothing.
+    observer: receives the warnings, which are otherwise issued as `MmtomoWarning`. The report keeps them too.
+    strict: raise the first warning as an error, and write nothing.
     """
     arguments = dict(locals())
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)

@@ -58,7 +58,7 @@ def inspect(
 ) -> list[RecordsReport | PowersReport | Result | Part]:
     """What the files hold: one report for all records together, then each file of noise powers, result or part.
 
-    data: records, results or parts. A ρ gets its fidelity to the state of `compare`.
+    data: records, results or parts (the files of `run_shard`). A ρ gets its fidelity to the state of `compare`.
     {shared}
 
     >>> from mmtomo_cli import simulate

@@ -42,7 +42,7 @@ def load(
 ) -> Result:
     """A result from its HDF5 file at `path`.
 
-    basis: turn a Gaussian or moments result into these modes. nullifiers: give their variances. See `moments`.
+    basis: turn a Gaussian or moments result into these modes. nullifiers: as for `moments`, to get their variances.
     modes: give the reduced state of these, counted from 1. compare: a state for exact values.
     observer: receives that state's warnings.
     """

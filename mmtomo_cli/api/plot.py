@@ -36,9 +36,9 @@ def plot(
     """Draw a `result`, or a report of `inspect` or `extract`, and return the figure.
 
     path: a .png, .pdf or .svg file to save it in. force: replace that file.
-    panels: which, such as "map,error". width: such as "8.6cm" or "3.4in"; a number is in centimetres.
-    dpi: dots per inch. title: in place of the usual one; "" for none. style: matplotlib's, by file or name.
-    axes: the caller's own, one for each panel. The figure is then the caller's to size, style and save.
+    panels: those to draw, such as "map,error". width: such as "8.6cm" or "3.4in"; a number is in centimetres.
+    dpi: dots per inch. title: in place of the usual one; "" for none. style: a matplotlib style's file or name.
+    axes: your own matplotlib axes, one for each panel. You then size, style and save the figure yourself.
     """
     available, usual_title = _panels(result)
     look = Look(panels, width, dpi, title, style)

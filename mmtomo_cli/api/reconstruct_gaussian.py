@@ -52,11 +52,13 @@ def reconstruct_gaussian(
     phase_averaged: bool = False,
     observer: Observer | None = None,
 ) -> GaussianResult:
-    """The most likely mean (2N,) and covariance V (2N, 2N) with V + iΩ/2 ≥ 0, and what follows from them.
+    """The most likely mean (2N,) and covariance V (2N, 2N) of a Gaussian state, and what follows from them.
+
+    V obeys the uncertainty relation V + iΩ/2 ≥ 0, where the matrix Ω holds the commutators of the quadratures.
 
     data: a `Records`, a path, or a list of those; or one file of noise powers.
     assume: "no-xp" sets the covariances between x and p to zero.
-    bootstrap: the number of bootstrap samples for the errors of V and W; by default 200, fewer beyond 8 modes.
+    bootstrap: the number of bootstrap samples for the errors of V and W_s; by default 200, fewer beyond 8 modes.
     seed: for the bootstrap; by default 0.
     {shared}
 

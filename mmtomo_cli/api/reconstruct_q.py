@@ -147,7 +147,8 @@ def reconstruct_q(
     data: records; or a ρ or Gaussian result, or its file, for any s ≤ 0.
     ordering: s, or a name: "husimi" or "antinormal" is −1, the Q function; "wigner" or "symmetric" is 0.
     method: for records. "sampling", the default, averages the `sampling_function` S_N over the records and the
-        settings Ω: ∫ dΩ E[S_N(X/√η − X̃(α); s + (1 − η)/η)]. It is unbiased, for s < −(1 − η)/η.
+        settings Ω: ∫ dΩ E[S_N(X/√η − X̃(α); s + (1 − η)/η)]. E is the mean at one setting, and X̃(α) the mean
+        quadrature of the coherent state α there. It is unbiased, for s < −(1 − η)/η.
         "ml" is W_s of the maximum-likelihood state, for any s ≤ 0.
     cut, center: (N,) complex; they give the slice of phase space with the points α_j = center_j + α·cut_j.
     plane: a slice along two axes, such as "re1,im2", in place of `cut`.

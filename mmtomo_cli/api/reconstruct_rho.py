@@ -56,9 +56,10 @@ def reconstruct_rho(
     method: "pattern" averages pattern functions over the records: linear and unbiased, with errors, for η > 1/2.
         "ml" is the maximum-likelihood positive state, for any η and any settings.
     diagonal: only the joint photon-number distribution.
-    For "ml" alone: `max_photons` bounds the total; the optimiser stops within `tolerance` of the largest
-    log-likelihood, or after `max_iterations` passes; `errors=False` skips the errors, intervals and verdicts; `seed`
-    is that of the random draws behind them; `bootstrap` also stores that many bootstrap samples, as `replicas`.
+    max_photons: for "ml", the most photons in all modes together.
+    tolerance, max_iterations: "ml" stops this close to the largest log-likelihood, or after this many passes.
+    errors, seed: for "ml", False skips the errors, intervals and verdicts; `seed` is for the random draws behind them.
+    bootstrap: for "ml", also store this many bootstrap samples, as `replicas`.
     {shared}
 
     >>> from mmtomo_cli import simulate

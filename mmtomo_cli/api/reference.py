@@ -29,9 +29,9 @@ _NO_COMPARISON = "none"
 
 
 def to_state(given: StateLike, modes: int | None = None) -> State:
-    """A state with exact values.
+    """The `State` for a name, a file or a result, from which exact values can be computed.
 
-    given: a name, an .npz file, a ρ or Gaussian result, its file, or a Qobj.
+    given: a name, an .npz file, a ρ or Gaussian result, its file, or a QuTiP Qobj.
     modes: how many it must have, if that matters.
     """
     from mmtomo_cli.states.catalogue import parse_state

@@ -83,7 +83,7 @@ def run_shard(
 
     command: "reconstruct-q", "reconstruct-rho", "reconstruct-gaussian" or "moments".
     data, options: as for that command's function.
-    output: the part file. force: replace it. shard: (I, K), with I from 0.
+    output: the part file. force: replace it. shard: (I, K), for share I of K, with I from 0.
     {shared}
     """
     shared = among(Shared, locals())
@@ -114,7 +114,7 @@ def merge(
     modes: Sequence[int] | None = None,
     observer: Observer | None = None,
 ) -> Result:
-    """The result of one process, errors included, from the part files of all its shards.
+    """Join the part files that `run_shard` wrote. The result, errors included, is that of one run on all the data.
 
     parts: their paths. compare: a state for exact values. modes: give the reduced state of these, counted from 1.
     observer: receives notes, warnings and progress.

@@ -34,12 +34,12 @@ class Shared:
     """
     efficiency: the detection efficiency η, or one for each mode. clearance: vacuum over electronic noise, in dB.
     phase_jitter: the standard deviation of the LO's overall phase, in radians. eta_error, vacuum_error: the standard
-        uncertainty of η and the relative one of the vacuum variance, for systematic errors. These override the data's.
+        uncertainty of η and the relative one of the vacuum variance, for systematic errors. All override stored values.
     basis: give the result in the modes A_k = Σ z_kj a_j: rows z (K, N), a settings file, or a Gaussian result.
-    nullifiers: rows (M, 2N) over x₁…x_N, p₁…p_N, an adjacency matrix (N, N), or a file of either, for `nullifier_db`.
+    nullifiers: coefficients (M, 2N) of x₁…x_N, p₁…p_N, an adjacency matrix (N, N), or a file; gives `nullifier_db`.
     modes: give the reduced state of these modes, counted from 1; the others are traced out.
-    compare: a state for exact values; by default the one that a simulation recorded, and "none" for none.
-    jobs: the number of threads; by default the CPUs granted. scheduler: a Dask address or scheduler file.
+    compare: a state whose exact values to add; by default the one that a simulation recorded. "none" adds none.
+    jobs: the number of threads; by default the CPUs available. scheduler: a Dask cluster's address or scheduler file.
     drop_invalid: leave out records with NaN. keep_wild: keep outliers, the records with an implausibly large X.
     phase_averaged: the LO phases were random; do not read them.
     observer: an `Observer`, which receives notes, warnings and progress.

@@ -37,7 +37,7 @@ def command(traces: tuple[str, ...], output: str, plot: str | None, quiet: bool,
     by the temporal mode.
 
     \b
-    A SHAPE is one of these. A time T is such as 12.5ns, or 25 for samples:
+    A SHAPE is one of these. A time T has a unit (12.5ns) or counts samples (25):
       box:start=T,stop=T          gaussian:centre=T,sigma=T
       exponential:start=T,tau=T   two-sided:centre=T,tau=T
 

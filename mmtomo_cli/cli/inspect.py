@@ -32,8 +32,9 @@ def command(
 ) -> None:
     """Say what FILE holds.
 
-    For records, which together form one data set: the design (the set of LO settings), the analyses that
-    they allow, and signs of bad data. For a result: what it is and how it was made. JSON is one line for each.
+    Records files are read together as one data set. The report gives their design (the set of LO settings), the
+    analyses that they allow, and signs of bad data. For a result, it says what that is and how it was made.
+    With --format json, each report is one line.
 
     \b
     Example:

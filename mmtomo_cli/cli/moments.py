@@ -26,7 +26,7 @@ from mmtomo_cli.errors import UsageError
     help="fit: a weighted regression, for any settings. analytic: the paper's formulas; noisier, for a full grid.",
 )
 @click.option(
-    "--moment", multiple=True, metavar="M:N", help="Powers of a+ : powers of a. 1,0:0,1 is <a1+ a2>. Repeatable."
+    "--moment", multiple=True, metavar="M:N", help="Powers of a+ (M), a (N) by mode: 1,0:0,1 is <a1+ a2>. Repeatable."
 )
 @click.option("--every", type=options.COUNT, help="Print a line of running estimates after every N records.")
 @click.option("--per-batch", is_flag=True, help="With --every: each line uses only its own N records.")
@@ -36,7 +36,8 @@ def command(every: int | None, per_batch: bool, **given: Any) -> None:
     """The s-ordered moments with standard errors, and what follows from them.
 
     Order 2 gives photon numbers, the covariance matrix, squeezing and the partial-transpose (PPT) test of
-    entanglement; order 4 adds Mandel Q and g2. DATA are records files or CSV with a header; - is standard input.
+    entanglement; order 4 adds Mandel Q and g2, which measure photon bunching. Normal ordering, the default, puts
+    every a+ to the left of every a. DATA are records files or CSV with a header; - is standard input.
 
     \b
     Example:

@@ -60,9 +60,9 @@ def together(*options: Decorator) -> Decorator:
     return apply
 
 
-jobs = click.option("--jobs", type=int, metavar="N", help="Number of threads.  [default: the CPUs granted]")
+jobs = click.option("--jobs", type=int, metavar="N", help="Number of threads.  [default: the CPUs available]")
 compare = click.option(
-    "--compare", metavar="STATE", help="Print exact values of this state, named as for simulate; none turns them off."
+    "--compare", metavar="STATE", help="Also print this state's exact values (named as for simulate), or 'none'."
 )
 plot = click.option("--plot", type=FILE, help="Save a figure: .png, .pdf or .svg.")
 full = click.option("--full", is_flag=True, help="Print every row of the table, not just one screen.")
@@ -84,12 +84,14 @@ uncertainties = together(
 )
 modes = click.option("--modes", type=MODES, metavar="1,3", help="Keep these modes, counted from 1; trace out the rest.")
 basis = click.option(
-    "--basis", type=FILE, help="Use other modes: a settings file's rows, or a Gaussian result's supermodes."
+    "--basis",
+    type=FILE,
+    help="Give the result in other modes: a settings file's rows, or a Gaussian result's supermodes.",
 )
 nullifiers = click.option(
     "--nullifiers",
     type=FILE,
-    help="Give the variances of these combinations of x1..xN,p1..pN, one a row; or of a graph's adjacency matrix.",
+    help="Give the variances of sums of x1..xN,p1..pN: a row of coefficients each, or a cluster's adjacency matrix.",
 )
 reading = together(
     detector,
@@ -99,7 +101,7 @@ reading = together(
     click.option("--drop-invalid", is_flag=True, help="Leave out records with NaN or infinite values."),
 )
 delivery = together(
-    click.option("-o", "--output", type=FILE, help="Save the result: HDF5, or by name .csv or .json."),
+    click.option("-o", "--output", type=FILE, help="Save the result: HDF5, unless FILE ends in .csv or .json."),
     click.option(
         "--format",
         "text_format",

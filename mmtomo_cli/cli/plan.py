@@ -27,19 +27,22 @@ def command(state: str, text_format: str | None, full: bool, strict: bool, quiet
     """Choose the LO settings and the shots at each, and print the errors to expect.
 
     STATE is a guess, named as for simulate, or the result of reconstruct-gaussian or reconstruct-rho on a
-    short pilot run, which also supplies the detector.
+    short first run (a pilot). Such a result also supplies the detector's efficiency and noise.
 
     \b
     Targets:
       covariance  every entry of the covariance matrix
-      squeezing   that of the most squeezed supermode, in dB
+      squeezing   the squeezing of the most squeezed supermode, in dB
       order=M     all moments up to order M
-      M:N         one moment; 1,0:0,1 is <a1+ a2>
+      M:N         one moment, by the powers of a+ (M) and of a (N) in each mode;
+                  1,0:0,1 is <a1+ a2>
       q           the Q function, on the smallest grid with negligible bias
-      rho         the density matrix up to --cutoff, likewise
-      negativity  W(0) in the mode where a subtracted photon makes it lowest.
-                  STATE is a heralded pilot; it and --unheralded are records,
-                  or results with a covariance
+      rho         the density matrix up to --cutoff, on such a grid too
+      negativity  the Wigner function at the origin, W(0), in the mode where
+                  subtracting a photon makes it lowest. STATE is then a pilot
+                  with the herald (the click that signals a subtraction), and
+                  --unheralded one without; each is records, or a result with
+                  a covariance
 
     \b
     Example:

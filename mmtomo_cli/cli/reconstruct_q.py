@@ -35,7 +35,8 @@ def command(at: tuple[list[complex], ...], **given: Any) -> None:
 
     The default is the Q function. For the Wigner function, give --method ml --s wigner. DATA are records
     files or CSV with a header; - is standard input. A result of reconstruct-rho or reconstruct-gaussian
-    serves too, for any s <= 0. V is one complex number for each mode, such as 0.5+0.2j,0,-1.
+    can also be DATA, for any s <= 0. In the options, V is a vector in phase space: one complex number for
+    each mode, such as 0.5+0.2j,0,-1.
 
     \b
     Example:

@@ -24,8 +24,8 @@ _DESIGNS = ["gauss", "paper-q", "paper-moments", "random", "sobol", "minimal", "
     help="The set of LO settings; see above.",
 )
 @click.option("--settings-file", type=options.FILE, help="Settings and shots, as plan writes them.")
-@click.option("--angles", type=options.COUNT, metavar="A", help="Grids: values of each mixing angle theta.")
-@click.option("--phases", type=options.COUNT, metavar="P", help="Grids: values of each phase psi. pairs: phases.")
+@click.option("--angles", type=options.COUNT, metavar="A", help="Grids: how many values of each angle theta.")
+@click.option("--phases", type=options.COUNT, metavar="P", help="Grids and pairs: how many values of each phase.")
 @click.option("--settings", type=options.COUNT, metavar="S", help="random and sobol: number of settings.")
 @click.option("--order", type=int, metavar="M", help="minimal: the order of moments to determine.  [default: 2]")
 @click.option("--shots", type=options.COUNT, metavar="K", help="Shots at each setting.  [default: about 1e6 in all]")
@@ -39,6 +39,8 @@ def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) ->
 
     STATE is an .npz file, a result of reconstruct-rho or reconstruct-gaussian, or a name with optional
     parameters, as in squeezed:r=0.5,0.2,phi=0,1. A parameter marked * takes one value or one for each mode.
+    alpha is a coherent amplitude, r the squeezing parameter, phi a phase, nbar a mean number of thermal photons,
+    n a photon number, and k the number of photons subtracted.
 
     \b
     States, with their defaults:
@@ -59,14 +61,15 @@ def command(state: str, output: str, strict: bool, quiet: bool, **given: Any) ->
 
     \b
     Designs:
-      gauss          a grid of Gauss angles and equal phase steps; the least biased
+      gauss          a grid of Gauss integration points in theta and equal steps
+                     in psi; the least biased
       paper-q        the paper's grid for Q and rho: 10 steps an axis, 50 shots
       paper-moments  the paper's grid for moments: 10 steps an axis, 200 shots
       random         uniformly random LO modes; unbiased, for any number of modes
       sobol          the same, more evenly spread
       minimal        the fewest settings that give the moments of --order
-      pairs          each mode e_j, (e_j + e_k) and (e_j + i e_k), at three phases;
-                     gives the covariance of tens of modes
+      pairs          the LO in each mode e_j, in (e_j + e_k) and in (e_j + i e_k),
+                     at three phases; gives the covariance of tens of modes
       balanced-pairs also (e_j - e_k) and (e_j - i e_k); shows unequal LO power
 
     \b

@@ -17,12 +17,13 @@ from mmtomo_cli.sphere.rows import Rows, Settings
 class RecordsReport:
     """A data set and what it supports.
 
-    settings: distinct ones, or None if there are too many to list. shots: fewest and most at one.
+    settings: how many differ, or None if there are too many to list. shots: the fewest and the most at one setting.
     design: as recognised, or None with `refusal` saying why Q and the pattern functions cannot be had.
-    s_below: the bound on s. max_cutoff: the highest that a grid's phases keep free of aliasing.
+    s_below: direct sampling gives W_s only for s below this.
+    max_cutoff: the highest cutoff that a grid's phases keep free of aliasing, the bias from too few settings.
     max_order: every moment up to it is determined; `max_order_open` says that higher ones went untested.
     attributes: those of the first file. sample, listed: some records, and the distinct settings, for the plots.
-    detector: all that is stated of it. reliable_order: the highest order for whose errors the records suffice.
+    detector: its stated parameters. reliable_order: the highest order for whose errors the records suffice.
     residuals: those of `sample`, standardised by the mean and variance fitted for each setting.
     """
 
@@ -56,7 +57,8 @@ class RecordsReport:
 class PowersReport:
     """A file of noise powers.
 
-    complete: whether its settings determine the covariance. derived: as `PowersFit.quantities` gives them.
+    complete: whether its settings determine the covariance.
+    derived: the χ² test of the fit, the powers as detected and as fitted, and for one mode their phases.
     """
 
     inputs: tuple[str, ...]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Finding:
-    """One sign of trouble: a short name for programs, and a line for people.
+    """One sign of bad data, with a short name for programs (`check`) and a line for people (`message`).
 
     doubt: why no verdict can rest on such data, or nothing if one can.
-    sole: it accounts for the whole misfit, so that any further warning would be a false lead.
+    sole: true if it explains all disagreement between data and model, so that any further warning would mislead.
     """
 
     check: str

@@ -28,8 +28,8 @@ CLAIMS = ("negative", "entangled", "cut_entangled", "steering")
 class Provenance:
     """How a result was made. `options` and `detector` hold JSON values only.
 
-    efficiency: η, or the mean over the modes. detector: its fields, if one η does not say all.
-    digests: one for each input's records.
+    efficiency: η, or the mean over the modes. detector: its parameters, if one η does not describe it.
+    digests: a checksum of each input's records.
     """
 
     efficiency: float = 1.0
@@ -125,11 +125,10 @@ class Attribute(NamedTuple):
 
 
 class Result:
-    """A kind of result is a frozen dataclass that declares what it holds. Files, CSV and JSON follow from that.
+    """The base class of all results. Each has `value`, `exact`, `derived` and `provenance`, and is read-only."""
 
-    FORMAT: its name in files. ATTRIBUTES: by their names in files. EMPTY_AXES: those that may have no entry.
-    """
-
+    # A kind of result is a frozen dataclass that declares what it holds. Files, CSV and JSON follow from that.
+    # FORMAT: its name in files. ATTRIBUTES: by their names in files. EMPTY_AXES: those that may have no entry.
     __dataclass_fields__: ClassVar[dict[str, Any]]
     KINDS: ClassVar[dict[str, type[Result]]] = {}
     FORMAT: ClassVar[str]

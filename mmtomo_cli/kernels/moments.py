@@ -27,7 +27,9 @@ def angle_terms(theta: Array, order: int) -> Array:
 
 
 def biorthogonal_functions(theta: Array, order: int) -> Array:
-    """F_m^l at the angles `theta` for l = `order`, with ∫_0^π F_m^l G_k^l dθ = δ_mk. Shape (m, θ).
+    """The functions F_m^l(θ) that separate the moments of order l = `order`, at the angles `theta`. Shape (m, θ).
+
+    They obey ∫_0^π F_m^l G_k^l dθ = δ_mk, where G_k^l(θ) = C(l, k) cos^k θ sin^(l−k) θ and C is the binomial.
 
     This is the paper's Fourier series, Eqs. (48) and (49), with (−i)^(l−m) where it prints i^(l−m).
     """

@@ -13,7 +13,9 @@ _STEPS_PER_UNIT = 200
 
 
 def sampling_function(xi: Array, ordering: float, modes: int) -> Array:
-    """S_N(ξ; s) = 2^(N−1) (N−1)! / (π^(2N) |s|^N) · Φ(N, 1/2; −ξ²/|s|), Eq. (16).
+    """The function whose average over the records gives the quasidistribution W_s: the paper's Eq. (16).
+
+    S_N(ξ; s) = 2^(N−1) (N−1)! / (π^(2N) |s|^N) · Φ(N, 1/2; −ξ²/|s|), with Kummer's function Φ = ₁F₁.
 
     xi: ξ, of any shape. ordering: s < 0. modes: N.
     """

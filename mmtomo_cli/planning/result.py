@@ -13,7 +13,7 @@ class Plan:
     """Settings z (S, N) with their shots (S,), and the errors to expect if the guess is right.
 
     expected: the guess's values of the target, with their rms errors as `stderr`. Complex values have the real and
-    the imaginary parts along the first axis. linear: the same for `moments`, where `command` is another one.
+    the imaginary parts along the first axis. linear: the same for `moments` in place of `command`.
     command: the analysis that the errors are for. design: the settings, in words.
     pilot_error: for negativity, how far the pilot's noise may have moved the expected value.
     """

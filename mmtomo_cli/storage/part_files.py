@@ -34,10 +34,11 @@ _PROVENANCE = (
 
 @dataclass(frozen=True)
 class Part:
-    """Shard `index` of `count` of one `command`. Its options are in the provenance, and `doubt` withholds verdicts.
+    """A file of `run_shard`: share `index` of `count` of one `command`, with its options in `provenance`.
 
-    summary_version: says what the sums mean. Parts of formats 1 and 2 store none, and theirs is that of the format.
-    explained: its last warning accounts for the whole misfit, so that any further one would be a false lead.
+    doubt: why no verdict can rest on the data, if there is a reason.
+    summary_version: says what the stored sums mean. Parts of formats 1 and 2 store none, and take the format's.
+    explained: its last warning explains all disagreement between data and model, so any further one would mislead.
     """
 
     command: str

@@ -40,18 +40,20 @@ _BOUNDED = "the errors of the reduced elements are upper bounds, since pattern f
 
 @dataclass(frozen=True)
 class DensityResult(Result):
-    """ρ[m, n] = ⟨m|ρ|n⟩ in the basis `fock` (D^N, N), first mode slowest.
+    """ρ[m, n] = ⟨m|ρ|n⟩ in the basis whose photon numbers `fock` (D^N, N) lists; the first mode's changes slowest.
 
     `value` is complex (D^N, D^N), or real (D^N,) for the diagonal alone; errors and `exact` match it.
     Maximum likelihood keeps the states from which the errors and verdicts of anything else follow:
 
-    wider: the fit at a generous cutoff, in the occupations `wider_fock`.
-    debiased, interior, deviations, responses, shifts: in the same occupations; see `Estimate`.
+    wider: the fit at a higher cutoff, in the basis `wider_fock`, which the following share.
+    debiased: that fit with its bias removed. interior: a state near it with no zero eigenvalue.
+    deviations, responses: draws of the error of `debiased`, and the changes of `interior` that go with the first few.
+    shifts: the change of `debiased` when each part of the calibration moves by its standard uncertainty.
 
     These are in the basis of `value`:
 
     replicas, complements: (B, …) with `bootstrap`, states that scatter about the fit as the fit does about the truth.
-    varied: (V, …) the fit under each calibration shifted by half its uncertainty, to first order.
+    varied: the fit with each part of the calibration in turn shifted by half its uncertainty, to first order.
     alternatives: (K, …) other states that fit as well, in results from before version 0.3.
     doubt: why no verdict can rest on the fit, if there is a reason.
     """

@@ -27,13 +27,16 @@ _NUMBERS_AT_ONCE = 1 << 22
 
 @dataclass(frozen=True)
 class GaussianResult(Result):
-    """A physical Gaussian state before the loss: its covariance `value` (2N, 2N) and its `mean` (2N,), xxpp.
+    """A physical Gaussian state before the loss: its covariance `value` (2N, 2N) and its `mean` (2N,).
+
+    The order is x₁…x_N, p₁…p_N. The other arrays described here serve to compute errors.
 
     assumption: "no-xp", or empty. doubt: why no verdict can rest on the data.
     sources: (K, 2N, 2N) covariances whose fits look like this one. replicas, replica_means: the fits (K, B, 2N, 2N)
     and (B, 2N) to B bootstrap samples, which are data sets drawn from each source. halves: two independent linear
-    estimates (2, 2N, 2N) of V, each as good as half of the records. half_noise: draws of their noise. These and the
-    `shifts` hold the `estimate`.
+    estimates (2, 2N, 2N) of V, each as good as half of the records. half_noise: draws of their noise.
+    shifts: the change of V and the mean with each uncertainty of the calibration. The derived quantities are computed
+    from these last three.
     """
 
     FORMAT = "mmtomo-gaussian"

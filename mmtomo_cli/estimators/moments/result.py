@@ -26,7 +26,8 @@ class MomentsResult(Result):
 
     `undetermined` names, as `M:N`, the moments left out because the settings cannot give them, and
     `wanted_settings` are those that would complete the covariance. `covariance_noise` (draw, 2N, 2N) holds draws of
-    its error, from which a reduced state gets its own; with `mean_spread` and `shifts` they hold the `estimate`.
+    the covariance's error, from which a reduced state gets its own. The errors of derived quantities also use
+    `mean_spread`, the covariance of the means' errors, and `shifts`, the changes with each calibration uncertainty.
     `doubt` says why no verdict can rest on the data.
     """
 

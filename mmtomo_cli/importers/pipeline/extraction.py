@@ -49,7 +49,8 @@ class Picture:
 class ExtractReport(ImportReport):
     """What an extraction wrote.
 
-    mode: (samples,), of unit length. step: seconds, if known. period: in samples, as refined on the first file.
+    mode: the temporal mode (samples,), of unit length. step: the time between samples in seconds, if known.
+    period: that of the pulses in samples, as refined on the first file. picture: the data that `plot` draws.
     eigenvalues: with "find", those of the signal's covariance less the vacuum's, in vacuum variances.
     clipped: the samples at the end of the digitiser's range, in all files.
     """

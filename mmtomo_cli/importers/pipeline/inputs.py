@@ -27,8 +27,9 @@ from mmtomo_cli.storage.unwritten import find_unwritten
 class Records:
     """Records in memory, shaped like the datasets of a records file.
 
-    x: (S,) or (S, K), or flat beside `count` (S,). psi: (S, N); None means phase-averaged.
-    theta: (S, N−1); None for one mode. weight: (S,), optional. Radians; vacuum variance 1/2.
+    x: the quadratures, with vacuum variance 1/2: (S,), or (S, K) for K shots at each setting, or all in one flat array
+    with `count` (S,) giving the shots at each. psi: the LO's phases (S, N) in radians; None means phase-averaged.
+    theta: its angles (S, N−1) in radians; None for one mode. weight: (S,), optional; each row's weight in averages.
     efficiency, clearance, phase_jitter: the detector, as for the analysis functions.
     """
 
