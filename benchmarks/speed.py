@@ -27,7 +27,7 @@ RUNS = [
     ("moments to order 6", "moments --order 6", "paper-moments", 4, 500),
     ("the same, analytic", "moments --order 6 --method analytic", "paper-moments", 12, 500),
     ("moments to order 4", "moments --order 4", "scattered", 20, 500),
-    ("ML, at most 4 photons", "reconstruct-rho --method ml --max-photons 4", "paper-q", 150, 1000),
+    ("ML fit, at most 4 photons", "reconstruct-rho --method ml --max-photons 4 --no-errors", "paper-q", 150, 1000),
 ]
 LARGE = {"Q": "reconstruct-q", "ρ": "reconstruct-rho --cutoff 3", "moments": "moments --order 4"}
 
