@@ -1,7 +1,7 @@
 """The steps that every analysis shares: open, survey, weight, reduce, conclude."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
 
@@ -110,12 +110,9 @@ class Run(Generic[Options]):
         summary = self.reduce(estimator)
         check_pass(summary, self.facts, self.log)
         release_freed_memory()
-        with self.large_matrices():
+        # The matrices of a finish are large, so the threads go to the linear algebra.
+        with blas_threads(self.jobs):
             return estimator.finish(summary)
-
-    def large_matrices(self) -> AbstractContextManager[Any]:
-        """A block in which the threads go to the linear algebra."""
-        return blas_threads(self.jobs)
 
     @property
     def settings(self) -> Settings:

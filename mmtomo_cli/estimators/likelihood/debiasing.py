@@ -28,6 +28,7 @@ import math
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance import packing
 from mmtomo_cli.estimators.density.estimate import Estimate
 from mmtomo_cli.estimators.likelihood.chunks import bin_functions, bin_width
 from mmtomo_cli.estimators.likelihood.search import MOST_HESSIAN_PARAMETERS, ROWS_PER_PARAMETER, Likelihood, Progress
@@ -87,6 +88,7 @@ class Information:
         model = self.model = likelihood.model
         formed, self._progress = model.parameters <= MOST_HESSIAN_PARAMETERS, progress
         self._amplitudes, records = _settings(likelihood)
+        self._mapper = likelihood.mapper
         draws, rng = max(draws, _DRAWS if formed else _DEAR_DRAWS), np.random.default_rng(seed)
         needed = 8.0 * len(records) * model.terms**2 + 120.0 * draws * model.parameters
         check_memory(needed, "the errors at this cutoff", "lower it, or give --no-errors")
@@ -108,6 +110,7 @@ class Information:
 
         self._normal = rng.normal(size=(draws, model.parameters))
         self._matrix = self._formed() if formed else None
+        self._solvers: dict[float, packing.Solver] = {}
         if not formed:
             self._noise = np.array([self._pulled_back(rng.normal(size=c.T.shape)) for _ in range(draws)])
 
@@ -117,10 +120,15 @@ class Information:
         if model.modes == 1 or model.phase_averaged:
             return np.array([self._times(unit) for unit in matrix])
         sandwiched = model.sandwiched(self._factors, self._amplitudes)
-        for units in np.array_split(np.arange(len(matrix)), len(matrix) // 64 + 1):
-            self._progress("parameters in the errors", int(units[0]), len(matrix))
+
+        def rows(units: Array) -> Array:
             moments = np.array([model.pack(model.moments(change)) for change in self.change(matrix[units])])
-            matrix[units] = [self.gradient(model.from_moments(each)) for each in model.unpack(sandwiched(moments))]
+            return np.array([self.gradient(model.from_moments(each)) for each in model.unpack(sandwiched(moments))])
+
+        groups = np.array_split(np.arange(len(matrix)), len(matrix) // 64 + 1)
+        for units, found in zip(groups, self._mapper(rows, groups), strict=True):
+            self._progress("parameters in the errors", int(units[-1]) + 1, len(matrix))
+            matrix[units] = found
         return matrix
 
     def change(self, relative: Array) -> Array:
@@ -152,7 +160,9 @@ class Information:
     def solve(self, gradients: Array, c: float, starts: Array | None = None) -> Array:
         """(H + 1/c)⁻¹ G for each row G of (K, P). A search keeps of its start what it cannot resolve."""
         if self._matrix is not None:
-            return np.linalg.solve(self._matrix + np.eye(len(self._matrix)) / c, gradients.T).T
+            if c not in self._solvers:
+                self._solvers[c] = packing.solver(self._matrix + np.eye(len(self._matrix)) / c)
+            return self._solvers[c](gradients)
         from scipy.sparse.linalg import LinearOperator, cg
 
         scale = (np.mean(self._noise**2, axis=0) + 1 / c) ** -0.5
@@ -160,10 +170,15 @@ class Information:
             (len(scale),) * 2, lambda y: scale * (self._times(scale * y) + scale * y / c), dtype=float
         )
         solutions = np.zeros_like(gradients) if starts is None else starts / scale
-        for done, right in enumerate(scale * gradients):
-            self._progress("draws of the errors", done, len(gradients))
+
+        def search(row: int) -> Array:
+            right = scale * gradients[row]
             residual = _RESIDUAL * np.linalg.norm(right)
-            solutions[done] = cg(scaled, right, solutions[done], atol=residual, maxiter=_MOST_STEPS)[0]
+            return np.asarray(cg(scaled, right, solutions[row], atol=residual, maxiter=_MOST_STEPS)[0])
+
+        for row, found in enumerate(self._mapper(search, range(len(gradients)))):
+            self._progress("draws of the errors", row + 1, len(gradients))
+            solutions[row] = found
         return np.asarray(scale * solutions)
 
     def _times(self, relative: Array) -> Array:

@@ -1,6 +1,5 @@
 """From the records to a density-matrix result: the fit, its checks and its errors."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -40,8 +39,6 @@ class Engine(Protocol):
 
     @property
     def local(self) -> Mapper: ...
-
-    def large_matrices(self) -> AbstractContextManager[Any]: ...
 
     def complete(self, estimator: LikelihoodData, /) -> Gathered: ...
 
@@ -97,8 +94,7 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     states, arrays = {"value": rho}, dict[str, Any]()
     if request.errors:
         generous, centre = (wider.likelihood, wider.rho) if wider else (likelihood, optimum.rho)
-        with engine.large_matrices():
-            estimate = debiased(generous, centre, request.seed, request.replicas, engine.progress)
+        estimate = debiased(generous, centre, request.seed, request.replicas, engine.progress)
         estimate = estimate.diagonals() if request.diagonal else estimate
         states |= _other_fits(rho, model.basis, estimate, request.replicas)
         arrays = {name: vars(estimate)[name] for name in STATES} | {"responses": estimate.responses[:CHOOSING]}
