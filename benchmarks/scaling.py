@@ -17,15 +17,15 @@ COMMANDS = {
     "Q": "reconstruct-q",
     "ρ, cutoff 2": "reconstruct-rho --cutoff 2",
     "moments, order 4": "moments --order 4",
-    "ML, 2 photons": "reconstruct-rho --method ml --max-photons 2",
+    "ML fit, 2 photons": "reconstruct-rho --method ml --no-errors --max-photons 2",
 }
 SIZES = [
     ("ρ, one mode", 1, "reconstruct-rho --cutoff", (10, 30, 100)),
     ("ρ, two modes", 2, "reconstruct-rho --cutoff", (3, 5, 8)),
     ("ρ, three modes", 3, "reconstruct-rho --cutoff", (2, 3, 4)),
     ("diagonal, two modes", 2, "reconstruct-rho --diagonal --cutoff", (5, 10, 20)),
-    ("ML, one mode", 1, "reconstruct-rho --method ml --cutoff", (10, 30, 60)),
-    ("ML, two modes", 2, "reconstruct-rho --method ml --cutoff", (3, 5, 8)),
+    ("ML fit, one mode", 1, "reconstruct-rho --method ml --no-errors --cutoff", (10, 30, 60)),
+    ("ML fit, two modes", 2, "reconstruct-rho --method ml --no-errors --cutoff", (3, 5, 8)),
     ("moments, three modes", 3, "moments --order", (6, 8, 10)),
 ]
 
