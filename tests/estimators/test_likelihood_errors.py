@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mmtomo_cli import UsageError, load, reconstruct_q, reconstruct_rho, save
-from mmtomo_cli.estimators.likelihood import debiasing
+from mmtomo_cli.estimators.likelihood import debiasing, driver
 from tests import optics
 from tests.fock_optics import Table, coherent, mixture, waves
 from tests.random_states import FAMILIES, as_qobj, matrix
@@ -201,3 +201,12 @@ def test_exact_values_count_the_levels_beyond_the_cutoff_as_the_estimates_do():
     assert derived["mean_photons"].exact == pytest.approx(0.3, abs=0.002)
     assert derived["trace"].exact == pytest.approx(1 - (0.3 / 1.3) ** 4)
     assert derived["photon_distribution"].exact.shape == (1, 4)
+
+
+def test_errors_that_need_iteration_are_announced_with_the_way_to_skip_them(monkeypatch):
+    def announced(**options):
+        return any("errors of" in note for note in ml(photon(0.6, 300, 0), cutoff=2, **options).provenance.notes)
+
+    assert not announced()
+    monkeypatch.setattr(driver, "MOST_HESSIAN_PARAMETERS", 0)
+    assert announced() and not announced(errors=False)

@@ -18,7 +18,7 @@ from mmtomo_cli.estimators.likelihood.debiasing import debiased
 from mmtomo_cli.estimators.likelihood.findings import Findings, open_parameters
 from mmtomo_cli.estimators.likelihood.goodness import goodness_of_fit
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
-from mmtomo_cli.estimators.likelihood.search import MOST_PASSES, Likelihood, Mapper, Optimum
+from mmtomo_cli.estimators.likelihood.search import MOST_HESSIAN_PARAMETERS, MOST_PASSES, Likelihood, Mapper, Optimum
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.oscillator import fock_basis, moved
 from mmtomo_cli.limits import MAX_ML_PHOTONS, MAX_ML_STATES
@@ -41,6 +41,8 @@ class Engine(Protocol):
     def local(self) -> Mapper: ...
 
     def complete(self, estimator: LikelihoodData, /) -> Gathered: ...
+
+    def note(self, message: str) -> None: ...
 
     def progress(self, what: str, done: int, total: int) -> None: ...
 
@@ -94,6 +96,8 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     states, arrays = {"value": rho}, dict[str, Any]()
     if request.errors:
         generous, centre = (wider.likelihood, wider.rho) if wider else (likelihood, optimum.rho)
+        if generous.model.parameters > MOST_HESSIAN_PARAMETERS:
+            engine.note(f"the errors of {len(centre)} basis states can take many minutes; --no-errors skips them")
         estimate = debiased(generous, centre, request.seed, request.replicas, engine.progress)
         estimate = estimate.diagonals() if request.diagonal else estimate
         states |= _other_fits(rho, model.basis, estimate, request.replicas)
