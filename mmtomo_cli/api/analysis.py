@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar, Generic, Protocol, TypeVar, runtime_checkable
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -18,14 +18,14 @@ from mmtomo_cli.engine.executors import Executor, blas_threads, job_count, threa
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, check_pass
 from mmtomo_cli.engine.survey import Survey, survey, with_design, with_grouped_sample
-from mmtomo_cli.errors import DataError
+from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.estimators.variations import with_variations
 from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Kind, Provenance, basis_of
 from mmtomo_cli.resources import release_freed_memory
 from mmtomo_cli.sphere.rows import Settings
-from mmtomo_cli.sphere.weights import SettingsView, Weighting
+from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
 from mmtomo_cli.states.state import State
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.streams import as_input
@@ -36,43 +36,65 @@ _WRONG_UNITS = (*OF_ANGLES, "convention")
 Options = TypeVar("Options", bound="Analysis")
 
 
-class Analysis(Protocol):
+@dataclass(frozen=True)
+class Analysis:
     """A command's own options, as a frozen dataclass of JSON values, and the estimator they make."""
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]
     command: ClassVar[str]
-    uses_gaussian_model: ClassVar[bool]
+    summary_versions: ClassVar[tuple[int, ...]]
+    """Those that its estimator can finish. It writes the last. Any change to what the sums mean needs a new one."""
+    uses_gaussian_model: ClassVar[bool] = False
     """Whether the Gaussian model enters the result, and so must not depend on the order of the records."""
 
     def check(self, modes: int, detector: Detector, phase_averaged: bool, jobs: int) -> None:
         """Refuse, before any record is read, what cannot work."""
 
+    def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
+        """Those of the survey's checks that it makes itself, on all the records."""
+        return ()
+
+    def allows_for_vacuums(self) -> bool:
+        """Whether its errors hold the noise of each setting's own vacuum."""
+        return False
+
     def weighting(self, view: SettingsView) -> Weighting | None:
         """The weights that the estimator needs, if any."""
+        return find_weights(view)
 
     def resolved(self: Options, facts: Facts, log: Observer) -> Options:
         """A copy with every default that depends on the data filled in."""
+        return self
 
-    def estimator(self, facts: Facts) -> Estimator[Any]: ...
+    def estimator(self, facts: Facts) -> Estimator[Any]:
+        raise NotImplementedError
 
 
-@runtime_checkable
-class MakesOwnChecks(Protocol):
-    """An analysis that makes some of the survey's checks itself, on all the records."""
+@dataclass(frozen=True)
+class FitOptions(Analysis):
+    """The options of maximum likelihood. `errors` is stored like the others: None unless it was set."""
 
-    @property
-    def allows_for_vacuums(self) -> bool:
-        """Whether its errors hold the noise of each setting's own vacuum."""
+    cutoff: int | None = None
+    max_photons: int | None = None
+    bootstrap: int | None = None
+    seed: int | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    errors: bool | None = None
 
-    def own_checks(self, dataset: Dataset) -> tuple[str, ...]: ...
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "errors", None if self.errors is None or self.errors else False)
+
+    def refuse_fit_options(self, reason: str, allowed: str = "") -> None:
+        """Refuse the first of them that is given, unless it is the one `allowed`."""
+        for key in (field.name for field in fields(FitOptions)):
+            if key != allowed and getattr(self, key) is not None:
+                flag = "--no-errors" if key == "errors" else f"--{key.replace('_', '-')}"
+                raise UsageError(f"{flag} {reason}")
 
 
 @dataclass(frozen=True)
 class Run(Generic[Options]):
-    """An analysis that is ready for its main pass. `local` runs on threads; `remote` may be a cluster.
-
-    view: as from `view_options`. digests: those of the inputs.
-    """
+    """An analysis that is ready for its main pass. `local` runs on threads; `remote` may be a cluster."""
 
     analysis: Options
     dataset: Dataset
@@ -84,8 +106,7 @@ class Run(Generic[Options]):
     local: Executor
     remote: Executor
     jobs: int
-    view: dict[str, Any]
-    digests: tuple[str, ...]
+    provenance: Provenance
 
     def estimator(self) -> Estimator[Any]:
         """The analysis's estimator, with its systematic errors, calibrated on the survey's sample if it needs that."""
@@ -125,13 +146,6 @@ class Run(Generic[Options]):
     def progress(self, what: str, done: int, total: int) -> None:
         self.log.progress(what, done, total)
 
-    @property
-    def provenance(self) -> Provenance:
-        facts, names = self.facts, self.dataset.names
-        design = self.weighting.description if self.weighting else f"{facts.settings:,} settings"
-        made = provenance_of(self.analysis, facts.detector, facts.records, facts.phase_averaged, names, design)
-        return replace(made, options=made.options | self.view, digests=self.digests)
-
 
 def provenance_of(
     analysis: Analysis, detector: Detector, records: int, phase_averaged: bool, inputs: Sequence[str], design: str
@@ -139,15 +153,17 @@ def provenance_of(
     """The provenance of a result, before notes and warnings are added."""
     options = {key: value for key, value in asdict(analysis).items() if value is not None}
     stated, eta = detector.stated(), float(np.mean(detector.eta))
-    fields = {} if stated == {"eta": eta} else {key: np.array(value).tolist() for key, value in stated.items()}
-    return Provenance(eta, records, tuple(inputs), design, phase_averaged, options, detector=fields)
+    details = {} if stated == {"eta": eta} else {key: np.array(value).tolist() for key, value in stated.items()}
+    return Provenance(eta, records, tuple(inputs), design, phase_averaged, options, detector=details)
 
 
 def conclude(result: Kind, provenance: Provenance, log: Log, state: State | None, modes: Sequence[int] | None) -> Kind:
-    """The result with its warnings announced, its provenance and exact values attached, of the `modes`."""
+    """The result with its messages announced, its provenance and exact values attached, of the `modes`."""
+    for message in result.provenance.notes:
+        log.note(message)
     for message in result.provenance.warnings:
         log.warn(message)
-    options = dict(provenance.options)
+    options = result.provenance.options | provenance.options
     nullifiers, pending = options.pop("nullifiers", None), options.pop("basis_after", None)
     result = result.doubted(log.doubt) if log.doubt else result
     result = replace(result, provenance=replace(provenance, options=options))
@@ -179,18 +195,16 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
             remote = stack.enter_context(dask_workers(scheduler, log))
         dataset = stack.enter_context(open_data(data, log, **shared.reading))
         detector = choose_detector(dataset.sources, shared.detector, log)
-        measured, basis, turned = dataset, None, None
+        measured, basis, turned, digests = dataset, None, None, dataset.digests()
         if shared.basis is not None:
-            own = Provenance(inputs=dataset.names, digests=dataset.digests())
-            basis = read_basis(shared.basis, dataset.modes, own, log)
+            basis = read_basis(shared.basis, dataset.modes, Provenance(inputs=dataset.names, digests=digests), log)
             if turned := turned_run(dataset, analysis, detector, basis, shared.keep_wild, log, stack):
                 dataset, analysis, detector = turned.dataset, turned.analysis, turned.detector
         view = view_options(shared, dataset.modes, basis, after=not turned)
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
-        recorded, digests = recorded_state(measured), measured.digests()
+        recorded = recorded_state(measured)
         state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes, basis)
-        skipped = analysis.own_checks(dataset) if isinstance(analysis, MakesOwnChecks) else ()
-        found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=skipped)
+        found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=analysis.own_checks(dataset))
         if turned:
             # Angles are judged as they were recorded, and only those are the same on every processor.
             others = [finding for finding in found.findings if finding.check not in OF_ANGLES]
@@ -199,11 +213,9 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
         if analysis.uses_gaussian_model:
             found = with_grouped_sample(found, dataset)
         findings = unexplained(found, recorded)
-        for finding in findings:
+        left_out = [] if analysis.allows_for_vacuums() else vacuum_noise_left_out(found.facts)
+        for finding in findings + left_out:
             log.found(finding)
-        if not (isinstance(analysis, MakesOwnChecks) and analysis.allows_for_vacuums):
-            for finding in vacuum_noise_left_out(found.facts):
-                log.found(finding)
         if any(source.attributes.get("phases_ignored") for source in dataset.sources):
             log.warn("the recorded phases are ignored, which is right only if each was spread evenly over a turn")
         with _with_likely_cause(findings, dataset.name):
@@ -215,7 +227,10 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
             if turned and turned.weighting:
                 facts = replace(facts, turned=True, weighted=measured.sources[0].weighted)
             analysis = analysis.resolved(facts, log)
-            yield Run(analysis, dataset, found, facts, weighting, state, log, local, remote, jobs, view, digests)
+            design = weighting.description if weighting else f"{facts.settings:,} settings"
+            made = provenance_of(analysis, facts.detector, facts.records, facts.phase_averaged, dataset.names, design)
+            made = replace(made, options=made.options | view, digests=digests)
+            yield Run(analysis, dataset, found, facts, weighting, state, log, local, remote, jobs, made)
 
 
 @contextmanager

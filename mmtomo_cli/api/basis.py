@@ -17,16 +17,11 @@ from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.nullifiers import coefficients, variances
-from mmtomo_cli.covariance.spectra import supermodes
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.survey import Listed, survey_settings
-from mmtomo_cli.engine.turning import Turn, only_in_span, records_in_span
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.gaussian.result import GaussianResult
-from mmtomo_cli.estimators.moments.estimator import moments_of
-from mmtomo_cli.estimators.moments.result import MomentsResult
-from mmtomo_cli.inference.result import Kind, Provenance
+from mmtomo_cli.inference.result import Kind, Provenance, Result
 from mmtomo_cli.limits import MAX_NULLIFIERS
 from mmtomo_cli.sphere.basis import ROUNDING, completed, in_span, on_quadratures, orthonormal
 from mmtomo_cli.sphere.weights import Weighting
@@ -36,11 +31,14 @@ from mmtomo_cli.storage.hdf5 import is_hdf5
 from mmtomo_cli.storage.result_files import read_result
 from mmtomo_cli.storage.streams import as_input
 
-BasisLike = str | os.PathLike[str] | GaussianResult | ArrayLike
+BasisLike = str | os.PathLike[str] | Result | ArrayLike
 
 
 def read_basis(given: BasisLike, pixels: int | None, data: Provenance, log: Observer) -> Array:
     """The orthonormal rows (K, N). pixels: N, if it is known. data: what is to be analysed in these modes."""
+    from mmtomo_cli.covariance.spectra import supermodes
+    from mmtomo_cli.estimators.gaussian.result import GaussianResult
+
     name = "the basis"
     found: object = given
     if isinstance(given, str | os.PathLike):
@@ -109,6 +107,9 @@ def stored_in_basis(result: Kind, given: BasisLike | None, observer: Observer | 
 
 def in_basis(result: Kind, basis: Array, log: Observer) -> Kind:
     """The result turned into the basis, which it then records."""
+    from mmtomo_cli.estimators.kinds import GaussianResult, MomentsResult
+    from mmtomo_cli.estimators.moments.estimator import moments_of
+
     held = _held_modes(result, basis.shape[1])
     if held.shape[1] != basis.shape[1] or not in_span(basis, held).all():
         raise DataError("the basis reaches beyond the modes that the result holds; give a result with all the modes")
@@ -172,6 +173,8 @@ def turned_run(
     dataset: Dataset, analysis: Any, detector: Detector, basis: Array, keep_wild: bool, log: Log, stack: ExitStack
 ) -> TurnedRun | None:
     """The run with its settings in the basis, or None if its result is to be turned."""
+    from mmtomo_cli.engine.turning import Turn, only_in_span, records_in_span
+
     if dataset.phase_averaged:
         raise DataError(f"{dataset.name}: --basis needs the phases, and these are averaged; --modes picks modes")
     inside = records_in_span(dataset, basis)

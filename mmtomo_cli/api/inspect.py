@@ -23,10 +23,10 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.engine.reduction import Reduction, wild_warning
 from mmtomo_cli.engine.survey import Survey, survey, with_grouped_sample
 from mmtomo_cli.errors import DataError, UsageError
+from mmtomo_cli.estimators.kinds import Result
 from mmtomo_cli.estimators.moments.estimator import records_needed
 from mmtomo_cli.importers.pipeline.inputs import Data, Records, as_list, open_data
 from mmtomo_cli.inference.finding import Finding
-from mmtomo_cli.inference.result import Result
 from mmtomo_cli.sphere.coverage import complete_order
 from mmtomo_cli.sphere.weights import find_weights
 from mmtomo_cli.storage import part_files

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mmtomo_cli.api.analysis import Analysis
 from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.powers import analyse_either
 from mmtomo_cli.api.reference import StateLike
@@ -78,7 +79,7 @@ def moments(
 
 
 @dataclass(frozen=True)
-class MomentsAnalysis:
+class MomentsAnalysis(Analysis):
     """The options of `moments`."""
 
     command: ClassVar[str] = "moments"
@@ -154,7 +155,6 @@ class MomentsAnalysis:
             )
         return moments_of(fit.estimate(), fit.unseen, self.s, doubt)
 
-    @property
     def allows_for_vacuums(self) -> bool:
         return self.method == "fit"
 

@@ -25,12 +25,11 @@ from mmtomo_cli.engine.executors import threads
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.simulation import Simulation
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.gaussian.result import GaussianResult
+from mmtomo_cli.estimators.kinds import GaussianResult, MomentsResult, Result
 from mmtomo_cli.estimators.moments.fit import check_fit_size
-from mmtomo_cli.estimators.moments.result import MomentsResult
 from mmtomo_cli.estimators.moments.targets import all_moments, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
-from mmtomo_cli.inference.result import Quantity, Result
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.limits import MAX_ORDER, check_range
 from mmtomo_cli.planning import grids, negativity
 from mmtomo_cli.planning.optimised import expected_errors, for_covariance, for_moments, for_squeezing
@@ -40,7 +39,7 @@ from mmtomo_cli.sphere.designs import Design, Grid, listed_design, make_design
 from mmtomo_cli.states.gaussian import gaussian_twin
 from mmtomo_cli.states.state import State
 from mmtomo_cli.states.subtracted import SubtractedState, quadrature_pair
-from mmtomo_cli.storage.result_files import result_in
+from mmtomo_cli.storage.result_files import file_format, read_result
 
 Planner = Callable[[int], Plan]
 """The plan for so many records, or for the fewest that its settings need, if that is more."""
@@ -211,7 +210,7 @@ def pilot_result(pilot: Any, role: str, **options: Any) -> GaussianResult | Mome
     name = f"the {role} pilot"
     if isinstance(pilot, str | os.PathLike):
         name = os.fspath(pilot)
-        pilot = (os.path.isfile(name) and result_in(name, name, *Result.KINDS.values())) or pilot
+        pilot = read_result(name) if os.path.isfile(name) and file_format(name) in Result.KINDS else pilot
     if not isinstance(pilot, Result):
         pilot = moments(pilot, order=2, compare="none", **options)
     if not isinstance(pilot, GaussianResult | MomentsResult) or pilot.estimate is None:

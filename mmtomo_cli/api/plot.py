@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
-from mmtomo_cli.report.figures import KINDS, Look, Panel, draw_into, make_figure
-from mmtomo_cli.report.notation import counted
-from mmtomo_cli.report.presenters import presenter
+from mmtomo_cli.report.figures import KINDS, Look, draw_into, make_figure
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
+    from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
     from mmtomo_cli.importers.pipeline.extraction import ExtractReport
     from mmtomo_cli.report.figures import Axes, Figure
 
@@ -40,7 +38,9 @@ def plot(
     dpi: dots per inch. title: in place of the usual one; "" for none. style: a matplotlib style's file or name.
     axes: your own matplotlib axes, one for each panel. You then size, style and save the figure yourself.
     """
-    available, usual_title = _panels(result)
+    from mmtomo_cli.report.data_plots import panels_of
+
+    available, usual_title = panels_of(result)
     look = Look(panels, width, dpi, title, style)
     if axes is not None:
         if any(option is not None for option in (path, width, dpi, title, style)):
@@ -59,15 +59,3 @@ def plot_kind(path: PathName) -> str:
     if kind not in KINDS:
         raise UsageError(f"{path}: a plot's name must end in .png, .pdf or .svg")
     return kind
-
-
-def _panels(subject: Result | RecordsReport | PowersReport | ExtractReport) -> tuple[dict[str, Panel], str]:
-    from mmtomo_cli.report.data_plots import powers_panels, records_panels, traces_panels
-
-    if isinstance(subject, Result):
-        panels = presenter(subject).panels() | powers_panels(subject.derived, residuals=False)
-        return panels, presenter(subject).title()
-    if isinstance(subject, PowersReport):
-        title = f"{counted(subject.powers, 'noise power')} of {counted(subject.modes, 'mode')}"
-        return powers_panels(subject.derived, residuals=True), title
-    return records_panels(subject) if isinstance(subject, RecordsReport) else traces_panels(subject)

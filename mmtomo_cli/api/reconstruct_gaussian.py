@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from numpy.typing import ArrayLike
 
+from mmtomo_cli.api.analysis import Analysis
 from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.powers import analyse_either
 from mmtomo_cli.api.reference import StateLike
@@ -72,13 +73,11 @@ def reconstruct_gaussian(
 
 
 @dataclass(frozen=True)
-class GaussianAnalysis:
+class GaussianAnalysis(Analysis):
     """The options of `reconstruct_gaussian`."""
 
     command: ClassVar[str] = "reconstruct-gaussian"
     summary_versions: ClassVar[tuple[int, ...]] = (2, 3, 4)
-    uses_gaussian_model: ClassVar[bool] = False
-    allows_for_vacuums: ClassVar[bool] = True
     assume: str | None = None
     bootstrap: int | None = None
     seed: int | None = None
@@ -102,6 +101,9 @@ class GaussianAnalysis:
 
     def own_checks(self, dataset: Dataset) -> tuple[str, ...]:
         return ("uncertainty", *causes.CHECKS * (dataset.modes <= FOLLOWED_UP_TO))
+
+    def allows_for_vacuums(self) -> bool:
+        return True
 
     def weighting(self, view: SettingsView) -> None:
         """A likelihood needs no weights."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from mmtomo_cli.api.analysis import Run, analyse, conclude, prepare
+from mmtomo_cli.api.analysis import FitOptions, Run, analyse, conclude, prepare
 from mmtomo_cli.api.basis import BasisLike
 from mmtomo_cli.api.reference import StateLike
 from mmtomo_cli.api.shared import Shared, among, documents_shared
@@ -16,7 +16,6 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.estimators.density import estimator as density
 from mmtomo_cli.estimators.density.result import DensityResult
 from mmtomo_cli.importers.pipeline.inputs import Data
-from mmtomo_cli.inference.result import Provenance
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_REPLICAS, MAX_SEED, check_counts
 from mmtomo_cli.sphere.weights import SettingsView, Weighting, find_weights
 from mmtomo_cli.summaries.contract import Facts
@@ -71,11 +70,11 @@ def reconstruct_rho(
     if method == "pattern":
         return analyse(data, analysis, shared)
     with prepare(data, analysis, shared) as run:
-        return conclude(*most_likely(run), run.log, run.state, modes)
+        return conclude(most_likely(run), run.provenance, run.log, run.state, modes)
 
 
-def most_likely(run: Run[DensityAnalysis]) -> tuple[DensityResult, Provenance]:
-    """The maximum-likelihood state of a prepared run, and its provenance with any bounds that were chosen."""
+def most_likely(run: Run[DensityAnalysis]) -> DensityResult:
+    """The maximum-likelihood state of a prepared run. Its provenance holds any bounds that were chosen."""
     from mmtomo_cli.estimators.likelihood import driver
 
     options = run.analysis
@@ -89,33 +88,7 @@ def most_likely(run: Run[DensityAnalysis]) -> tuple[DensityResult, Provenance]:
         options.tolerance,
         options.max_iterations,
     )
-    result = driver.most_likely(run, request)
-    for message in result.provenance.notes:
-        run.log.note(message)
-    return result, replace(run.provenance, options=result.provenance.options | run.provenance.options)
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """The options of maximum likelihood. `errors` is stored like the others: None unless it was set."""
-
-    cutoff: int | None = None
-    max_photons: int | None = None
-    bootstrap: int | None = None
-    seed: int | None = None
-    tolerance: float | None = None
-    max_iterations: int | None = None
-    errors: bool | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "errors", None if self.errors is None or self.errors else False)
-
-    def refuse_fit_options(self, reason: str, allowed: str = "") -> None:
-        """Refuse the first of them that is given, unless it is the one `allowed`."""
-        for key in (field.name for field in fields(FitOptions)):
-            if key != allowed and getattr(self, key) is not None:
-                flag = "--no-errors" if key == "errors" else f"--{key.replace('_', '-')}"
-                raise UsageError(f"{flag} {reason}")
+    return driver.most_likely(run, request)
 
 
 @dataclass(frozen=True)
@@ -124,7 +97,6 @@ class DensityAnalysis(FitOptions):
 
     command: ClassVar[str] = "reconstruct-rho"
     summary_versions: ClassVar[tuple[int, ...]] = (1, 2)
-    uses_gaussian_model: ClassVar[bool] = False
     method: str = "pattern"
     diagonal: bool = False
 

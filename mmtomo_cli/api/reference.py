@@ -12,19 +12,19 @@ from mmtomo_cli.covariance import nullifiers
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.engine.survey import Survey
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.inference.finding import Finding
-from mmtomo_cli.inference.result import Kind
+from mmtomo_cli.inference.result import Kind, Result
 from mmtomo_cli.limits import check_range
 from mmtomo_cli.states.state import State
-from mmtomo_cli.states.stored import from_arrays, state_from_density
+from mmtomo_cli.states.stored import from_arrays
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.dataset import Dataset
 from mmtomo_cli.storage.result_files import read_result
 
-StateLike = str | os.PathLike[str] | State | DensityResult | GaussianResult
+StateLike = str | os.PathLike[str] | State | Result
 
+STATES = {"mmtomo-rho": "a rho result", "mmtomo-gaussian": "a Gaussian result"}
+"""The formats of the results that hold a state, and what messages call one that has no file."""
 _NO_COMPARISON = "none"
 
 
@@ -36,36 +36,33 @@ def to_state(given: StateLike, modes: int | None = None) -> State:
     """
     from mmtomo_cli.states.catalogue import parse_state
 
-    label = "a Gaussian result" if isinstance(given, GaussianResult) else "a rho result"
+    state: Any = given
+    stored: Any = stored_state(given)
     if isinstance(given, str | os.PathLike):
-        label = os.fspath(given)
-        given = stored_state(given) or parse_state(label, modes)
-    if isinstance(given, DensityResult):
-        matrix = np.diag(given.value) if given.diagonal else given.value
-        given = state_from_density(matrix, [given.cutoff] * given.modes, label)
-    elif isinstance(given, GaussianResult):
-        given = from_arrays({"cov": given.value, "mean": given.mean}, label)
-    elif hasattr(given, "isket"):
-        qobj: Any = given
-        given = from_arrays({"ket" if qobj.isket else "rho": qobj.full(), "dims": np.array(qobj.dims[0])}, "a Qobj")
-    elif not hasattr(given, "draw"):
+        state = stored.as_state(os.fspath(given)) if stored else parse_state(os.fspath(given), modes)
+    elif stored:
+        state = stored.as_state(STATES[stored.FORMAT])
+    elif hasattr(state, "isket"):
+        arrays = {"ket" if state.isket else "rho": state.full(), "dims": np.array(state.dims[0])}
+        state = from_arrays(arrays, "a Qobj")
+    elif not hasattr(state, "draw"):
         raise UsageError(
             f"a state is a name, a path, a rho or Gaussian result, or a qutip.Qobj, not a {type(given).__name__}"
         )
-    if modes is not None and given.modes != modes:
-        raise UsageError(f"--compare {given.label} has {given.modes} mode(s), but the data have {modes}")
-    return given
+    if modes is not None and state.modes != modes:
+        raise UsageError(f"--compare {state.label} has {state.modes} mode(s), but the data have {modes}")
+    return state
 
 
-def stored_state(given: StateLike) -> DensityResult | GaussianResult | None:
+def stored_state(given: StateLike) -> Result | None:
     """The result that is given as a state, or whose file is; None for any other state."""
     if not isinstance(given, str | os.PathLike):
-        return given if isinstance(given, DensityResult | GaussianResult) else None
+        return given if isinstance(given, Result) and given.FORMAT in STATES else None
     name = os.fspath(given)
     if not (name.endswith((".h5", ".hdf5")) or (os.path.isfile(name) and hdf5.is_hdf5(name))):
         return None
     stored = read_result(name)
-    if not isinstance(stored, DensityResult | GaussianResult):
+    if stored.FORMAT not in STATES:
         raise DataError(f"{name}: is no result of reconstruct-rho or reconstruct-gaussian, so it holds no state")
     return stored
 

@@ -6,7 +6,7 @@ import importlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,13 +45,6 @@ _MODEL_TOLERANCE = 0.01
 _ROUNDING = 1e-9
 _BASES = ("basis", "basis_after")
 _OF_THE_INSTALLATION = ("summary version", "mmtomo version", "survey model")
-
-
-class ShardedAnalysis(Analysis, Protocol):
-    """An analysis whose sums are written to part files."""
-
-    summary_versions: ClassVar[tuple[int, ...]]
-    """Those that its estimator can finish. It writes the last. Any change to what the sums mean needs a new one."""
 
 
 @documents_shared
@@ -148,14 +141,14 @@ def merge(
         return conclude(result, replace(first.provenance, compared_with="", version=VERSION), log, state, modes)
 
 
-def _kind(command: str) -> type[ShardedAnalysis]:
+def _kind(command: str) -> type[Analysis]:
     if command not in _ANALYSES:
         raise UsageError(f"only {', '.join(_ANALYSES)} have shards, not {command!r}")
     module, name = _ANALYSES[command]
     return getattr(importlib.import_module(f"mmtomo_cli.api.{module}"), name)
 
 
-def _finishing_analysis(part: Part, path: PathName) -> ShardedAnalysis:
+def _finishing_analysis(part: Part, path: PathName) -> Analysis:
     """The analysis that wrote the part, if this release knows its sums and its options."""
     kind = _kind(part.command)
     options = {key: value for key, value in part.provenance.options.items() if key not in (*_BASES, "nullifiers")}

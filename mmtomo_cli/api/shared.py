@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +15,10 @@ from mmtomo_cli.detector import FLAGS, Detector, Efficiency, listed
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError, Verb, takes_flag_names
 from mmtomo_cli.storage.atomic import PathName
-from mmtomo_cli.storage.powers import NoisePowers
 from mmtomo_cli.storage.records import Source
+
+if TYPE_CHECKING:
+    from mmtomo_cli.storage.powers import NoisePowers
 
 _NAMES = {
     "eta": "eta = {}",
@@ -97,7 +99,7 @@ def documents_shared(verb: Verb) -> Verb:
     return takes_flag_names(verb)
 
 
-def choose_detector(sources: Sequence[Source | NoisePowers], given: Mapping[str, Any], log: Observer) -> Detector:
+def choose_detector(sources: Sequence["Source | NoisePowers"], given: Mapping[str, Any], log: Observer) -> Detector:
     """Each field from the caller, else from the data, else its default; and say which."""
     chosen = {}
     for key in FLAGS:

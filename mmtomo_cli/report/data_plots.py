@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.diagnostics.reports import RecordsReport
+from mmtomo_cli.diagnostics.reports import PowersReport, RecordsReport
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.inference.result import Quantity
+from mmtomo_cli.inference.result import Quantity, Result
 from mmtomo_cli.report.figures import BLUE, GREY, INK, ORANGE, Axes, Panel, draw_measured, legend_above, power_of_ten
 from mmtomo_cli.report.notation import counted
+from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.terminal import printable
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.coverage import thinned
@@ -34,6 +35,17 @@ _STRETCHES = 40
 _MOST_STEPS, _BINS = 200, 36
 # The error bars of more points than this would hide them.
 _MOST_BARS = 200
+
+
+def panels_of(subject: Result | RecordsReport | PowersReport | ExtractReport) -> tuple[dict[str, Panel], str]:
+    """The panels of a report, or those of a result with any noise powers behind it; and the figure's title."""
+    if isinstance(subject, Result):
+        panels = presenter(subject).panels() | powers_panels(subject.derived, residuals=False)
+        return panels, presenter(subject).title()
+    if isinstance(subject, PowersReport):
+        title = f"{counted(subject.powers, 'noise power')} of {counted(subject.modes, 'mode')}"
+        return powers_panels(subject.derived, residuals=True), title
+    return records_panels(subject) if isinstance(subject, RecordsReport) else traces_panels(subject)
 
 
 def records_panels(report: RecordsReport) -> tuple[dict[str, Panel], str]:

@@ -11,8 +11,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.diagnostics.reports import PowersReport
-from mmtomo_cli.inference.result import Result, axis_coordinates, or_nan
+from mmtomo_cli.inference.result import Quantity, Result, axis_coordinates, or_nan
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
 
 _ROWS_AT_ONCE = 20_000
@@ -40,11 +39,11 @@ def plain(value: object) -> Any:
     return value.encode("utf-8", "backslashreplace").decode() if isinstance(value, str) else value
 
 
-def derived_fields(result: Result | PowersReport) -> dict[str, dict[str, Any]]:
+def derived_fields(derived: dict[str, Quantity]) -> dict[str, dict[str, Any]]:
     """The derived quantities for JSON. `stderr` and `exact` are always there, and the other arrays if known."""
     return {
         name: {key: part for key, part in vars(quantity).items() if part is not None or key in ("stderr", "exact")}
-        for name, quantity in result.derived.items()
+        for name, quantity in derived.items()
     }
 
 
@@ -55,7 +54,7 @@ def write_json(result: Result, stream: TextIO) -> None:
     for key, (array, _) in result.arrays().items():
         document |= _parts(key, array) if layout[key].in_text else {}
     document |= {key: mark for key, mark in result.marks().items() if mark is not None}
-    document["derived"] = derived_fields(result)
+    document["derived"] = derived_fields(result.derived)
     document["provenance"] = provenance_attributes(result.provenance)
     stream.write(json.dumps(plain(document), allow_nan=False, separators=(",", ":")) + "\n")
 

@@ -3,13 +3,15 @@
 The panels of a covariance matrix and its squeezing serve the moments too.
 """
 
+from __future__ import annotations
+
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.witnesses import ALL_CUTS_UP_TO
-from mmtomo_cli.estimators.gaussian.result import GaussianResult
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW, SHOWN_SIGMAS
 from mmtomo_cli.report import figures
@@ -17,6 +19,9 @@ from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes,
 from mmtomo_cli.report.notation import counted, measured, modes_text, p_text
 from mmtomo_cli.report.presenter import Fact, Presenter, fact, outcome
 from mmtomo_cli.report.quantities import axis_labels, total_error
+
+if TYPE_CHECKING:
+    from mmtomo_cli.estimators.gaussian.result import GaussianResult
 
 _TESTS = {
     "gaussian_p_value": "Records are Gaussian",
@@ -27,7 +32,7 @@ _LOOKS = ((BLUE, "o"), (ORANGE, "s"), ("#1b7837", "^"))
 _DECIBELS = "variance / vacuum (dB)"
 
 
-class GaussianPresenter(Presenter[GaussianResult]):
+class GaussianPresenter(Presenter["GaussianResult"]):
     def heading(self) -> str:
         return "Gaussian state"
 

@@ -32,7 +32,7 @@ def describe(item: Inspected) -> dict[str, Any]:
     if isinstance(item, RecordsReport | PowersReport):
         fields = {"eta" if key == "efficiency" else key: value for key, value in vars(item).items()}
         fields = {key: value for key, value in fields.items() if key not in ("sample", "listed", "residuals")}
-        fields |= {"derived": derived_fields(item)} if isinstance(item, PowersReport) else {}
+        fields |= {"derived": derived_fields(item.derived)} if isinstance(item, PowersReport) else {}
         fields["findings"] = [asdict(finding) for finding in item.findings]
         fields["attributes"] = {k: v if isinstance(v, int | float) else str(v) for k, v in item.attributes.items()}
         return {"format": records.FORMAT} | fields
@@ -45,7 +45,7 @@ def describe(item: Inspected) -> dict[str, Any]:
             "shards": item.count,
             "summary_version": item.summary_version,
         } | provenance
-    return result_attributes(item) | {"shape": item.value.shape, "derived": derived_fields(item)} | provenance
+    return result_attributes(item) | {"shape": item.value.shape, "derived": derived_fields(item.derived)} | provenance
 
 
 def print_description(item: Inspected, stream: TextIO, *, full: bool = False) -> None:

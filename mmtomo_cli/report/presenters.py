@@ -3,8 +3,6 @@
 Only the presenter that is needed is loaded.
 """
 
-import base64
-import html
 import importlib
 import io
 from contextlib import suppress
@@ -39,6 +37,9 @@ def table(result: Result, *, full: bool = False) -> str:
 
 def mime_bundle(result: Result) -> dict[str, Any]:
     """Its table as text, and as HTML the same with its figure."""
+    import base64
+    import html
+
     shown, text, image = presenter(result), table(result), io.BytesIO()
     page = f"<pre>{html.escape(text)}</pre>"
     # A kind without a plot still has its table.

@@ -49,9 +49,11 @@ class QuasiPresenter(Presenter[QuasiResult]):
         found = [fact(name, quantity, places.get(name, "")) for name, quantity in scalars.items()]
         if result.ordering > -1:
             found.insert(1, ("Negativity", verdict_text(result.derived.get("negative_p", NO_VERDICT))))
-        if len(known := result.stderr[np.isfinite(result.stderr)]) > 1:
+        if len(known := np.sort(result.stderr[np.isfinite(result.stderr)])) > 1:
+            # np.median would import numpy.ma, which takes longer than all of this table.
+            median = (known[(len(known) - 1) // 2] + known[len(known) // 2]) / 2
             systematic = "" if result.systematic is None else f"; systematic up to {np.nanmax(result.systematic):.2g}"
-            found.append(("Typical error", f"{np.median(known):.2g} (largest {known.max():.2g}){systematic}"))
+            found.append(("Typical error", f"{median:.2g} (largest {known.max():.2g}){systematic}"))
         if fixed := self._held_fixed():
             found.append(("Slice", f"{fixed}; for the state of some modes alone, use --modes"))
         return found

@@ -13,8 +13,7 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.kinds import Result
-from mmtomo_cli.inference.result import COMPANIONS, Provenance, Quantity, axis_coordinates, basis_of
+from mmtomo_cli.inference.result import COMPANIONS, Provenance, Quantity, Result, axis_coordinates, basis_of
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.atomic import PathName
 from mmtomo_cli.storage.hdf5 import attribute, check_version, checked_dataset, find, is_hdf5, open_hdf5, storable
@@ -119,17 +118,14 @@ def file_format(path: PathName, name: str | None = None) -> str | None:
     return found if isinstance(found, str) else None
 
 
-def result_in(path: PathName, name: str, *kinds: type[Result]) -> Any:
-    """The result that a file holds, or None if it holds none of these `kinds`."""
-    return read_result(path, name) if file_format(path, name) in [kind.FORMAT for kind in kinds] else None
-
-
 def read_result(path: PathName, name: str | None = None) -> Result:
     """The result saved at `path`. Errors call the file `name`."""
+    from mmtomo_cli.estimators import kinds
+
     name = name or os.fspath(path)
     with open_hdf5(path, name) as file:
         found = attribute(file, "format")
-        kind = Result.KINDS.get(found) if isinstance(found, str) else None
+        kind = kinds.Result.KINDS.get(found) if isinstance(found, str) else None
         if kind is None:
             has = "it has no format attribute" if found is None else f"its format is {found!r:.60}"
             step = "draw records with mmtomo inspect FILE --plot, or analyse them first: mmtomo --help lists how"

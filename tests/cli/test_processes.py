@@ -194,3 +194,16 @@ def test_a_locked_input_and_no_home_or_display(here):
             HOME=os.devnull,
         )
     assert (done.code, done.err, leftovers(here)) == (0, "", ["data.h5", "m.png"])
+
+
+@pytest.mark.parametrize(
+    ("command", "own"), [("reconstruct-q", "quasi"), ("reconstruct-rho", "density"), ("moments", "moments")]
+)
+def test_an_analysis_loads_only_what_it_runs(command, own, here):
+    mmtomo("simulate", "squeezed", "--shots", 200, "--seed", 1, "-o", "data.h5")
+    script = "import sys; from mmtomo_cli.cli.main import mmtomo as m\n"
+    script += f"m([{command!r}, 'data.h5', '-o', 'out.h5'], standalone_mode=False); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    kinds = {"quasi", "density", "moments", "gaussian", "likelihood"}
+    assert {kind for kind in kinds if f"mmtomo_cli.estimators.{kind}" in loaded} == {own}
+    assert not {"scipy", "matplotlib", "rich", "mmtomo_cli.engine.turning"} & set(loaded)

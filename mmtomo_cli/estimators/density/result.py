@@ -30,6 +30,7 @@ from mmtomo_cli.kernels.oscillator import fock_basis, moved, traced
 from mmtomo_cli.limits import MAX_CUTOFF
 from mmtomo_cli.states.measures import is_pure
 from mmtomo_cli.states.state import State
+from mmtomo_cli.states.stored import state_from_density
 
 # The arrays that hold further states in the result's own basis, each with the name of its first axis.
 _OTHER_FITS = {"replicas": "replica", "complements": "replica", "varied": "variation", "alternatives": "alternative"}
@@ -116,6 +117,11 @@ class DensityResult(Result):
             raise UsageError("to_qobj needs QuTiP; install it with: pip install qutip") from None
         matrix = np.diag(self.value) if self.diagonal else self.value
         return qutip.Qobj(matrix, dims=[[self.cutoff] * self.modes] * 2)
+
+    def as_state(self, label: str) -> State:
+        """The state with this ρ, which messages call `label`."""
+        matrix = np.diag(self.value) if self.diagonal else self.value
+        return state_from_density(matrix, [self.cutoff] * self.modes, label)
 
     def fits(self) -> dict[str, Array]:
         """`value`, and the stacks of other states in the same basis."""

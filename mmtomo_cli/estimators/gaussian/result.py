@@ -20,6 +20,7 @@ from mmtomo_cli.sphere.basis import on_quadratures
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin, symplectic_eigenvalues
 from mmtomo_cli.states.gaussian_fidelity import fidelities
 from mmtomo_cli.states.state import State
+from mmtomo_cli.states.stored import from_arrays
 
 _OF_THE_FIT = ("chi_square", "chi_square_dof")
 _NUMBERS_AT_ONCE = 1 << 22
@@ -111,6 +112,10 @@ class GaussianResult(Result):
         if not all(np.isfinite(array).all() for array in (self.value, self.mean, self.replicas, self.halves)):
             return "the state holds NaN or infinity"
         return "" if symplectic_eigenvalues(self.value)[0] > 0.5 - 1e-5 else "the covariance is unphysical"
+
+    def as_state(self, label: str) -> State:
+        """The state with this mean and covariance, which messages call `label`."""
+        return from_arrays({"cov": self.value, "mean": self.mean}, label)
 
     def quasi(self, points: Array, ordering: float) -> tuple[Array, Array, Array | None]:
         """W_s (P,) at the points α (P, N), its standard error, and its systematic error if there is one."""
