@@ -18,7 +18,7 @@ from mmtomo_cli.errors import UsageError, takes_flag_names
 from mmtomo_cli.importers.common.columns import recognise
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
-from mmtomo_cli.importers.pipeline.phases import given_phases
+from mmtomo_cli.importers.pipeline.phases import given_phases, in_the_order_of
 from mmtomo_cli.importers.traces.shapes import Shape, Time, parse_step, parse_window
 from mmtomo_cli.storage.atomic import STREAM, PathName, check_ending, check_output
 from mmtomo_cli.storage.streams import Input, as_input, check_distinct
@@ -91,14 +91,15 @@ def extract(
     """
     shared = {key: value for key, value in locals().items() if key in inspect.signature(import_records).parameters}
     signal = options.listed_files(traces)
-    paths = {"x": signal, "vacuum": options.vacuum_files(vacuum, signal), "dark": options.listed_files(dark)}
+    vacuums = in_the_order_of(signal, options.listed_files(vacuum))
+    paths = {"x": signal, "vacuum": vacuums, "dark": options.listed_files(dark)}
     everything = [path for group in paths.values() for path in group]
     finds = isinstance(mode, str) and mode == "find"
     mode_file = [mode] if isinstance(mode, str | os.PathLike) and not finds and options.is_file(mode) else []
     datasets = _datasets(dataset)
     if not paths["x"] or [*everything, *mode_file].count(STREAM) > 1:
         raise UsageError("give at least one file of traces, and - at most once")
-    if finds and not paths["vacuum"]:
+    if finds and not vacuums:
         raise UsageError("--mode find compares the signal with the vacuum; add --vacuum TRACES")
     if window is not None and not finds:
         raise UsageError("--window is the part that --mode find searches; leave it out for a given mode")
@@ -122,7 +123,7 @@ def extract(
             for_plot=for_plot,
             phases=partial(given_phases, signal, phases, phase_from_name) if has_phases else None,
             unit="deg" if degrees else "rad",
-            own_vacuums=settings_file is not None and len(paths["vacuum"]) == len(signal),
+            own_vacuums=settings_file is not None and len(vacuums) == len(signal),
         )
         inputs = {role: [as_input(path, stack) for path in group] for role, group in paths.items()}
         check_distinct(

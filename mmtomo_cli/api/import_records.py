@@ -9,17 +9,16 @@ from dataclasses import replace
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError, UsageError, takes_flag_names
-from mmtomo_cli.importers.calibration.detectors import given_fields
-from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.calibration.detectors import Detectors
+from mmtomo_cli.importers.common.reading import Extras, Reading
 from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.cleaning import Conversion
 from mmtomo_cli.importers.pipeline.job import ImportReport, Job
-from mmtomo_cli.importers.pipeline.listings import Listing, read_settings_file
-from mmtomo_cli.importers.pipeline.pairing import Paired, pair
-from mmtomo_cli.importers.pipeline.phases import given_phases
-from mmtomo_cli.importers.pipeline.vacuum import read_vacuum, read_vacuums
+from mmtomo_cli.importers.pipeline.listings import read_settings_file
+from mmtomo_cli.importers.pipeline.pairing import Paired
+from mmtomo_cli.importers.pipeline.phases import given_phases, in_the_order_of
 from mmtomo_cli.storage.atomic import STREAM, PathName, atomic_output, check_ending
-from mmtomo_cli.storage.streams import Input, as_input, check_distinct
+from mmtomo_cli.storage.streams import as_input, check_distinct
 
 __all__ = ["ImportReport", "import_records"]
 
@@ -93,27 +92,18 @@ def import_records(
     """
     arguments = dict(locals())
     paths = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
-    vacuums = options.vacuum_files(vacuum, paths)
+    vacuums = in_the_order_of(paths, options.listed_files(vacuum))
     vacuum = vacuums or None
-    options.at_most_one(degrees=degrees, radians=radians)
-    options.at_most_one(
-        phases=phases,
-        phase_from_name=phase_from_name,
-        phase_averaged=phase_averaged,
-        scanned=scanned,
-        settings_file=settings_file,
-    )
-    options.at_most_one(vacuum=vacuum, vacuum_variance=vacuum_variance)
-    options.at_most_one(vacuum=vacuum, offset=offset)
-    options.at_most_one(offset=offset, remove_offset=remove_offset)
-    options.at_most_one(dark=dark, clearance=clearance)
-    _check_numbers(phase_sign, vacuum_variance, offset)
-    for_shots = {"phase_averaged": phase_averaged, "vacuum_variance": vacuum_variance, "offset": offset}
-    for key, value in (for_shots | {"remove_offset": remove_offset, "vacuum_columns": vacuum_columns}).items():
-        options.at_most_one(noise_powers=noise_powers, **{key: value})
+    options.check_exclusive(arguments | {"vacuum": vacuum})
+    if phase_sign not in (1, -1):
+        raise UsageError(f"--phase-sign must be 1 or -1, got {phase_sign}")
+    if vacuum_variance is not None and not 0 < vacuum_variance < math.inf:
+        raise UsageError(f"--vacuum-variance must be a positive number, got {vacuum_variance:g}")
+    if offset is not None and not math.isfinite(offset):
+        raise UsageError(f"--offset must be a finite number, got {offset:g}")
     if not noise_powers and (band is not None or power_unit is not None):
         raise UsageError("--band and --power-unit need --noise-powers")
-    detector = given_fields(
+    detectors = Detectors(
         eta=efficiency, clearance=clearance, phase_jitter=phase_jitter, eta_error=eta_error, vacuum_error=vacuum_error
     )
     calibrated = vacuum is not None or vacuum_variance is not None
@@ -133,76 +123,46 @@ def import_records(
     reading = replace(reading, phase_averaged=phase_averaged or scanned, in_time_order=scanned)
     reading = replace(reading, columns=options.column_names(columns, "--columns", reading))
     trace_columns = options.column_names(vacuum_columns, "--vacuum-columns", Reading(x_only=True))
-    job = Job(
-        Conversion(
-            unit="deg" if degrees else "rad" if radians else None,
-            phase_sign=phase_sign,
-            offset=offset or 0.0,
-            scale=1.0 if vacuum_variance is None else math.sqrt(0.5) / math.sqrt(vacuum_variance),
-            normalize_z=normalize_z,
-            drop_invalid=drop_invalid,
-        ),
-        detector=detector,
-        calibrated=calibrated,
-        remove_offset=remove_offset,
-        drop_placeholders=drop_placeholders,
-        scanned=scanned,
-        warnings=doubts,
+    conversion = Conversion(
+        unit="deg" if degrees else "rad" if radians else None,
+        phase_sign=phase_sign,
+        offset=offset or 0.0,
+        scale=1.0 if vacuum_variance is None else math.sqrt(0.5) / math.sqrt(vacuum_variance),
+        normalize_z=normalize_z,
+        drop_invalid=drop_invalid,
     )
     protected = [path for path in everything if path != STREAM]
     with atomic_output(output, force=force, inputs=protected) as target, ExitStack() as stack:
         check_ending(output, "HDF5", drawn_by="mmtomo inspect RECORDS --plot FILE")
         inputs = [as_input(path, stack) for path in paths]
         check_distinct(inputs)
-        traces = {"vacuum": [as_input(path, stack) for path in vacuums]}
-        traces["dark"] = [] if dark is None else [as_input(dark, stack)]
-        for kind, files in traces.items():
-            if files and not (inside[kind] or trace_columns):
+        traces = {}
+        for kind, group in (("vacuum", vacuums), ("dark", [] if dark is None else [dark])):
+            files, named = [as_input(path, stack) for path in group], inside[kind]
+            if files and not (named or trace_columns):
                 check_distinct([*inputs, *files], f"; for a trace inside it, add --dataset {kind}=NAME")
-        listing = None if settings_file is None else read_settings_file(as_input(settings_file, stack))
-        paired = [Paired(item, replace(reading, phases=p)) for item, p in zip(inputs, given, strict=True)]
+            alone = replace(reading, x_only=True, trace=kind, columns=trace_columns, phases=None)
+            traces[kind] = [Paired(file, replace(alone, datasets={"x": named} if named else {})) for file in files]
+        job = Job(
+            [Paired(item, replace(reading, phases=own)) for item, own in zip(inputs, given, strict=True)],
+            None if settings_file is None else read_settings_file(as_input(settings_file, stack)),
+            traces,
+            conversion,
+            detectors,
+            Extras(warnings=doubts),
+            calibrated=calibrated,
+            remove_offset=remove_offset,
+            drop_placeholders=drop_placeholders,
+            scanned=scanned,
+        )
         if noise_powers:
             from mmtomo_cli.importers.pipeline.powers import PowersJob
 
-            powers = PowersJob(job, reading, options.band(band), options.power_unit(power_unit), datasets | inside)
-            report = powers.run(paired, listing, traces, target)
+            report = PowersJob(job, options.band(band), options.power_unit(power_unit)).run(target)
         else:
-            report = job.run(_calibrated(job, paired, listing, traces, trace_columns, inside), target)
+            report = job.run(target)
         if strict and report.warnings:
             raise DataError(f"{report.warnings[0]} (a warning, fatal under --strict)")
     for warning in report.warnings:
         (observer or Observer()).warn(warning)
     return report
-
-
-def _calibrated(
-    job: Job,
-    sources: list[Paired],
-    listing: Listing | None,
-    traces: Mapping[str, Sequence[Input]],
-    columns: tuple[str, ...] | None,
-    inside: Mapping[str, str | None],
-) -> list[Paired]:
-    """The sources paired with their settings, once the job has been given the vacuum and the dark trace."""
-    like = sources[0].reading
-    if listing:
-        sources, doubts = pair(listing, [source.item for source in sources], like)
-        job.understood.append(listing.understood)
-        job.warnings += doubts
-    if traces["vacuum"]:
-        vacuum, sources = read_vacuums(traces["vacuum"], sources, columns, inside["vacuum"])
-        job.calibrate(vacuum)
-    if listing and not (job.conversion.normalize_z or (traces["vacuum"] and vacuum.own)):
-        job.warnings += listing.uneven_lengths()
-    for dark in traces["dark"]:
-        job.take_clearance(read_vacuum(dark, sources[0].reading, columns, inside["dark"], "dark"))
-    return sources
-
-
-def _check_numbers(phase_sign: int, variance: float | None, offset: float | None) -> None:
-    if phase_sign not in (1, -1):
-        raise UsageError(f"--phase-sign must be 1 or -1, got {phase_sign}")
-    if variance is not None and not 0 < variance < math.inf:
-        raise UsageError(f"--vacuum-variance must be a positive number, got {variance:g}")
-    if offset is not None and not math.isfinite(offset):
-        raise UsageError(f"--offset must be a finite number, got {offset:g}")

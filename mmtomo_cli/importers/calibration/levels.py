@@ -1,4 +1,4 @@
-"""The detector's scale, offset and clearance, from traces or from the records themselves."""
+"""The detector's scale and offset, from traces or from the records themselves."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,14 +8,12 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, FAULT_BELOW, OUTLIER_SIGMAS
+from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, FAULT_BELOW
 from mmtomo_cli.kernels.noise import chi_square_tail
 from mmtomo_cli.sphere.rows import Rows, VacuumNoise
 
 # Below this share of the data's power to tell an offset, its error is over ten times that of a mean.
 _LEAST_LEVERAGE = 0.01
-# A dark trace with more of the vacuum's variance than this leaves an efficiency below 1%.
-_NOISIEST = 0.99
 FEWEST_SHOTS = 10
 """In a shorter trace, 1/s² has tails too long for an error bar."""
 MOST_TRACES = 1 << 16
@@ -56,6 +54,8 @@ class Vacuum:
     @classmethod
     def pooled(cls, traces: Sequence["Vacuum"]) -> "Vacuum":
         """Several traces as one. The variance is that about each trace's own mean."""
+        if len(traces) == 1:
+            return traces[0]
         shots = np.array([trace.shots for trace in traces])
         values = [(trace.mean, trace.variance, trace.correlation) for trace in traces]
         mean, variance, correlation = np.average(values, axis=0, weights=shots - 1).tolist()
@@ -69,36 +69,6 @@ class Vacuum:
         """
         square = self.correlation**2 if self.correlation**2 * self.shots > CLEAR_SIGMAS**2 else 0.0
         return math.sqrt(2 / (self.shots - 1) * (1 + square) / (1 - square))
-
-    @property
-    def scale_error(self) -> float:
-        """The relative standard error of the scale."""
-        return self.variance_error / 2
-
-    def warnings(self, name: str, kind: str = "vacuum") -> list[str]:
-        """What makes the variance doubtful."""
-        found = []
-        if self.shots < 1000 and kind == "vacuum":
-            found.append(
-                f"{name}: {self.shots} vacuum shots fix the scale only to {self.scale_error:.1%}; record a longer trace"
-            )
-        if self.farthest > OUTLIER_SIGMAS:
-            found.append(
-                f"{name}: a value lies {self.farthest:.0f} standard deviations out, which {kind} noise never "
-                "does; the calibration may be wrong, so check the trace"
-            )
-        return found
-
-
-def clearance_from(ratio: float, relative_error: float, name: str) -> tuple[float, float]:
-    """The clearance in dB for V_dark/V_vacuum, and the relative error of the efficiency 1 − V_dark/V_vacuum."""
-    error = ratio * relative_error
-    if ratio + CLEAR_SIGMAS * error > _NOISIEST:
-        raise DataError(
-            f"{name}: the dark trace is not clearly below the vacuum noise (it has {ratio:.3g} ± {error:.1g} of its "
-            "variance); record it with the local oscillator blocked, at the same gain"
-        )
-    return -10 * math.log10(ratio), error / (1 - ratio)
 
 
 class OffsetFit:
@@ -167,10 +137,6 @@ class OwnVacuums:
         shift = (mean - pooled.mean) / np.sqrt(2 * pooled.variance)
         self.offsets_differ = _differ(shift, offset_error * np.sqrt(self.levels))
         self._shift, self._offset_error = shift * self.offsets_differ, offset_error * self.offsets_differ
-        self.start()
-
-    def start(self) -> None:
-        """Forget the records that have been rescaled."""
         self._records = np.zeros(len(self.levels))
         self._directions: dict[int, Array] = {}
 

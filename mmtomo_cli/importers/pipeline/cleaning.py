@@ -5,7 +5,6 @@ Several sources are gathered into one set of records, with an account of what wa
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from mmtomo_cli.importers.common.reading import NUMBER, BadValue, Block, Opened,
 from mmtomo_cli.importers.guards.angle_survey import AngleKey, AngleSurvey, is_among
 from mmtomo_cli.importers.guards.quadratures import AxisWatch, SquareWatch, StatisticsWatch, doubt
 from mmtomo_cli.importers.pipeline import histograms
-from mmtomo_cli.importers.pipeline.messages import summarised
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
 from mmtomo_cli.storage.records import vacuum_datasets
@@ -83,12 +81,10 @@ class Cleaner:
 
     def _written(self) -> Iterator[Block]:
         """The blocks, with NaN for what was never written if that is to be dropped."""
-        opened, found, dropping = self._opened, Stretches(), self._conversion.drop_invalid
-        blocks = opened.blocks
+        opened, found, conversion = self._opened, Stretches(), self._conversion
+        blocks, dropping = opened.blocks, conversion.drop_invalid
         if "count" in opened.layout.used:
-            blocks = histograms.records_of(
-                opened, self._name, self._conversion.scale if self._conversion.of_state else None
-            )
+            blocks = histograms.records_of(opened, self._name, conversion.scale if conversion.of_state else None)
         for block, marks in with_unwritten(blocks, lambda block: block.x, opened.fills):
             found.add(block.x, marks, block.place_of)
             if dropping or not found.records:
@@ -134,10 +130,9 @@ class Cleaner:
             if not keep.all() and not self._conversion.drop_invalid:
                 index = int(np.argmin(keep))
                 role = next(role for role, good in shots.items() if not good[index])
-                row = int(each_shot(np.arange(len(block.x if block.count is None else block.count)))[index])
-                value = block.x[index] if role == "x" else block.settings[role][row]
+                value = (block.x if role == "x" else each_shot(block.settings[role]))[index]
                 problem = "missing or NaN" if np.isnan(value) else "infinite"
-                raise BadValue(f"{self._name}, {block.place(row, index)}: {role} is {problem}; {DROP_HINT}")
+                raise BadValue(f"{self._name}, {block.place_of(index)}: {role} is {problem}; {DROP_HINT}")
             self.invalid += int((~keep).sum())
         for role, unit in self.units.items():
             if found := self._conversion.placeholders.get((role, unit)):
@@ -227,23 +222,30 @@ def _angle_units(layout: Layout, name: str, assumed: str | None) -> dict[str, st
     return units
 
 
+def doubts_about(opened: Opened, name: str) -> list[tuple[str, str]]:
+    """The warnings about a source that has been read, as `summarised` takes them."""
+    return [(name, f"{name}: {text}") for text in (*opened.layout.warnings, *opened.warnings)]
+
+
 class Collection:
-    """Checks that sources agree while their rows pass through."""
+    """Checks that sources agree while their rows pass through.
+
+    understood, warnings: how the sources were read, and the doubts about them, as `summarised` takes them.
+    uncalibrated: for each unit of a detector that X has, the warning due if nothing rescales it.
+    """
+
+    common: Opened
+    """The first source, with only those attributes and small arrays that the others have too."""
 
     def __init__(self, conversion: Conversion, own: OwnVacuums | None = None) -> None:
         self.survey = AngleSurvey()
-        self._understood: list[tuple[str, str]] = []
-        self._warnings: list[tuple[str, str]] = []
-        self.modes = self.invalid = self.placeholders = 0
-        self.phase_averaged = False
-        self.signal_units: dict[str, str] = {}
-        self.angle_units: set[str | None] = set()
-        self.attributes: dict[str, Any] = {}
-        self.state: dict[str, Array] = {}
-        self.datasets: dict[str, Array] = {}
+        self.understood: list[tuple[str, str]] = []
+        self.warnings: list[tuple[str, str]] = []
+        self.uncalibrated: dict[str, str] = {}
+        self.invalid = self.placeholders = 0
+        self._angle_units: set[str | None] = set()
         self._conversion, self._own = conversion, own
         self._stated_noise: list[VacuumNoise | None] = []
-        self._first: tuple[str, tuple[str, ...]] | None = None
 
     def rows(self, opened: Opened, name: str, phases: Phases | None = None) -> Iterator[tuple[Rows, bool]]:
         """The rows of one more source, as `Cleaner` gives them."""
@@ -253,88 +255,61 @@ class Collection:
             yield self._own.rescaled(rows, cleaner.numbers) if self._own else rows, continues
         self.invalid += cleaner.invalid
         self.placeholders += cleaner.placeholders
-        self.angle_units |= set(cleaner.units.values())
-        parts = list(opened.notes)
+        self._angle_units |= set(cleaner.units.values())
         if phases:
             listed = ", ".join(f"{value:g}" for value in phases.values[:8]) + ", …" * (len(phases) > 8)
-            parts.append(f"phase {listed} {cleaner.units['psi1'] or 'rad'}")
-        parts.append(f"{cleaner.records:,} records")
-        self._understood.append((name, f"{name}: {'; '.join(parts)}"))
-        self._warnings += [(name, f"{name}: {text}") for text in (*opened.layout.warnings, *opened.warnings)]
+            opened.notes.append(f"phase {listed} {cleaner.units['psi1'] or 'rad'}")
+        opened.notes.append(f"{cleaner.records:,} records")
+        self.understood.append((name, f"{name}: {'; '.join(opened.notes)}"))
+        self.warnings += doubts_about(opened, name)
 
     @property
-    def understood(self) -> list[str]:
-        """How the sources were read."""
-        return summarised(self._understood)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The doubts about them."""
-        return summarised(self._warnings)
-
-    @property
-    def extra_datasets(self) -> dict[str, Array]:
+    def datasets(self) -> dict[str, Array]:
         """The small arrays to store beside the records."""
         noise = VacuumNoise.join(self._stated_noise)
         if noise and self._conversion.phase_sign == -1:
-            noise = noise._replace(direction=noise.direction * np.repeat([1, -1], self.modes))
-        return self.datasets | vacuum_datasets(self._own.noise() if self._own else noise)
+            noise = noise._replace(direction=noise.direction * np.repeat([1, -1], self.common.layout.modes))
+        return self.common.datasets | vacuum_datasets(self._own.noise() if self._own else noise)
 
     def summary(self) -> list[str]:
         """What was done to all sources together."""
         lines = []
-        if self.angle_units:
-            names = sorted(UNIT_NAMES[u] if u else "radians (no unit stated)" for u in self.angle_units)
+        if self._angle_units:
+            names = sorted(UNIT_NAMES[u] if u else "radians (no unit stated)" for u in self._angle_units)
             lines.append(f"angles read as {' and '.join(names)}")
-            lines[-1] += "; mmtomo import --degrees changes that" * (not all(self.angle_units))
+            lines[-1] += "; mmtomo import --degrees changes that" * (not all(self._angle_units))
         if self._conversion.drop_invalid:
             lines.append(f"dropped {self.invalid:,} record(s) with a missing, NaN or infinite value")
         return lines
 
-    def uncalibrated(self) -> list[str]:
-        """The warning due if X has a detector's unit and is not rescaled."""
-        return [uncalibrated(name, unit) for unit, name in self.signal_units.items()]
-
-    def note_signal_unit(self, unit: str | None, name: str) -> None:
-        """Keep a detector's unit, for the warning due if nothing rescales it."""
-        check_not_decibels(unit, name)
-        if unit is not None and unit in SIGNAL_UNITS:
-            self.signal_units.setdefault(unit, name)
-
     def forget_state(self) -> None:
         """These are not, or no longer, the records of the state that a simulation named."""
-        self.state = {}
-        self.attributes.pop("state", None)
-
-    def take_phases_as_found(self) -> None:
-        """The sources were read without phases, but the records have been given some since."""
-        self.phase_averaged = False
-        self.attributes.pop("phases_ignored", None)
-        self.forget_state()
+        self.common.state = {}
+        self.common.attributes.pop("state", None)
 
     def _admit(self, opened: Opened, name: str) -> None:
-        layout = opened.layout
-        traits = (
-            f"{layout.modes} mode(s)",
-            "no phases" if layout.phase_averaged else "phases",
-            "weights" if "weight" in layout.used else "no weights",
-        )
-        attributes = opened.attributes | ({"phases_ignored": True} if layout.phases_ignored else {})
+        attributes = opened.attributes | ({"phases_ignored": True} if opened.layout.phases_ignored else {})
         attributes |= {} if opened.fills else {KEPT: 1}
-        if self._first is None:
-            self._first, self.modes, self.attributes = (name, traits), layout.modes, attributes
-            self.phase_averaged, self.state, self.datasets = layout.phase_averaged, opened.state, opened.datasets
-        for ours, theirs in zip(traits, self._first[1], strict=True):
+        if not self.understood:
+            self.common = replace(opened, attributes=attributes)
+        common = self.common
+        for ours, theirs in zip(_traits(opened.layout), _traits(common.layout), strict=True):
             if ours != theirs:
-                raise DataError(f"{name}: has {ours}, but {self._first[0]} has {theirs}; import them apart")
-        self.attributes = {
-            key: value for key, value in self.attributes.items() if key in attributes and attributes[key] == value
-        }
-        self.datasets = self.datasets if _same_arrays(self.datasets, opened.datasets) else {}
-        if "state" not in self.attributes or not _same_arrays(self.state, opened.state):
+                raise DataError(f"{name}: has {ours}, but {self.understood[0][0]} has {theirs}; import them apart")
+        common.attributes = {key: value for key, value in common.attributes.items() if attributes.get(key) == value}
+        common.datasets = common.datasets if _same_arrays(common.datasets, opened.datasets) else {}
+        if "state" not in common.attributes or not _same_arrays(common.state, opened.state):
             self.forget_state()
         self._stated_noise.append(opened.vacuum_noise)
-        self.note_signal_unit(layout.units.get("x"), name)
+        unit = opened.layout.units.get("x") or ""
+        check_not_decibels(unit, name)
+        if unit in SIGNAL_UNITS:
+            self.uncalibrated.setdefault(unit, uncalibrated(name, unit))
+
+
+def _traits(layout: Layout) -> tuple[str, str, str]:
+    phases = "no phases" if layout.phase_averaged else "phases"
+    return f"{layout.modes} mode(s)", phases, "weights" if "weight" in layout.used else "no weights"
 
 
 def _same_arrays(ours: dict[str, Array], theirs: dict[str, Array]) -> bool:

@@ -7,7 +7,6 @@ import numpy as np
 from mmtomo_cli.importers.common.reading import BLOCK, Block
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
 from mmtomo_cli.importers.guards.quadratures import AxisWatch, StatisticsWatch, doubt, picks, transpose_fits
-from mmtomo_cli.importers.pipeline.messages import pointing_to_import
 from mmtomo_cli.storage.records import Source
 from mmtomo_cli.storage.units import RADIANS_ASSUMED, RADIANS_PER, SIGNAL_UNITS, UNIT_NAMES, uncalibrated
 
@@ -26,7 +25,7 @@ def examine(source: Source) -> tuple[list[str], list[str]]:
     angles = ["psi"] * (not source.phase_averaged) + ["theta"] * (source.modes > 1)
     if "program_version" not in source.attributes and not source.units.keys() >= set(angles):
         notes.append(RADIANS_ASSUMED)
-    return notes, [pointing_to_import(text) for text in doubts]
+    return notes, doubts
 
 
 def _placeholders(source: Source, converted: dict[str, str]) -> list[str]:

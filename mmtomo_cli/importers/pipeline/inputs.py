@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.detector import Efficiency
 from mmtomo_cli.errors import DataError, UsageError, takes_flag_names
-from mmtomo_cli.importers.pipeline.messages import summarised
+from mmtomo_cli.importers.pipeline.messages import pointing_to_import, summarised
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage import hdf5
 from mmtomo_cli.storage.atomic import STREAM, PathName, scratch_file
@@ -48,7 +48,7 @@ Data = Records | PathName | Sequence[Records | PathName]
 
 
 class Listener(Protocol):
-    """Is told what was understood of a file, and what is doubtful."""
+    """Is told what was understood of a file, and what is doubtful. It passes over what it has heard before."""
 
     def note(self, message: str) -> None: ...
 
@@ -89,7 +89,7 @@ def open_data(
             source, understood, doubts = _from_file(as_input(part, stack), stack, drop_invalid, phase_averaged)
             sources.append(source)
             notes += [(source.name, line) for line in understood]
-            warnings += [(source.name, line) for line in doubts]
+            warnings += [(source.name, pointing_to_import(line)) for line in doubts]
             uncalibrated |= "program_version" not in source.attributes
         for tell, said in ((log.note, notes), (log.warn, warnings)):
             for line in summarised(said):
@@ -113,7 +113,7 @@ def open_live(
                 from mmtomo_cli.importers.pipeline.convert import stream_rows
 
                 log.note(VACUUM_ASSUMED)
-                yield stream_rows(stream, name=name, warn=log.warn, **flags), name, None
+                yield stream_rows(stream, name, log.warn, **flags), name, None
                 return
             data = copy_of(stream, name, stack)
         dataset = stack.enter_context(open_data(data, log, **flags))
@@ -128,7 +128,7 @@ def _from_file(
         from mmtomo_cli.importers.pipeline.convert import convert
 
         copy = stack.enter_context(scratch_file(".h5"))
-        said = convert(file.path, copy, name=file.name, drop_invalid=drop_invalid, phase_averaged=phase_averaged)
+        said = convert(file, copy, drop_invalid, phase_averaged)
         return Source.open(copy, file.name, phase_averaged=phase_averaged), *said
     source = Source.open(file.path, file.name, phase_averaged=phase_averaged)
     # Our own files need no second look, and so none of the importer is loaded for them.

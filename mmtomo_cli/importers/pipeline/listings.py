@@ -12,7 +12,7 @@ from mmtomo_cli.importers.common.columns import LISTED, Column, Layout
 from mmtomo_cli.importers.common.reading import BadValue, Block, Opened, Phases, Reading
 from mmtomo_cli.importers.guards.angle_survey import AngleSurvey
 from mmtomo_cli.importers.pipeline.cleaning import Cleaner, Conversion, coefficients
-from mmtomo_cli.importers.pipeline.record_files import Container, naming, open_source
+from mmtomo_cli.importers.pipeline.record_files import Container, naming, open_input
 from mmtomo_cli.limits import MAX_POINTS, MAX_SHOTS
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Settings
@@ -94,7 +94,7 @@ def listed_phases(name: str, phases: Sequence[Phases]) -> Listing:
 def text_or_workbook(file: Input, stack: ExitStack) -> Container:
     """The file, unless it holds arrays."""
     with naming(file.name):
-        found = Container(file.path, file.name, stack)
+        found = Container(file, stack)
         if found.arrays() or is_hdf5(found.path, file.name):
             raise DataError(f"{file.name}: settings and noise powers are read from text or a workbook; save it as CSV")
     return found
@@ -105,7 +105,7 @@ def read_listing(file: Input, reading: Reading) -> Listing:
     blocks: list[Block] = []
     with ExitStack() as stack:
         text_or_workbook(file, stack)
-        opened = stack.enter_context(open_source(file.path, file.name, reading, self_describing=True))
+        opened = stack.enter_context(open_input(file, reading, self_describing=True))
         for block in opened.blocks:
             blocks.append(block)
             if sum(len(block.x) for block in blocks) > MAX_POINTS:

@@ -12,20 +12,30 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.importers.common.columns import Layout, LayoutError, recognise
 from mmtomo_cli.importers.common.reading import Reading
 from mmtomo_cli.importers.common.scales import Scales
-from mmtomo_cli.importers.pipeline.phases import in_the_order_of
 from mmtomo_cli.importers.tables.cells import DELIMITERS
 from mmtomo_cli.storage.atomic import STREAM, PathName
 
 _DELIMITERS = {name[:-1]: mark for mark, name in DELIMITERS.items()} | {"\\t": "\t"}
 _DECIMALS = {"point": ".", "comma": ","}
 _POWER_UNITS = {"dbm": "dBm", "db": "dB", "power": "power", "amplitude": "amplitude"}
+_FOR_SHOTS = ("phase_averaged", "vacuum_variance", "offset", "remove_offset", "vacuum_columns")
+_EXCLUSIVE = (
+    ("degrees", "radians"),
+    ("phases", "phase_from_name", "phase_averaged", "scanned", "settings_file"),
+    ("vacuum", "vacuum_variance"),
+    ("vacuum", "offset"),
+    ("offset", "remove_offset"),
+    ("dark", "clearance"),
+    *(("noise_powers", key) for key in _FOR_SHOTS),
+)
 
 
-def at_most_one(**given: object) -> None:
-    """Refuse options that exclude each other."""
-    flags = ["--" + key.replace("_", "-") for key, value in given.items() if value is not None and value is not False]
-    if len(flags) > 1:
-        raise UsageError(f"{flags[0]} and {flags[1]} exclude each other; give one of them")
+def check_exclusive(given: Mapping[str, Any]) -> None:
+    """Refuse options that exclude each other, among the arguments of `import_records`."""
+    for group in _EXCLUSIVE:
+        flags = ["--" + key.replace("_", "-") for key in group if given[key] is not None and given[key] is not False]
+        if len(flags) > 1:
+            raise UsageError(f"{flags[0]} and {flags[1]} exclude each other; give one of them")
 
 
 def listed_files(given: PathName | Sequence[PathName] | None) -> list[PathName]:
@@ -43,13 +53,6 @@ def listed_files(given: PathName | Sequence[PathName] | None) -> list[PathName]:
 def is_file(path: PathName) -> bool:
     """Whether the path names a file or standard input."""
     return path == STREAM or os.path.exists(path)
-
-
-def vacuum_files(given: PathName | Sequence[PathName] | None, sources: Sequence[PathName]) -> list[PathName]:
-    """The `listed_files`, each in the place of the source whose name has the same number, if all have one."""
-    files = listed_files(given)
-    order = in_the_order_of([os.fspath(path) for path in sources], [os.fspath(path) for path in files])
-    return [files[index] for index in order]
 
 
 def column_names(given: str | Sequence[str] | None, flag: str, reading: Reading) -> tuple[str, ...] | None:

@@ -37,15 +37,31 @@ class Paired:
     @contextmanager
     def open(self) -> Iterator[Opened]:
         """The file, with each row's `NUMBER` among its settings."""
-        with _naming_the_settings_file(self.listing), open_input(self.item, self.reading) as opened:
-            if self.first is not None:
-                opened.blocks = self._numbered(opened.blocks, self.first)
-            if listing := self.listing:
-                listed = tuple(column for column in listing.layout.columns if column.family not in LISTED)
-                opened.layout = replace(
-                    opened.layout, columns=opened.layout.columns + listed, modes=listing.layout.modes, given_phase=None
-                )
-            yield opened
+        try:
+            with open_input(self.item, self.reading) as opened:
+                if self.first is not None:
+                    opened.blocks = self._numbered(opened.blocks, self.first)
+                if self.listing:
+                    listed = self.listing.layout
+                    columns = opened.layout.columns + tuple(it for it in listed.columns if it.family not in LISTED)
+                    opened.layout = replace(opened.layout, columns=columns, modes=listed.modes, given_phase=None)
+                yield opened
+        except DataError as error:
+            if not self.listing:
+                raise
+            # The readers took the settings for phases, and speak of them so.
+            message = error.message.replace("--phases and --phase-from-name are", "--settings-file is")
+            message = message.replace("--phases", "--settings-file")
+            raise type(error)(re.sub(r"(?<![\w/'-])phase(?=s?[ ,;(]|s?$)", "setting", message)) from None
+
+    def count_rows(self, fewest_modes: int = 1) -> tuple[Array, int]:
+        """The `RowCounts.counts` of the file, and its modes. With fewer than `fewest_modes`, it is not read."""
+        rows = RowCounts()
+        with self.open() as opened:
+            for _ in rows.watch(opened.blocks if opened.layout.modes >= fewest_modes else ()):
+                if rows.too_many:
+                    break
+        return rows.counts, opened.layout.modes
 
     def _numbered(self, blocks: Iterable[Block], first: int) -> Iterator[Block]:
         ends, done = np.cumsum([] if self.counts is None else self.counts[:-1], dtype=np.int64), 0
@@ -102,16 +118,6 @@ class RowCounts:
         return np.flatnonzero(changes)
 
 
-def count_rows(item: Input, reading: Reading, fewest_modes: int = 1) -> tuple[Array, int]:
-    """The `RowCounts.counts` of a file, and its modes. With fewer than `fewest_modes`, it is not read."""
-    rows = RowCounts()
-    with open_input(item, reading) as opened:
-        for _ in rows.watch(opened.blocks if opened.layout.modes >= fewest_modes else ()):
-            if rows.too_many:
-                break
-    return rows.counts, opened.layout.modes
-
-
 def as_numbers(size: int) -> Phases:
     """The numbers of the settings in the place of phases, by which any reader finds the rows of a matrix."""
     return Phases(tuple(map(float, range(size))), "rad")
@@ -125,7 +131,7 @@ def numbered(files: Sequence[Paired], fewest_modes: int) -> tuple[list[Paired], 
             return list(files), len(file.listing), file.listing.layout.modes
         phases, counts = file.reading.phases, None
         if phases is None or len(phases) > 1:
-            counts, modes = count_rows(file.item, file.reading, 1 if phases else fewest_modes)
+            counts, modes = file.count_rows(1 if phases else fewest_modes)
             if not len(counts):
                 return list(files), 0, modes
         # Matrices that share one list of phases repeat the same settings.
@@ -135,41 +141,36 @@ def numbered(files: Sequence[Paired], fewest_modes: int) -> tuple[list[Paired], 
     return found, size, modes
 
 
-def order_doubts(listing: Listing, inputs: Sequence[Input]) -> list[str]:
+def order_doubts(listing: Listing, files: Sequence[Paired]) -> list[str]:
     """`check_order`, if there is a file for each setting."""
-    names = [item.name for item in inputs]
-    return check_order(names, as_numbers(len(names)), "--settings-file") if len(names) == len(listing) else []
+    names = [file.item.name for file in files]
+    return check_order(names, range(len(names)), "--settings-file") if len(names) == len(listing) else []
 
 
-def pair(listing: Listing, inputs: Sequence[Input], reading: Reading) -> tuple[list[Paired], list[str]]:
-    """The sources of an import with a settings file, and any doubts about the pairing."""
-    one = replace(reading, phases=as_numbers(1))
-    doubts = [f"{listing.name}: {text}" for text in listing.layout.warnings] + order_doubts(listing, inputs)
-    if len(inputs) == len(listing):
-        return [Paired(item, one, number, None, listing) for number, item in enumerate(inputs)], doubts
-    files = []
-    for item in inputs:
-        with _naming_the_settings_file(listing):
-            own, counts = _rows_or_whole(item, one, replace(reading, phases=as_numbers(len(listing))))
-        if own is one:
-            counts = _runs(int(counts.sum()), listing, item.name, len(inputs))
+def pair(listing: Listing, files: Sequence[Paired], warnings: list[str]) -> list[Paired]:
+    """The sources of an import with a settings file. Doubts about the pairing are added to `warnings`."""
+    one, matrix = (replace(files[0].reading, phases=as_numbers(size)) for size in (1, len(listing)))
+    warnings += [f"{listing.name}: {text}" for text in listing.layout.warnings] + order_doubts(listing, files)
+    if len(files) == len(listing):
+        return [Paired(file.item, one, number, None, listing) for number, file in enumerate(files)]
+    found = []
+    for item in (file.item for file in files):
+        # A file is one list of records, or else a matrix.
+        try:
+            reading, (counts, _) = one, Paired(item, one, listing=listing).count_rows()
+        except BadValue:
+            raise
+        except DataError:
+            reading, (counts, _) = matrix, Paired(item, matrix, listing=listing).count_rows()
+        else:
+            counts = _runs(int(counts.sum()), listing, item.name, len(files))
             if "shots" not in listing.values and counts[0] > 1:
-                doubts.append(
+                warnings.append(
                     f"{item.name}: its records are taken as {len(counts):,} runs of {counts[0]:,}, one for each "
                     f"setting in turn; a column shots in {listing.name} leaves no doubt"
                 )
-        files.append(Paired(item, own, 0, counts, listing))
-    return files, doubts
-
-
-def _rows_or_whole(item: Input, one: Reading, matrix: Reading) -> tuple[Reading, Array]:
-    """The reading that fits, as one list of records or else as a matrix, and the records in each row."""
-    try:
-        return one, count_rows(item, one)[0]
-    except BadValue:
-        raise
-    except DataError:
-        return matrix, count_rows(item, matrix)[0]
+        found.append(Paired(item, reading, 0, counts, listing))
+    return found
 
 
 def _runs(records: int, listing: Listing, name: str, files: int) -> Array:
@@ -189,16 +190,3 @@ def _runs(records: int, listing: Listing, name: str, files: int) -> Array:
         f"{name}: holds {records:,} records, but {listing.name} lists {wanted}; give a file or a row for each "
         "setting, or put the length of each run in the column shots"
     )
-
-
-@contextmanager
-def _naming_the_settings_file(listing: Listing | None) -> Iterator[None]:
-    """The readers took the settings for phases, and speak of them so."""
-    try:
-        yield
-    except DataError as error:
-        if listing is None:
-            raise
-        message = error.message.replace("--phases and --phase-from-name are", "--settings-file is")
-        message = message.replace("--phases", "--settings-file")
-        raise type(error)(re.sub(r"(?<![\w/'-])phase(?=s?[ ,;(]|s?$)", "setting", message)) from None

@@ -128,7 +128,13 @@ def given_phases(
     names = [os.fspath(path) for path in paths]
     if from_name:
         named = phases_from_names(names)
-        _check_not_counted(names, named)
+        numbers = sorted({found.values[0] for found in named})
+        counting = numbers[0].is_integer() and all(b - a == 1 for a, b in pairwise(numbers))
+        if counting and len(numbers) in _COUNTED and not any(found.unit for found in named):
+            raise DataError(
+                f"{names[0]}: the numbers in the names go from {numbers[0]:g} to {numbers[-1]:g} in steps of one, so "
+                f"they count the files and are not phases; {_INSTEAD}"
+            )
         return named, []
     if listed is None:
         return [None] * len(names), []
@@ -137,13 +143,13 @@ def given_phases(
         if len(phases) == 1:
             raise UsageError(f"--phases lists 1 phase for {len(names)} files; give one for each file")
         return [phases] * len(names), []
-    return [Phases((value,), phases.unit) for value in phases.values], check_order(names, phases)
+    return [Phases((value,), phases.unit) for value in phases.values], check_order(names, phases.values)
 
 
-def check_order(names: Sequence[str], phases: Phases, flag: str = "--phases") -> list[str]:
+def check_order(names: Sequence[str], phases: Sequence[float], flag: str = "--phases") -> list[str]:
     """Refuse a ramp of phases beside numbered files in a shell's order. Other doubtful orders give a warning."""
     families: dict[str, list[tuple[str, float]]] = {}
-    for name, phase in zip(names, phases.values, strict=True):
+    for name, phase in zip(names, phases, strict=True):
         families.setdefault(re.sub(r"[-+]?\d+(?:[.p]\d+)?", "0", name), []).append((name, phase))
     for family in families.values():
         files, given = [name for name, _ in family], [phase for _, phase in family]
@@ -166,25 +172,14 @@ def check_order(names: Sequence[str], phases: Phases, flag: str = "--phases") ->
     return []
 
 
-def in_the_order_of(sources: Sequence[str], traces: Sequence[str]) -> list[int]:
-    """The order of the traces that pairs them with the sources: by the numbers in their names, if those match."""
+def in_the_order_of(sources: Sequence[PathName], traces: list[PathName]) -> list[PathName]:
+    """The traces, each in the place of the source whose name has the same number, if all have one."""
     if len(sources) == len(traces) > 1:
-        ours, theirs = _numbers(list(sources)), _numbers(list(traces))
+        ours, theirs = (_numbers([os.fspath(path) for path in paths]) for paths in (sources, traces))
         if sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
-            position = {number: index for index, number in enumerate(theirs)}
-            return [position[number] for number in ours]
-    return list(range(len(traces)))
-
-
-def _check_not_counted(names: Sequence[str], phases: Sequence[Phases]) -> None:
-    """Refuse numbers in names that only count the files, as in trace1, trace2, trace3."""
-    numbers = sorted({found.values[0] for found in phases})
-    counting = numbers[0].is_integer() and all(b - a == 1 for a, b in pairwise(numbers))
-    if counting and len(numbers) in _COUNTED and not any(found.unit for found in phases):
-        raise DataError(
-            f"{names[0]}: the numbers in the names go from {numbers[0]:g} to {numbers[-1]:g} in steps of one, so they "
-            "count the files and are not phases; list the phases with --phases"
-        )
+            by_number = dict(zip(theirs, traces, strict=True))
+            return [by_number[number] for number in ours]
+    return traces
 
 
 def _numbers(files: list[str]) -> list[tuple[float, ...]]:

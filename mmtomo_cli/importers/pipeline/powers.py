@@ -8,20 +8,18 @@ which is P/S where one shot noise serves all settings. All are linear powers.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers.calibration.detectors import Detectors
-from mmtomo_cli.importers.calibration.levels import clearance_from
 from mmtomo_cli.importers.common.columns import listed_family
-from mmtomo_cli.importers.common.reading import BadValue, Reading
-from mmtomo_cli.importers.pipeline.job import ImportReport, Job, account
+from mmtomo_cli.importers.common.reading import BadValue
+from mmtomo_cli.importers.pipeline.job import ImportReport, Job
 from mmtomo_cli.importers.pipeline.listings import Listing, listed_phases, read_listing, text_or_workbook
 from mmtomo_cli.importers.pipeline.messages import summarised
 from mmtomo_cli.importers.pipeline.pairing import Paired, order_doubts
@@ -33,70 +31,63 @@ from mmtomo_cli.importers.tables.reader import text_lines
 from mmtomo_cli.kernels.noise import PER_DECIBEL
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.storage.powers import NoisePowers, write_powers
-from mmtomo_cli.storage.streams import Input
 
 _MUST_AGREE = ("resolution bandwidth", "video bandwidth", "average type", "average count", "trace mode", "detector")
 # No light is so far below the shot noise, so such decibels are not relative to it.
 _DEEPEST = 1e-3
 
 
-@dataclass
 class PowersJob:
-    """`job` has the options that all imports share. chosen: the number of the trace for x, vacuum and dark."""
+    """`job` has the files, and the options that all imports share."""
 
-    job: Job
-    reading: Reading
-    band: tuple[float, float] | None
-    unit: str | None
-    chosen: Mapping[str, str | None]
-    _said: list[tuple[str, str]] = field(default_factory=list)
-    _stated: dict[str, dict[str, str]] = field(default_factory=dict)
-    _units: dict[str, str] = field(default_factory=dict)
+    def __init__(self, job: Job, band: tuple[float, float] | None, unit: str | None) -> None:
+        self.job, self.band, self.unit = job, band, unit
+        self._reading = replace(job.sources[0].reading, listed=("error", "power"))
+        self._warnings = job.said.warnings
+        self._said: list[tuple[str, str]] = []
+        self._stated: dict[str, dict[str, str]] = {}
+        self._units: dict[str, str] = {}
 
-    def run(
-        self, sources: Sequence[Paired], listing: Listing | None, traces: Mapping[str, Sequence[Input]], target: Path
-    ) -> ImportReport:
-        """listing: a settings file, if one is given. traces: the files of the vacuum and of the dark noise."""
-        job, name, files = self.job, sources[0].item.name, {"x": [source.item for source in sources], **traces}
-        self.reading = replace(self.reading, listed=("error", "power"))
+    def run(self, target: Path) -> ImportReport:
+        """Read the powers and fill `target`."""
+        job, listing, files, name = self.job, self.job.listing, self.job.sources, self.job.sources[0].item.name
         if listing:
-            job.understood.append(listing.understood)
-            job.warnings += order_doubts(listing, files["x"])
-        elif phases := [source.reading.phases for source in sources if source.reading.phases]:
+            job.said.understood.append(listing.understood)
+            self._warnings += order_doubts(listing, files)
+        elif phases := [file.reading.phases for file in files if file.reading.phases]:
             listing = listed_phases("--phases", phases[:1] if len(phases[0]) > 1 else phases)
         if job.scanned:
-            settings, power, error = self._swept(files["x"])
+            settings, power, error = self._swept(files)
         else:
-            listing, power, error = self._at_settings(files["x"], listing) if listing else self._tabled(files["x"])
+            listing, power, error = self._at_settings(files, listing) if listing else self._tabled(files)
             settings, doubts = listing.settings(job.conversion)
-            job.warnings += doubts + ([] if job.conversion.normalize_z or files["vacuum"] else listing.uneven_lengths())
-        origins: dict[str, str] = {}
-        if files["vacuum"]:
-            power, error = self._over_shot_noise(power, error, files, origins)
+            one_level = not (job.conversion.normalize_z or job.traces["vacuum"])
+            self._warnings += doubts + (listing.uneven_lengths() if one_level else [])
+        if job.traces["vacuum"]:
+            power, error = self._over_shot_noise(power, error)
         elif next(iter(self._units.values())) not in ("dB", "SNU") or power.min() < _DEEPEST:
             raise DataError(
                 f"{self._said[0][1]}; to compare that with the shot noise, add --vacuum with its trace in the same unit"
             )
-        job.warnings += levels.check_alike(self._stated, _MUST_AGREE + ("centre frequency",) * (self.band is None))
-        detectors = Detectors(job.detector)
-        detectors.add({}, name, settings.modes)
+        self._warnings += levels.check_alike(self._stated, _MUST_AGREE + ("centre frequency",) * (self.band is None))
+        job.detectors.add({}, name, settings.modes)
         decibels = 10 * np.log10(power)
-        lines = [*job.understood, *summarised(self._said), *detectors.understood(origins)]
+        lines = [*job.said.understood, *summarised(self._said), *job.detectors.understood()]
         lines.append(
             f"{len(power):,} noise power(s) of {settings.modes} mode(s), "
             f"from {decibels.min():+.2f} to {decibels.max():+.2f} dB over the shot noise"
         )
-        detector = detectors.attributes(name)
-        attributes = detector | account(lines, job.warnings, [file.name for file in files["x"]])
+        detector = job.detectors.attributes(name)
+        attributes = detector | job.account(lines, self._warnings)
         errors = None if error is None else error / PER_DECIBEL
         write_powers(target, NoisePowers(name, settings, decibels, errors, attributes))
-        eta = detector.pop("eta", None)
-        return ImportReport(len(power), settings.modes, tuple(lines), tuple(job.warnings), eta, 0, 1, 0, 0, **detector)
+        eta, warnings = detector.pop("eta", None), tuple(self._warnings)
+        return ImportReport(len(power), settings.modes, tuple(lines), warnings, eta, 0, 1, 0, 0, **detector)
 
-    def _tabled(self, files: Sequence[Input]) -> tuple[Listing, Array, Array | None]:
+    def _tabled(self, files: Sequence[Paired]) -> tuple[Listing, Array, Array | None]:
         """The settings, powers and relative errors in a table."""
         try:
-            table = read_listing(files[0], self.reading)
+            table = read_listing(files[0].item, self._reading)
         except BadValue:
             raise
         except DataError:
@@ -106,7 +97,7 @@ class PowersJob:
             if not (len(sweeps) == 1 or any(sweep.stated for sweep in sweeps)):
                 raise
             raise DataError(
-                f"{self._one_sweep(files[0], 'x').name}: is a trace of {len(sweeps[0].values):,} powers near "
+                f"{self._one_sweep(files[0]).name}: is a trace of {len(sweeps[0].values):,} powers near "
                 f"{np.median(sweeps[0].values):.4g}, with no column of settings; add --settings-file, --phases, "
                 "--phase-from-name or --scanned"
             ) from None
@@ -124,9 +115,9 @@ class PowersJob:
         table.refuse(table.values["error"] <= 0, "the error must be above zero")
         return table, power, levels.relative_error(table.values["error"], values, units["error"] or unit)
 
-    def _at_settings(self, files: Sequence[Input], listing: Listing) -> tuple[Listing, Array, Array | None]:
+    def _at_settings(self, files: Sequence[Paired], listing: Listing) -> tuple[Listing, Array, Array | None]:
         """A trace for each setting, in as many files or in one; or one column of powers, with a row for each."""
-        size, name = len(listing), files[0].name
+        size, name = len(listing), files[0].item.name
         sweeps = self._sweeps(files[0]) if len(files) == 1 < size else []
         errors = [sweep for sweep in sweeps if listed_family(sweep.label) == "error"]
         named = [sweep for sweep in sweeps if listed_family(sweep.label) == "power"]
@@ -139,68 +130,62 @@ class PowersJob:
                 raise DataError(f"{name}: every error must be above zero")
             error = levels.relative_error(errors[0].values, column.values, errors[0].unit or unit) if errors else None
             return listing, levels.linear_power(column.values, unit, name), error
-        sweeps = sweeps if len(sweeps) == size else [self._one_sweep(file, "x") for file in files]
+        sweeps = sweeps if len(sweeps) == size else [self._one_sweep(file) for file in files]
         if len(sweeps) != size:
             raise DataError(f"{listing.name}: lists {size:,} settings, but there are {len(sweeps):,} trace(s) for them")
         return listing, *self._means(sweeps)
 
-    def _swept(self, files: Sequence[Input]) -> tuple[Settings, Array, Array | None]:
+    def _swept(self, files: Sequence[Paired]) -> tuple[Settings, Array, Array | None]:
         if len(files) > 1:
             raise UsageError("--scanned fits one sweep of noise powers; import the files one at a time")
-        sweep = self._one_sweep(files[0], "x")
+        sweep = self._one_sweep(files[0])
         if levels.is_spectrum(sweep.axis, sweep.axis_unit, sweep.stated):
             raise DataError(f"{sweep.name}: is a spectrum, but --scanned needs a trace over time, at zero span")
         time, power = self._points(sweep)
         fringe = fit_fringe(time, 10 * np.log10(power), sweep.name)
         self._said.append((sweep.name, f"{sweep.name}: {len(power):,} powers; {fringe.understood}"))
-        self.job.warnings += fringe.warnings
+        self._warnings += fringe.warnings
         settings = Settings(np.empty((len(power), 0)), fringe.psi[:, None], np.ones(len(power), np.int64))
         return settings, 10 ** (fringe.decibels / 10), np.full(len(power), fringe.error * PER_DECIBEL)
 
-    def _over_shot_noise(
-        self, power: Array, error: Array | None, files: Mapping[str, Sequence[Input]], origins: dict[str, str]
-    ) -> tuple[Array, Array | None]:
+    def _over_shot_noise(self, power: Array, error: Array | None) -> tuple[Array, Array | None]:
         """v and its relative error. What all settings share of the calibration goes to the detector."""
-        detector, size = self.job.detector, len(power)
-        shot, shot_error = self._means([self._one_sweep(file, "vacuum") for file in files["vacuum"]], "shot noise")
+        detectors, traces, size = self.job.detectors, self.job.traces, len(power)
+        shot, shot_error = self._means([self._one_sweep(file) for file in traces["vacuum"]], "shot noise")
         if len(shot) not in (1, size):
             raise DataError(f"--vacuum names {len(shot):,} traces for {size:,} settings; give one, or one for each")
         common_error, dark = float(np.linalg.norm(shot_error)) / len(shot), 0.0
-        for file in files["dark"]:
-            (dark,), (dark_error,) = self._means([self._one_sweep(file, "dark")], "dark noise")
-            ratio_error = math.hypot(dark_error, common_error)
-            detector["clearance"], uncertain = clearance_from(dark / shot.mean(), ratio_error, file.name)
-            origins["clearance"] = "from the dark trace"
+        for file in traces["dark"]:
+            name = file.item.name
+            (dark,), (dark_error,) = self._means([self._one_sweep(file)], "dark noise")
+            detectors.take_clearance(dark / shot.mean(), math.hypot(dark_error, common_error), name)
             if power.min() <= dark or shot.min() <= dark:
-                raise DataError(f"{file.name}: the dark noise is above a power measured with light; check the traces")
-            detectors = Detectors(detector)
-            if detectors.widen_eta_error(uncertain):
-                detector["eta_error"] = detectors.chosen["eta_error"]
-                origins["eta_error"] = "with the uncertainty of the clearance"
+                raise DataError(f"{name}: the dark noise is above a power measured with light; check the traces")
+            detectors.widen_eta_error()
         efficiency = 1 - dark / shot.mean()
         relative = efficiency * (power - dark) / (shot - dark) + 1 - efficiency
         if len(shot) > 1:
-            self.job.understood.append(f"each of {size:,} settings is scaled by its own shot noise")
+            self.job.said.understood.append(f"each of {size:,} settings is scaled by its own shot noise")
             return relative, None if error is None else np.hypot(error, shot_error)
-        if "vacuum_error" not in detector:
-            detector["vacuum_error"], origins["vacuum_error"] = min(common_error, 0.5), "from the shot noise's trace"
+        detectors.take_vacuum_error(common_error, "from the shot noise's trace")
         return relative, error
 
-    def _sweeps(self, file: Input) -> list[Sweep]:
-        with ExitStack() as stack, naming(file.name):
-            text = text_or_workbook(file, stack).text(self.reading.sheet)
-            return read_sweeps(*text_lines(text.stream, file.name, self.reading, []))
+    def _sweeps(self, file: Paired) -> list[Sweep]:
+        with ExitStack() as stack, naming(file.item.name):
+            text = text_or_workbook(file.item, stack).text(self._reading.sheet)
+            return read_sweeps(*text_lines(text.stream, file.item.name, self._reading, []))
 
-    def _one_sweep(self, file: Input, role: str) -> Sweep:
-        sweeps, chosen = self._sweeps(file), self.chosen.get(role)
+    def _one_sweep(self, file: Paired) -> Sweep:
+        sweeps, name, chosen = self._sweeps(file), file.item.name, file.reading.datasets.get("x")
+        role = file.reading.trace if file.reading.x_only else "x"
         numbers = [str(number + 1) for number in range(len(sweeps))]
         if chosen not in numbers and (chosen or len(sweeps) > 1):
             near = ", ".join(f"{k} near {np.median(s.values):.4g}" for k, s in zip(numbers[:6], sweeps, strict=False))
             raise DataError(
-                f"{file.name}: holds {len(sweeps)} trace(s) ({near}); choose which by its number, as --dataset {role}=1"
+                f"{name}: holds {len(sweeps)} trace(s) ({near}); choose which by its number, as --dataset {role}=1"
             )
         sweep = sweeps[int(chosen or 1) - 1]
-        return replace(sweep, name=f"{file.name}, trace {chosen}") if chosen else sweep
+        return replace(sweep, name=f"{name}, trace {chosen}") if chosen else sweep
 
     def _unit(self, stated: str | None, name: str) -> str:
         """The file's unit, which must be that of the files before it."""
@@ -231,7 +216,7 @@ class PowersJob:
         traces = [self._points(sweep)[1] for sweep in sweeps]
         means, errors, length = levels.mean_powers(traces, sloped=self.band is not None and not self.job.scanned)
         for sweep, trace, mean, error in zip(sweeps, traces, means, errors, strict=True):
-            self.job.warnings += levels.check_no_spike(trace, sweep.name)
+            self._warnings += levels.check_no_spike(trace, sweep.name)
             found = f"{len(trace):,} powers near {levels.in_unit(mean, self._units[sweep.name])}"
             line = f"{found}, good to {error / PER_DECIBEL:.2g} dB; correlated over {length:.1f} points"
             self._said.append((sweep.name, f"{sweep.name}{f' ({what})' * bool(what)}: {line}"))

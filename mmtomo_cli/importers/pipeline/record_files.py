@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import h5py
 
@@ -19,7 +18,6 @@ from mmtomo_cli.importers.arrays.own_format import open_records
 from mmtomo_cli.importers.common.columns import LayoutError, recognise
 from mmtomo_cli.importers.common.matrix import Entry
 from mmtomo_cli.importers.common.reading import Opened, Prepared, Reading, as_damage
-from mmtomo_cli.importers.common.scales import Scales
 from mmtomo_cli.importers.instruments import oscilloscopes, tdms_parts
 from mmtomo_cli.importers.tables import sheets
 from mmtomo_cli.storage import hdf5
@@ -45,8 +43,9 @@ _UNSUPPORTED = {
 class Container:
     """A file and its first bytes. For a gzipped binary file, `path` is a plain copy, kept by `stack`."""
 
-    def __init__(self, path: Path, name: str, stack: ExitStack) -> None:
+    def __init__(self, file: Input, stack: ExitStack) -> None:
         """Refuses, by name, the formats that are known and not read."""
+        path, name = file.path, file.name
         self.path, self.name, self.head, self.stack = path, name, _head(path), stack
         self._allowance = Allowance(name, path.stat().st_size)
         inside = next(_unzipped(path, name, 128), b"") if self.head.startswith(GZIP) else b""
@@ -96,23 +95,20 @@ def _unzipped(path: Path, name: str, size: int) -> Iterator[bytes]:
 
 
 @contextmanager
-def open_input(item: Input, reading: Reading) -> Iterator[Opened]:
-    """The records of one input of an import."""
+def open_input(item: Input, reading: Reading, *, self_describing: bool = False) -> Iterator[Opened]:
+    """The records of one input, on the common scale. `self_describing` admits only CSV with a header, and records."""
     with ExitStack() as stack:
-        prepared = item.open(reading) if isinstance(item, Prepared) else None
-        opened = prepared or stack.enter_context(open_source(item.path, item.name, reading))
+        if isinstance(item, Prepared):
+            opened = item.open(reading)
+        else:
+            with naming(item.name):
+                opened = _open(Container(item, stack), reading, self_describing)
+            unit, scales = opened.layout.units.get("x"), reading.scales
+            opened.warnings += scales.compare(item.name, opened.stated_gain, unit)
+            if (factor := scales.factor(item.name, unit)) != 1:
+                opened.rescale(factor, 0.0, scales.unit)
+                opened.notes.append(f"{unit} converted to {scales.unit}")
         opened.fills = () if reading.keep_zeros else opened.fills
-        if not prepared:
-            _to_common_scale(opened, item.name, reading.scales)
-        yield opened
-
-
-@contextmanager
-def open_source(path: Path, name: str, reading: Reading, *, self_describing: bool = False) -> Iterator[Opened]:
-    """The records in a regular file. `self_describing` admits only CSV with a header and records files."""
-    with ExitStack() as stack:
-        with naming(name):
-            opened = _open(Container(path, name, stack), reading, self_describing)
         yield opened
 
 
@@ -124,14 +120,6 @@ def naming(name: str) -> Iterator[None]:
             yield
     except LayoutError as error:
         raise DataError(f"{name}: {error}") from None
-
-
-def _to_common_scale(opened: Opened, name: str, scales: Scales) -> None:
-    unit = opened.layout.units.get("x")
-    opened.warnings += scales.compare(name, opened.stated_gain, unit)
-    if (factor := scales.factor(name, unit)) != 1:
-        opened.rescale(factor, 0.0, scales.unit)
-        opened.notes.append(f"{unit} converted to {scales.unit}")
 
 
 def _open(file: Container, reading: Reading, self_describing: bool) -> Opened:
@@ -158,7 +146,10 @@ def _open_hdf5(container: Container, reading: Reading) -> Opened:
     with hdf5.reading(name):
         stated = hdf5.attributes(file, FLAGS)
         ours = str(stated.get("format")).startswith("mmtomo-")
-        bare = not container.is_matlab and _is_bare_records(file, reading)
+        keys = {key for key in file if isinstance(key, str)}
+        # Settings under names that a records file lacks. For a trace, any other array may be the one that is meant.
+        others = any(reading.x_only or recognise(key).family for key in keys - set(DATASETS))
+        bare = {"x", "psi"} <= keys and not others and not container.is_matlab
         if ours or bare:
             hdf5.check_version(file, name, FORMAT_VERSION)
         told = reading.datasets or reading.columns or reading.phases or reading.transpose is not None
@@ -179,10 +170,3 @@ def _open_hdf5(container: Container, reading: Reading) -> Opened:
         opened.detector = stated_detector(stated, name)
         opened.fills = () if stated.get(KEPT) else opened.fills
     return opened
-
-
-def _is_bare_records(file: Any, reading: Reading) -> bool:
-    """Whether the file has `x` and `psi`, and no settings under names that a records file lacks."""
-    keys = {key for key in file if isinstance(key, str)}
-    # For a trace, any other array may be the one that is meant.
-    return {"x", "psi"} <= keys and not any(reading.x_only or recognise(key).family for key in keys - set(DATASETS))

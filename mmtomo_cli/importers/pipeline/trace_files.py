@@ -47,7 +47,7 @@ def open_captures(
 def open_segments(file: Input, role: str, reading: Reading, stack: ExitStack) -> Segments:
     """The segments for a role (x, vacuum or dark). They can be read until `stack` closes."""
     with naming(file.name):
-        found = _open(Container(file.path, file.name, stack), role, reading)
+        found = _open(Container(file, stack), role, reading)
     return found if reading.keep_zeros else only_written(found, reading.drop_invalid)
 
 

@@ -7,8 +7,10 @@ from scipy.signal import lfilter
 
 from mmtomo_cli import moments
 from mmtomo_cli.errors import DataError, UsageError
-from mmtomo_cli.importers.calibration.levels import Vacuum, clearance_from
+from mmtomo_cli.importers.calibration.detectors import Detectors
+from mmtomo_cli.importers.calibration.levels import Vacuum
 from mmtomo_cli.importers.pipeline.convert import convert
+from mmtomo_cli.storage.streams import Input
 from tests.references import quiet, raises
 
 TWO_MODES = "theta1,psi1,psi2,x\n0.5,1,2,{}\n"
@@ -31,7 +33,7 @@ def test_only_what_an_older_release_would_misread_needs_version_2(lab, key):
 def test_the_detector_survives_every_copy(lab):
     first, second = (lab.run(lab.text(TWO_MODES.format(x)), **ALL).path for x in (1, 2))
     copy = lab.text("")
-    convert(first, copy, name="in", drop_invalid=True)
+    convert(Input(first, "in"), copy, drop_invalid=True, phase_averaged=False)
     for found in (lab.run(first), lab.run([first, second]), lab.read(copy), lab.run(first, dataset="x")):
         assert (recorded(found), found.attributes["format_version"]) == (ALL, 2)
     assert recorded(lab.run(first, clearance=20)) == ALL | {"clearance": 20}
@@ -99,7 +101,9 @@ def test_the_stated_uncertainties_are_the_real_scatter(memory):
     for bright, dim in zip(*noise, strict=True):
         vacuum, dark = Vacuum.measure([bright], "v"), Vacuum.measure([0.4 * dim], "d")
         ratio_error = np.hypot(dark.variance_error, vacuum.variance_error)
-        clearance, error = clearance_from(dark.variance / vacuum.variance, ratio_error, "d")
+        detectors = Detectors()
+        detectors.take_clearance(dark.variance / vacuum.variance, ratio_error, "d")
+        clearance, error = detectors.chosen["clearance"], detectors.clearance_error
         pulls.append(
             [(vacuum.variance - 1) / vacuum.variance_error, ((1 - 10 ** (-clearance / 10)) / 0.84 - 1) / error]
         )
