@@ -103,9 +103,9 @@ class Job:
         with RecordWriter(target) as writer:
             stream = self._rows(collection)
             if self.scanned:
-                from mmtomo_cli.importers.scanned.scan import Scan
+                from mmtomo_cli.importers.scanned.scan import with_phases
 
-                stream = Scan(target.parent, self.conversion.phase_sign, extras).with_phases(stream)
+                stream = with_phases(stream, target.parent, self.conversion.phase_sign, extras)
             for _, rows, continues in stream:
                 writer.append(rows, continues=continues)
                 if self.remove_offset:

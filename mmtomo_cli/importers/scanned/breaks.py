@@ -6,13 +6,12 @@ in the phase, and a slow turn as a slow passage.
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.importers.scanned.fringe import Bins, Fringe, Rhythm
-from mmtomo_cli.importers.scanned.sweeps import Break, Linearised, Sweep, improved
+from mmtomo_cli.importers.scanned.sweeps import Break, Linearised, Sweep
 
 # The χ² that a step must gain, and its least share of the misfit around it. Jitter makes steps pay too, but less.
 _STEP_PRICE, _STEP_SHARE = 28.0, 0.4
@@ -37,7 +36,7 @@ def split(sweep: Sweep, find: Finder, bins: Bins, fringe: Fringe, rhythm: Rhythm
     kept = [part for part in (before, after) if len(part.psi) > 3 and abs(part.travel) >= rhythm.period / 3]
     if len(kept) == 1:
         kept = [replace(kept[0], after=sweep.after)]
-    kept = [improved(part, bins, fringe, rhythm.period) for part in kept]
+    kept = [Linearised(part, bins, fringe, rhythm.period).improved for part in kept]
     return [piece for part in kept for piece in split(part, find, bins, fringe, rhythm, margin)]
 
 
@@ -63,7 +62,7 @@ def step(sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[int,
     cycle = round(len(sweep.psi) * period / abs(sweep.travel))
     start = max(int(gain.argmax()) - cycle, 0)
     near = Linearised(sweep.part(start, start + 2 * cycle, sweep.after), bins, fringe, period)
-    residual = near.pull / near.weight - near.best_fit()[0]
+    residual = near.pull / near.weight - near.improved.psi
     if _gains(near).max() < _STEP_SHARE * (near.weight @ residual**2 - len(residual)):
         return None
     likely = start + np.flatnonzero(gain[start : start + 2 * cycle] > gain.max() - _STEP_PRICE / 2)
@@ -71,12 +70,7 @@ def step(sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[int,
 
 
 def _gains(fit: Linearised) -> Array:
-    """For a step after each bin, the χ² that it gains over the best smooth fit."""
-    return (fit.merit + _steps(fit)).max(axis=1) - fit.merit.max()
-
-
-def _steps(fit: Linearised) -> Array:
-    """(bins, degrees): the χ² gained at each degree by letting the phase and its speed step after each bin."""
+    """For a step of the phase and its speed after each bin, the χ² that it gains over the best smooth fit."""
     time = np.linspace(-1, 1, len(fit.weight))[:, None]
 
     def until(values: Array) -> tuple[Array, Array]:
@@ -96,33 +90,29 @@ def _steps(fit: Linearised) -> Array:
     p, q = less_fitted(step_pull, step, fit.amounts), less_fitted(kink_pull, kink, fit.amounts)
     # (p, q) [[a, b], [b, c]]⁻¹ (p, q)ᵀ, kept finite at the ends, where there is nothing to gain.
     a, c = a + 1e-7 * weight.sum(), c + 1e-9 * weight.sum()
-    return (c * p**2 - 2 * b * p * q + a * q**2) / (a * c - b**2)
+    gained = (c * p**2 - 2 * b * p * q + a * q**2) / (a * c - b**2)  # (bins, degrees)
+    return (fit.merit + gained).max(axis=1) - fit.merit.max()
 
 
-def with_jumps_named(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> list[Sweep]:
-    """The sweeps, with a break called a jump where no turn fits the bins that were left out."""
-    named = sweeps[:1]
-    for last, sweep in pairwise(sweeps):
-        jumps = sweep.after in (Break.TURN, Break.UNKNOWN) and _is_jump(last, sweep, bins, fringe, rhythm)
-        named.append(replace(sweep, after=Break.JUMP) if jumps else sweep)
-    return named
+def with_jump_named(last: Sweep, sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhythm) -> Sweep:
+    """The sweep, with the break before it called a jump if no turn fits the bins that were left out.
 
-
-def _is_jump(last: Sweep, sweep: Sweep, bins: Bins, fringe: Fringe, rhythm: Rhythm) -> bool:
-    """Both go on into the gap at their last speed, and one hands over to the other at the bin that fits best."""
+    Both sweeps go on into the gap at their last speed, and one hands over to the other at the bin that fits best.
+    """
     gap = np.arange(last.stop, sweep.first)
     speeds = last.psi[-1] - last.psi[-2], sweep.psi[1] - sweep.psi[0]
     usual = [abs(it.travel) / len(it.psi) for it in (last, sweep)]
     # A phase ramp that slows down before the gap is turning, and a long gap cannot be bridged.
     if min(np.abs(speeds) / usual) < _SLOW_PASSAGE or not 0 < len(gap) * max(usual) < rhythm.period / 2:
-        return False
+        return sweep
     onward = last.psi[-1] + speeds[0] * (gap - last.stop + 1)
     backward = sweep.psi[0] + speeds[1] * (gap - sweep.first)
     cost = np.cumsum(fringe.cost(bins[gap], onward) - fringe.cost(bins[gap], backward))
     zero = fringe.zero(rhythm.harmonic)
     one, other = (np.arccos(np.cos(rhythm.harmonic * (psi - zero))) / (2 * np.pi) for psi in (onward, backward))
     meeting = np.abs(one - other) < _MEETING + max(usual) / rhythm.period
-    return bool(cost[meeting].min(initial=np.inf) > cost.min() + _JUMP_PRICE)
+    jumps = cost[meeting].min(initial=np.inf) > cost.min() + _JUMP_PRICE
+    return replace(sweep, after=Break.JUMP) if jumps and sweep.after is not Break.NONE else sweep
 
 
 def oriented(sweeps: list[Sweep], bins: Bins, fringe: Fringe, harmonic: int) -> list[Sweep]:

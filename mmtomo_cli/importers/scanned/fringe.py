@@ -22,7 +22,6 @@ from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW
 
 # Record i belongs to fold i mod FOLDS, and gets its phase from a fit to the other folds.
 FOLDS = 8
-MOST_BINS = 1 << 18
 _REWEIGHTINGS = 6
 # Noise alone puts a line this far above ln(bins) with the chance e^−margin, in each of the two spectra.
 LINE_MARGIN = math.log(2 / FAULT_AMONG_MANY_BELOW)
@@ -41,11 +40,6 @@ class Bins:
     size: int
     mean: Array
     square: Array
-
-    @staticmethod
-    def size_for(records: int) -> int:
-        """The shortest bin that holds every fold equally and keeps the number of bins bounded."""
-        return FOLDS * -(-records // (FOLDS * MOST_BINS))
 
     @classmethod
     def by_fold(cls, blocks: Iterable[Array], size: int) -> Bins:
@@ -123,18 +117,14 @@ class Fringe:
             variance[0] = max(variance[0], math.hypot(*variance[1:]) + least)
         return cls(mean, variance)
 
-    def at(self, psi: Array) -> tuple[Array, Array]:
-        """m(ψ) and v(ψ)."""
-        return _harmonics(psi) @ self.mean, _harmonics(2 * psi) @ self.variance
-
     def cost(self, bins: Bins, psi: Array) -> Array:
         """What is minimised, for each bin, in nats."""
-        mean, variance = self.at(psi)
+        mean, variance = _harmonics(psi) @ self.mean, _harmonics(2 * psi) @ self.variance
         return bins.size * (np.log(variance) + bins.scatter(mean) / variance) / 2
 
     def residuals(self, bins: Bins, psi: Array) -> tuple[Array, Array]:
         """The misfit of each bin's mean and of its variance, in standard deviations of one Gaussian record."""
-        mean, variance = self.at(psi)
+        mean, variance = _harmonics(psi) @ self.mean, _harmonics(2 * psi) @ self.variance
         return (bins.mean - mean) / np.sqrt(variance), (bins.scatter(mean) / variance - 1) / math.sqrt(2)
 
     def score(self, bins: Bins, psi: Array) -> Array:
@@ -150,7 +140,7 @@ class Fringe:
     @property
     def mean_information(self) -> float:
         """That information, averaged over the phase."""
-        return float(self.information(np.linspace(0, np.pi, 512, endpoint=False)).mean())
+        return max(float(self.information(np.linspace(0, np.pi, 512, endpoint=False)).mean()), 1e-12)
 
     @property
     def least_variance(self) -> float:
@@ -206,12 +196,6 @@ class Rhythm:
         """That of the mean and that of the variance. Bins of one record have only its square."""
         variance = bins.variance if bins.size > 1 else bins.square
         return cls.of(bins.mean, 1, bins.size), cls.of(variance, 2, bins.size)
-
-    @classmethod
-    def find(cls, bins: Bins) -> Rhythm | None:
-        """That of the moment which tells more. None if neither changes."""
-        found = [it for it in cls.of_moments(bins) if it]
-        return max(found, key=lambda it: it.harmonic**2 * it.strength / it.cycle, default=None)
 
     @property
     def period(self) -> float:

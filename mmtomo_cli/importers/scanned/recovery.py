@@ -6,15 +6,16 @@ The residuals then say how far to trust the recovered phase.
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.scanned.breaks import oriented, slow_crest, split, step, with_jumps_named
+from mmtomo_cli.importers.scanned.breaks import oriented, slow_crest, split, step, with_jump_named
 from mmtomo_cli.importers.scanned.fringe import FOLDS, Bins, Fringe, Rhythm
-from mmtomo_cli.importers.scanned.sweeps import Break, Sweep, held_out, improved, sound_part
+from mmtomo_cli.importers.scanned.sweeps import Break, Linearised, Sweep, held_out
 from mmtomo_cli.importers.scanned.tracking import BINS_PER_CYCLE, track
 from mmtomo_cli.inference.thresholds import FAULT_AMONG_MANY_BELOW, FAULT_SIGMAS
 from mmtomo_cli.kernels.noise import chi_square_tail
@@ -39,6 +40,8 @@ _WORST_ERROR, _LEAST_KEPT = 0.15, 0.35
 # It is taken if it finds twice that jitter and keeps 8% more of them.
 _SUPPLE, _SOME_JITTER, _MOST_KEPT, _WORTHWHILE = 0.1, 0.02, 0.55, 0.08
 _SECTORS = 12
+# The leading moment's rms departure from any state's fringe, relative; and a wobble's amplitude, in radians.
+_DOUBTFUL_MISFIT, _DOUBTFUL_WOBBLE = 0.01, 0.02
 # Over fewer cycles than this, a phase ramp's own bend resembles a wobble.
 _LONG_SWEEP = 1.5
 
@@ -65,8 +68,7 @@ class Recovered:
 
     travels: the phase that each sweep, or part of a long one, covers.
     error: the rms scatter of the fit, in radians. jitter: the rms of what moves too fast for it; 0 if none shows.
-    misfit: the rms departure of the leading moment from any state's fringe, relative; 0 if none shows.
-    wobble: what the phase does in step with the fringe, in radians, and its error.
+    misshapen: the leading moment's fringe is not that of any state, or the phase was bent to make it so.
     """
 
     stretches: list[Stretch]
@@ -74,8 +76,7 @@ class Recovered:
     travels: Array
     error: float
     jitter: float
-    misfit: float
-    wobble: tuple[float, float]
+    misshapen: bool
     rhythm: Rhythm
 
     @property
@@ -87,11 +88,10 @@ class Recovered:
 def too_fast(rhythm: Rhythm, needed: float, stride: int, name: str) -> DataError:
     """The refusal of a cycle with too few records, of which the fit takes every `stride`-th."""
     correlated = f", as they are correlated over {stride}" * (stride > 1)
+    in_parts = ", or convert so long a run in parts" * (rhythm.cycle >= SHORTEST_CYCLE and rhythm.strength >= _FAINT)
     return DataError(
         f"{name}: the sweep is too fast: a cycle of the fringe holds about {rhythm.cycle * stride:,.0f} records, and "
-        f"{needed * stride:,.0f} are needed to follow it{correlated}; sweep more slowly"
-        + ", or convert so long a run in parts"
-        * (rhythm.cycle >= SHORTEST_CYCLE and rhythm.strength >= _FAINT)
+        f"{needed * stride:,.0f} are needed to follow it{correlated}; sweep more slowly{in_parts}"
     )
 
 
@@ -100,13 +100,14 @@ def recover(folds: Bins, seams: Array, records: int, stride: int, name: str, rou
 
     A `rough` phase allows for jitter, and is not checked.
     """
-    rhythm = Rhythm.find(folds.pooled())
-    if rhythm is None:
+    rhythms = [it for it in Rhythm.of_moments(folds.pooled()) if it]
+    if not rhythms:
         raise DataError(
-            f"{name}: neither the running mean nor the running variance changes beyond its noise, "
-            f"so no phase can be recovered; {AVERAGE_INSTEAD}. "
-            "If it does, the sweep is too fast or did not run"
+            f"{name}: neither the running mean nor the running variance changes beyond its noise, so no phase can be "
+            f"recovered; {AVERAGE_INSTEAD}. If it does, the sweep is too fast or did not run"
         )
+    # The moment that tells more leads.
+    rhythm = max(rhythms, key=lambda it: it.harmonic**2 * it.strength / it.cycle)
     shortest = rhythm.cycle / BINS_PER_CYCLE / (folds.size * FOLDS)
     if shortest < 1:
         raise too_fast(rhythm, max(1 / shortest, _FAINT / rhythm.strength) * rhythm.cycle, stride, name)
@@ -165,7 +166,7 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
         sweeps = [part for sweep in sweeps for part in split(sweep, find, bins, fringe, rhythm, margin * factor)]
         _require_a_cycle(sweeps, rhythm, name)
         sweeps, fringe = _fitted(sweeps, bins, rhythm)
-    sweeps = with_jumps_named(sweeps, bins, fringe, rhythm)
+    sweeps[1:] = [with_jump_named(last, sweep, bins, fringe, rhythm) for last, sweep in pairwise(sweeps)]
     sweeps, fringe = _fitted(oriented(sweeps, bins, fringe, rhythm.harmonic), bins, rhythm)
 
     # By convention the first sweep rises, and starts within the first cycle.
@@ -173,9 +174,8 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
     zero += sign * rhythm.period * math.floor(sign * (sweeps[0].psi[0] - zero) / rhythm.period)
     stretches, variances = [], []
     for sweep, following in zip(sweeps, [*sweeps[1:], None], strict=True):
-        coefficients = held_out(sweep, folds, fringe)
+        coefficients, first, stop = held_out(sweep, folds, fringe)
         coefficients[0] -= zero
-        first, stop = sound_part(sweep, fringe)
         first = 0 if sweep.after is Break.NONE else first
         stop = len(sweep.psi) if following and following.after is Break.NONE else stop
         # The jackknife's variance, for a fit to all folds but one.
@@ -191,9 +191,8 @@ def _follow(folds: Bins, rhythm: Rhythm, seams: Array, records: int, name: str, 
         [sweep.after for sweep in sweeps[1:] if sweep.after is not Break.NONE],
         np.abs([sweep.travel for sweep in sweeps]),
         math.sqrt(np.concatenate(variances).mean()),
-        fast_jitter(folds[index], psi, fringe),
-        misfit(bins[index], psi, fringe, rhythm.harmonic),
-        wobble(sweeps, bins, fringe, rhythm),
+        _fast_jitter(folds[index], psi, fringe),
+        _misfits(bins[index], psi, fringe, rhythm.harmonic) or _wobbles(sweeps, bins, fringe, rhythm),
         rhythm,
     )
 
@@ -224,9 +223,9 @@ def _rough_sweeps(bins: Bins, rhythm: Rhythm, seams: Array, name: str, jitter: f
     """The sweeps, and the margin that they leave beside a break. Path and fringe improve each other in turn."""
 
     def follow(bins: Bins, fringe: Fringe, seams: Array) -> tuple[list[Sweep], int]:
-        needed = _MARGIN_INFORMATION / (bins.size * max(fringe.mean_information, 1e-12))
+        needed = _MARGIN_INFORMATION / (bins.size * fringe.mean_information)
         margin = max(_MARGIN_BINS, math.ceil(needed))
-        sweeps = track(bins, fringe, rhythm, seams, jitter).sweeps(rhythm.period, margin)
+        sweeps = track(bins, fringe, rhythm, seams, jitter, margin)
         if not sweeps:
             _require_a_cycle(sweeps, rhythm, name)
         return sweeps, margin
@@ -246,11 +245,11 @@ def _rough_sweeps(bins: Bins, rhythm: Rhythm, seams: Array, name: str, jitter: f
 def _fitted(sweeps: list[Sweep], bins: Bins, rhythm: Rhythm) -> tuple[list[Sweep], Fringe]:
     for _ in range(_FIT_STEPS):
         fringe = _fringe_of(sweeps, bins)
-        sweeps = [improved(sweep, bins, fringe, rhythm.period) for sweep in sweeps]
+        sweeps = [Linearised(sweep, bins, fringe, rhythm.period).improved for sweep in sweeps]
     return sweeps, _fringe_of(sweeps, bins)
 
 
-def fast_jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
+def _fast_jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
     """Two folds share no noise, so the product of their scores has the mean (information · error of phase)².
 
     Short spans see fast jitter, and long ones see faint jitter. The largest that is clear of zero counts.
@@ -267,18 +266,18 @@ def fast_jitter(folds: Bins, psi: Array, fringe: Fringe) -> float:
     return found
 
 
-def misfit(bins: Bins, psi: Array, fringe: Fringe, harmonic: int) -> float:
-    """From the leading moment's residuals, in sectors of the way from one crest to the other."""
+def _misfits(bins: Bins, psi: Array, fringe: Fringe, harmonic: int) -> bool:
+    """Whether the leading moment's residuals differ between sectors of the way from one crest to the other."""
     residual = fringe.residuals(bins, psi)[harmonic - 1]
     way = np.arccos(np.cos(harmonic * (psi - fringe.zero(harmonic)))) / np.pi
     sector = np.minimum(way * _SECTORS, _SECTORS - 1).astype(int)
     squares = float(np.sum(np.bincount(sector, residual) ** 2 / np.maximum(np.bincount(sector), 1)))
     p_value = chi_square_tail(squares / residual.var(), _SECTORS)
-    return math.sqrt(squares / len(bins)) if p_value < FAULT_AMONG_MANY_BELOW else 0.0
+    return p_value < FAULT_AMONG_MANY_BELOW and math.sqrt(squares / len(bins)) > _DOUBTFUL_MISFIT
 
 
-def wobble(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> tuple[float, float]:
-    """The amplitude of a term sin θ in the phase, with its error, where θ runs once round each cycle from a crest.
+def _wobbles(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> bool:
+    """Whether the phase has a term sin θ, clear of its error, where θ runs once round each cycle from a crest.
 
     A phase ramp knows nothing of the fringe, so this is zero unless the fit bends the phase to mimic a false crest.
     """
@@ -292,4 +291,4 @@ def wobble(sweeps: list[Sweep], bins: Bins, fringe: Fringe, rhythm: Rhythm) -> t
             wave -= smooth @ (wave @ smooth)
             pull += float(wave @ (root * sweep.psi))
             weight += float(wave @ wave)
-    return (pull / weight, weight**-0.5) if weight else (0.0, math.inf)
+    return weight > 0 and abs(pull / weight) > max(_DOUBTFUL_WOBBLE, FAULT_SIGMAS * weight**-0.5)

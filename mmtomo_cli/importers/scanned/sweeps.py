@@ -82,6 +82,7 @@ class Linearised:
 
     `directions` (bins, degrees) are the polynomials made orthonormal under that weight, in rising degree, and
     `amounts` their coefficients. So a fit of any degree is a partial sum, and gains the sum of their squares.
+    `improved` is the sweep after this one step of the fit, at the degree that pays best.
     """
 
     def __init__(self, sweep: Sweep, bins: Bins, fringe: Fringe, period: float) -> None:
@@ -92,35 +93,23 @@ class Linearised:
         root = np.sqrt(self.weight)[:, None]
         self.directions = np.linalg.qr(root * sweep.basis(max(top, 1)))[0] / root
         self.amounts = self.pull @ self.directions
-        gains = np.concatenate([[-np.inf, 0], self.amounts[2:] ** 2 - _COEFFICIENT_PRICE])
-        self.merit = np.concatenate([gains[:1], np.cumsum(gains[1:])])
-
-    def best_fit(self) -> tuple[Array, int]:
-        """The phase at the degree that pays best, and that degree."""
+        self.merit = np.r_[-np.inf, 0, np.cumsum(self.amounts[2:] ** 2 - _COEFFICIENT_PRICE)]
         degree = int(self.merit.argmax())
-        return self.directions[:, : degree + 1] @ self.amounts[: degree + 1], degree
+        self.improved = replace(sweep, psi=self.directions[:, : degree + 1] @ self.amounts[: degree + 1], degree=degree)
 
 
-def improved(sweep: Sweep, bins: Bins, fringe: Fringe, period: float) -> Sweep:
-    """One step of the fit, at the degree that pays best."""
-    psi, degree = Linearised(sweep, bins, fringe, period).best_fit()
-    return replace(sweep, psi=psi, degree=degree)
+def held_out(sweep: Sweep, folds: Bins, fringe: Fringe) -> tuple[Array, int, int]:
+    """(degree + 1, FOLDS): the Legendre coefficients of the fit without each fold, one step from the fit to all.
 
-
-def held_out(sweep: Sweep, folds: Bins, fringe: Fringe) -> Array:
-    """(degree + 1, FOLDS): the Legendre coefficients of the fit without each fold, one step from the fit to all."""
+    With them, the first bin and the stop, within the sweep, between which it moves and is well determined.
+    """
     basis = sweep.basis(sweep.degree)
     score = fringe.score(folds[sweep.span], sweep.psi[:, None])
     information = (FOLDS - 1) * folds.size * fringe.information(sweep.psi)[:, None]
     pull = information * sweep.psi[:, None] + score.sum(axis=1, keepdims=True) - score
-    return np.linalg.lstsq(basis.T @ (information * basis), basis.T @ pull, rcond=None)[0]
-
-
-def sound_part(sweep: Sweep, fringe: Fringe) -> tuple[int, int]:
-    """The first bin and the stop, within the sweep, between which it moves and is well determined."""
-    basis = sweep.basis(sweep.degree)
-    inverse = np.linalg.pinv(basis.T @ (fringe.information(sweep.psi)[:, None] * basis))
-    variance = np.sum(basis @ inverse * basis, axis=1)
+    normal = basis.T @ (information * basis)
+    coefficients = np.linalg.lstsq(normal, basis.T @ pull, rcond=None)[0]
+    variance = np.sum(basis @ np.linalg.pinv(normal) * basis, axis=1)
     speed = np.gradient(sweep.psi) * np.sign(sweep.travel)
     sound = (speed >= _SLOWEST * np.median(speed)) & (variance <= _LEAST_CERTAIN**2 * np.median(variance))
-    return int(sound.argmax()), len(sound) - int(sound[::-1].argmax())
+    return coefficients, int(sound.argmax()), len(sound) - int(sound[::-1].argmax())

@@ -4,7 +4,6 @@ A path pays for each bin that it fits badly, and for each change of speed, rever
 guess and no model of the phase ramp, so ramps, triangles and sines are all one case.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -30,96 +29,86 @@ _WINDOW, _LOOK_AHEAD = 1024, 128
 _LOST = -1
 
 
-@dataclass(frozen=True)
-class Path:
-    """For each bin: the phase at its middle, the speed in cells, and whether the path was lost there."""
+def track(bins: Bins, fringe: Fringe, rhythm: Rhythm, seams: Array, jitter: float, margin: int) -> list[Sweep]:
+    """The cheapest path's stretches of steady motion over half a cycle or more, less `margin` bins beside each break.
 
-    psi: Array
-    speed: Array
-    lost: Array
-
-    def sweeps(self, period: float, margin: int) -> list[Sweep]:
-        """The stretches of steady motion over half a cycle or more, less `margin` bins beside each break."""
-        nearby = np.convolve(np.pad(np.abs(self.speed), 2, "edge"), np.ones(5) / 5, "valid")
-        # A fly-back's bins average over the fringe, and a path can pass a few of them off as its slope.
-        flying = np.convolve(np.pad(self.lost, _FLY_BACK_REACH), np.ones(2 * _FLY_BACK_REACH + 1), "valid") >= 2
-        direction = np.sign(self.speed) * (nearby >= _SLOW) * ~self.lost * ~flying
-        edges = [0, *(np.flatnonzero(np.diff(direction)) + 1).tolist(), len(direction)]
-        found: list[Sweep] = []
-        for start, end in pairwise(edges):
-            first, stop = start + margin * (start > 0), end - margin * (end < len(direction))
-            if direction[start] and stop - first > 3:
-                psi = np.unwrap(self.psi[first:stop])
-                if abs(psi[-1] - psi[0]) >= period / 2:
-                    jumped = self.lost[found[-1].stop if found else 0 : first].any()
-                    found.append(Sweep(first, psi, Break.JUMP if jumped else Break.TURN))
-        return found
-
-
-def track(bins: Bins, fringe: Fringe, rhythm: Rhythm, seams: Array, jitter: float) -> Path:
-    """The cheapest path. It is lost in the bins `seams`, where one file ends and the next begins."""
+    The path is lost in the bins `seams`, where one file ends and the next begins.
+    """
     cells = _CELLS * rhythm.harmonic
     grid = np.arange(cells) * 2 * np.pi / cells
     finest = max(_FINEST * grid[1], _JITTERS * jitter)
-    weight = min(1.0, 1 / (bins.size * max(fringe.mean_information, 1e-12) * finest**2))
-    search = _Search(cells)
+    weight = min(1.0, 1 / (bins.size * fringe.mean_information * finest**2))
     states = np.empty(len(bins), int)
     for start in range(0, len(bins), _WINDOW):
         index = np.arange(start, min(start + _WINDOW + _LOOK_AHEAD, len(bins)))
         costs = weight * fringe.cost(bins[index[:, None]], grid)
         costs = np.minimum(costs - costs.min(axis=1, keepdims=True), _WORST_BIN)
         costs[np.isin(index, seams)] = np.inf
-        states[start : start + _WINDOW] = search.cheapest(costs, states[start - 1] if start else _LOST)[:_WINDOW]
-    speed, cell = np.divmod(states, cells)
-    return Path(grid[cell], speed - _TOP_SPEED, states == _LOST)
+        states[start : start + _WINDOW] = _cheapest(costs, states[start - 1] if start else _LOST)[:_WINDOW]
+
+    # For each bin: the speed in cells, the cell of the phase at its middle, and whether the path was lost there.
+    speed, cell, lost = states // cells - _TOP_SPEED, states % cells, states == _LOST
+    nearby = np.convolve(np.pad(np.abs(speed), 2, "edge"), np.ones(5) / 5, "valid")
+    # A fly-back's bins average over the fringe, and a path can pass a few of them off as its slope.
+    flying = np.convolve(np.pad(lost, _FLY_BACK_REACH), np.ones(2 * _FLY_BACK_REACH + 1), "valid") >= 2
+    direction = np.sign(speed) * (nearby >= _SLOW) * ~lost * ~flying
+    edges = [0, *(np.flatnonzero(np.diff(direction)) + 1).tolist(), len(direction)]
+    found: list[Sweep] = []
+    for start, end in pairwise(edges):
+        first, stop = start + margin * (start > 0), end - margin * (end < len(direction))
+        if direction[start] and stop - first > 3:
+            psi = np.unwrap(grid[cell[first:stop]])
+            if abs(psi[-1] - psi[0]) >= rhythm.period / 2:
+                jumped = lost[found[-1].stop if found else 0 : first].any()
+                found.append(Sweep(first, psi, Break.JUMP if jumped else Break.TURN))
+    return found
 
 
-class _Search:
-    """Totals have the shape (speeds, cells). A state is a flat index into that, or else _LOST."""
+def _cheapest(costs: Array, start: int) -> Array:
+    """The state in each bin, given the costs (bins, cells) and the state before the first.
 
-    def __init__(self, cells: int) -> None:
-        speed, cell = np.mgrid[-_TOP_SPEED : _TOP_SPEED + 1, :cells]
-        self._came_from = (speed + _TOP_SPEED) * cells + (cell - speed) % cells
-        # A reversal may come early, midway or late between the middles of two bins, and may change the speed.
-        self._turned_at = np.array([(cell - np.rint(share * speed).astype(int)) % cells for share in (-0.7, 0, 0.7)])
-        self._turned_at += cells * (speed < 0)
+    Totals have the shape (speeds, cells). A state is a flat index into that, or else _LOST.
+    """
+    speeds, cells = 2 * _TOP_SPEED + 1, costs.shape[1]
+    speed, cell = np.mgrid[-_TOP_SPEED : _TOP_SPEED + 1, :cells]
+    came_from = (speed + _TOP_SPEED) * cells + (cell - speed) % cells
+    # A reversal may come early, midway or late between the middles of two bins, and may change the speed.
+    turned_at = np.array([(cell - np.rint(share * speed).astype(int)) % cells for share in (-0.7, 0, 0.7)])
+    turned_at += cells * (speed < 0)
 
-    def cheapest(self, costs: Array, start: int) -> Array:
-        """The state in each bin, given the costs (bins, cells) and the state before the first."""
-        totals = np.full((len(costs) + 1, *self._came_from.shape), np.inf, np.float32)
-        lost = np.full(len(costs) + 1, np.inf, np.float32)
-        if start == _LOST:
-            lost[0] = 0
-        else:
-            totals[0].flat[start] = 0
-        for step, cost in enumerate(costs.astype(np.float32)):
-            before = totals[step]
-            around = np.concatenate([before[:, -1:], before, before[:, :1]], axis=1)
-            steered = np.minimum(before, np.minimum(around[:, 2:], around[:, :-2]) + _SLIP)
-            np.minimum(steered[1:], before[:-1] + _ACCELERATE, out=steered[1:])
-            np.minimum(steered[:-1], before[1:] + _ACCELERATE, out=steered[:-1])
-            each_way = np.concatenate([before[:_TOP_SPEED].min(axis=0), before[_TOP_SPEED:].min(axis=0)])
-            anew = np.minimum(each_way + _REVERSE, lost[step]).take(self._turned_at).min(axis=0)
-            totals[step + 1] = np.minimum(steered.take(self._came_from), anew) + cost
-            lost[step + 1] = min(lost[step], each_way.min() + _LOSE) + _LOST_BIN
+    totals = np.full((len(costs) + 1, speeds, cells), np.inf, np.float32)
+    lost = np.full(len(costs) + 1, np.inf, np.float32)
+    if start == _LOST:
+        lost[0] = 0
+    else:
+        totals[0].flat[start] = 0
+    for step, cost in enumerate(costs.astype(np.float32)):
+        before = totals[step]
+        around = np.concatenate([before[:, -1:], before, before[:, :1]], axis=1)
+        steered = np.minimum(before, np.minimum(around[:, 2:], around[:, :-2]) + _SLIP)
+        np.minimum(steered[1:], before[:-1] + _ACCELERATE, out=steered[1:])
+        np.minimum(steered[:-1], before[1:] + _ACCELERATE, out=steered[:-1])
+        each_way = np.concatenate([before[:_TOP_SPEED].min(axis=0), before[_TOP_SPEED:].min(axis=0)])
+        anew = np.minimum(each_way + _REVERSE, lost[step]).take(turned_at).min(axis=0)
+        totals[step + 1] = np.minimum(steered.take(came_from), anew) + cost
+        lost[step + 1] = min(lost[step], each_way.min() + _LOSE) + _LOST_BIN
 
-        states = np.empty(len(costs), int)
-        state = int(totals[-1].argmin()) if totals[-1].min() < lost[-1] else _LOST
-        for step in reversed(range(len(costs))):
-            states[step] = state
-            total, origin = self._cheapest_origin(state, totals[step])
-            state = origin if total < lost[step] else _LOST
-        return states
-
-    def _cheapest_origin(self, state: int, before: Array) -> tuple[float, int]:
+    def cheapest_origin(state: int, before: Array) -> tuple[float, int]:
         """The total on arrival in a state by the cheapest of the moves above, and the state that it came from."""
         if state == _LOST:
             return before.min() + _LOSE, int(before.argmin())
-        speeds, cells = before.shape
-        row, cell = divmod(int(self._came_from.flat[state]), cells)
+        row, cell = divmod(int(came_from.flat[state]), cells)
         moves = [(row, cell, 0.0)] + [(row, (cell + slip) % cells, _SLIP) for slip in (-1, 1)]
         moves += [(other, cell, _ACCELERATE) for other in (row - 1, row + 1) if 0 <= other < speeds]
         first, stop = (_TOP_SPEED, speeds) if row < _TOP_SPEED else (0, _TOP_SPEED)
-        for turn in (self._turned_at.reshape(3, -1)[:, state] % cells).tolist():
+        for turn in (turned_at.reshape(3, -1)[:, state] % cells).tolist():
             moves.append((first + int(before[first:stop, turn].argmin()), turn, _REVERSE))
         return min((before[row, cell] + price, row * cells + cell) for row, cell, price in moves)
+
+    states = np.empty(len(costs), int)
+    state = int(totals[-1].argmin()) if totals[-1].min() < lost[-1] else _LOST
+    for step in reversed(range(len(costs))):
+        states[step] = state
+        total, origin = cheapest_origin(state, totals[step])
+        state = origin if total < lost[step] else _LOST
+    return states
