@@ -63,7 +63,12 @@ def fit_fringe(time: Array, decibels: Array, name: str) -> Fringe:
         raise DataError(f"{name}: a sweep needs a fringe of {_FEWEST_POINTS} or more points; {advice}")
     time = 2 * (time - time[0]) / (time[-1] - time[0]) - 1
     fit = min((_fit(time, decibels, start, "noise") for start in _starts(time, decibels)), key=lambda f: f.deviance)
-    fit = _with_best_degree(time, decibels, fit)
+    # Add an even and an odd term to ψ(t) at a time, while they are worth it.
+    while len(fit.parameters) - 5 + 2 <= _HIGHEST_DEGREE:
+        wider = _fit(time, decibels, np.append(fit.parameters, [0, 0]), "noise")
+        if wider.deviance > fit.deviance - 2 * _WORTH_A_PARAMETER:
+            break
+        fit = wider
     fits = [_fit(time, decibels, fit.parameters, acts_on) for acts_on in _FILTERS]
     scores = np.array([other.deviance + _FILTERS[other.acts_on] for other in fits])
     fit = fits[np.argmin(scores)]
@@ -75,9 +80,8 @@ def fit_fringe(time: Array, decibels: Array, name: str) -> Fringe:
         raise DataError(f"{name}: {fault}; {advice}")
     # The variance of P_min for points with an error of 1 dB: if all else were known, and as it is.
     low, high = np.argsort(fit.parameters[2:4]) + 2
-    slopes = np.column_stack([np.cos(psi) ** 2, np.sin(psi) ** 2]) * 10 ** (
-        (fit.parameters[2:4] - fringe[:, None]) / 10
-    )
+    relative = 10 ** ((fit.parameters[2:4] - fringe[:, None]) / 10)
+    slopes = np.column_stack([np.cos(psi) ** 2, np.sin(psi) ** 2]) * relative
     plain = np.linalg.inv(slopes.T @ slopes)[low - 2, low - 2]
     information = fit.jacobian.T @ fit.jacobian
     known = np.linalg.inv(information[np.ix_([low, high], [low, high])])[0, 0]
@@ -170,13 +174,3 @@ def _fit(time: Array, decibels: Array, start: Array, acts_on: str) -> _Fit:
         _innovations, start, bounds=(low, high), args=(time, decibels, acts_on), ftol=1e-6, max_nfev=60
     )
     return _Fit(acts_on, found.x, found.jac, (len(time) - 1) * math.log(found.cost + 1e-20))
-
-
-def _with_best_degree(time: Array, decibels: Array, fit: _Fit) -> _Fit:
-    """Add an even and an odd term to ψ(t) at a time, while they are worth it."""
-    while len(fit.parameters) - 5 + 2 <= _HIGHEST_DEGREE:
-        wider = _fit(time, decibels, np.append(fit.parameters, [0, 0]), fit.acts_on)
-        if wider.deviance > fit.deviance - 2 * _WORTH_A_PARAMETER:
-            break
-        fit = wider
-    return fit

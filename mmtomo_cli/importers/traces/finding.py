@@ -5,7 +5,6 @@ fold of the segments, the vacuum's too, is measured with the weights of the othe
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,11 +96,6 @@ def require_enough(segments: int, name: str) -> None:
         )
 
 
-def _whitened(signal: Covariance, vacuum: Covariance, folds: Sequence[int], extra: Array) -> Excess:
-    """D, from some of the folds. It is the excess over the vacuum and a steady noise of covariance `extra`."""
-    return Excess.of(*signal.scatter(folds), vacuum.matrix(folds) + extra, vacuum.count[list(folds)].sum())
-
-
 def _steady_noise(excess: Excess) -> tuple[bool, Array]:
     """Whether a stationary background explains more than its P numbers in each sector would of noise.
 
@@ -124,7 +118,7 @@ def _held_out(signal: Covariance, vacuum: Covariance, extra: Array, with_backgro
     """
     held_out, squares, variances = [], [], []
     for fold in range(FOLDS):
-        others = _whitened(signal, vacuum, [other for other in range(FOLDS) if other != fold], extra)
+        others = Excess.of(signal, vacuum, [other for other in range(FOLDS) if other != fold], extra)
         first, background = others.fit(with_background)
         rest = others.less(background).without(first).spectrum()[1][: min(_SHOWN, len(first)) - 1]
         modes, weights = np.vstack([first, rest]), np.vstack([others.weights(first), rest @ others.whiten])
@@ -155,9 +149,9 @@ def find_mode(signal: Covariance, vacuum: Covariance, names: tuple[str, str]) ->
             raise DataError(f"{name}: its segments do not vary, so they hold no noise to compare; check the channel")
 
     # The weights must also avoid a noise that only the signal has, as it does on a coarser range of the digitiser.
-    excess = _whitened(signal, vacuum, range(FOLDS), np.zeros_like(blank))
+    excess = Excess.of(signal, vacuum, range(FOLDS), np.zeros_like(blank))
     with_background, extra = _steady_noise(excess)
-    excess = _whitened(signal, vacuum, range(FOLDS), extra) if with_background else excess
+    excess = Excess.of(signal, vacuum, range(FOLDS), extra) if with_background else excess
     white, background = excess.fit(with_background)
     white = white * np.sign(white[np.abs(white).argmax()])
     mode, response = (it / np.linalg.norm(it) for it in (excess.weights(white), np.linalg.solve(excess.whiten, white)))

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -88,26 +87,36 @@ class Projection:
         segments = sum(len(self.files[number]) for number in numbers)
         notes = [*file.notes, *([f"and {len(numbers) - 1} more files"] * (len(numbers) > 1))]
         opened = Opened(reading.layout(Layout(tuple(columns))), (), [*notes, f"{file.samples:,} samples a segment"])
-        if reading.phases and len(reading.phases) > 1 and not reading.x_only:
-            _check_runs(len(reading.phases), segments, file.name, opened)
+        runs = 1 if reading.x_only or not reading.phases else len(reading.phases)
+        if segments % runs:
+            raise DataError(
+                f"{file.name}: --phases lists {runs:,} phases for its {segments:,} segments; give one for each file, "
+                "for each segment, or for each of equal runs of segments"
+            )
+        if 1 < runs < segments:
+            opened.warnings.append(
+                f"its segments are taken as {runs} runs of {segments // runs:,}, one for each phase in turn; "
+                "a file for each phase, or --dataset psi=NAME, leaves no doubt"
+            )
         opened.fills = () if reading.keep_zeros else opened.fills
         opened.blocks = self._blocks(reading, numbers, opened)
         return opened
 
     def _blocks(self, reading: Reading, numbers: Sequence[int], opened: Opened) -> Iterator[Block]:
-        samples = 0
         for number in numbers:
-            file, clipping, kept = self.files[number], Clipping(), []
+            file, top, bottom, kept = self.files[number], _Edge(1), _Edge(-1), []
             for first, codes in file.blocks():
                 if file.uncut is None:
-                    clipping.add(codes)
+                    top.add(codes)
+                    bottom.add(codes)
                 x = self._modes.project(file, codes, self._firsts[number] + first)
                 kept.append(x[-(self._firsts[number] + first) % self._stride :: self._stride].copy())
                 yield _block(file, x, first, reading, named=len(numbers) > 1)
             for _, codes in file.uncut.blocks() if file.uncut else ():
-                clipping.add(codes)
-            self._samples[number], self._clipped[number] = np.concatenate(kept), clipping.clipped
-            samples += clipping.samples
+                top.add(codes)
+                bottom.add(codes)
+            self._samples[number], self._clipped[number] = np.concatenate(kept), top.clipped + bottom.clipped
+        samples = sum((self.files[number].uncut or self.files[number]).codes.size for number in numbers)
         clipped = sum(self._clipped[number] for number in numbers)
         if clipped > _HARMFUL_CLIPPING * samples:
             opened.warnings.append(
@@ -116,19 +125,6 @@ class Projection:
             )
         elif clipped:
             opened.notes.append(f"{clipped:,} sample(s) clipped, too few to matter")
-
-
-def _check_runs(phases: int, segments: int, name: str, opened: Opened) -> None:
-    if segments % phases:
-        raise DataError(
-            f"{name}: --phases lists {phases:,} phases for its {segments:,} segments; give one for each file, "
-            "for each segment, or for each of equal runs of segments"
-        )
-    if segments > phases:
-        opened.warnings.append(
-            f"its segments are taken as {phases} runs of {segments // phases:,}, one for each phase in turn; "
-            "a file for each phase, or --dataset psi=NAME, leaves no doubt"
-        )
 
 
 def phases_of(file: Segments, given: Phases | None, first: int, stop: int) -> Array:
@@ -148,22 +144,21 @@ def _block(file: Segments, x: Array, first: int, reading: Reading, *, named: boo
     return one_setting(x, phases, 0, place, continues=first > 0)
 
 
-def _extreme(codes: Array, sign: int) -> Any:
-    """The highest or lowest value that is not NaN."""
-    higher, lower = (np.fmax, np.fmin) if codes.dtype.kind == "f" else (np.maximum, np.minimum)
-    return (higher if sign > 0 else lower).reduce(codes, axis=None)
-
-
 class _Edge:
-    """The most extreme value on one side, the samples at it, and a comparison with the value next to it."""
+    """Counts the samples at one end of their integer type, or piled up at the highest or lowest value.
+
+    It holds the most extreme value that is not NaN, the samples at it, and a comparison with the value next to it.
+    """
 
     def __init__(self, sign: int) -> None:
         self._sign, self._value = sign, -math.inf
+        self._outer: np.ufunc = np.fmax if sign > 0 else np.fmin
+        self._inner: np.ufunc = np.fmin if sign > 0 else np.fmax
         self._count = self._compared = self._beside = 0
         self._at_limit = False
 
     def add(self, codes: Array) -> None:
-        value = _extreme(codes, self._sign)
+        value = self._outer.reduce(codes, axis=None)
         if not self._sign * float(value) >= self._value:
             return
         if self._sign * float(value) > self._value:
@@ -176,26 +171,9 @@ class _Edge:
         if self._count >= _PILE and self._compared < _ENOUGH and not self._at_limit and count < codes.size:
             self._compared += count
             rest = codes.copy()
-            rest[there] = _extreme(codes, -self._sign)
-            self._beside += int(np.count_nonzero(codes == _extreme(rest, self._sign)))
+            rest[there] = self._inner.reduce(codes, axis=None)
+            self._beside += int(np.count_nonzero(codes == self._outer.reduce(rest, axis=None)))
 
     @property
     def clipped(self) -> int:
         return self._count if self._at_limit or self._compared >= max(_PILE, self._beside + 1) else 0
-
-
-class Clipping:
-    """Counts the samples at the ends of their integer type, or piled up at the highest or lowest value."""
-
-    def __init__(self) -> None:
-        self.samples = 0
-        self._edges = _Edge(1), _Edge(-1)
-
-    def add(self, codes: Array) -> None:
-        self.samples += codes.size
-        for edge in self._edges:
-            edge.add(codes)
-
-    @property
-    def clipped(self) -> int:
-        return sum(edge.clipped for edge in self._edges)

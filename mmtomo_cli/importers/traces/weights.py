@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.importers.traces.covariance import Covariance
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, FAULT_SIGMAS
 
 # A share of the vacuum's variance that is added to it: the rounding error of sums in single precision.
@@ -97,9 +98,10 @@ class Excess:
     bases: Sequence[Array]
 
     @classmethod
-    def of(cls, count: Array, scatter: Array, vacuum: Array, vacuum_segments: float) -> Excess:
-        """From the signal's sums Σ y yᵀ in each sector, and the vacuum's covariance."""
-        whiten, pulsed = whitening(vacuum, vacuum_segments)
+    def of(cls, signal: Covariance, vacuum: Covariance, folds: Sequence[int], extra: Array) -> Excess:
+        """From some of the folds. It is the excess over the vacuum and a steady noise of covariance `extra`."""
+        (count, scatter), vacuum_segments = signal.scatter(folds), vacuum.count[list(folds)].sum()
+        whiten, pulsed = whitening(vacuum.matrix(folds) + extra, vacuum_segments)
         time = np.eye(len(whiten))
         matrices = (whiten @ scatter @ whiten.T - count[:, None, None] * time) / np.maximum(count, 1)[:, None, None]
         bases = [time, np.fft.fft(time, norm="ortho"), np.linalg.eigh(whiten @ whiten.T)[1].T]
