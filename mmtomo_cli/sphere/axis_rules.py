@@ -128,17 +128,13 @@ def circle_bins(angle: Array, bins: int, period: float = 2 * np.pi) -> tuple[Arr
 
 @dataclass(frozen=True)
 class Levels:
-    """The values that one angle steps through."""
+    """The values that one angle steps through. lookup: the level that each bin of the circle belongs to."""
 
     nodes: Array
     lookup: Array
 
     def __len__(self) -> int:
         return len(self.nodes)
-
-    def index(self, angle: Array) -> Array:
-        """Which level each angle belongs to."""
-        return self.lookup[circle_bins(angle, len(self.lookup))[0]]
 
 
 class AngleHistogram:
@@ -188,5 +184,5 @@ def cell_index(settings_axes: list[Array], levels: dict[int, Levels], rows: int)
     cell = np.zeros(rows, np.intp)
     for axis, steps in levels.items():
         cell *= len(steps)
-        cell += steps.index(settings_axes[axis])
+        cell += steps.lookup[circle_bins(settings_axes[axis], len(steps.lookup))[0]]
     return cell

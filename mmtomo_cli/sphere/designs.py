@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -99,7 +99,7 @@ def make_design(
     columns = modes - 1 if phase_averaged else 2 * modes - 1
     if name in ("random", "sobol"):
         size = settings or max(_DEFAULT_RECORDS // (shots or 1), 1000)
-        cube = _random_cube(columns, seed) if name == "random" or not columns else _sobol_cube(columns, seed)
+        cube = _sobol_cube(columns, seed) if name == "sobol" and columns else partial(_random_cube, columns, seed)
         return Design(name, modes, size, shots or 1, lambda first, stop: _onto_sphere(cube(first, stop), modes))
     if name == "minimal":
         table = _fewest_settings(modes, order or 2, phase_averaged)
@@ -118,7 +118,7 @@ def make_design(
         usual = _PAPER_SHOTS[name] * math.prod(map(len, axes[columns:]))
     else:
         usual = max(-(-_DEFAULT_RECORDS // size), 2)
-    return grid_design(name, modes, axes[:columns], shots or usual)
+    return Design(name, modes, size, shots or usual, partial(_grid_rows, axes[:columns]))
 
 
 def listed_design(name: str, z: Array, shots: Array, phase_averaged: bool = False) -> Design:
@@ -145,11 +145,6 @@ def at_phases(shapes: Array, phases: int) -> Array:
     turns = np.exp(-1j * np.pi * np.arange(phases) / phases)
     # Adding zero turns −0 into 0, so that a dark pixel has the phase 0.
     return (shapes[:, None] * turns[:, None]).reshape(-1, shapes.shape[1]) + 0.0
-
-
-def grid_design(name: str, modes: int, axes: list[Array], shots: int) -> Design:
-    """The product of the axes, the first slowest."""
-    return Design(name, modes, math.prod(map(len, axes)), shots, lambda first, stop: _grid_rows(axes, first, stop))
 
 
 def grid_axes(name: str, modes: int, angles: int | None, phases: int | None) -> list[Array]:
@@ -189,11 +184,12 @@ class Grid:
         for axis, nodes in enumerate(axes[: self.modes - 1]):
             weight = np.outer(weight, Axis(np.pi, self.modes - 1 - axis, True).weights(nodes)).ravel()
         turns = 1 if phase_averaged else self.phases**self.modes
-        settings = grid_design("gauss", self.modes, axes, 1).settings(0, len(weight) * turns)
-        return settings, np.repeat(weight / turns, turns)
+        design = Design("gauss", self.modes, len(weight) * turns, 1, partial(_grid_rows, axes))
+        return design.settings(0, design.size), np.repeat(weight / turns, turns)
 
 
 def _grid_rows(axes: list[Array], first: int, stop: int) -> Array:
+    """Rows [first, stop) of the product of the axes, the first slowest."""
     table, index = np.empty((stop - first, len(axes))), np.arange(first, stop)
     for column in reversed(range(len(axes))):
         index, level = np.divmod(index, len(axes[column]))
@@ -201,13 +197,10 @@ def _grid_rows(axes: list[Array], first: int, stop: int) -> Array:
     return table
 
 
-def _random_cube(columns: int, seed: int) -> Callable[[int, int], Array]:
-    def points(first: int, stop: int) -> Array:
-        bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(0,)))
-        bits.advance(first * columns)
-        return np.random.Generator(bits).random((stop - first, columns))
-
-    return points
+def _random_cube(columns: int, seed: int, first: int, stop: int) -> Array:
+    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(0,)))
+    bits.advance(first * columns)
+    return np.random.Generator(bits).random((stop - first, columns))
 
 
 def _sobol_cube(columns: int, seed: int) -> Callable[[int, int], Array]:
@@ -247,7 +240,7 @@ def _fewest_settings(modes: int, order: int, phase_averaged: bool) -> Array:
     size = polynomials.term_count(variables, degree)
     pool = max(12 * size, 2000)
     check_memory(40 * size * pool, f"a minimal design of order {order} for {modes} modes", "lower --order")
-    table = _onto_sphere(_random_cube(2 * modes - 1, 0)(0, pool), modes)
+    table = _onto_sphere(_random_cube(2 * modes - 1, 0, 0, pool), modes)
     theta, psi = table[:, : modes - 1], table[:, modes - 1 :]
     points = coordinates.amplitudes(theta) ** 2 if phase_averaged else coordinates.directions(theta, psi)
     basis = np.linalg.qr(polynomials.monomials(points.T, degree)[-1].T)[0]

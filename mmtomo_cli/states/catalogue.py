@@ -150,11 +150,7 @@ def cat(given: Parameters) -> FockState:
     norm = abs(1 + sign) ** 2 * (1 - odd) + abs(1 - sign) ** 2 * odd
     if norm < 1e-10:
         raise given.error("an odd cat vanishes as alpha goes to 0; its limit is fock:n=1")
-
-    factors = _truncated(given, [_coherent(value) for value in alpha], _NEGLIGIBLE * min(norm, 1))
-    mirrored = [factor * (-1) ** np.arange(len(factor)) for factor in factors]
-    ket = (reduce(np.kron, factors) + sign * reduce(np.kron, mirrored)) / math.sqrt(norm)
-    return _kept_state(given, ket, factors)
+    return _truncated(given, [_coherent(value) for value in alpha], sign, norm)
 
 
 def photon_subtracted(given: Parameters) -> FockState:
@@ -165,8 +161,7 @@ def photon_subtracted(given: Parameters) -> FockState:
     if k[r == 0].any():
         raise given.error("r = 0 is the vacuum, which has no photon to subtract")
     each = zip(r.tolist(), given.reals("phi", modes).tolist(), k.tolist(), strict=True)
-    factors = _truncated(given, [_subtracted(*mode) for mode in each], _NEGLIGIBLE)
-    return _kept_state(given, reduce(np.kron, factors), factors)
+    return _truncated(given, [_subtracted(*mode) for mode in each])
 
 
 def _coherent(alpha: complex) -> Array:
@@ -198,18 +193,18 @@ def _subtracted(r: float, phi: float, k: int) -> Array:
     return ket
 
 
-def _truncated(given: Parameters, factors: list[Array], negligible: float) -> list[Array]:
-    """Each mode's amplitudes up to its `cutoff`, or else up to where the rest is negligible."""
+def _truncated(given: Parameters, factors: list[Array], sign: complex = 0, norm: float = 1) -> FockState:
+    """(1 + sign · parity) ⊗_j factor_j / √norm, each mode up to its `cutoff` or to where the rest is negligible."""
+    negligible = _NEGLIGIBLE * min(norm, 1)
     if given.has("cutoff"):
         dims = given.integers("cutoff", len(factors), 1, MAX_CUTOFF).tolist()
     else:
         tails = [np.cumsum(np.abs(factor[::-1]) ** 2) for factor in factors]
         dims = [int(np.count_nonzero(tail > negligible)) if tail[-1] > 0.5 else MAX_CUTOFF for tail in tails]
     _size(given, dims)
-    return [factor[:levels] for factor, levels in zip(factors, dims, strict=True)]
-
-
-def _kept_state(given: Parameters, ket: Array, factors: list[Array]) -> FockState:
+    product = reduce(np.kron, [factor[:levels] for factor, levels in zip(factors, dims, strict=True)])
+    parity = reduce(np.kron, [(-1) ** np.arange(levels) for levels in dims])
+    ket = (1 + sign * parity) * product / math.sqrt(norm)
     kept = np.vdot(ket, ket).real
     if not given.has("cutoff") and kept < 1 - _MOST_LOST:
         raise given.error(
@@ -218,7 +213,7 @@ def _kept_state(given: Parameters, ket: Array, factors: list[Array]) -> FockStat
         )
     if kept < _NEGLIGIBLE:
         raise given.error(f"nothing is left below this cutoff; raise it, up to {MAX_CUTOFF}")
-    return FockState(ket, [len(factor) for factor in factors], given.label)
+    return FockState(ket, dims, given.label)
 
 
 def _size(given: Parameters, dims: Sequence[int]) -> int:

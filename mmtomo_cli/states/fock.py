@@ -16,7 +16,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -60,11 +59,27 @@ class FockState:
         self._is_ket = self.array.ndim == 1
         trace = float((np.vdot(self.array, self.array) if self._is_ket else np.trace(self.array)).real)
         self._unit = self.array / (math.sqrt(trace) if self._is_ket else trace)
-        self.warnings = _trace_warnings(trace, label)
+        self.warnings: tuple[str, ...] = ()
+        if trace < 1 - _TRACE_ROUNDING:
+            missing = f"{1 - trace:.3g} of the probability is missing, as when a cutoff truncates a state"
+            self.warnings = (f"state {label}: {missing}; the rest was renormalised",)
+        elif trace > 1 + _TRACE_ROUNDING:
+            self.warnings = (f"state {label}: its probabilities add up to {trace:.10g}, not 1; it was renormalised",)
 
     def draw(self, theta: Array, psi: Array, shots: int, efficiency: float, rng: np.random.Generator) -> Array:
-        """Detected quadratures (S, shots) at settings θ (S, N−1) and ψ (S, N)."""
-        return self._sampler.draw(theta, psi, shots, Detector(efficiency), rng)
+        """√η X + √(1−η) X_vacuum, (S, shots), at settings θ (S, N−1) and ψ (S, N). Threads may share the state."""
+        detector, u = Detector(efficiency), amplitudes(theta).T
+        cos, sin = cos_sin(np.ascontiguousarray(psi.T, dtype=float))
+        turn = cos - 1j * sin
+        widest = max(tensor.shape[0] * tensor.shape[1] for tensor in self._tensors)
+        block = max(1, min(_BLOCK_NUMBERS // (4 * widest), _BLOCK_RECORDS))
+        x = rng.standard_normal(len(psi) * shots)
+        x *= math.sqrt(detector.detected_variance(0.0))
+        for start in range(0, len(x), block):
+            setting = np.arange(start, min(start + block, len(x))) // shots
+            each = _measure(self._tensors, turn.take(setting, axis=1), rng)
+            x[start : start + block] += detector.gain * np.einsum("jb,jb->b", u.take(setting, axis=1), each)
+        return x.reshape(len(psi), shots)
 
     def reduced(self, keep: Sequence[int]) -> FockState:
         """The state of the modes in `keep`: the trace over the others."""
@@ -105,14 +120,15 @@ class FockState:
         """W_s (P,) at the points α (P, N), for s ≤ 0."""
         if self._is_ket and len(self._unit) > _SMALL_KET:
             return quasi_of_ket(self._unit, self.dims, alpha, ordering)
-        return quasi_of_density(self._submatrix(np.arange(len(self._unit))), self.dims, alpha, ordering)
+        rho = np.outer(self._unit, self._unit.conj()) if self._is_ket else self._unit
+        return quasi_of_density(rho, self.dims, alpha, ordering)
 
     def density(self, cutoff: int) -> Array:
         """⟨m|ρ|n⟩ for fewer than `cutoff` photons in each mode, (D^N, D^N), not renormalised."""
         check_memory(32.0 * float(cutoff) ** (2 * self.modes), "the exact density matrix", "lower the cutoff")
         ours, theirs = self._shared_levels(cutoff)
         rho = np.zeros((cutoff**self.modes,) * 2, dtype=complex)
-        rho[np.ix_(theirs, theirs)] = self._submatrix(ours)
+        rho[np.ix_(theirs, theirs)] = self._elements(ours[:, None], ours)
         return rho
 
     def probabilities(self, cutoff: int) -> Array:
@@ -140,14 +156,23 @@ class FockState:
         return np.where(np.equal(m, n).all(axis=1), values.real, values)
 
     @cached_property
-    def _sampler(self) -> QuadratureSampler:
-        return QuadratureSampler(self._unit[:, None] if self._is_ket else square_root(self._unit), self.dims)
+    def _tensors(self) -> list[Array]:
+        """A_j (levels, right, left) with B[n, e] = A_N[n_N] … A_1[n_1] at column e, for ρ = BB† and B (Π dims, rank).
+
+        All but the first are isometries, so a plain sum over `right` traces out the modes not yet measured.
+        """
+        tensors, right = [], 1
+        rest = self._unit[None] if self._is_ket else square_root(self._unit).T
+        for levels in reversed(self.dims[1:]):
+            u, schmidt, v = np.linalg.svd(rest.reshape(-1, levels * right), full_matrices=False)
+            keep = schmidt > _SCHMIDT_ROUNDING * schmidt[0]
+            tensors.append(v[keep].T.reshape(levels, right, -1))
+            rest, right = u[:, keep] * schmidt[keep], int(keep.sum())
+        tensors.append(rest.reshape(-1, self.dims[0] * right).T.reshape(self.dims[0], right, -1))
+        return [np.ascontiguousarray(tensor) for tensor in reversed(tensors)]
 
     def _elements(self, rows: Array, columns: Array) -> Array:
         return self._unit[rows] * self._unit[columns].conj() if self._is_ket else self._unit[rows, columns]
-
-    def _submatrix(self, indices: Array) -> Array:
-        return self._elements(indices[:, None], indices[None, :])
 
     def _shared_levels(self, cutoff: int) -> tuple[Array, Array]:
         """Flat indices of the basis states that both `dims` and `cutoff` keep: in ours, and in the other."""
@@ -174,82 +199,23 @@ def _ordered_band(m: int, n: int, levels: int, ordering: float) -> Array:
     return band
 
 
-def _trace_warnings(trace: float, label: str) -> tuple[str, ...]:
-    if trace < 1 - _TRACE_ROUNDING:
-        return (
-            f"state {label}: {1 - trace:.3g} of the probability is missing, as when a cutoff truncates "
-            "a state; the rest was renormalised",
-        )
-    if trace > 1 + _TRACE_ROUNDING:
-        return (f"state {label}: its probabilities add up to {trace:.10g}, not 1; it was renormalised",)
-    return ()
-
-
-class QuadratureSampler:
-    """Draws from ρ = BB†, for B (Π dims, rank). Threads may share one."""
-
-    def __init__(self, root: Array, dims: Sequence[int]) -> None:
-        weights = np.cumsum((np.abs(root) ** 2).sum(axis=0))
-        self._thresholds = weights[:-1] / weights[-1]
-        self._tensors = _matrix_product(root, dims)
-        widest = max(tensor.shape[0] * tensor.shape[1] for tensor in self._tensors)
-        self._block = max(1, min(_BLOCK_NUMBERS // (4 * widest), _BLOCK_RECORDS))
-
-    def draw(self, theta: Array, psi: Array, shots: int, detector: Detector, rng: np.random.Generator) -> Array:
-        """√η X + √(1−η) X_vacuum, (S, shots), at settings θ (S, N−1) and ψ (S, N)."""
-        u = amplitudes(theta).T
-        cos, sin = cos_sin(np.ascontiguousarray(psi.T, dtype=float))
-        turn = cos - 1j * sin
-        x = rng.standard_normal(len(psi) * shots)
-        x *= math.sqrt(detector.detected_variance(0.0))
-        for start in range(0, len(x), self._block):
-            stop = min(start + self._block, len(x))
-            setting = np.arange(start, stop) // shots
-            each = self._measure(turn.take(setting, axis=1), rng)
-            x[start:stop] += detector.gain * np.einsum("jb,jb->b", u.take(setting, axis=1), each)
-        return x.reshape(len(psi), shots)
-
-    def _measure(self, turn: Array, rng: np.random.Generator) -> Array:
-        """Joint outcomes x_j(ψ_j), (N, B), for `turn` = exp(−iψ) (N, B)."""
-        modes, records = turn.shape
-        x = np.empty((modes, records))
-        uniform = rng.random((modes + 1, records))
-        state = self._tensors[0].take(np.searchsorted(self._thresholds, uniform[-1], "right"), axis=2)
-        for j in range(modes):
-            phase = turn[j].copy()
-            for level in state[1:]:
-                level *= phase
-                phase *= turn[j]
-            x[j] = quadrature_quantiles(state, uniform[j])
-            if j + 1 < modes:
-                rest = (state * wavefunctions(x[j], len(state))[:, None]).sum(axis=0)
-                tensor = self._tensors[j + 1]
-                state = (tensor.reshape(-1, len(rest)) @ rest).reshape(len(tensor), -1, records)
-        return x
-
-
-def _matrix_product(root: Array, dims: Sequence[int]) -> list[Array]:
-    """Tensors A_j (levels, right, left) with B[n, e] = A_N[n_N] … A_1[n_1] at column e.
-
-    All but the first are isometries, so a plain sum over `right` traces out the modes not yet measured.
-    """
-    tensors = []
-    rest, right = root.T.astype(complex), 1
-    for levels in reversed(dims[1:]):
-        u, schmidt, v = np.linalg.svd(rest.reshape(-1, levels * right), full_matrices=False)
-        keep = schmidt > _SCHMIDT_ROUNDING * schmidt[0]
-        tensors.append(v[keep].T.reshape(levels, right, -1))
-        rest, right = u[:, keep] * schmidt[keep], int(keep.sum())
-    tensors.append(rest.reshape(-1, dims[0] * right).T.reshape(dims[0], right, -1))
-    return [np.ascontiguousarray(tensor) for tensor in reversed(tensors)]
-
-
-class _Tables(NamedTuple):
-    at_nodes: Array  # (K, D): φ_n(x) at the nodes
-    mass: Array  # (K,): densities at the nodes → their integral
-    series: Array  # (2K, K): densities at the nodes → g, then h
-    grid: Array  # (G,): values of y that bracket every quantile
-    at_grid: Array  # (G, K): densities at the nodes → the distribution function on the grid
+def _measure(tensors: list[Array], turn: Array, rng: np.random.Generator) -> Array:
+    """Joint outcomes x_j(ψ_j), (N, B), for `turn` = exp(−iψ) (N, B)."""
+    modes, records = turn.shape
+    x = np.empty((modes, records))
+    uniform = rng.random((modes + 1, records))
+    weights = np.cumsum((np.abs(tensors[0]) ** 2).sum(axis=(0, 1)))
+    state = tensors[0].take(np.searchsorted(weights[:-1] / weights[-1], uniform[-1], "right"), axis=2)
+    for j in range(modes):
+        phase = turn[j].copy()
+        for level in state[1:]:
+            level *= phase
+            phase *= turn[j]
+        x[j] = quadrature_quantiles(state, uniform[j])
+        if j + 1 < modes:
+            rest = (state * wavefunctions(x[j], len(state))[:, None]).sum(axis=0)
+            state = (tensors[j + 1].reshape(-1, len(rest)) @ rest).reshape(len(tensors[j + 1]), -1, records)
+    return x
 
 
 def quadrature_quantiles(amplitudes: Array, probability: Array) -> Array:
@@ -258,7 +224,7 @@ def quadrature_quantiles(amplitudes: Array, probability: Array) -> Array:
     The density of record b is proportional to Σ_r |Σ_n c[n, r, b] φ_n(x)|², for amplitudes c (D, R, B).
     """
     levels, rank, records = amplitudes.shape
-    tables = _tables(levels)
+    tables = _Tables(levels)
     parts = np.concatenate([amplitudes.real, amplitudes.imag], axis=1).reshape(levels, -1)
     waves = (tables.at_nodes @ parts).reshape(-1, 2 * rank, records)
     density = np.einsum("krb,krb->kb", waves, waves)
@@ -306,27 +272,29 @@ def _solve(series: Array, probability: Array, y: Array, low: Array, high: Array)
 
 
 @lru_cache(maxsize=32)
-def _tables(levels: int) -> _Tables:
-    from scipy.special import ndtr
+class _Tables:
+    def __init__(self, levels: int) -> None:
+        from scipy.special import ndtr
 
-    count = 2 * levels - 1
-    nodes = np.linalg.eigvalsh(np.diag(np.sqrt(np.arange(1, count) / 2), -1))
-    phi = wavefunctions(nodes, count + 1)
-    nodes -= phi[-1] / (math.sqrt(2 * count) * phi[-2])
-    phi = wavefunctions(nodes, count)
-    g = phi / (phi * phi).sum(axis=0)
+        count = 2 * levels - 1
+        nodes = np.linalg.eigvalsh(np.diag(np.sqrt(np.arange(1, count) / 2), -1))
+        phi = wavefunctions(nodes, count + 1)
+        nodes -= phi[-1] / (math.sqrt(2 * count) * phi[-2])
+        phi = wavefunctions(nodes, count)
+        g = phi / (phi * phi).sum(axis=0)
+        self.at_nodes = np.ascontiguousarray(wavefunctions(nodes / math.sqrt(2), levels).T)  # (K, D): φ_n(x) there
 
-    # ∫φ_k = √((k−1)/k) ∫φ_{k−2} − √(2/k) φ_{k−1}, applied from the top down until only ∫φ_0 ∝ Φ is left.
-    pending, h = g.copy(), np.zeros_like(g)
-    for k in range(count - 1, 0, -1):
-        h[k - 1] = -math.sqrt(2 / k) * pending[k]
-        if k > 1:
-            pending[k - 2] += math.sqrt((k - 1) / k) * pending[k]
-    mass = math.sqrt(2) * math.pi**0.25 * pending[0]
+        # ∫φ_k = √((k−1)/k) ∫φ_{k−2} − √(2/k) φ_{k−1}, applied from the top down until only ∫φ_0 ∝ Φ is left.
+        pending, h = g.copy(), np.zeros_like(g)
+        for k in range(count - 1, 0, -1):
+            h[k - 1] = -math.sqrt(2 / k) * pending[k]
+            if k > 1:
+                pending[k - 2] += math.sqrt((k - 1) / k) * pending[k]
+        self.mass = math.sqrt(2) * math.pi**0.25 * pending[0]  # (K,): densities at the nodes → their integral
+        self.series = np.concatenate([g, h])  # (2K, K): densities at the nodes → g, then h
 
-    turning = math.sqrt(2 * count)
-    inner = np.linspace(-turning - 2, turning + 2, count + 32)
-    grid = np.concatenate([[-turning - 9], inner, [turning + 9]])
-    at_grid = np.outer(ndtr(grid), mass) + wavefunctions(grid, count).T @ h
-    at_nodes = np.ascontiguousarray(wavefunctions(nodes / math.sqrt(2), levels).T)
-    return _Tables(at_nodes, mass, np.concatenate([g, h]), grid, at_grid)
+        turning = math.sqrt(2 * count)
+        inner = np.linspace(-turning - 2, turning + 2, count + 32)
+        self.grid = np.r_[-turning - 9, inner, turning + 9]  # (G,): values of y that bracket every quantile
+        # (G, K): densities at the nodes → the distribution function on the grid
+        self.at_grid = np.outer(ndtr(self.grid), self.mass) + wavefunctions(self.grid, count).T @ h

@@ -28,6 +28,7 @@ class Parameters:
         """`defaults` has every valid key, with "" for no default. `modes` is the fallback for N."""
         self.label = label
         self._defaults = defaults
+        self._valid = f"its parameters are {', '.join(defaults)}"
         self._open_modes = modes
         self._given: dict[str, list[str]] = {}
         text = label.partition(":")[2]
@@ -38,7 +39,7 @@ class Parameters:
                 key = self._key(spelling)
                 self._given[key] = []
             if key is None:
-                raise self.error(f"expected key=value, got {value!r}; {self._valid()}")
+                raise self.error(f"expected key=value, got {value!r}; {self._valid}")
             self._given[key].append(value)
 
     def error(self, message: str) -> UsageError:
@@ -50,13 +51,11 @@ class Parameters:
 
     def modes(self, *per_mode: str) -> int:
         """N: from `modes=`, else the longest list among `per_mode`, else the fallback, else the default."""
-        longest = max((len(self._values(key)) for key in per_mode), default=1)
-        if self.has("modes") or (longest == 1 and self._open_modes is None):
-            return int(self.integers("modes", 1, 1, MAX_MODES)[0])
-        count = self._open_modes if longest == 1 and self._open_modes is not None else longest
-        if not 1 <= count <= MAX_MODES:
-            raise self.error(f"modes must be from 1 to {MAX_MODES}, got {count}")
-        return count
+        longest = max(map(self.length, per_mode), default=1)
+        implied = longest if longest > 1 else self._open_modes
+        if implied is not None:
+            self._given.setdefault("modes", [str(implied)])
+        return int(self.integers("modes", 1, 1, MAX_MODES)[0])
 
     def require_modes(self, count: int) -> None:
         """Refuse `modes=` other than `count`."""
@@ -98,13 +97,10 @@ class Parameters:
         matches = [key for key in self._defaults if spelling == key]
         matches += [key for key in self._defaults if spelling in _ALIASES.get(key, ())]
         if not matches:
-            raise self.error(f"unknown parameter {spelling!r}; {self._valid()}")
+            raise self.error(f"unknown parameter {spelling!r}; {self._valid}")
         if self.has(matches[0]):
             raise self.error(f"{matches[0]} is given twice; give one value per mode as key=1,2")
         return matches[0]
-
-    def _valid(self) -> str:
-        return f"its parameters are {', '.join(self._defaults)}"
 
     def _values(self, key: str) -> list[str]:
         return self._given.get(key, [self._defaults.get(key, "0")])

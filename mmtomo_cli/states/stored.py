@@ -25,8 +25,35 @@ _UNCERTAINTY_ROUNDING = 1e-5
 
 
 def read_npz(path: str) -> State:
-    """The state in an .npz file. Pickled arrays are refused."""
-    return from_arrays(_load(path), path)
+    """The state in an .npz file. Pickled arrays are refused. Those that no state uses are listed, but left unread."""
+    try:
+        stream = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise StorageError(f"{path}: cannot read the state: {error.strerror}") from error
+    arrays = {}
+    try:
+        with stream, zipfile.ZipFile(stream) as archive:
+            for member in archive.infolist():
+                key = member.filename.removesuffix(".npy")
+                arrays[key] = _read_member(archive, member) if key in _KEYS else np.empty(0)
+    # Damage can surface from zipfile, zlib, the header's tokenizer or NumPy, with no common base class.
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise DataError(
+            f"{path}: not a readable .npz file of plain arrays ({cause}); write it with numpy.savez"
+        ) from error
+    return from_arrays(arrays, path)
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    if member.file_size > _MAX_ARRAY_BYTES:
+        raise ValueError(f"{member.filename} is larger than {size_text(_MAX_ARRAY_BYTES)}")
+    with archive.open(member) as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        # The checksum is verified only on reaching the end.
+        if stream.read(1):
+            raise ValueError(f"{member.filename} is longer than its header says")
+    return array
 
 
 def to_arrays(state: State) -> dict[str, Array]:
@@ -157,35 +184,3 @@ def _rounded_trace(trace: float, stored_as: np.dtype, name: str, label: str) -> 
     if not trace > 1 / _LARGEST_ENTRY:
         raise DataError(f"{label}: {name} is zero, so it is not a state")
     return float(trace) if stored_as in (np.float32, np.complex64) and abs(trace - 1) < _ROUNDING else 1.0
-
-
-def _load(path: str) -> dict[str, Array]:
-    """The arrays of an .npz file. Those that no state uses are listed, but left unread."""
-    try:
-        stream = open(path, "rb")  # noqa: SIM115
-    except OSError as error:
-        raise StorageError(f"{path}: cannot read the state: {error.strerror}") from error
-    arrays = {}
-    try:
-        with stream, zipfile.ZipFile(stream) as archive:
-            for member in archive.infolist():
-                key = member.filename.removesuffix(".npy")
-                arrays[key] = _read_member(archive, member) if key in _KEYS else np.empty(0)
-    # Damage can surface from zipfile, zlib, the header's tokenizer or NumPy, with no common base class.
-    except Exception as error:
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise DataError(
-            f"{path}: not a readable .npz file of plain arrays ({cause}); write it with numpy.savez"
-        ) from error
-    return arrays
-
-
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
-    if member.file_size > _MAX_ARRAY_BYTES:
-        raise ValueError(f"{member.filename} is larger than {size_text(_MAX_ARRAY_BYTES)}")
-    with archive.open(member) as stream:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-        # The checksum is verified only on reaching the end.
-        if stream.read(1):
-            raise ValueError(f"{member.filename} is longer than its header says")
-    return array
