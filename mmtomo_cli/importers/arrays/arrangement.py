@@ -9,14 +9,15 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.arrays import choosing
-from mmtomo_cli.importers.arrays.choosing import numeric, surroundings
+from mmtomo_cli.importers.arrays.choosing import numeric
 from mmtomo_cli.importers.common.columns import Column, Layout, recognise
-from mmtomo_cli.importers.common.matrix import Entry, Matrix
-from mmtomo_cli.importers.common.reading import BLOCK, MOST_BINS, Block, Opened, Reading, table_block
-from mmtomo_cli.importers.common.shots import counted_blocks, given, matrix_blocks, paired_blocks
+from mmtomo_cli.importers.common.matrix import Entry, Matrix, array_name
+from mmtomo_cli.importers.common.reading import BLOCK, MOST_BINS, Opened, Reading
+from mmtomo_cli.importers.common.shots import Piece, counted_blocks, given, matrix_blocks, paired_blocks, table_blocks
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.storage.stated import stated_detector
+from mmtomo_cli.storage.unwritten import COUNTING
 
 _EITHER_WAY = "add --no-transpose if each row is a setting, or --transpose if each column is"
 
@@ -27,8 +28,8 @@ def open_arrays(entries: Mapping[str, Entry], kind: str, name: str, reading: Rea
     x = numeric(entries, key, name, "fiuc" if reading.columns else "fiu")
     opened = _datasets(entries, key, x, name, reading) if reading.columns is None else _table(x, key, name, reading)
     opened.notes.insert(0, kind)
-    opened.fills, about = entries[key].fills(), surroundings(entries, key, x.dtype, name)
-    opened.stated_gain = about.stated_gain
+    about = choosing.as_stored(entries, key, x, name)
+    opened.fills, opened.stated_gain = about.fills, about.stated_gain
     opened.rescale(about.gain, about.offset, opened.layout.units.get("x") or about.unit)
     opened.notes += [f"codes times {about.gain:g}, plus {about.offset:g}"] * (about.gain != 1)
     eta = posixpath.join(posixpath.dirname(key), "eta")
@@ -51,14 +52,12 @@ def _oriented(matrix: Matrix, fits: tuple[bool, bool], what: str, reading: Readi
 
 def _table(stored: Matrix, key: str, name: str, reading: Reading) -> Opened:
     layout = reading.layout(Layout.from_option(reading.columns or ()))
-    width, what = len(layout.columns), f"{name}: '{key}'" if key else f"{name}: the array"
+    width, what = len(layout.columns), array_name(name, key)
     table = _oriented(stored, (stored.shape[1] == width, stored.shape[0] == width), what, reading)
     if table is None:
         raise DataError(f"{what} has shape {stored.shape}, but --columns names {width}; name each (- skips one)")
-    if reading.phases and len(reading.phases) > 1:
-        raise DataError(f"{what} has one column of quadratures, but --phases lists {len(reading.phases)}")
 
-    def blocks() -> Iterator[Block]:
+    def pieces() -> Iterator[Piece]:
         step = max(4 * BLOCK // width, 1)
         for first in range(0, table.shape[0], step):
             rows = table.rows(first, min(first + step, table.shape[0]))
@@ -68,15 +67,14 @@ def _table(stored: Matrix, key: str, name: str, reading: Reading) -> Opened:
                     if (np.abs(values[role].imag) > 0).any():
                         raise DataError(f"{what} has complex values in the column of {role}; check --columns")
                     values[role] = values[role].real
-            x, numbers = values.pop("x"), range(first, table.shape[0])
-            yield table_block(values, x, reading.phases, "row {} (counting from 0)", numbers, continues=first > 0)
+            yield values, range(first, first + len(rows))
 
     notes = [f"table{f' {key!r}' if key else ''} of shape {stored.shape}", f"columns {layout.describe()}"]
-    return Opened(layout, blocks(), notes)
+    return Opened(layout, table_blocks(pieces(), what, "row {}" + COUNTING, reading), notes)
 
 
 def _datasets(entries: Mapping[str, Entry], key: str, x: Matrix, name: str, reading: Reading) -> Opened:
-    what = f"{name}: '{key}'" if key else f"{name}: the array"
+    what = array_name(name, key)
     leaf = recognise(posixpath.basename(key))
     names = {} if reading.x_only else choosing.settings(entries, key, name, reading)
     arrays = {k: numeric(entries, k, name, "fiuc" if c.family == "z" else "fiu") for k, c in names.items()}

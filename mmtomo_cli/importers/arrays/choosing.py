@@ -8,17 +8,17 @@ import math
 import posixpath
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.columns import Column, recognise
-from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane
+from mmtomo_cli.importers.common.columns import Column, listing, recognise
+from mmtomo_cli.importers.common.matrix import Entry, Matrix, Plane, array_name
 from mmtomo_cli.importers.common.reading import Reading
-from mmtomo_cli.importers.common.scales import APPLIED, StatedGain, names_a_gain
-from mmtomo_cli.importers.common.segments import require_time
+from mmtomo_cli.importers.common.scales import APPLIED, names_a_gain
+from mmtomo_cli.importers.common.segments import Segments, require_time
 from mmtomo_cli.limits import MAX_MODES
 from mmtomo_cli.storage.units import unit_of
 
@@ -26,7 +26,6 @@ _TRACES = {
     "vacuum": re.compile(r"(x_?)?(vac(uum)?|shot_?noise)(_?(x|trace|data))?", re.I),
     "dark": re.compile(r"(x_?)?(dark(_?noise)?|electronic_?noise)(_?(x|trace|data))?", re.I),
 }
-_LISTED = 8
 # Ours, Keysight's and PicoScope's.
 _STEPS = ("dt", "XInc", "Tinterval")
 _MOST_GAINS = 1 << 20
@@ -51,10 +50,15 @@ def quadratures(entries: Mapping[str, Entry], name: str, reading: Reading) -> st
     found = [key for key in found if entries[key].same_as not in found]
     if not found and (unread := [key for key, entry in entries.items() if entry.unsupported]):
         entries[unread[0]].open()
+    return only_one(found, "quadratures", reading.trace if reading.x_only else "x", entries, name)
+
+
+def only_one(found: list[str], held: str, role: str, entries: Mapping[str, Entry], name: str) -> str:
+    """The key of the one array that was found for a role."""
     if len(found) != 1:
         raise DataError(
-            f"{name}: cannot tell which array holds the quadratures; it holds {contents(entries)}; "
-            f"name it with --dataset {reading.trace if reading.x_only else 'x'}=NAME"
+            f"{name}: cannot tell which array holds the {held}; it holds {contents(entries)}; "
+            f"name it with --dataset {role}=NAME"
         )
     return found[0]
 
@@ -109,10 +113,8 @@ def _supersedes(chosen: Column, its: Entry, column: Column, entry: Entry) -> boo
 
 def contents(entries: Mapping[str, Entry]) -> str:
     """The first few arrays with their shapes, for a message."""
-    shown = [
-        f"'{key}' {f'({e.unsupported})' if e.unsupported else e.shape}" for key, e in list(entries.items())[:_LISTED]
-    ]
-    return ", ".join(shown + ["…"] * (len(entries) > _LISTED)) or "no numeric arrays"
+    details = (f"({entry.unsupported})" if entry.unsupported else entry.shape for entry in entries.values())
+    return listing(map("'{}' {}".format, entries, details), quote="") or "no numeric arrays"
 
 
 def siblings(entries: Mapping[str, Entry], key: str) -> dict[str, str]:
@@ -124,8 +126,8 @@ def numeric(entries: Mapping[str, Entry], key: str, name: str, kinds: str = "fiu
     """The array, opened, if it holds one of these kinds of number."""
     matrix = entries[key].open(plane) if plane else entries[key].open()
     if matrix.dtype.kind not in kinds:
-        what = f"'{key}'" if key else "the array"
-        raise DataError(f"{name}: {what} must hold {'' if 'c' in kinds else 'real '}numbers, not {matrix.dtype}")
+        wanted = "numbers" if "c" in kinds else "real numbers"
+        raise DataError(f"{array_name(name, key)} must hold {wanted}, not {matrix.dtype}")
     return matrix
 
 
@@ -143,20 +145,12 @@ def _named(entries: Mapping[str, Entry], key: str, name: str) -> str:
     raise DataError(f"{name}: has no array '{key}' for --dataset; it holds {contents(entries)}")
 
 
-@dataclass(frozen=True)
-class Surroundings:
-    """A value is gain · code + offset, in `unit`. `step` is in seconds."""
+def as_stored(entries: Mapping[str, Entry], key: str, codes: Matrix, name: str) -> Segments:
+    """The opened array with what the file says of it.
 
-    gain: float
-    offset: float
-    unit: str | None
-    step: Any
-    stated_gain: StatedGain
-
-
-def surroundings(entries: Mapping[str, Entry], key: str, dtype: np.dtype[Any], name: str) -> Surroundings:
-    """Keysight's YInc and YOrg apply to integers only: its floating-point values are in volts already."""
-    entry, is_codes = entries[key], dtype.kind in "iu" or entries[key].stores_integers
+    Keysight's YInc and YOrg apply to integers only: its floating-point values are in volts already.
+    """
+    entry, is_codes = entries[key], codes.dtype.kind in "iu" or entries[key].stores_integers
     stated = _numbers_beside(entries, key, is_codes, name) | entry.attributes()
     if "XInc" in stated:
         require_time(str(stated.get("XUnits", "")), name)
@@ -168,7 +162,8 @@ def surroundings(entries: Mapping[str, Entry], key: str, dtype: np.dtype[Any], n
                 f"{name}: '{key}' has YInc {gain} and YOrg {offset}, which cannot convert its codes to volts"
             )
     step = next((stated[label] for label in _STEPS if label in stated), None)
-    return Surroundings(gain, offset, entry.unit or unit_of(str(stated.get("YUnits", ""))), step, stated_gain)
+    unit, fills = entry.unit or unit_of(str(stated.get("YUnits", ""))), entry.fills()
+    return Segments(name, (), codes, gain, offset, step, unit, is_array=True, stated_gain=stated_gain, fills=fills)
 
 
 def _numbers_beside(entries: Mapping[str, Entry], key: str, is_codes: bool, name: str) -> dict[str, Any]:

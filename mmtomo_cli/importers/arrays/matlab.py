@@ -153,20 +153,10 @@ def level_4_header(data: bytes) -> tuple[str, int, np.dtype, tuple[int, int], in
         kind, rows, columns, imaginary, length = struct.unpack_from(order + "5I", data.ljust(_HEADER))
         number, form = divmod(kind - 1000 * machine, 10)
         label = data[_HEADER : _HEADER + length]
-        if (
-            0 <= number < len(_LEVEL_4_TYPES)
-            and form <= _SPARSE
-            and imaginary < 2
-            and label[:1].isalpha()
-            and not label[-1]
-        ):
-            return (
-                label[:-1].decode("latin-1"),
-                form,
-                np.dtype(order + _LEVEL_4_TYPES[number]),
-                (rows, columns),
-                1 + imaginary,
-            )
+        is_known = 0 <= number < len(_LEVEL_4_TYPES) and form <= _SPARSE and imaginary < 2
+        if is_known and label[:1].isalpha() and not label[-1]:
+            dtype = np.dtype(order + _LEVEL_4_TYPES[number])
+            return label[:-1].decode("latin-1"), form, dtype, (rows, columns), 1 + imaginary
     return None
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.arrays.choosing import contents, numeric, siblings, spelt, surroundings
+from mmtomo_cli.importers.arrays.choosing import as_stored, contents, numeric, only_one, siblings, spelt
 from mmtomo_cli.importers.common.columns import MOST_INPUTS, chosen_channel, is_bookkeeping, is_time, recognise
 from mmtomo_cli.importers.common.matrix import Entry, Plane
 from mmtomo_cli.importers.common.reading import Reading
@@ -31,10 +31,9 @@ def read_arrays(entries: Mapping[str, Entry], kind: str, name: str, role: str, r
     if len(axes) == 2 and (names_time := [is_time(it) or it.lower().startswith(("sample", "point")) for it in axes]):
         transpose = transpose or names_time == [True, False]
     codes = numeric(entries, key, name, plane=plane)
-    about = surroundings(entries, key, codes.dtype, name)
-    if about.step is not None and not (isinstance(about.step, int | float | np.number) and 0 < about.step < math.inf):
-        raise DataError(f"{name}: its dt is {about.step}, but must be the sampling step in seconds")
-    found = Segments(name, tuple(notes), codes, key=key, fills=entry.fills(), **vars(about))
+    found = replace(as_stored(entries, key, codes, name), notes=tuple(notes))
+    if found.step is not None and not (isinstance(found.step, int | float | np.number) and 0 < found.step < math.inf):
+        raise DataError(f"{name}: its dt is {found.step}, but must be the sampling step in seconds")
     found = laid_out(found, None, None if plane else channel, transpose and codes.shape[0] > 1)
     beside = siblings(entries, key)
     if role == "x" and (psi := _phases(entries, beside, datasets, len(found), name)) is not None:
@@ -68,12 +67,7 @@ def _traces(
         found = [key for key in large if roles[key] == role] or spelt(entries, datasets.get("x", "")) or large
         if channel and len(found) > 1:
             found = [found[chosen_channel(found, channel, name)]]
-    if len(found) != 1:
-        raise DataError(
-            f"{name}: cannot tell which array holds the traces; it holds {contents(entries)}; "
-            f"name it with --dataset {role}=NAME"
-        )
-    return found[0]
+    return only_one(found, "traces", role, entries, name)
 
 
 def _describes(label: str) -> bool:
@@ -86,8 +80,7 @@ def _step(entries: Mapping[str, Entry], beside: Mapping[str, str], samples: int,
     for label, key in beside.items():
         if is_time(label) and 1 < samples == entries[key].size == max(entries[key].shape):
             time = numeric(entries, key, name).as_column()
-            first, last = time.rows(0, 1).item(), time.rows(samples - 1, samples).item()
-            return step_of(first, last, samples, entries[key].unit or recognise(label).unit)
+            return step_of(time, samples, entries[key].unit or recognise(label).unit)
     return None
 
 

@@ -131,30 +131,25 @@ class Layout:
     @classmethod
     def from_header(cls, labels: Sequence[str]) -> Layout:
         """A header's columns. A vague name such as `voltage` is x only if nothing else can be."""
-        columns = [recognise(label) for label in labels]
-        words = [_bare(_split_unit(column.label)[0]) for column in columns]
+        words = [_bare(_split_unit(label[:80])[0]) for label in labels]
+        columns = [
+            replace(column, family="count") if _HISTOGRAM.fullmatch(word) else column
+            for column, word in zip(map(recognise, labels), words, strict=True)
+        ]
+        families = {column.family for column in columns}
         unknown = [i for i, c in enumerate(columns) if not c.family and not is_bookkeeping(c.label)]
-        lacks_x = all(column.family != "x" for column in columns)
-        counted = [i for i, word in enumerate(words) if _HISTOGRAM.fullmatch(word)]
-        unknown = [i for i in unknown if i not in counted]
-        if (
-            lacks_x
-            and len(unknown) == 1
-            and (
-                _MAYBE_X.fullmatch(word := words[unknown[0]])
-                or (counted and _BIN.fullmatch(word))
-                or (any(map(is_time, labels)) and without_prefix(columns[unknown[0]].unit)[0] == "V")
-            )
-        ):
-            columns[unknown[0]] = replace(columns[unknown[0]], family="x")
+        if "x" not in families and len(unknown) == 1:
+            (at,) = unknown
+            is_bin = "count" in families and _BIN.fullmatch(words[at])
+            is_waveform = any(map(is_time, labels)) and without_prefix(columns[at].unit)[0] == "V"
+            if _MAYBE_X.fullmatch(words[at]) or is_bin or is_waveform:
+                columns[at] = replace(columns[at], family="x")
         warnings = tuple(
             f"column '{column.label}' is not used; give the efficiency with --eta"
             for column, word in zip(columns, words, strict=True)
             if word in ("eta", "η", "efficiency")
         )
-        return cls(
-            tuple(replace(c, family="count") if i in counted else c for i, c in enumerate(columns)), warnings=warnings
-        )
+        return cls(tuple(columns), warnings=warnings)
 
     @classmethod
     def from_option(cls, labels: Sequence[str]) -> Layout:
@@ -338,7 +333,7 @@ def chosen_channel(labels: Sequence[str], wanted: str | None, name: str) -> int:
     return found[0]
 
 
-def listing(names: Iterable[str]) -> str:
+def listing(names: Iterable[str], quote: str = "'") -> str:
     """The first few names, for a message."""
-    shown = [f"'{name}'" for name in islice(names, 9)]
+    shown = [quote + name + quote for name in islice(names, 9)]
     return ", ".join(shown[:8] + ["…"] * (len(shown) > 8))

@@ -132,6 +132,11 @@ class Entry:
         return math.prod(self.shape)
 
 
+def array_name(name: str, key: str) -> str:
+    """What a message calls an array of the file."""
+    return f"{name}: '{key}'" if key else f"{name}: the array"
+
+
 def unsupported(key: str, what: str, name: str) -> dict[str, Entry]:
     """An entry that names the cause if it turns out to be needed."""
 

@@ -1,6 +1,6 @@
 """What a reader is told, and what it hands on."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -66,6 +66,11 @@ class Reading:
     def needs_phases(self) -> bool:
         """Whether the file itself must hold the phases."""
         return self.phases is None and not self.phase_averaged and not self.x_only
+
+    @property
+    def phase_count(self) -> int:
+        """How many sets of shots a file without settings must hold."""
+        return len(self.phases) if self.phases else 1
 
     def square(self, size: int) -> tuple[int, str]:
         """The `square` of an `Opened` that is read this way."""
@@ -158,20 +163,6 @@ def one_setting(
     """Shots that all belong to phases[index], or to no phase."""
     settings = {} if phases is None else {"psi1": np.array([phases.values[index]])}
     return Block(settings, x, place, np.array([len(x)]), continues)
-
-
-def table_block(
-    settings: Mapping[str, Array], x: Array, phases: Phases | None, form: str, numbers: Sequence[int], continues: bool
-) -> Block:
-    """Rows of a table, with their own settings or all at phases[0]. Its number, put in `form`, names a row."""
-
-    def place(row: int, index: int) -> str:
-        return form.format(numbers[index])
-
-    if phases and not settings:
-        return one_setting(x, phases, 0, place, continues)
-    given = {"psi1": np.full(len(x), phases.values[0])} if phases else {}
-    return Block({**settings, **given}, x, place)
 
 
 class BadValue(DataError):

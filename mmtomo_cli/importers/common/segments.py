@@ -44,7 +44,7 @@ class Segments:
     """A value is gain · code + offset, in `unit`. `codes` is (segments, samples), and `step` is in seconds.
 
     psi: (segments, 1) phases that the file holds, in `psi_unit`.
-    key: the array's name; None for an instrument's file.
+    is_array: the file is not an instrument's, so it does not say which axis is the time.
     uncut: the continuous trace, as one column, that these segments were cut from.
     fills: the codes of samples that were never written.
     """
@@ -58,7 +58,7 @@ class Segments:
     unit: str | None = None
     psi: Matrix | None = None
     psi_unit: str | None = None
-    key: str | None = None
+    is_array: bool = False
     uncut: Segments | None = None
     stated_gain: StatedGain = None
     fills: Fills = (0.0,)
@@ -70,10 +70,6 @@ class Segments:
     @property
     def samples(self) -> int:
         return self.codes.shape[1]
-
-    @property
-    def is_array(self) -> bool:
-        return self.key is not None
 
     def blocks(self) -> Iterator[tuple[int, Array]]:
         """The first segment's number and the codes, a few megabytes at a time."""
@@ -218,8 +214,9 @@ def _roles(
     return time, phases[0] if phases else None, values
 
 
-def step_of(first: float, last: float, samples: int, unit: str | None) -> float | None:
-    """The step of a time axis in seconds, if that can be told."""
+def step_of(time: Matrix, samples: int, unit: str | None) -> float | None:
+    """The step of a column of times in seconds, over its first `samples`, if that can be told."""
+    first, last = time.rows(0, 1).item(), time.rows(samples - 1, samples).item()
     step, (base, size) = (last - first) / max(samples - 1, 1), without_prefix(unit)
     return step * size if step > 0 and (base == "s" or step < _LONGEST_STEP) else None
 
@@ -258,16 +255,13 @@ def _along(file: Segments, time: Matrix, column: Column) -> Segments:
         breaks = first + _breaks(steps, usual)
         samples = int(breaks[0]) if samples == total and len(breaks) else samples
         expected = np.arange(first // samples + 1, (first + len(steps)) // samples + 1) * samples
-        if (
-            not np.array_equal(breaks, expected)
-            or total % samples
-            or (samples < total and (len(file) > 1 or samples < 2))
-        ):
+        cannot_fold = samples < total and (len(file) > 1 or samples < 2)
+        if cannot_fold or total % samples or not np.array_equal(breaks, expected):
             raise DataError(
                 f"{file.name}: its time must rise evenly, through segments of one length, but the first of them ends "
                 f"after {samples:,} of {total:,} samples; check for rows that are missing"
             )
-    step = step_of(time.rows(0, 1).item(), time.rows(samples - 1, samples).item(), samples, column.unit)
+    step = step_of(time, samples, column.unit)
     codes = file.codes if samples == total else _folded(file.codes, samples)
     return replace(file, codes=codes, step=file.step or step, notes=(*file.notes, "beside a time axis"))
 

@@ -1,15 +1,18 @@
 """Blocks from arrays of quadratures, beside arrays of their settings."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.matrix import Matrix, as_numbers
-from mmtomo_cli.importers.common.reading import BLOCK, Block, Phases
+from mmtomo_cli.importers.common.reading import BLOCK, Block, Phases, Reading, one_setting
 from mmtomo_cli.storage.unwritten import COUNTING
 
 SettingsReader = Callable[[int, int], Mapping[str, Array]]
+# Some rows of a table: the values of each role, and the rows' numbers.
+Piece = tuple[dict[str, Array], Sequence[int]]
 
 # Rows that are columns in the file cost a pass over it for each group, so groups are large.
 _GROUP = 16 * BLOCK
@@ -30,9 +33,29 @@ def _windows(rows: int, shots: int, group: int) -> Iterator[tuple[slice, slice]]
             yield slice(first, min(first + step, rows)), slice(start, min(start + span, shots))
 
 
-def matrix_blocks(x: Matrix, settings: SettingsReader | Phases | None) -> Iterator[Block]:
+def table_blocks(table: Iterable[Piece], what: str, form: str, reading: Reading) -> Iterator[Block]:
+    """Rows of a table, with their own settings or all at the phase given. Its number, put in `form`, names a row."""
+    phases = reading.phases
+    if reading.phase_count > 1:
+        raise DataError(
+            f"{what} holds one column of quadratures, but --phases lists {reading.phase_count}; "
+            "give one phase for each file"
+        )
+
+    def block(columns: dict[str, Array], numbers: Sequence[int], continues: bool) -> Block:
+        def place(row: int, index: int) -> str:
+            return form.format(numbers[index])
+
+        x = np.ones(len(numbers)) if reading.listed else columns.pop("x")
+        if phases and not columns:
+            return one_setting(x, phases, 0, place, continues)
+        return Block(columns | ({"psi1": np.full(len(x), phases.values[0])} if phases else {}), x, place)
+
+    return (block(*piece, part > 0) for part, piece in enumerate(table))
+
+
+def matrix_blocks(x: Matrix, settings: SettingsReader) -> Iterator[Block]:
     """One row for each row of `x`, which is (settings, shots)."""
-    read = settings if callable(settings) else given(settings)
     size, shots = x.shape
     for rows, columns in _windows(size, shots, _GROUP):
         width = columns.stop - columns.start
@@ -44,7 +67,7 @@ def matrix_blocks(x: Matrix, settings: SettingsReader | Phases | None) -> Iterat
 
         count = None if shots == 1 else np.full(rows.stop - rows.start, width)
         values = as_numbers(x.read(rows, columns)).ravel()
-        yield Block(read(rows.start, rows.stop), values, place, count, continues=columns.start > 0)
+        yield Block(settings(rows.start, rows.stop), values, place, count, continues=columns.start > 0)
 
 
 def paired_blocks(x: Matrix, settings: Mapping[str, Matrix]) -> Iterator[Block]:

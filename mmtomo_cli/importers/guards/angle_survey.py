@@ -21,8 +21,8 @@ class _Column:
         self.placeholders = PlaceholderCount()
         self.largest = 0.0
         self.whole = True
-        self.sample: list[Array] = []
-        self._sampled, self._stride = 0, 1
+        # (angle, x) of every `_stride`-th row.
+        self._sample, self._stride = np.empty((0, 2)), 1
 
     def add(self, values: Array, count: Array | None, x: Array | None) -> None:
         largest = max(-values.min(), values.max())
@@ -35,14 +35,13 @@ class _Column:
         self.largest = max(self.largest, float(largest))
         self.whole = self.whole and bool((real % 0.5 == 0).all())
         signal = np.full(len(values), np.nan) if x is None else x
-        self.sample.append(np.column_stack([values[:: self._stride], signal[:: self._stride]]))
-        self._sampled += len(self.sample[-1])
-        while self._sampled > _MOST_SAMPLED:
-            self.sample = [np.concatenate(self.sample)[::2]]
-            self._sampled, self._stride = len(self.sample[0]), 2 * self._stride
+        fresh = np.column_stack([values[:: self._stride], signal[:: self._stride]])
+        self._sample = np.concatenate([self._sample, fresh])
+        while len(self._sample) > _MOST_SAMPLED:
+            self._sample, self._stride = self._sample[::2], 2 * self._stride
 
     def looks_like_degrees(self, is_phase: bool) -> bool:
-        angle, x = np.concatenate(self.sample).T
+        angle, x = self._sample.T
         return looks_like_degrees(angle, phase=is_phase, x=None if np.isnan(x).any() else x)
 
 

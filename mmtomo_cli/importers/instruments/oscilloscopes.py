@@ -10,7 +10,7 @@ Tektronix's own library opens a file for writing, holds it in memory, and takes 
 import io
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,20 +25,6 @@ from mmtomo_cli.storage.units import unit_of
 
 _LONGEST_HEADER = 1024
 _LECROY_MARK = b"WAVEDESC"
-# Each field's place after the mark, and its type. `lengths` are those of the blocks that precede the samples.
-_LECROY_FIELDS = {
-    "template": (16, "16s"),
-    "words": (32, "h"),
-    "lengths": (36, "6i"),
-    "data_bytes": (60, "2i"),
-    "points": (116, "i4x2i"),
-    "acquired": (144, "2i"),
-    "scale": (156, "2f"),
-    "planned": (174, "H"),
-    "step": (176, "f"),
-    "units": (196, "48s48s"),
-    "record_type": (316, "h"),
-}
 _SWEEP, _OLD_SEQUENCE = 0, 7
 _LECROY_NOT_SAMPLES = {
     **dict.fromkeys((1, 8), "samples interleaved from many sweeps"),
@@ -55,21 +41,19 @@ _TEXT, _DOUBLE = 1, 3
 _TEKTRONIX_NOT_SAMPLES = {1: "pairs of minimum and maximum", 2: "a histogram", 3: "a histogram"}
 
 
-def _header(
-    path: Path, start: int, places: Mapping[str, tuple[int, str]], order: str, too_short: DataError
-) -> dict[str, tuple[Any, ...]]:
-    """The values at each (byte after `start`, format of `struct`). Text ends at its first zero byte."""
+def _fields(path: Path, start: int, order: str, too_short: DataError) -> Callable[[int, str], list[Any]]:
+    """What reads the values at a byte after `start`, in a format of `struct`. Text ends at its first zero byte."""
     with open(path, "rb") as file:
         file.seek(start)
         header = file.read(_LONGEST_HEADER)
-    try:
-        found = {key: struct.unpack_from(order + kind, header, at) for key, (at, kind) in places.items()}
-    except struct.error:
-        raise too_short from None
-    return {
-        key: tuple(it.split(b"\0")[0].decode("latin-1") if isinstance(it, bytes) else it for it in values)
-        for key, values in found.items()
-    }
+
+    def field(at: int, kind: str) -> list[Any]:
+        if at + struct.calcsize(order + kind) > len(header):
+            raise too_short
+        values = struct.unpack_from(order + kind, header, at)
+        return [it.split(b"\0")[0].decode("latin-1") if isinstance(it, bytes) else it for it in values]
+
+    return field
 
 
 def maker_of(head: bytes) -> str | None:
@@ -83,24 +67,30 @@ def read_lecroy(path: Path, name: str, head: bytes) -> Segments:
     """The segments that were acquired. A sequence that was stopped early keeps room for all that were planned."""
     start = head.index(_LECROY_MARK)
     order = "<" if head[start + 34 :][:1] == b"\1" else ">"
-    field = _header(path, start, _LECROY_FIELDS, order, damaged(name, "LeCroy"))
-    (template,), (kind,), (acquired, sweeps) = field["template"], field["record_type"], field["acquired"]
+    field = _fields(path, start, order, damaged(name, "LeCroy"))
+    template, words = field(16, "16sh")
+    # The lengths of the blocks that precede the samples.
+    *lengths, data_bytes, second_array = field(36, "8i")
+    points, first_valid, last_valid = field(116, "i4x2i")
+    acquired, sweeps = field(144, "2i")
+    gain, offset = field(156, "2f")
+    planned, step = field(174, "Hf")
+    unit, time_unit = field(196, "48s48s")
+    (kind,) = field(316, "h")
     if not template.startswith("LECROY_2_"):
         raise DataError(f"{name}: has the template {template!r}, but only LECROY_2_x is read; export it as text")
-    data_bytes, second_array = field["data_bytes"]
     if kind not in (_SWEEP, _OLD_SEQUENCE) or second_array:
         raise no_sweep(name, _LECROY_NOT_SAMPLES.get(kind, "a computed graph, or two values for each sample"))
     if sweeps > 1:
         raise no_sweep(name, f"the average of {sweeps:,} sweeps")
-    require_time(field["units"][1], name)
+    require_time(time_unit, name)
 
-    dtype = np.dtype(("<" if head[start + 34] else ">") + ("i2" if field["words"][0] else "i1"))
-    (points, first_valid, last_valid), (step,), (gain, offset) = field["points"], field["step"], field["scale"]
+    dtype = np.dtype(("<" if head[start + 34] else ">") + ("i2" if words else "i1"))
     # Some programs that write these files leave the last valid point at 0.
     valid = range(max(first_valid, 0), min(last_valid + 1 if last_valid else points, points))
-    planned, first = max(field["planned"][0], acquired, 1), start + sum(field["lengths"])
+    planned, first = max(planned, acquired, 1), start + sum(lengths)
     stored = planned if valid.stop < points else max(acquired, 1)
-    sound = points > 0 and points % stored == 0 and data_bytes == points * dtype.itemsize and min(field["lengths"]) >= 0
+    sound = points > 0 and points % stored == 0 and data_bytes == points * dtype.itemsize and min(lengths) >= 0
     sound = sound and 0 < step < math.inf and 0 < abs(gain) < math.inf and math.isfinite(offset)
     if not sound or first + data_bytes > path.stat().st_size:
         raise damaged(name, "LeCroy")
@@ -114,7 +104,7 @@ def read_lecroy(path: Path, name: str, head: bytes) -> Segments:
     codes = RawMatrix(path, name, first + valid.start * dtype.itemsize, (segments, samples), dtype)
     notes = ["LeCroy sequence" if planned > 1 else "LeCroy"]
     notes += [f"{segments:,} of {planned:,} segments are valid"] * (segments < planned)
-    return Segments(name, tuple(notes), codes, gain, -offset, step, unit_of(field["units"][0]), stated_gain=APPLIED)
+    return Segments(name, tuple(notes), codes, gain, -offset, step, unit_of(unit), stated_gain=APPLIED)
 
 
 def read_tektronix(path: Path, name: str, head: bytes) -> Segments:
@@ -122,32 +112,26 @@ def read_tektronix(path: Path, name: str, head: bytes) -> Segments:
     if head[7:10] not in _BLOCKS:
         raise DataError(f"{name}: is a Tektronix file of an unknown version, or truncated; export it as CSV or MATLAB")
     order, (values, time, curve) = "<" if head.startswith(_TEKTRONIX_MARKS[0]) else ">", _BLOCKS[head[7:10]]
-    places = {
-        "sizes": (11, "IBi"),
-        "later_frames": (72, "I"),
-        "kind": (122, "i"),
-        "accumulated": (134, "2I"),
-        "acquired": (150, "IH"),
-        "values": (values, "2d4x20s32x2i"),
-        "time": (time, "d12x20s"),
-        "curve": (curve + 10, "4I"),
-    }
-    field = _header(path, 0, places, order, damaged(name, "Tektronix"))
-    (following, item, first), (gain, offset, unit, form, storage) = field["sizes"], field["values"]
-    if field["kind"] != (_VECTOR,) or storage:
+    field = _fields(path, 0, order, damaged(name, "Tektronix"))
+    following, item, first = field(11, "IBi")
+    (later_frames,) = field(72, "I")
+    kind, *accumulated = field(122, "i8x2I")
+    acquired, summary = field(150, "IH")
+    gain, offset, unit, form, storage = field(values, "2d4x20s32x2i")
+    step, time_unit = field(time, "d12x20s")
+    # A frame's bytes run from `begin` to `end`, and its samples from `start` to `stop`.
+    begin, start, stop, end = field(curve + 10, "4I")
+    if kind != _VECTOR or storage:
         raise no_sweep(name, _TEKTRONIX_NOT_SAMPLES.get(storage, "a digital waveform or a picture"))
-    if min(field["accumulated"]) > 1:
-        raise no_sweep(name, f"the average or envelope of {field['accumulated'][0]:,} sweeps")
-    step, time_unit = field["time"]
+    if min(accumulated) > 1:
+        raise no_sweep(name, f"the average or envelope of {accumulated[0]:,} sweeps")
     require_time(time_unit, name)
 
-    stored, (acquired, summary) = field["later_frames"][0] + 1, field["acquired"]
+    stored = later_frames + 1
     if acquired > stored:
         raise DataError(f"{name}: states {acquired:,} frames, but holds {stored:,}; save it again with all frames")
     has_summary = head[7:10] != b"001" and summary > 0 and stored > 1
     frames = (acquired or stored) - has_summary
-    # A frame's bytes run from `begin` to `end`, and its samples from `start` to `stop`.
-    begin, start, stop, end = field["curve"]
     last = first + stored * (end - begin)
     sound = 0 <= form < len(_TYPES) and item == np.dtype(_TYPES[form]).itemsize and begin <= start < stop <= end
     sound = sound and min(frames, first) > 0 and 0 < step < math.inf and gain and math.isfinite(gain + offset)

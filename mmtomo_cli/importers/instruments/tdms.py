@@ -34,6 +34,7 @@ _FAULTS = (ValueError, LookupError, ArithmeticError, TypeError, struct.error)
 class _Channel:
     """written: the properties of the channel, its group and the file at its latest write."""
 
+    kind: str
     written: tuple[Properties, ...]
     length: int = 0
     changed: str = ""
@@ -107,15 +108,14 @@ def _levels(channel: Object, walk: Walk) -> tuple[Properties, ...]:
 
 def _survey(walk: Walk) -> dict[Object, _Channel]:
     channels: dict[Object, _Channel] = {}
-    types: dict[Object, str] = {}
     for run in walk:
         now = _levels(run.channel, walk)
-        channel = channels.setdefault(run.channel, _Channel(now))
+        channel = channels.setdefault(run.channel, _Channel(run.dtype[1], now))
         channel.length += run.values
-        if types.setdefault(run.channel, run.dtype[1]) != run.dtype[1]:
+        if channel.kind != run.dtype[1]:
             raise ValueError("a channel changes its type")
         if now != channel.written and not channel.changed:
-            channel.written, channel.changed = now, _change(channel.written, now, run.dtype[1] in "fd")
+            channel.written, channel.changed = now, _change(channel.written, now, channel.kind in "fd")
     return channels
 
 

@@ -20,7 +20,7 @@ def read_rows(path: PathName) -> tuple[list[Array], list[str]]:
     """The rows, and where each stands. Only the first line may be a header, so no row is passed over as a title."""
     with ExitStack() as stack:
         file = as_input(path, stack)
-        lines, reading = text_lines(stack.enter_context(file.path.open("rb")), file.name, Reading(), [])
+        lines, reading = text_lines(stack.enter_context(file.path.open("rb")), file.name, Reading())
         texts = enumerate(iter(map(lines.peek, count()).__next__, None), 1)
         found = {f"{file.name}, line {at}": cells.without_remark(text) for at, text in texts if cells.holds_data(text)}
     if not lines.ended or len(found) > MAX_NULLIFIERS + 1:

@@ -173,7 +173,7 @@ class PowersJob:
     def _sweeps(self, file: Paired) -> list[Sweep]:
         with ExitStack() as stack, naming(file.item.name):
             text = text_or_workbook(file.item, stack).text(self._reading.sheet)
-            return read_sweeps(*text_lines(text.stream, file.item.name, self._reading, []))
+            return read_sweeps(*text_lines(text.stream, file.item.name, self._reading))
 
     def _one_sweep(self, file: Paired) -> Sweep:
         sweeps, name, chosen = self._sweeps(file), file.item.name, file.reading.datasets.get("x")

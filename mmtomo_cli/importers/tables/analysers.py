@@ -14,7 +14,7 @@ from mmtomo_cli.importers.common.labels import is_axis
 from mmtomo_cli.importers.common.reading import BadValue, Reading
 from mmtomo_cli.importers.tables import cells, header
 from mmtomo_cli.importers.tables.cells import SPACE, CellError, Numbers
-from mmtomo_cli.importers.tables.lines import Lines
+from mmtomo_cli.importers.tables.lines import Lines, shown
 from mmtomo_cli.limits import MAX_POINTS
 from mmtomo_cli.storage.units import check_not_decibels, fold, is_decibels, unit_of
 from mmtomo_cli.storage.unwritten import DROP_HINT
@@ -155,7 +155,7 @@ def _blocks(text: list[str], name: str, delimiter: str, reading: Reading) -> lis
     blocks = [block for block in blocks if len(block.rows) >= min(longest, FEWEST_POINTS)]
     for number, line, row in () if reading.drop_invalid else others:
         if not row or any(-1 <= number - block.line <= len(block.rows) and _is_like(row, block) for block in blocks):
-            raise BadValue(f"{name}, line {number}: {cells.shown(line)} is not a whole row of numbers; {DROP_HINT}")
+            raise BadValue(f"{name}, line {number}: {shown(line)} is not a whole row of numbers; {DROP_HINT}")
     if len(blocks) == 1:
         # What follows the rows is the file's too, but for the settings of other traces.
         blocks[0].stated = {k: v for k, v in stated.items() if k not in ("detector", "trace mode")} | blocks[0].stated

@@ -5,7 +5,7 @@ import math
 import re
 
 from mmtomo_cli.importers.common.reading import BadValue
-from mmtomo_cli.importers.tables.lines import recoded
+from mmtomo_cli.importers.tables.lines import recoded, shown
 
 SPACE = " "
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACE: "spaces"}
@@ -72,12 +72,6 @@ def trimmed(cells: list[str]) -> list[str]:
     while size and not cells[size - 1]:
         size -= 1
     return cells[:size]
-
-
-def shown(text: str) -> str:
-    """A cell or a line, short enough for a message."""
-    text = recoded(text[:200]).strip()
-    return f"'{text}'" if len(text) <= 40 else f"'{text[:40]}…'"
 
 
 def is_missing(cell: str) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.reading import Reading
+from mmtomo_cli.importers.tables.cells import DELIMITERS
 from mmtomo_cli.importers.tables.lines import Lines
 
 _WORDY_LINE = re.compile(r"\n[A-Za-z*].*")
@@ -17,9 +18,12 @@ _TEKTRONIX_SETTING = re.compile(r"\n[^,\n]+,[^,\n]*,[^,\n]*,")
 _TEKTRONIX_COLUMNS = ("-", "-", "-", "-", "x")
 
 
-def as_table(lines: Lines, reading: Reading, notes: list[str]) -> tuple[Lines, Reading]:
+def as_table(lines: Lines, reading: Reading) -> tuple[Lines, Reading]:
     """The lines and the way to read them, changed if the text is in a known dialect."""
-    first, name = (lines.peek(0) or "").strip(' "'), lines.name
+    first, name = lines.text(0).strip(' "'), lines.name
+    # Excel's `sep=;`.
+    if first.lower().startswith("sep=") and first[4:] in DELIMITERS:
+        return lines, replace(reading, delimiter=reading.delimiter or first[4])
     if first.startswith("LabVIEW Measurement"):
         dialect, pieces = "LabVIEW", _labview(lines.rest(0), "," if first[19:20] == "," else "\t")
     elif first.strip() == "IGOR":
@@ -29,12 +33,11 @@ def as_table(lines: Lines, reading: Reading, notes: list[str]) -> tuple[Lines, R
     elif re.match(r'Record Length"?,[^,]*,[^,]*,\s*[-+\d]', first):
         dialect, pieces = "Tektronix", _each_line(lines.rest(0), _TEKTRONIX_SETTING, lambda line: ",,,")
         reading = replace(reading, columns=reading.columns or _TEKTRONIX_COLUMNS)
-    elif first.startswith("X,CH") and (lines.peek(1) or "").startswith(("Sequence,", "Second,")):
-        dialect, pieces = "Rigol", _rigol(first, lines.peek(1) or "", lines.rest(2))
+    elif first.startswith("X,CH") and lines.text(1).startswith(("Sequence,", "Second,")):
+        dialect, pieces = "Rigol", _rigol(first, lines.text(1), lines.rest(2))
     else:
         return lines, reading
-    notes.append(f"{dialect}'s form")
-    return Lines(pieces, name), reading
+    return Lines(pieces, name, [*lines.notes, f"{dialect}'s form"]), reading
 
 
 def _each_line(pieces: Iterable[str], pattern: re.Pattern[str], rewrite: Callable[[str], str]) -> Iterator[str]:
@@ -88,7 +91,7 @@ def _igor(pieces: Iterable[str], name: str) -> Iterator[str]:
 def _mathematica(pieces: Iterable[str], name: str) -> Iterator[str]:
     """Each innermost list is a line, wherever the text was wrapped. A number may end in a mark of its precision."""
     joined = (re.sub(r"\(\*.*?\*\)|\\\n", "", piece).replace("\n", "").replace("}", "\n") for piece in pieces)
-    for piece in Lines(joined, name).rest(0):
+    for piece in Lines(joined, name, []).rest(0):
         yield re.sub(r"(?m)^[ \t,]*\{[ {]*|`+[\d.]*", "", piece).replace("*^", "e")
 
 

@@ -67,8 +67,9 @@ def labels(text: str, delimiter: str) -> list[str]:
     return cells.trimmed(cells.split(text, delimiter))
 
 
-def readings_of(line: str, index: int, reading: Reading) -> list[Header]:
+def readings_of(lines: Lines, index: int, reading: Reading) -> list[Header]:
     """The ways to read a line as names of columns, best first."""
+    line = lines.text(index)
     if len(line) > _WIDEST or not re.search(r"[^\d\s.,;|eE+-]", line):
         return []
     comment = cells.comment_text(line)
@@ -82,8 +83,8 @@ def readings_of(line: str, index: int, reading: Reading) -> list[Header]:
     return sorted(found, key=lambda header: -header.score)
 
 
-def find_header(lines: Lines, reading: Reading) -> tuple[Header, Layout, Grid] | DataError:
-    """The header with its table; or, for the caller to raise if it needs one, why there is none."""
+def find_header(lines: Lines, reading: Reading) -> tuple[Layout, Grid] | DataError:
+    """The header's columns with their table; or, for the caller to raise if it needs one, why there is none."""
     headers: list[Header] = []
     numeric: list[int] = []
     for index, line in preamble(lines, reading):
@@ -93,12 +94,14 @@ def find_header(lines: Lines, reading: Reading) -> tuple[Header, Layout, Grid] |
                 if delimiter and (layout := _layout(lines, header, index, reading, cells.is_numeric(line))):
                     grid = Grid(index, delimiter, len(layout.columns), layout.used)
                     _check_nothing_lost(lines, header, grid, numeric)
-                    return header, layout, grid
+                    page = f" in {header.code_page}" if header.code_page else ""
+                    lines.notes.append(f"header on line {header.index + 1}{page}")
+                    return layout, grid
         if cells.holds_data(line) and cells.is_numeric(line):
             numeric.append(index)
             if len(numeric) > _MOST_NUMERIC:
                 break
-        elif fresh := [header for header in readings_of(line, index, reading) if header.is_plausible]:
+        elif fresh := [header for header in readings_of(lines, index, reading) if header.is_plausible]:
             # The nearest line wins, but prose in a comment never outranks a real header.
             headers = sorted(fresh + headers, key=lambda header: header.commented)[:32]
     return _why_none(lines, headers, numeric)
@@ -108,8 +111,7 @@ def with_units(names: Layout, lines: Lines, rows: range, reading: Reading) -> La
     """The columns, with the units that a row of units among `rows` gives them."""
     columns = list(names.columns)
     for index in rows:
-        line = lines.peek(index) or ""
-        for row in readings_of(line, index, reading):
+        for row in readings_of(lines, index, reading):
             units = [unit_of(column.label) for column in row.names.columns]
             whole = len(units) == len(columns) or (not row.commented and row.delimiter != SPACE)
             if whole and any(is_known(unit) for unit in units) and not row.names.size("psi"):
@@ -129,7 +131,7 @@ def _fit(header: Header, line: str, reading: Reading) -> str | None:
         if size > width or not (size == width or (plain and (len(found) > 1 or width == 1))):
             continue
         wanted = [found[index] for index in used if index < len(found)]
-        if (plain or delimiter == header.delimiter) and any(map(cells.is_number, wanted)):
+        if delimiter == header.delimiter and any(map(cells.is_number, wanted)):
             return delimiter
         if all(map(cells.is_number, wanted)) and wanted:
             return delimiter
@@ -153,15 +155,15 @@ def _layout(lines: Lines, header: Header, start: int, reading: Reading, sure: bo
 
 def _check_nothing_lost(lines: Lines, header: Header, grid: Grid, numeric: list[int]) -> None:
     for index in range(header.index + 1, grid.index):
-        line = lines.peek(index) or ""
+        line = lines.text(index)
         found = cells.split(line, grid.delimiter)
         if cells.holds_data(line) and any(re.match(r"\W*\d|.*\d[.,]\d", cell[:40]) for cell in found):
             raise DataError(
-                f"{lines.name}, line {index + 1}: {cells.shown(line)} does not fit the header on line "
-                f"{header.index + 1}; correct it, or put # before it"
+                f"{lines.quoted(index)} does not fit the header on line {header.index + 1}; "
+                "correct it, or put # before it"
             )
     for index in numeric:
-        if len(cells.trimmed(cells.split(lines.peek(index) or "", grid.delimiter))) == grid.width:
+        if len(cells.trimmed(cells.split(lines.text(index), grid.delimiter))) == grid.width:
             raise DataError(
                 f"{lines.name}, line {index + 1}: numbers stand above the header on line {header.index + 1}; "
                 f"if they are not records, add --skip-lines {header.index}"
@@ -175,20 +177,16 @@ def _why_none(lines: Lines, headers: list[Header], numeric: list[int]) -> DataEr
         if not numeric and lines.ended and not any(cells.holds_data(t) for _, t in preamble(lines, Reading())):
             return DataError(f"{name}: holds no records")
         # One of several columns is likely the phase, which --phase-averaged would lose.
-        several = (
-            bool(numeric) and len(re.split(r"[\s;|]+|,(?=.*\.)", (lines.peek(numeric[0]) or "")[:200].strip())) > 1
-        )
+        row = lines.text(numeric[0])[:200].strip() if numeric else ""
+        averaged = "" if re.search(r"[\s;|]|,.*\.", row) else ", or if the phases were random, --phase-averaged"
         return DataError(
             f"{name}: no header names the columns, as 'phase,x' would; give them in order with --columns, or for "
-            "quadratures alone give --phases or --phase-from-name"
-            + ", or if the phases were random, --phase-averaged"
-            * (not several)
+            f"quadratures alone give --phases or --phase-from-name{averaged}"
         )
-    rows = ((i, line) for i, line in preamble(lines, Reading(skip_lines=best.index + 1)))
-    for index, line in rows:
+    for index, line in preamble(lines, Reading(skip_lines=best.index + 1)):
         if cells.holds_data(line) and re.search(r"\d", line):
             return DataError(
-                f"{name}, line {index + 1}: {cells.shown(line)} does not fit the header on line "
-                f"{best.index + 1} ({best.names.describe()[:200]}); check the line, --columns and --delimiter"
+                f"{lines.quoted(index)} does not fit the header on line {best.index + 1} "
+                f"({best.names.describe()[:200]}); check the line, --columns and --delimiter"
             )
     return DataError(f"{name}: holds no records below the header on line {best.index + 1}")

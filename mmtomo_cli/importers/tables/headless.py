@@ -28,50 +28,38 @@ _SURELY_COUNTING = 8
 
 def find_start(lines: Lines, reading: Reading, names: Layout | None) -> Grid:
     """The first row of the columns `names`, or with None the first line of nothing but numbers."""
-    above: tuple[int, str] | None = None
-    mixed: tuple[int, str] | None = None
+    damaged: list[int] = []
+    mixed: list[int] = []
     for index, line in header.preamble(lines, reading):
         if not cells.holds_data(line):
             continue
-        start = _as_row(lines, index, reading, names)
-        if (
-            start
-            and names is None
-            and reading.skip_lines is None
-            and _labels_columns(_first_rows(lines, start, 3), start.width, reading)
-        ):
-            continue
-        if start is not None:
+        if start := _as_row(lines, index, reading, names):
             if reading.skip_lines is None:
-                _check_first_row(lines, start, above)
+                if names is None and _labels_columns(_first_rows(lines, start, 3), start.width, reading):
+                    continue
+                _check_first_row(lines, start, damaged)
             return _settle_commas(lines, start, reading, names)
         if names is not None and (start := _as_row(lines, index, reading, None)):
-            later = (
-                i for i in range(index + 1, index + _SAMPLE) if lines.peek(i) and _as_row(lines, i, reading, names)
-            )
+            later = (i for i in range(index + 1, index + _SAMPLE) if _as_row(lines, i, reading, names))
             skip = next((f", or add --skip-lines {i} if the records start on line {i + 1}" for i in later), "")
             raise DataError(
                 f"{lines.name}, line {index + 1}: has {start.width} cell(s), but --columns names "
                 f"{len(names.columns)}; name each (- skips one){skip or ', or check --delimiter'}"
             )
-        mixed = mixed or ((index, line) if re.search(r"\d[.,]\d", line[:_LOOKED_AT]) else None)
-        above = above if above and _is_damaged_row(above[1]) else (index, line)
-    if above and _is_damaged_row(above[1]):
-        raise DataError(
-            f"{lines.name}, line {above[0] + 1}: {cells.shown(above[1])} is not a row of numbers; "
-            "check --columns and --delimiter"
-        )
+        mixed += [index] if re.search(r"\d[.,]\d", line[:_LOOKED_AT]) else []
+        damaged += [index] if _is_damaged_row(line) else []
+    if damaged:
+        raise DataError(f"{lines.quoted(damaged[0])} is not a row of numbers; check --columns and --delimiter")
     if mixed:
         raise DataError(
-            f"{lines.name}, line {mixed[0] + 1}: {cells.shown(mixed[1])} is not a row of numbers alone; "
-            "name the columns with --columns (- skips one)"
+            f"{lines.quoted(mixed[0])} is not a row of numbers alone; name the columns with --columns (- skips one)"
         )
     raise DataError(f"{lines.name}: holds no records")
 
 
 def without_axis(lines: Lines, start: Grid, reading: Reading) -> Grid:
     """The start of a matrix or of a column of shots, past a first column that only labels them."""
-    above = cells.split((lines.peek(start.index - 1) or "") if start.index else "", start.delimiter)
+    above = cells.split(lines.text(start.index - 1) if start.index else "", start.delimiter)
     if len(above) == start.width > 2 and (label := next(filter(is_summary, above), None)):
         raise DataError(f"{lines.name}, line {start.index}: the column '{label}' is a summary, not shots; remove it")
     if start.width > 1 and _labels_rows(_first_rows(lines, start, _SAMPLE), start.width, reading):
@@ -87,7 +75,7 @@ def with_heading(names: Layout, lines: Lines, start: Grid, reading: Reading) -> 
     """The columns, with the units that the lines just above the numbers state."""
     rows = range(max(start.index - 3, 0), start.index)
     for index in reversed(rows):
-        found = header.readings_of(lines.peek(index) or "", index, reading)
+        found = header.readings_of(lines, index, reading)
         heading = next((h.names for h in found if len(h.names.columns) == len(names.columns) and h.score), None)
         if heading is None:
             continue
@@ -120,16 +108,15 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _as_row(lines: Lines, index: int, reading: Reading, names: Layout | None) -> Grid | None:
-    line = lines.peek(index) or ""
+    line = lines.text(index)
     for delimiter in header.delimiters(reading):
-        if not reading.delimiter and delimiter != SPACE and delimiter not in line[:_LOOKED_AT]:
+        absent = delimiter != SPACE and delimiter not in line[:_LOOKED_AT]
+        if not reading.delimiter and (absent or (delimiter == "," and _commas_are_decimal(line, reading, names))):
             continue
         found = _cells(line, delimiter)
-        if not reading.delimiter and delimiter == "," and _commas_are_decimal(line, reading, names):
-            continue
         if names is None:
-            wanted, width = cells.trimmed(found), len(cells.trimmed(cells.split(line, delimiter)))
-            width = len(wanted) if len(line) <= _LOOKED_AT else width
+            wanted = cells.trimmed(found)
+            width = len(wanted if len(line) <= _LOOKED_AT else cells.trimmed(cells.split(line, delimiter)))
         else:
             width = len(names.columns)
             if not len(cells.trimmed(found)) <= width <= len(found) or _is_setting(lines, index, delimiter):
@@ -152,17 +139,11 @@ def _is_setting(lines: Lines, index: int, delimiter: str) -> bool:
     """Whether a line such as `Points,1000` has a word where the rows below it have numbers."""
     words = [
         position
-        for position, cell in enumerate(_cells(lines.peek(index) or "", delimiter))
-        if not cells.is_number(cell) and not cells.is_missing(cell)
+        for position, cell in enumerate(_cells(lines.text(index), delimiter))
+        if not (cells.is_number(cell) or cells.is_missing(cell) or cells.starts_as_number(cell))
     ]
-    if not words:
-        return False
-    rows = [_cells(line, delimiter) for line in following(lines, index + 1, _SAMPLE)][-5:]
-    return any(
-        2 * sum(position < len(row) and cells.starts_as_number(row[position]) for row in rows) > len(rows)
-        and not cells.starts_as_number(_cells(lines.peek(index) or "", delimiter)[position])
-        for position in words
-    )
+    rows = [_cells(line, delimiter) for line in following(lines, index + 1, _SAMPLE)[-5:]] if words else []
+    return any(2 * sum(at < len(row) and cells.starts_as_number(row[at]) for row in rows) > len(rows) for at in words)
 
 
 def _is_damaged_row(line: str) -> bool:
@@ -173,10 +154,10 @@ def _is_damaged_row(line: str) -> bool:
     return len(measured) == len(found) and letters <= 8 and not re.search(r"[:=]|\d\.\d+\.\d", line)
 
 
-def _check_first_row(lines: Lines, start: Grid, above: tuple[int, str] | None) -> None:
-    if above and _is_damaged_row(above[1]):
+def _check_first_row(lines: Lines, start: Grid, damaged: list[int]) -> None:
+    if damaged:
         raise DataError(
-            f"{lines.name}, line {above[0] + 1}: {cells.shown(above[1])} is not a row of numbers; "
+            f"{lines.quoted(damaged[0])} is not a row of numbers; "
             f"correct it, or add --skip-lines {start.index} if it is a title"
         )
     first, *rest = (_cells(line, start.delimiter) for line in following(lines, start.index, 20))
@@ -189,8 +170,7 @@ def _check_first_row(lines: Lines, start: Grid, above: tuple[int, str] | None) -
     numbered = first == [str(position) for position in range(len(first))]
     if numbered or int(first[-1]) > 20 * max(abs(float(cell)) for cell in later):
         raise DataError(
-            f"{lines.name}, line {start.index + 1}: {cells.shown(lines.peek(start.index) or '')} looks like "
-            f"a heading, not a record; add --skip-lines {start.index + 1}"
+            f"{lines.quoted(start.index)} looks like a heading, not a record; add --skip-lines {start.index + 1}"
         )
 
 
@@ -218,7 +198,7 @@ def _labels_rows(rows: list[list[str]], width: int, reading: Reading) -> bool:
     """Whether the first column is an index, or a time axis beside a column for each phase."""
     # Summaries below the records have words there.
     rows = list(takewhile(lambda row: cells.is_number(row[0]), rows))
-    first, phases = [row[0] for row in rows], len(reading.phases) if reading.phases else 1
+    first, phases = [row[0] for row in rows], reading.phase_count
     is_time = width - 1 == phases > 1 and len(first) > phases and is_axis(floats(first))
     return is_time or _are_labels(first, [cell for row in rows[:20] for cell in row[1:20]], reading)
 
@@ -226,7 +206,7 @@ def _labels_rows(rows: list[list[str]], width: int, reading: Reading) -> bool:
 def _labels_columns(rows: list[list[str]], width: int, reading: Reading) -> bool:
     """Whether the first line numbers the columns, as pandas does, or gives the times of a line's shots."""
     first, *rest = rows
-    below, phases = [cell for row in rest for cell in row[1:]], len(reading.phases) if reading.phases else 1
+    below, phases = [cell for row in rest for cell in row[1:]], reading.phase_count
     if not below:
         return False
     if not first[0]:

@@ -7,6 +7,8 @@ import codecs
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
 from typing import Any
 
 from mmtomo_cli import limits
@@ -34,10 +36,11 @@ _MARKS = (
 
 
 class Lines:
-    """Reads only as far as it is asked to look."""
+    """Reads only as far as it is asked to look. `notes` and `warnings` gather what its readers have to say of it."""
 
-    def __init__(self, text: Iterable[str], name: str) -> None:
-        self.name = name
+    def __init__(self, text: Iterable[str], name: str, notes: list[str]) -> None:
+        self.name, self.notes = name, notes
+        self.warnings: list[str] = []
         self.ended = False
         self._pieces = _whole_lines(text, name)
         self._held: list[str] = []
@@ -57,6 +60,14 @@ class Lines:
         if index >= len(self._held):
             return None
         return self._held[index].removeprefix("\ufeff")
+
+    def text(self, index: int) -> str:
+        """The same, but empty where there is no line."""
+        return self.peek(index) or ""
+
+    def quoted(self, index: int) -> str:
+        """The file, the line's number and its start, to open a message."""
+        return f"{self.name}, line {index + 1}: {shown(self.text(index))}"
 
     def at_hand(self, index: int, most: int) -> list[str]:
         """Up to `most` lines from `index` on, without waiting for any."""
@@ -91,76 +102,54 @@ def _whole_lines(text: Iterable[str], name: str) -> Iterator[str]:
         yield unfinished + "\n"
 
 
-class _Resumed:
-    """A stream with its first bytes looked at and put back. It counts the bytes that it has `given`."""
-
-    def __init__(self, stream: Any) -> None:
-        self._read = getattr(stream, "read1", stream.read)
-        self.head = b""
-        while len(self.head) < 4 and (more := self._read(4 - len(self.head))):
-            self.head += more
-        self._unread, self.given = self.head, 0
-
-    def read(self, size: int) -> bytes:
-        data, self._unread = self._unread[:size], self._unread[size:]
-        data = data or self._read(size)
-        self.given += len(data)
-        return data
+def _with_head(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    """The first four bytes, and all the pieces."""
+    start = b""
+    while len(start) < 4 and (more := next(pieces, None)) is not None:
+        start += more
+    return start[:4], chain([start], pieces)
 
 
-class _Unzipped:
+def _unzipped(pieces: Iterator[bytes], name: str) -> Iterator[bytes]:
     """The members of a gzip stream. gzip.GzipFile would wait on a pipe while it still has text to give."""
-
-    def __init__(self, source: _Resumed, name: str) -> None:
-        self._source, self._name, self._unpacked = source, name, 0
-        self._ahead: deque[bytes] = deque()
-        self._dense = False
-        self._inflater = zlib.decompressobj(_GZIP_FRAME)
-
-    def read(self, size: int) -> bytes:
-        # Inflating is far quicker than parsing, so text that heads for the limit is followed ahead.
-        while not self._ahead or (self._ahead[-1] and self._dense and len(self._ahead) < _MOST_AHEAD):
-            self._ahead.append(self._inflate(PIECE))
-            self._unpacked += len(self._ahead[-1])
-            unread = self._inflater.unused_data if self._inflater.eof else self._inflater.unconsumed_tail
-            packed = self._source.given - len(unread)
-            check_unpacked(f"{self._name}: the file", self._unpacked, packed, text=True)
-            self._dense = self._unpacked > MOST_RATIO * packed
-        data, rest = self._ahead[0][:size], self._ahead.popleft()[size:]
-        self._ahead.extendleft([rest] if rest else [])
-        return data
-
-    def _inflate(self, size: int) -> bytes:
-        while True:
-            if self._inflater.eof:
-                data = self._inflater.unused_data
-                while not (data := data.lstrip(b"\0")):
-                    if not (data := self._source.read(PIECE)):
-                        return b""
-                self._inflater = zlib.decompressobj(_GZIP_FRAME)
-            elif held := self._inflater.decompress(self._inflater.unconsumed_tail, size):
-                return held
-            elif self._inflater.eof:
-                continue
-            elif not (data := self._source.read(PIECE)):
-                raise EOFError("it ends early")
-            if plain := self._inflater.decompress(data, size):
-                return plain
+    inflater, packed, unpacked = zlib.decompressobj(_GZIP_FRAME), 0, 0
+    ahead: deque[bytes] = deque()
+    for data in pieces:
+        packed += len(data)
+        # Zeros may pad a member.
+        while not inflater.eof or (data := data.lstrip(b"\0")):
+            if inflater.eof:
+                inflater = zlib.decompressobj(_GZIP_FRAME)
+            plain = inflater.decompress(data, PIECE)
+            if not plain and not inflater.eof:
+                break
+            data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+            ahead.append(plain)
+            unpacked += len(plain)
+            check_unpacked(f"{name}: the file", unpacked, packed - len(data), text=True)
+            # Inflating is far quicker than parsing, so text that heads for the limit is followed ahead.
+            dense = unpacked > MOST_RATIO * (packed - len(data))
+            while len(ahead) > (_MOST_AHEAD if dense else 0):
+                yield ahead.popleft()
+    if not inflater.eof:
+        raise EOFError("it ends early")
+    yield from ahead
 
 
 def decoded(stream: Any, name: str, encoding: str | None, notes: list[str]) -> Iterator[str]:
     """The stream's text. Bytes that are not UTF-8 pass as surrogates, for `recoded` to settle."""
     try:
-        source = _Resumed(stream)
-        if source.head.startswith(GZIP):
+        read = getattr(stream, "read1", stream.read)
+        head, pieces = _with_head(iter(partial(read, PIECE), b""))
+        if head.startswith(GZIP):
             notes.append("gzip")
-            source = _Resumed(_Unzipped(source, name))
-        encoding = _encoding(source.head, encoding)
+            head, pieces = _with_head(_unzipped(pieces, name))
+        encoding = _encoding(head, encoding)
         if encoding != "utf-8":
             notes.append(encoding)
         decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if encoding == "utf-8" else "strict")
         after_return = False
-        while data := source.read(PIECE):
+        for data in pieces:
             if not (text := decoder.decode(data)):
                 continue
             # A final CR ends its line at once; a live stream cannot wait to see whether LF follows.
@@ -197,3 +186,9 @@ def is_legacy(text: str) -> bool:
 def recoded(text: str, code_page: str = CODE_PAGES[0]) -> str:
     """Text that was not UTF-8, read in a legacy code page."""
     return text.encode("utf-8", "surrogateescape").decode(code_page, "replace") if is_legacy(text) else text
+
+
+def shown(text: str) -> str:
+    """A cell or a line, short enough for a message."""
+    text = recoded(text[:200]).strip()
+    return f"'{text}'" if len(text) <= 40 else f"'{text[:40]}…'"

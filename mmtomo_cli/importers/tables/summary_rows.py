@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from mmtomo_cli.importers.tables import cells
-from mmtomo_cli.importers.tables.lines import recoded
+from mmtomo_cli.importers.tables.lines import recoded, shown
 
 _STATISTICS = (
     r"mean|average|avg|median|min(?:imum)?|max(?:imum)?|sum(?:me|mary)?|totals?|count|rms|var(?:iance)?|sigma|"
@@ -81,7 +81,7 @@ class SummaryRows:
             sure = known and (numbered or index == 0)
             self._counts[not sure] += 1
             if len(named := self._sure if sure else self._doubtful) < _NAMED:
-                named.append(f"{cells.shown(label)} on line {number}")
+                named.append(f"{shown(label)} on line {number}")
             return True
         return False
 

@@ -13,9 +13,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.importers.common.reading import BadValue, Block, Reading, one_setting
+from mmtomo_cli.importers.common.shots import Piece
 from mmtomo_cli.importers.tables import cells
 from mmtomo_cli.importers.tables.cells import SPACE, CellError, Numbers
-from mmtomo_cli.importers.tables.lines import LONG_LINE, Lines
+from mmtomo_cli.importers.tables.lines import LONG_LINE, Lines, shown
 from mmtomo_cli.importers.tables.summary_rows import SummaryRows
 from mmtomo_cli.storage.unwritten import DROP_HINT
 
@@ -54,39 +55,40 @@ def _parse_fast(lines: list[str], delimiter: str, dtype: np.dtype, numbers: Numb
         return None
 
 
+def _settle(numbers: Numbers, lines: Lines, place: str) -> None:
+    """Only the whole text shows its decimal mark."""
+    numbers.check_settled(place)
+    if numbers.decimal == ",":
+        lines.notes.insert(1, "decimal commas")
+
+
 class Table:
     """Iterates over (the values of each used column, their line numbers)."""
 
     def __init__(self, lines: Lines, grid: Grid, reading: Reading) -> None:
-        self.numbers = Numbers(reading.decimal)
+        self._numbers = Numbers(reading.decimal)
         self._lines, self._grid, self._drop_invalid = lines, grid, reading.drop_invalid
         # Files joined end to end repeat their heading.
-        above = ((lines.peek(index) or "").strip() for index in range(grid.index))
+        above = (lines.text(index).strip() for index in range(grid.index))
         self._heading = {line for line in above if not cells.starts_as_number(line)}
-        first = cells.split(cells.without_remark(lines.peek(grid.index) or ""), grid.delimiter)
+        first = cells.split(cells.without_remark(lines.text(grid.index)), grid.delimiter)
+        self._z = {role for role in grid.used if role.rstrip("0123456789") == "z"}
         # numpy.savetxt writes every column of a complex array as complex.
-        self._real = [role for role in grid.used if role.rstrip("0123456789") != "z"]
         written_complex = {index for index, cell in enumerate(first) if cell.endswith(("j", "j)"))}
-        self._kinds = {
-            r: float if r in self._real and i not in written_complex else complex for r, i in grid.used.items()
-        }
+        self._kinds = {r: complex if r in self._z or i in written_complex else float for r, i in grid.used.items()}
         sample = list(filter(cells.holds_data, lines.at_hand(grid.index, _SAMPLE)))
-        self.summaries = SummaryRows(sample, grid.delimiter, grid.width, set(grid.used.values()))
+        self._summaries = SummaryRows(sample, grid.delimiter, grid.width, set(grid.used.values()))
         # A row may leave out remarks at its end, but a number that is absent may have shifted the others.
         numeric = [index for index, cell in enumerate(first[: grid.width]) if cells.is_number(cell)]
         self._fewest = grid.width if grid.delimiter == SPACE else max(*grid.used.values(), *numeric, 0) + 1
-        roles = {index: role for role, index in grid.used.items()}
+        self._cells = grid.width if any(first[grid.width :]) else max(len(first), self._fewest)
+        used = {index: (role, self._kinds[role]) for role, index in grid.used.items()}
         # Unused columns are kept as one character, so that loadtxt still counts the cells of every line.
-        self._dtype = np.dtype(
-            [
-                (roles[index], self._kinds[roles[index]]) if index in roles else (f"unused{index}", "U1")
-                for index in range(max(len(first), self._fewest) if not any(first[grid.width :]) else grid.width)
-            ]
-        )
+        self._dtype = np.dtype([used.get(index, (f"unused{index}", "U1")) for index in range(self._cells)])
         with suppress(CellError):
             self._values(first + [""] * grid.width)
 
-    def __iter__(self) -> Iterator[tuple[dict[str, Array], Sequence[int]]]:
+    def __iter__(self) -> Iterator[Piece]:
         number = self._grid.index + 1
         for piece in self._lines.rest(self._grid.index):
             lines = (piece.replace("*^", "e") if "*" in piece else piece).split("\n")
@@ -95,15 +97,17 @@ class Table:
                     f"{self._lines.name}, line {number + len(lines)}: is longer than the {LONG_LINE:,} "
                     "characters that a row of a table may have"
                 )
-            rows, numbers = self._parse(*self.summaries.without(piece, lines, range(number, number + len(lines))))
+            rows, numbers = self._parse(*self._summaries.without(piece, lines, range(number, number + len(lines))))
             number += len(lines)
             if len(rows):
                 yield {role: self._column(rows, role, numbers) for role in self._grid.used}, numbers
-        self.numbers.check_settled(self._lines.name)
+        _settle(self._numbers, self._lines, self._lines.name)
+        self._lines.notes += self._summaries.notes()
+        self._lines.warnings += self._summaries.warnings()
 
     def _column(self, rows: Array, role: str, numbers: Sequence[int]) -> Array:
         values = rows[role]
-        if role not in self._real or self._kinds[role] is float:
+        if self._kinds[role] is float or role in self._z:
             return values
         if (imaginary := np.abs(values.imag) > 0).any():
             raise BadValue(
@@ -119,21 +123,20 @@ class Table:
         kept = [
             index
             for index, line in enumerate(lines)
-            if (line[:1].isalnum() or line[:1] == "-" or cells.holds_data(line)) and line.strip() not in self._heading
+            if (line[:1].isalnum() or line[:1] == "-" or cells.holds_data(line))
+            and line.strip().removeprefix("\ufeff") not in self._heading
         ]
         lines, numbers = [lines[index] for index in kept], [numbers[index] for index in kept]
         if lines and (rows := self._fast(lines)) is not None:
             return rows, numbers
-        kept = [i for i, line in enumerate(lines) if line.strip().removeprefix("\ufeff") not in self._heading]
-        values = [self._slow(lines[index], numbers[index]) for index in kept]
-        return np.array(values, list(self._kinds.items())), [numbers[index] for index in kept]
+        return np.array(list(map(self._slow, lines, numbers)), list(self._kinds.items())), numbers
 
     def _fast(self, lines: list[str]) -> Array | None:
-        rows = _parse_fast(lines, self._grid.delimiter, self._dtype, self.numbers)
+        rows = _parse_fast(lines, self._grid.delimiter, self._dtype, self._numbers)
         # Fewer rows than lines means blank lines, or a stray quote that swallowed some.
         if rows is None or len(rows) != len(lines):
             return None
-        beyond = range(self._grid.width, len(self._dtype.names or ()))
+        beyond = range(self._grid.width, self._cells)
         return None if any((rows[f"unused{index}"] != "").any() for index in beyond) else rows
 
     def _slow(self, line: str, number: int) -> tuple[complex, ...]:
@@ -141,13 +144,13 @@ class Table:
         found = cells.split(cells.without_remark(line), grid.delimiter)
         if (size := len(cells.trimmed(found))) > grid.width:
             raise DataError(
-                f"{place}: {cells.shown(line)} has {size} cells, but the table has {grid.width}; "
+                f"{place}: {shown(line)} has {size} cells, but the table has {grid.width}; "
                 "correct the line, or check --delimiter and --columns"
             )
         if len(found) < self._fewest:
             if self._drop_invalid:
                 return (math.nan,) * len(grid.used)
-            raise BadValue(f"{place}: {cells.shown(line)} has {len(found)} of {grid.width} cells; {DROP_HINT}")
+            raise BadValue(f"{place}: {shown(line)} has {len(found)} of {grid.width} cells; {DROP_HINT}")
         try:
             return self._values(found)
         except CellError as error:
@@ -155,20 +158,19 @@ class Table:
 
     def _values(self, found: list[str]) -> tuple[complex, ...]:
         return tuple(
-            (self.numbers.complex if self._kinds[role] is complex else self.numbers.real)(found[index])
+            (self._numbers.complex if self._kinds[role] is complex else self._numbers.real)(found[index])
             for role, index in self._grid.used.items()
         )
 
 
-def line_blocks(lines: Lines, start: Grid, reading: Reading, numbers: Numbers) -> Iterator[Block]:
+def line_blocks(lines: Lines, start: Grid, reading: Reading) -> Iterator[Block]:
     """One row for each line, which must be as many as the phases."""
-    expected = len(reading.phases) if reading.phases else 1
     row, current, done = -1, 0, 0
-    for number, values in values_by_line(lines, start, numbers):
+    for number, values in values_by_line(lines, start, reading):
         if number != current:
             row, current, done = row + 1, number, 0
-        if row == expected:
-            raise _mismatch(lines.name, start, reading, f"more than {expected}")
+        if row == reading.phase_count:
+            raise _mismatch(lines.name, start, reading.phase_count, f"more than {row}")
         x = values if done else values[start.skipped :]
 
         def place(_: int, index: int, number: int = number, before: int = done + len(values) - len(x)) -> str:
@@ -177,15 +179,15 @@ def line_blocks(lines: Lines, start: Grid, reading: Reading, numbers: Numbers) -
         if len(x):
             yield one_setting(x, reading.phases, row, place, continues=done > start.skipped)
         done += len(values)
-    if row + 1 < expected:
-        raise _mismatch(lines.name, start, reading, str(row + 1))
+    if row + 1 < reading.phase_count:
+        raise _mismatch(lines.name, start, reading.phase_count, str(row + 1))
 
 
-def _mismatch(name: str, start: Grid, reading: Reading, found: str) -> DataError:
+def _mismatch(name: str, start: Grid, phases: int, found: str) -> DataError:
     shape = f"{found} line(s) of numbers, the first with {start.width:,} cells{' after an index' * start.skipped}"
-    if reading.phases and len(reading.phases) > 1:
+    if phases > 1:
         return DataError(
-            f"{name}: has {shape}, but --phases lists {len(reading.phases)}; give one phase for each file, "
+            f"{name}: has {shape}, but --phases lists {phases}; give one phase for each file, "
             "or for each line or column of a matrix (see --transpose)"
         )
     return DataError(
@@ -195,8 +197,9 @@ def _mismatch(name: str, start: Grid, reading: Reading, found: str) -> DataError
     )
 
 
-def values_by_line(lines: Lines, start: Grid, numbers: Numbers) -> Iterator[tuple[int, Array]]:
+def values_by_line(lines: Lines, start: Grid, reading: Reading) -> Iterator[tuple[int, Array]]:
     """(line number, the numbers in that line or in a part of it)."""
+    numbers = Numbers(reading.decimal)
     for number, text in _parts(lines, start):
         try:
             if numbers.decimal is None:
@@ -208,7 +211,7 @@ def values_by_line(lines: Lines, start: Grid, numbers: Numbers) -> Iterator[tupl
         except CellError as error:
             raise BadValue(f"{lines.name}, line {number}: {error}") from None
         yield number, values
-    numbers.check_settled(f"{lines.name}, line {start.index + 1}")
+    _settle(numbers, lines, f"{lines.name}, line {start.index + 1}")
 
 
 def _parts(lines: Lines, start: Grid) -> Iterator[tuple[int, str]]:

@@ -17,7 +17,6 @@ from mmtomo_cli.importers.common.matrix import RawMatrix
 from mmtomo_cli.importers.common.reading import Reading
 from mmtomo_cli.importers.common.segments import Segments
 from mmtomo_cli.importers.tables import cells, header, headless
-from mmtomo_cli.importers.tables.cells import Numbers
 from mmtomo_cli.importers.tables.headless import floats
 from mmtomo_cli.importers.tables.lines import Lines
 from mmtomo_cli.importers.tables.reader import text_lines
@@ -34,8 +33,8 @@ def read_table(
     stream: Any, name: str, kind: str, reading: Reading, stack: ExitStack
 ) -> tuple[Segments, list[Column] | None]:
     """The numbers as they stand, in a scratch file, and their columns if a header names them."""
-    notes = [kind]
-    lines, reading = text_lines(stream, name, reading, notes)
+    lines, reading = text_lines(stream, name, reading, kind)
+    notes = tuple(lines.notes)
     if not any(cells.holds_data(line) and re.search(r"\d", line) for _, line in header.preamble(lines, reading)):
         raise DataError(f"{name}: holds no traces; it is empty or truncated")
     start, first = _start(lines, reading)
@@ -65,14 +64,14 @@ def read_table(
     top = matrix.columns(0, 1).rows(0, min(matrix.shape[0], _GLANCE))[:, 0]
     if matrix.shape[1] == 1 and not columns and is_axis(top) and (top[1:] > top[:-1]).all():
         raise DataError(f"{name}: its only column of numbers rises as a time axis does; the values are missing")
-    return Segments(name, tuple(notes), matrix, key=""), columns
+    return Segments(name, notes, matrix, is_array=True), columns
 
 
 def _start(lines: Lines, reading: Reading) -> tuple[Grid, list[str]]:
     """The first row and its cells. Right below a header that names the time, columns of remarks may stand in it."""
 
     def row(index: int, delimiter: str) -> list[str]:
-        return cells.split(cells.without_remark(lines.peek(index) or ""), delimiter)
+        return cells.split(cells.without_remark(lines.text(index)), delimiter)
 
     try:
         start = headless.find_start(lines, reading, None)
@@ -90,7 +89,7 @@ def _columns(lines: Lines, start: Grid, width: int) -> list[Column] | None:
     """From the nearest line above the numbers that has `width` names, and a row of units below it."""
     units: list[str | None] = [None] * width
     for index in reversed(range(max(start.index - _HEADING_LINES, 0), start.index)):
-        line = lines.peek(index) or ""
+        line = lines.text(index)
         text = cells.comment_text(line) or line
         mark = next((it for it in (start.delimiter, ",") if it in text), cells.SPACE)
         labels = header.labels(text, mark)
@@ -110,7 +109,7 @@ def _columns(lines: Lines, start: Grid, width: int) -> list[Column] | None:
 
 def _wide_rows(lines: Lines, start: Grid, reading: Reading, widths: list[int]) -> Iterator[Array]:
     """The values, line by line. The first line's length is put in `widths`, since it may be too long to look at."""
-    for line, parts in groupby(values_by_line(lines, start, Numbers(reading.decimal)), lambda part: part[0]):
+    for line, parts in groupby(values_by_line(lines, start, reading), lambda part: part[0]):
         width = 0
         for _, values in parts:
             yield values

@@ -71,6 +71,13 @@ def test_only_the_quadrature_must_not_be_in_decibels(lab, random):
             lab.run(source)
 
 
+@pytest.mark.parametrize("first", ["", "#", "A1"])
+def test_a_short_first_line_does_not_hide_the_unit(lab, random, first):
+    body = "".join(f"{k / 1000},{x:.2f}\n" for k, x in enumerate(random.normal(-70, size=30)))
+    with raises(DataError, match="line 2: the values are in dBm"):
+        lab.run(lab.text(f"{first}\nY Unit,dBm\n{body}"), columns="-,x", phases="0")
+
+
 def test_several_traces_are_never_pooled(lab):
     both = lab.text(rohde(-74, -70))
     with raises(DataError, match="holds 2 trace.*--dataset x=1"):
