@@ -22,6 +22,7 @@ from mmtomo_cli.sphere.designs import Grid
 from mmtomo_cli.sphere.weights import sphere_area
 from mmtomo_cli.states.fock import FockState
 from mmtomo_cli.states.gaussian import GaussianState, gaussian_twin
+from mmtomo_cli.states.phase_space import on_each_mode
 from mmtomo_cli.states.state import State
 from mmtomo_cli.states.subtracted import SubtractedState
 
@@ -81,7 +82,7 @@ def rho_aliasing(state: State, grid: Grid, cutoff: int) -> Array:
 
     def transform(characteristic: Array, k: Array, lengths: Array, phases: list[Array]) -> Array:
         operators = [_displacements(-length, psi, cutoff) for length, psi in zip(lengths, phases, strict=True)]
-        return _each_mode(characteristic, operators) / np.pi**modes
+        return on_each_mode(characteristic, operators) / np.pi**modes
 
     by_mode = _integral(state, grid, transform, modes * (cutoff - 1), 0.0).reshape((cutoff,) * (2 * modes))
     matrix = by_mode.transpose(*range(0, 2 * modes, 2), *range(1, 2 * modes, 2)).reshape(cutoff**modes, -1)
@@ -123,17 +124,9 @@ def _characteristic(state: State, phases: list[Array]) -> Callable[[Array, Array
     # χ = Σ ρ_nm Π_j ⟨m_j|D|n_j⟩, with each mode's pair (m_j, n_j) as one axis.
     pairs = [axis for mode in range(modes) for axis in (modes + mode, mode)]
     table = state.density(levels).reshape((levels,) * (2 * modes)).transpose(pairs).reshape(1, -1)
-    return lambda k, u: _each_mode(
+    return lambda k, u: on_each_mode(
         table, [_displacements(size * k, psi, levels).swapaxes(1, 2) for size, psi in zip(u, phases, strict=True)]
     )
-
-
-def _each_mode(table: Array, operators: list[Array]) -> Array:
-    """Apply each mode's matrix (k, from, to) to its own axis of the table (k, Π from), giving (k, Π to)."""
-    for operator in operators:
-        # Each product moves the slowest mode to the end, so N of them restore the order.
-        table = table.reshape(len(table), operator.shape[1], -1).swapaxes(1, 2) @ operator
-    return table.reshape(len(table), -1)
 
 
 def _displacements(length: Array, psi: Array, levels: int) -> Array:

@@ -13,12 +13,8 @@ from mmtomo_cli.kernels.noise import chi_square_tail
 
 _SMALLEST = 999.0
 _NO_RAMP_REACHES = 1e9
-_FILL_VALUES = np.array(
-    sorted(
-        [10.0**power - less for power in range(3, 10) for less in (0, 0.01, 0.1, 1) if power + less > 3]
-        + [1000, 999.25, 32767, 32768, 65535]
-    )
-)
+_NEAR_POWERS_OF_TEN = [10.0**power - less for power in range(3, 10) for less in (0, 0.01, 0.1, 1) if power + less > 3]
+_FILL_VALUES = np.array([*_NEAR_POWERS_OF_TEN, 1000, 999.25, 32767, 32768, 65535])
 _TWO_TURNS = 4 * np.pi + 0.1
 FEW_TURNS_IN_DEGREES = 750
 

@@ -77,7 +77,7 @@ class FockState:
         x *= math.sqrt(detector.detected_variance(0.0))
         for start in range(0, len(x), block):
             setting = np.arange(start, min(start + block, len(x))) // shots
-            each = _measure(self._tensors, turn.take(setting, axis=1), rng)
+            each = self._measure(turn.take(setting, axis=1), rng)
             x[start : start + block] += detector.gain * np.einsum("jb,jb->b", u.take(setting, axis=1), each)
         return x.reshape(len(psi), shots)
 
@@ -171,6 +171,29 @@ class FockState:
         tensors.append(rest.reshape(-1, self.dims[0] * right).T.reshape(self.dims[0], right, -1))
         return [np.ascontiguousarray(tensor) for tensor in reversed(tensors)]
 
+    @cached_property
+    def _thresholds(self) -> Array:
+        """Where a uniform number passes from one eigenvector of ρ to the next."""
+        weights = np.cumsum((np.abs(self._tensors[0]) ** 2).sum(axis=(0, 1)))
+        return weights[:-1] / weights[-1]
+
+    def _measure(self, turn: Array, rng: np.random.Generator) -> Array:
+        """Joint outcomes x_j(ψ_j), (N, B), for `turn` = exp(−iψ) (N, B)."""
+        modes, records = turn.shape
+        x = np.empty((modes, records))
+        uniform = rng.random((modes + 1, records))
+        state = self._tensors[0].take(np.searchsorted(self._thresholds, uniform[-1], "right"), axis=2)
+        for j in range(modes):
+            phase = turn[j].copy()
+            for level in state[1:]:
+                level *= phase
+                phase *= turn[j]
+            x[j] = quadrature_quantiles(state, uniform[j])
+            if j + 1 < modes:
+                rest = (state * wavefunctions(x[j], len(state))[:, None]).sum(axis=0)
+                state = (self._tensors[j + 1].reshape(-1, len(rest)) @ rest).reshape(self.dims[j + 1], -1, records)
+        return x
+
     def _elements(self, rows: Array, columns: Array) -> Array:
         return self._unit[rows] * self._unit[columns].conj() if self._is_ket else self._unit[rows, columns]
 
@@ -197,25 +220,6 @@ def _ordered_band(m: int, n: int, levels: int, ordering: float) -> Array:
             ladder = math.sqrt(math.perm(level, n - k)) * math.sqrt(math.perm(level + m - n, m - k))
             band[level] += math.perm(m, k) * math.comb(n, k) * ((1 - ordering) / 2) ** k * ladder
     return band
-
-
-def _measure(tensors: list[Array], turn: Array, rng: np.random.Generator) -> Array:
-    """Joint outcomes x_j(ψ_j), (N, B), for `turn` = exp(−iψ) (N, B)."""
-    modes, records = turn.shape
-    x = np.empty((modes, records))
-    uniform = rng.random((modes + 1, records))
-    weights = np.cumsum((np.abs(tensors[0]) ** 2).sum(axis=(0, 1)))
-    state = tensors[0].take(np.searchsorted(weights[:-1] / weights[-1], uniform[-1], "right"), axis=2)
-    for j in range(modes):
-        phase = turn[j].copy()
-        for level in state[1:]:
-            level *= phase
-            phase *= turn[j]
-        x[j] = quadrature_quantiles(state, uniform[j])
-        if j + 1 < modes:
-            rest = (state * wavefunctions(x[j], len(state))[:, None]).sum(axis=0)
-            state = (tensors[j + 1].reshape(-1, len(rest)) @ rest).reshape(len(tensors[j + 1]), -1, records)
-    return x
 
 
 def quadrature_quantiles(amplitudes: Array, probability: Array) -> Array:

@@ -5,7 +5,7 @@ real matrix R = Re T + Im T, from which T = ((1+i) R + (1−i) Rᵀ)/2.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
@@ -53,13 +53,17 @@ def quasi_of_ket(ket: Array, dims: Sequence[int], alpha: Array, ordering: float)
     values = np.empty(len(alpha))
     for block in _blocks(len(alpha), 2 * max(ket.size, max(dims) ** 2)):
         points = alpha[block]
-        image = ket[None]
-        for j, levels in enumerate(dims):
-            transposed = _transposed_kernel(points[:, j], levels, ordering)
-            # Each product moves the slowest mode to the end, so N of them restore the order.
-            image = image.reshape(len(image), levels, -1).swapaxes(1, 2) @ np.ascontiguousarray(transposed)
-        values[block] = (image.reshape(len(points), -1) @ ket.conj()).real
+        kernels = (_transposed_kernel(points[:, j], levels, ordering) for j, levels in enumerate(dims))
+        values[block] = (on_each_mode(ket[None], map(np.ascontiguousarray, kernels)) @ ket.conj()).real
     return values
+
+
+def on_each_mode(table: Array, operators: Iterable[Array]) -> Array:
+    """Apply each mode's matrix (P, from, to) to its own axis of the table (P, Π from), giving (P, Π to)."""
+    for operator in operators:
+        # Each product moves the slowest mode to the end, so N of them restore the order.
+        table = table.reshape(len(table), operator.shape[1], -1).swapaxes(1, 2) @ operator
+    return table.reshape(len(table), -1)
 
 
 def _checked_points(alpha: Array, dims: Sequence[int], ordering: float) -> Array:
