@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.estimate import CovarianceEstimate
 from mmtomo_cli.covariance.nullifiers import coefficients, variances
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.engine.log import Log, Observer
@@ -219,7 +220,7 @@ def with_nullifiers(result: Kind, rows: ArrayLike | None) -> Kind:
     """The result with the variances of these nullifiers (M, 2N)."""
     if rows is None:
         return result
-    if (estimate := getattr(result, "estimate", None)) is None:
+    if not isinstance(estimate := getattr(result, "estimate", None), CovarianceEstimate):
         raise UsageError("--nullifiers needs a covariance with errors, from reconstruct-gaussian or moments --order 2")
     found = variances(np.array(rows), estimate, result.derived["covariance"].value)
     return replace(result, derived=result.derived | found)

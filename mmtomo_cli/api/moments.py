@@ -86,7 +86,7 @@ class MomentsAnalysis(Analysis):
     summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3, 4)
     uses_gaussian_model: ClassVar[bool] = True
     order: int | None = None
-    ordering: float | str = 1.0
+    ordering: float = 1.0
     method: str = "fit"
     moment: Sequence[MomentName] = ()
 
@@ -94,11 +94,7 @@ class MomentsAnalysis(Analysis):
         if self.method not in ("fit", "analytic"):
             raise UsageError(f"--method must be fit or analytic, got {self.method!r}")
         check_counts(self, order=(1, MAX_ORDER))
-        ordering_value(self.ordering, _NAMED_ORDERINGS)
-
-    @property
-    def s(self) -> float:
-        return ordering_value(self.ordering, _NAMED_ORDERINGS)
+        object.__setattr__(self, "ordering", ordering_value(self.ordering, _NAMED_ORDERINGS))
 
     def listed_order(self, modes: int) -> int:
         return self.order or (0 if len(self.moment) else 4 if modes <= 4 else 2)
@@ -146,14 +142,14 @@ class MomentsAnalysis(Analysis):
         if facts.phase_averaged:
             log.note("the data are phase-averaged, so they give only the moments with m = n")
         names = [moment_name(powers) for powers in self.named(facts.modes)]
-        return replace(self, order=self.listed_order(facts.modes) or None, ordering=self.s, moment=names)
+        return replace(self, order=self.listed_order(facts.modes) or None, moment=names)
 
     def of_powers(self, fit: PowersFit, doubt: str) -> MomentsResult:
         if self.order not in (None, 2) or len(self.moment) or self.method != "fit":
             raise DataError(
                 "noise powers give only the moments of order 2; give --order 2, and no --moment or --method"
             )
-        return moments_of(fit.estimate(), fit.unseen, self.s, doubt)
+        return moments_of(fit.estimate(), fit.unseen, self.ordering, doubt)
 
     def allows_for_vacuums(self) -> bool:
         return self.method == "fit"
@@ -164,4 +160,4 @@ class MomentsAnalysis(Analysis):
 
     def estimator(self, facts: Facts, *, running: bool = False) -> MomentsEstimator:
         order, named = self.listed_order(facts.modes), self.named(facts.modes)
-        return MomentsEstimator(facts, order, named, self.s, self.method, running=running)
+        return MomentsEstimator(facts, order, named, self.ordering, self.method, running=running)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -26,9 +26,15 @@ def save(result: Result, path: PathName, *, force: bool = False, derived: bool =
     """
     if not isinstance(result, Result):
         raise UsageError(f"save takes a result, not {type(result).__name__}; simulate_to_file writes records")
-    if derived and text_kind(path) != "csv":
+    kind = text_kind(path)
+    if derived and kind != "csv":
         raise UsageError(f"{path}: --derived gives CSV, so the name must end in .csv")
-    write_output(result, path, force=force, derived=derived)
+    with atomic_output(path, force=force) as target:
+        if kind == "hdf5":
+            write_result(result, target)
+        else:
+            with target.open("w", encoding="utf-8", newline="") as stream:
+                WRITERS["derived" if derived else kind](result, stream)
 
 
 def load(
@@ -60,16 +66,3 @@ def text_kind(path: PathName) -> str:
     check_ending(path, "HDF5", "CSV", "JSON")
     ending = Path(path).suffix.lower()[1:]
     return ending if ending in ("csv", "json") else "hdf5"
-
-
-def write_output(
-    result: Result, path: PathName, *, force: bool, derived: bool, inputs: Iterable[PathName] = ()
-) -> None:
-    """Write the format that the name asks for, or the `derived` quantities. None of the `inputs` is replaced."""
-    kind = "derived" if derived else text_kind(path)
-    with atomic_output(path, force=force, inputs=inputs) as target:
-        if kind == "hdf5":
-            write_result(result, target)
-        else:
-            with target.open("w", encoding="utf-8", newline="") as stream:
-                WRITERS[kind](result, stream)

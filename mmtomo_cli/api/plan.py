@@ -3,18 +3,9 @@
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from mmtomo_cli.api.planners import (
-    Bench,
-    GridPlanner,
-    Pilot,
-    Planner,
-    moments_planner,
-    negativity_planner,
-    pilot_result,
-    second_order_planner,
-)
+from mmtomo_cli.api.planners import Bench, Pilot, Planner, negativity_planner, pilot_result, planner_for
 from mmtomo_cli.api.reconstruct_gaussian import reconstruct_gaussian
 from mmtomo_cli.api.reference import StateLike, stored_state, to_state
 from mmtomo_cli.covariance.packing import along
@@ -24,7 +15,7 @@ from mmtomo_cli.engine.log import Log, Observer
 from mmtomo_cli.errors import UsageError, takes_flag_names
 from mmtomo_cli.inference.result import Result
 from mmtomo_cli.inference.thresholds import SHOWN_SIGMAS
-from mmtomo_cli.limits import MAX_CUTOFF, MAX_SHOTS, check_range
+from mmtomo_cli.limits import MAX_SHOTS, check_range
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.planning.shares import as_directions
 from mmtomo_cli.report.planning import write_settings
@@ -92,8 +83,11 @@ def plan(
         if unheralded is None:
             if inputs and os.path.isfile(inputs[0]) and read_powers(Input(Path(inputs[0]), os.fspath(inputs[0]))):
                 state = reconstruct_gaussian(inputs[0], bootstrap=2, **options)
-            bench = _guessed(state, given, jobs, observer)
-            planner = _planner(bench, target, cutoff)
+            guess, pilot = to_state(cast(StateLike, state)), stored_state(cast(StateLike, state))
+            for message in guess.warnings:
+                observer.warn(message)
+            bench = Bench(guess, _detector(given, pilot, observer), jobs)
+            planner = planner_for(bench, target, cutoff)
         else:
             heralded = pilot_result(state, "heralded", **options)
             plain = pilot_result(unheralded, "unheralded", **options)
@@ -110,15 +104,6 @@ def plan(
     return found
 
 
-def _guessed(state: Any, given: dict[str, Any], jobs: int, observer: Observer) -> Bench:
-    guess = to_state(state)
-    for message in guess.warnings:
-        observer.warn(message)
-    bench = Bench(guess, _detector(given, stored_state(state), observer), jobs)
-    bench.detector.check_modes(guess.modes)
-    return bench
-
-
 def _detector(given: dict[str, Any], pilot: object, observer: Observer) -> Detector:
     """Each field from the caller, else from the pilot's result."""
     if isinstance(pilot, Result) and pilot.provenance.basis is not None:
@@ -130,12 +115,6 @@ def _detector(given: dict[str, Any], pilot: object, observer: Observer) -> Detec
     elif given["eta"] is None:
         observer.note("eta = 1, since --eta gives none: the errors are those of a detector without loss")
     return Detector.of(given | taken)
-
-
-def _planner(bench: Bench, target: str, cutoff: int | None) -> Planner:
-    if target in ("q", "rho"):
-        return GridPlanner(bench, None if cutoff is None else check_range("--cutoff", cutoff, 1, MAX_CUTOFF))
-    return (second_order_planner if target in ("covariance", "squeezing") else moments_planner)(bench, target)
 
 
 def _for_error(planner: Planner, wanted: float, observer: Observer) -> Plan:

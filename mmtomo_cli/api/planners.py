@@ -30,7 +30,7 @@ from mmtomo_cli.estimators.moments.fit import check_fit_size
 from mmtomo_cli.estimators.moments.targets import all_moments, moment_name, parse_moment
 from mmtomo_cli.importers.pipeline.inputs import Data
 from mmtomo_cli.inference.result import Quantity
-from mmtomo_cli.limits import MAX_ORDER, check_range
+from mmtomo_cli.limits import MAX_CUTOFF, MAX_ORDER, check_range
 from mmtomo_cli.planning import grids, negativity
 from mmtomo_cli.planning.optimised import expected_errors, for_covariance, for_moments, for_squeezing
 from mmtomo_cli.planning.result import Plan
@@ -97,6 +97,14 @@ def expected_from(trial: Any, records: int) -> Quantity:
     """The exact values of a trial's result, with the errors that so many records would give."""
     errors = np.array(trial.errors()) if np.iscomplexobj(trial.value) else trial.errors()[0]
     return Quantity(parts(trial.exact), errors * math.sqrt(trial.provenance.records / records))
+
+
+def planner_for(bench: Bench, target: str, cutoff: int | None) -> Planner:
+    """For any target but `negativity`."""
+    bench.detector.check_modes(bench.state.modes)
+    if target in ("q", "rho"):
+        return GridPlanner(bench, None if cutoff is None else check_range("--cutoff", cutoff, 1, MAX_CUTOFF))
+    return (second_order_planner if target in ("covariance", "squeezing") else moments_planner)(bench, target)
 
 
 def second_order_planner(bench: Bench, target: str) -> Planner:

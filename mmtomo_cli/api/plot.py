@@ -10,7 +10,7 @@ import numpy as np
 
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.inference.result import Result
-from mmtomo_cli.report.figures import KINDS, Look, draw_into, make_figure
+from mmtomo_cli.report.figures import Look, draw_into, make_figure
 from mmtomo_cli.storage.atomic import PathName, atomic_output
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def plot(
             raise UsageError("with `axes`, the figure is yours; leave out `path`, `width`, `dpi`, `title` and `style`")
         return draw_into(available, look, list(np.ravel(np.array(axes, object))))
     if path is None:
-        return make_figure(available, usual_title, look, None, KINDS[0])
+        return make_figure(available, usual_title, look, None, "png")
     kind = plot_kind(path)
     with atomic_output(path, force=force) as target:
         return make_figure(available, usual_title, look, target, kind)
@@ -56,6 +56,6 @@ def plot(
 def plot_kind(path: PathName) -> str:
     """The kind of picture that the file's ending asks for."""
     kind = Path(path).suffix.lower()[1:]
-    if kind not in KINDS:
+    if kind not in ("png", "pdf", "svg"):
         raise UsageError(f"{path}: a plot's name must end in .png, .pdf or .svg")
     return kind

@@ -122,8 +122,8 @@ def reduced(result: Kind, kept: Sequence[int] | None) -> Kind:
     if keep is None:
         return result
     before = result.provenance.options.get("modes", range(1, result.modes + 1))
-    options = result.provenance.options | {"modes": [before[place] for place in keep]}
-    return replace(result.reduced(keep), provenance=replace(result.provenance, options=options))
+    options, part = result.provenance.options | {"modes": [before[place] for place in keep]}, result.reduced(keep)
+    return replace(part, provenance=replace(part.provenance, options=options))
 
 
 def _places(kept: Sequence[int] | None, modes: int) -> list[int] | None:

@@ -26,6 +26,7 @@ from mmtomo_cli.importers.pipeline.inputs import Data, paths_in
 from mmtomo_cli.inference.finding import Finding
 from mmtomo_cli.inference.result import Result, basis_of
 from mmtomo_cli.limits import check_shard
+from mmtomo_cli.report.notation import ranges
 from mmtomo_cli.states.stored import from_arrays, to_arrays
 from mmtomo_cli.storage import part_files
 from mmtomo_cli.storage.atomic import PathName, atomic_output, check_ending, check_output
@@ -195,27 +196,26 @@ def _same_basis(one: Part, other: Part) -> bool:
     return mine.shape == theirs.shape and np.allclose(mine, theirs, rtol=0, atol=_ROUNDING)
 
 
-def _traits(part: Part, found: list[tuple[Part, PathName]], surveys: list[Facts]) -> dict[str, str]:
-    """What all parts of one run share. `surveys` holds the different ones met so far, and gains this part's."""
-    survey = next((number for number, facts in enumerate(surveys) if _same_survey(facts, part.facts)), len(surveys))
-    if survey == len(surveys):
-        surveys.append(part.facts)
+def _traits(part: Part, parts: list[Part]) -> dict[str, Any]:
+    """What all parts of one run share. What must agree only to rounding is told by the first part that does."""
+    basis = next(other for other in parts if other is part or _same_basis(other, part))
+    survey = next(other for other in parts if other is part or _same_survey(other.facts, part.facts))
     return {
         "command": part.command,
-        "summary version": str(part.summary_version),
+        "summary version": part.summary_version,
         "mmtomo version": part.provenance.version,
-        "number of shards": str(part.count),
+        "number of shards": part.count,
         "data (or order of files)": part.fingerprint,
-        "basis": str(next(number for number, (other, _) in enumerate(found) if _same_basis(part, other))),
+        "basis": id(basis),
         "eta": repr(part.facts.detector),
         "options": repr(sorted(item for item in part.provenance.options.items() if item[0] not in _BASES)),
-        "survey model": str(survey),
+        "survey model": id(survey),
     }
 
 
 def _check_complete(found: list[tuple[Part, PathName]]) -> None:
-    surveys: list[Facts] = []
-    traits = [_traits(part, found, surveys) for part, _ in found]
+    parts = [part for part, _ in found]
+    traits = [_traits(part, parts) for part in parts]
     usual = dict(Counter(tuple(own.items()) for own in traits).most_common(1)[0][0])
     good: dict[int, PathName] = {}
     problems = []
@@ -228,16 +228,12 @@ def _check_complete(found: list[tuple[Part, PathName]]) -> None:
             problems.append(f"{path} repeats shard {part.index}/{part.count}, already in {good[part.index]}")
         else:
             good[part.index] = path
-    count = int(usual["number of shards"])
+    count = usual["number of shards"]
     if missing := [index for index in range(count) if index not in good]:
         shards = ", ".join(f"{index}/{count}" for index in missing[:10]) + (" …" if len(missing) > 10 else "")
-        problems = [*problems[:3], f"missing: rerun shard(s) {shards} (sbatch --array={_ranges(missing)})"]
+        problems = [
+            *problems[:3],
+            f"missing: rerun shard(s) {shards} (sbatch --array={','.join(ranges(missing, '-'))})",
+        ]
     if problems:
         raise DataError("; ".join(problems if missing else [*problems[:3], "leave such files out"]))
-
-
-def _ranges(numbers: list[int]) -> str:
-    """1, 2, 3, 7 as 1-3,7."""
-    present = set(numbers)
-    starts, ends = [n for n in numbers if n - 1 not in present], [n for n in numbers if n + 1 not in present]
-    return ",".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True))

@@ -64,7 +64,7 @@ def watch_moments(
     every = check_range("--every", every, 10, 10**12)
     if shared.scheduler:
         raise UsageError("--every follows a stream in this process; it cannot be combined with --scheduler")
-    analysis, log = MomentsAnalysis(order, ordering, "fit", moment), Log(shared.observer)
+    analysis, log = among(MomentsAnalysis, locals()), Log(shared.observer)
     with ExitStack() as stack:
         stack.enter_context(threads(1))
         arriving, name, dataset = stack.enter_context(open_live(data, log, **shared.reading))

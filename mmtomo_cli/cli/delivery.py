@@ -5,10 +5,9 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any
 
-from mmtomo_cli.api.outputs import text_kind, write_output
+from mmtomo_cli.api.outputs import save, text_kind
 from mmtomo_cli.api.plot import plot, plot_kind
 from mmtomo_cli.cli.console import Reporter, exact_stdout, say
 from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
@@ -22,7 +21,6 @@ from mmtomo_cli.storage.atomic import STREAM, check_output, reason
 class Delivery:
     """The options that say where a result goes."""
 
-    inputs: Sequence[str]
     output: str | None
     text_format: str | None
     plot: str | None
@@ -35,8 +33,8 @@ class Delivery:
     @staticmethod
     def take(inputs: Sequence[str], options: dict[str, Any]) -> "Delivery":
         """Remove its options from `options`, and refuse bad outputs before any work is done."""
-        own = {field.name: options.pop(field.name) for field in fields(Delivery)[1:]}
-        delivery = Delivery([*inputs, *filter(None, map(options.get, ("compare", "basis", "nullifiers")))], **own)
+        delivery = Delivery(**{field.name: options.pop(field.name) for field in fields(Delivery)})
+        inputs = [*inputs, *filter(None, map(options.get, ("compare", "basis", "nullifiers")))]
         kinds = {delivery.text_format or "csv", text_kind(delivery._file) if delivery._file else "csv"}
         if delivery.derived and kinds != {"csv"}:
             raise UsageError("--derived gives CSV; the other formats hold the derived quantities anyway")
@@ -45,7 +43,7 @@ class Delivery:
             if delivery.output and os.path.realpath(delivery.plot) == os.path.realpath(delivery.output):
                 raise UsageError("-o and --plot name the same file")
         for path in filter(None, (delivery._file, delivery.plot)):
-            check_output(path, force=delivery.force, inputs=delivery.inputs)
+            check_output(path, force=delivery.force, inputs=inputs)
         return delivery
 
     def reporter(self, *, clock: bool = True) -> Reporter:
@@ -67,12 +65,11 @@ class Delivery:
     def send(self, result: Result, *, files_only: bool = False) -> None:
         """Write the files, and then print. With `files_only`, write the files alone."""
         # A file comes before the plot, which may fail. A pipe comes after it, since its reader may leave early.
-        write = partial(write_output, result, force=self.force, derived=self.derived, inputs=self.inputs)
         if self._file and self._file != STREAM:
-            write(self._file)
+            save(result, self._file, force=self.force, derived=self.derived)
         with plotted(result, self.plot, force=self.force):
             if self._file == STREAM:
-                write(STREAM)
+                save(result, STREAM)
             if not files_only:
                 self._print(result)
 
@@ -108,8 +105,8 @@ def plotted(subject: Any, path: str | None, *, force: bool) -> Iterator[None]:
 
 
 def run_analysis(command: str, verb: Callable[..., Result], options: dict[str, Any]) -> None:
-    """Run an analysis command with its parsed options: whole, or one shard."""
-    data, shard = options.pop("data"), options.pop("shard")
+    """Run an analysis command, or `merge`, with its parsed options: whole, or one shard."""
+    data, shard = options.pop("data"), options.pop("shard", None)
     delivery = Delivery.take(data, options)
     if shard is None:
         with delivery.reporter() as reporter:

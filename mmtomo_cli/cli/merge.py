@@ -8,9 +8,9 @@ from mmtomo_cli.cli import options
 
 
 @click.command("merge", short_help="Join the parts of a job array into one result.")
-@click.argument("parts", nargs=-1, required=True, type=options.FILE, metavar="PART...")
+@click.argument("data", nargs=-1, required=True, type=options.FILE, metavar="PART...")
 @options.delivery
-def command(parts: tuple[str, ...], **given: Any) -> None:
+def command(**given: Any) -> None:
     """Add up the parts written with --shard I/K. The result is the same as that of one run on all the data.
 
     \b
@@ -20,9 +20,6 @@ def command(parts: tuple[str, ...], **given: Any) -> None:
       mmtomo merge part*.h5 -o result.h5
     """
     from mmtomo_cli.api.shards import merge
-    from mmtomo_cli.cli.delivery import Delivery
+    from mmtomo_cli.cli.delivery import run_analysis
 
-    delivery = Delivery.take(parts, given)
-    with delivery.reporter() as reporter:
-        result = merge(parts, observer=reporter, **given)
-    delivery.send(result)
+    run_analysis("merge", merge, given)

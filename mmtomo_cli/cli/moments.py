@@ -59,7 +59,7 @@ def command(every: int | None, per_batch: bool, **given: Any) -> None:
 def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
     from mmtomo_cli.api.watch_moments import watch_moments
     from mmtomo_cli.cli.delivery import Delivery
-    from mmtomo_cli.report.live import LiveLines
+    from mmtomo_cli.report.live import write_line
 
     data = given.pop("data")
     if given.pop("shard") or given.pop("method") != "fit" or given["output"] == "-":
@@ -67,10 +67,11 @@ def _follow(every: int, per_batch: bool, given: dict[str, Any]) -> None:
     if given.pop("basis") or given.pop("nullifiers"):
         raise UsageError("--every cannot be combined with --basis or --nullifiers; give them to export afterwards")
     delivery = Delivery.take(data, given)
-    lines = LiveLines(delivery.shown_format or "csv", sys.stdout)
+    first = None
     # The running lines may share the terminal, and a clock would write into them.
     with delivery.reporter(clock=False) as reporter:
         for result in watch_moments(data, every=every, per_batch=per_batch, observer=reporter, **given):
             reporter.flush()
-            lines.write(result)
+            first = first or result
+            write_line(result, first, delivery.shown_format or "csv", sys.stdout)
     delivery.send(result, files_only=True)

@@ -10,14 +10,14 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.result import DensityResult
-from mmtomo_cli.inference.result import Quantity, or_nan
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS, NOISE_SIGMAS
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, ORANGE, Axes, Panel
 from mmtomo_cli.report.notation import counted, occupation
-from mmtomo_cli.report.presenter import Fact, Presenter, print_values
-from mmtomo_cli.report.quantities import clear_sizes, photon_statistics, total_error
-from mmtomo_cli.report.terminal import EVERY_ROW, Column, Console, print_heading, print_wrapped
+from mmtomo_cli.report.presenter import Fact, Presenter
+from mmtomo_cli.report.quantities import clear_sizes, parts, photon_statistics, print_values, total_error
+from mmtomo_cli.report.terminal import Column, Page
 from mmtomo_cli.states.measures import is_pure
 
 _USEFUL_FIDELITY_ERROR = 0.05
@@ -34,6 +34,8 @@ _LABEL_PITCH = 2.1
 
 
 class DensityPresenter(Presenter[DensityResult]):
+    UNTESTED = Quantity(np.asarray(np.nan), note="this result holds no test of it; --method ml gives one")
+
     def heading(self) -> str:
         statistics = "Joint photon-number distribution" if self.result.modes > 1 else "Photon-number distribution"
         return statistics if self.result.diagonal else "Density matrix"
@@ -55,36 +57,33 @@ class DensityPresenter(Presenter[DensityResult]):
                 found["fidelity"] = Quantity(np.asarray(np.nan), note=note)
         return found
 
-    def entanglement(self) -> Quantity:
-        advice = "this result holds no test of it; --method ml gives one"
-        return self.result.derived.get("entangled_p", Quantity(np.asarray(np.nan), note=advice))
-
     def headlines(self) -> list[Fact]:
         found = super().headlines()
         if (noise := self.result.noise) is not None:
             found.append(("Within 2σ of zero", f"{noise.sum():,} of {counted(noise.size, 'element')}"))
         return found
 
-    def print_numbers(self, console: Console, rows: int) -> None:
-        super().print_numbers(console, rows)
+    def print_numbers(self, page: Page) -> None:
+        super().print_numbers(page)
         result, what = self.result, "probabilities" if self.result.diagonal else "elements"
-        if rows == EVERY_ROW:
-            indices = list(map(tuple, np.argwhere(result.independent()[0]).tolist()))
-            print_heading(console, what.capitalize())
+        if page.full:
+            indices = np.argwhere(result.independent()[0])
+            page.heading(what.capitalize())
         elif result.diagonal and result.modes == 1 and "photon_distribution" in result.derived:
             # They have just been listed.
             return
         else:
-            indices = largest_elements(result, rows)
-            clear = np.count_nonzero(clear_sizes(result)[result.independent()[0]])
+            # The elements on or above the diagonal that stand clear of their errors, the largest first.
+            sizes = clear_sizes(result) * result.independent()[0]
+            indices = np.argwhere(sizes)[np.argsort(-sizes[sizes > 0], kind="stable")[: page.rows]]
             beyond = f" beyond {CLEAR_SIGMAS}σ" * (result.stderr_real is not None)
-            print_heading(console, f"Largest {what}{beyond}", len(indices), int(clear))
-        if not indices:
-            print_wrapped(console, "There are none.")
+            page.heading(f"Largest {what}{beyond}", len(indices), int(np.count_nonzero(sizes)))
+        if not len(indices):
+            page.prose("There are none.")
             return
         form = "P({})" if result.diagonal else "⟨{}|ρ|{}⟩"
         names = [form.format(*(occupation(result.fock[at], result.cutoff) for at in index)) for index in indices]
-        print_values(console, result, [Column("", names, False)], indices, "value")
+        print_values(page, result, [Column("", names, False)], indices)
 
     def panels(self) -> dict[str, Panel]:
         """`real` and `imag` of a matrix; `joint` and `states` of several modes' diagonal; `photons` and `total`."""
@@ -104,18 +103,8 @@ class DensityPresenter(Presenter[DensityResult]):
         return panels
 
 
-def largest_elements(result: DensityResult, count: int) -> list[tuple[int, ...]]:
-    """Indices of the largest elements on or above the diagonal that stand clear of their errors."""
-    sizes = (clear_sizes(result) * result.independent()[0]).ravel()
-    found = np.flatnonzero(sizes)
-    found = found[np.argsort(-sizes[found], kind="stable")[:count]]
-    return list(zip(*(axis.tolist() for axis in np.unravel_index(found, result.value.shape)), strict=True))
-
-
 def _diagonal(result: DensityResult) -> Quantity:
-    parts = (result.value, result.stderr_real, result.exact, result.systematic_real)
-    value, stderr, exact, systematic = (p if p is None or p.ndim == 1 else p.diagonal().real for p in parts)
-    return Quantity(np.asarray(value), stderr, exact, systematic=systematic)
+    return parts(result)[0].take(np.diag_indices(len(result.value), result.value.ndim))
 
 
 def _draw_elements(axes: Axes, result: DensityResult, part: str, index: Any, title: str, **options: Any) -> None:
@@ -168,7 +157,7 @@ def _draw_joint(axes: Axes, result: DensityResult) -> None:
 
 def _draw_states(axes: Axes, result: DensityResult) -> None:
     diagonal, count = _diagonal(result), max(int(figures.room(axes) / _LABEL_PITCH), 4)
-    clear = diagonal.value > CLEAR_SIGMAS * np.nan_to_num(or_nan(diagonal.stderr, diagonal.value))
+    clear = diagonal.value > CLEAR_SIGMAS * np.nan_to_num(np.asarray(diagonal.stderr))
     count = min(count, max(int(_is_useful(diagonal).sum()), 2))
     chosen = np.sort(np.lexsort((result.fock.sum(axis=1), ~_is_useful(diagonal), -diagonal.value * clear))[:count])
     some = f"The main {len(chosen)} of {len(result.fock):,} states"

@@ -10,9 +10,8 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -32,7 +31,6 @@ else:
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d6600f", "#222222", "#8a8a8a"
 EXACT_MARK: dict[str, Any] = {"linestyle": "", "marker": "o", "color": INK, "fillstyle": "none", "mew": 0.7}
 _MEASURED_MARK: dict[str, Any] = {"fmt": "o", "color": BLUE, "markersize": 3, "elinewidth": 0.8}
-KINDS = ("png", "pdf", "svg")
 
 _INCHES = {"cm": 1 / 2.54, "mm": 1 / 25.4, "in": 1.0, "pt": 1 / 72}
 # A journal's page, and the least inches of a panel that stays legible.
@@ -136,8 +134,7 @@ def draw_deviation_bands(axes: Axes, deviations: Array) -> None:
     axes.set(ylim=(-reach, reach), ylabel="(value − exact) / σ", title="Deviation from the exact values")
 
 
-@dataclass(frozen=True)
-class Panel:
+class Panel(NamedTuple):
     """One set of axes. wide: it takes a whole row. solid: it needs three axes. default: it is drawn unasked.
 
     aspect: its height over its width, unless it is wide. The tallest of a row sets the height of all.
@@ -150,8 +147,7 @@ class Panel:
     aspect: float = 0.75
 
 
-@dataclass(frozen=True)
-class Look:
+class Look(NamedTuple):
     """The caller's choices. width: in centimetres, or text with a unit. style: matplotlib's, by file or name."""
 
     panels: str | Sequence[str] | None = None
@@ -184,8 +180,6 @@ def make_figure(panels: dict[str, Panel], title: str, look: Look, target: Path |
 
     In a journal's column, the title's first line ends at its first comma: the details belong in the caption.
     """
-    if kind not in KINDS:
-        raise UsageError(f"a plot is {', '.join(KINDS[:-1])} or {KINDS[-1]}, not {kind!r}")
     chosen, width = look.chosen(panels), look.inches
     if width < 2 * _NARROWEST:
         title = re.sub(r"\A(.*?), .*", r"\1", title)

@@ -10,7 +10,7 @@ from mmtomo_cli.report.formats import derived_fields
 from mmtomo_cli.report.presenter import detector_parts
 from mmtomo_cli.report.presenters import presenter
 from mmtomo_cli.report.quantities import print_quantities
-from mmtomo_cli.report.terminal import FULL_HINT, Console, print_facts, print_on_one_screen, print_wrapped, shortened
+from mmtomo_cli.report.terminal import Page, print_on_one_screen, shortened
 from mmtomo_cli.storage import part_files, records
 from mmtomo_cli.storage.part_files import Part
 from mmtomo_cli.storage.result_files import provenance_attributes, result_attributes
@@ -61,13 +61,13 @@ def print_description(item: Inspected, stream: TextIO, *, full: bool = False) ->
         title = f"{shown.heading()}: {shown.circumstances()}"
         sections = {"": shown.facts(full=full)} | _made(item.provenance)
 
-    def draw(console: Console, rows: int) -> None:
-        print_wrapped(console, title if full else shortened(title), "bold", lead=("", ""))
-        print_facts(console, sections if full else {name: _brief(name, sections[name], rows) for name in sections})
-        if isinstance(item, Result) and rows:
-            print_quantities(console, item.derived, rows)
+    def draw(page: Page) -> None:
+        page.prose(title if full else shortened(title), "bold", lead=("", ""))
+        page.facts(sections if full else {name: _brief(name, sections[name], page.rows) for name in sections})
+        if isinstance(item, Result) and page.rows:
+            print_quantities(page, item.derived)
 
-    print_on_one_screen(stream, draw, full=full, hint=FULL_HINT)
+    print_on_one_screen(stream, draw, full=full)
 
 
 def _brief(section: str, lines: Lines, rows: int) -> Lines:
@@ -114,14 +114,8 @@ def _powers(report: PowersReport) -> dict[str, Lines]:
         ("powers", f"{report.powers:,}, from {decibels.min():+.2f} to {decibels.max():+.2f} dB over the shot noise"),
         *((key, listed(value)) for key, value in report.detector.items()),
     ]
-    supports = [
-        (
-            "covariance",
-            "yes, by reconstruct-gaussian or moments --order 2" if report.complete else "in part, by moments",
-        ),
-        ("W_s, rho", "no; they need shots"),
-    ]
-    return _sections(report, head, supports)
+    covariance = "yes, by reconstruct-gaussian or moments --order 2" if report.complete else "in part, by moments"
+    return _sections(report, head, [("covariance", covariance), ("W_s, rho", "no; they need shots")])
 
 
 def _sections(report: RecordsReport | PowersReport, head: Lines, supports: Lines) -> dict[str, Lines]:

@@ -21,35 +21,27 @@ _FOLLOWED = {
 }
 
 
-class LiveLines:
-    """Writes each result as a line of json, csv (under a header fixed by the first) or table."""
+def write_line(result: MomentsResult, first: MomentsResult, kind: str, stream: TextIO) -> None:
+    """The result as a line of json, csv (under a header fixed by the `first` result) or table."""
+    if kind == "json":
+        write_json(result, stream)
+    else:
+        stream.write((_csv(result, first) if kind == "csv" else _table(result)) + "\n")
+    stream.flush()
 
-    def __init__(self, kind: str, stream: TextIO) -> None:
-        self._kind, self._stream = kind, stream
-        self._moments: list[str] | None = None
 
-    def write(self, result: MomentsResult) -> None:
-        if self._kind == "json":
-            write_json(result, self._stream)
-        else:
-            self._stream.write((self._csv(result) if self._kind == "csv" else _table(result)) + "\n")
-        self._stream.flush()
-
-    def _csv(self, result: MomentsResult) -> str:
-        first = self._moments is None
-        parts = _parts(result)
-        if self._moments is None:
-            self._moments = [*parts, *result.undetermined]
-        cells: dict[str, float] = {"records": result.provenance.records}
-        for name in filter(result.derived.__contains__, _FOLLOWED):
-            for k, (value, error) in enumerate(_entries(result, name), 1):
-                cells |= {f"{name}_{k}": value, f"{name}_{k}_stderr": error}
-        for name in self._moments:
-            label = "m" + name.replace(",", ".").replace(":", "_n")
-            numbers = parts.get(name, [math.nan] * len(_PARTS))
-            cells |= {f"{label}_{part}": number for part, number in zip(_PARTS, numbers, strict=True)}
-        line = ",".join(repr(cell) if math.isfinite(cell) else "" for cell in cells.values())
-        return f"{','.join(cells)}\n{line}" if first else line
+def _csv(result: MomentsResult, first: MomentsResult) -> str:
+    parts = _parts(result)
+    cells: dict[str, float] = {"records": result.provenance.records}
+    for name in filter(result.derived.__contains__, _FOLLOWED):
+        for k, (value, error) in enumerate(_entries(result, name), 1):
+            cells |= {f"{name}_{k}": value, f"{name}_{k}_stderr": error}
+    for name in (*_parts(first), *first.undetermined):
+        label = "m" + name.replace(",", ".").replace(":", "_n")
+        numbers = parts.get(name, [math.nan] * len(_PARTS))
+        cells |= {f"{label}_{part}": number for part, number in zip(_PARTS, numbers, strict=True)}
+    line = ",".join(repr(cell) if math.isfinite(cell) else "" for cell in cells.values())
+    return f"{','.join(cells)}\n{line}" if result is first else line
 
 
 def _parts(result: MomentsResult) -> dict[str, list[float]]:

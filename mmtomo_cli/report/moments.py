@@ -8,22 +8,23 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.determined import wanted_text
 from mmtomo_cli.estimators.moments.result import MomentsResult
+from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, ORANGE, Axes, Panel
 from mmtomo_cli.report.gaussian import draw_covariance, draw_squeezing, nullifier_panels
 from mmtomo_cli.report.notation import operator
-from mmtomo_cli.report.presenter import Fact, Presenter, print_values
-from mmtomo_cli.report.quantities import clear_sizes, deviations, total_errors
-from mmtomo_cli.report.terminal import Column, Console, print_heading, print_wrapped
+from mmtomo_cli.report.presenter import Fact, Presenter
+from mmtomo_cli.report.quantities import clear_sizes, deviations, parts, print_values, total_error
+from mmtomo_cli.report.terminal import Column, Page
 
 _MAX_WANTED = 8
 _ORDERINGS = {1.0: "Normally ordered", 0.0: "Symmetrically ordered", -1.0: "Antinormally ordered"}
 _LINEAR_RANGE = 30
-_PARTS = {"real": ("real part", BLUE, "o"), "imag": ("imaginary part", ORANGE, "s")}
+_LOOKS = (("real part", BLUE, "o"), ("imaginary part", ORANGE, "s"))
 
-Placed = dict[str, tuple[Array, Array, Array]]
-"""For the real and the imaginary parts: which moments, their places along the axis, and their units."""
+Placed = list[tuple[Quantity, Array, Array, tuple[str, str, str]]]
+"""For the real and the imaginary parts: those of the moments, their places along the axis, their units, and a look."""
 
 
 class MomentsPresenter(Presenter[MomentsResult]):
@@ -39,19 +40,19 @@ class MomentsPresenter(Presenter[MomentsResult]):
         more = "; --format json lists all" * (len(wanted) > _MAX_WANTED)
         return super().headlines() + [("Still to measure", wanted_text(wanted, _MAX_WANTED) + more)] * bool(wanted)
 
-    def print_numbers(self, console: Console, rows: int) -> None:
-        super().print_numbers(console, rows)
+    def print_numbers(self, page: Page) -> None:
+        super().print_numbers(page)
         result, ordered, heading = self.result, self._ordered, "Moments"
         clear = clear_sizes(result)[ordered] > 0
-        if len(ordered) > rows and clear.any():
+        if len(ordered) > page.rows and clear.any():
             ordered, heading = ordered[clear], f"Lowest moments beyond {CLEAR_SIGMAS}σ"
-        chosen = ordered[:rows].tolist()
-        print_heading(console, heading, len(chosen), len(ordered))
-        if not chosen:
-            print_wrapped(console, "These records determine none.")
+        chosen = ordered[: page.rows]
+        page.heading(heading, len(chosen), len(ordered))
+        if not len(chosen):
+            page.prose("These records determine none.")
             return
         names = [operator(result.m[at], result.n[at], result.ordering) for at in chosen]
-        print_values(console, result, [Column("", names, False)], [(at,) for at in chosen], "value")
+        print_values(page, result, [Column("", names, False)], chosen[:, None])
 
     @cached_property
     def _ordered(self) -> Array:
@@ -90,24 +91,24 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
     """
     chosen, has_imag = moments_by_order(result), result.independent()[1]
     distinct, group = np.unique((result.m + result.n).sum(axis=1), return_inverse=True)
-    placed: Placed = {}
+    placed: list[tuple[Array, Array, Array]] = []
     if named := len(chosen) <= figures.room(axes) / 2:
         places, imag = np.arange(len(chosen)), has_imag[chosen]
-        placed["real"] = chosen, places - 0.14 * imag, np.ones(len(chosen))
-        placed["imag"] = chosen[imag], places[imag] + 0.14, np.ones(imag.sum())
+        placed.append((chosen, places - 0.14 * imag, np.ones(len(chosen))))
+        placed.append((chosen[imag], places[imag] + 0.14, np.ones(imag.sum())))
         names = [operator(result.m[at], result.n[at], result.ordering) for at in chosen]
         figures.label_ticks(axes.xaxis, places.tolist(), names)
         axes.set_xlim(-0.6, len(chosen) - 0.4)
         edges = np.flatnonzero(np.diff(group[chosen])) + 0.5
     else:
-        reach = np.abs(result.value) + np.nan_to_num(np.hypot(*total_errors(result)))
+        reach = np.abs(result.value) + np.nan_to_num(np.hypot(*map(total_error, parts(result))))
         units = 10 ** np.rint(np.log10([figures.largest(reach[group == at]) / 2 for at in range(len(distinct))]))
         guide = result.value if result.exact is None else result.exact
         for part, at, start in (("real", chosen, -0.46), ("imag", chosen[has_imag[chosen]], 0.02)):
             at = at[np.lexsort((getattr(guide, part)[at], group[at]))]
             rank = np.arange(len(at)) - np.searchsorted(group[at], group[at])
             within = 0.44 * (rank + 0.5) / np.bincount(group[at])[group[at]]
-            placed[part] = at, group[at] + start + within, units[group[at]]
+            placed.append((at, group[at] + start + within, units[group[at]]))
         step = -(-7 * len(distinct) // max(figures.room(axes), 7))
         names = [f"{order}\n×{figures.power_of_ten(unit)}" for order, unit in zip(distinct, units, strict=True)]
         axes.set_xticks(range(0, len(distinct), step), names[::step])
@@ -115,7 +116,8 @@ def _arranged(axes: Axes, result: MomentsResult) -> tuple[Placed, bool]:
         edges = np.arange(len(distinct) - 1) + 0.5
     for edge in edges:
         axes.axvline(edge, color=GREY, linewidth=0.5, linestyle=":")
-    return {part: entry for part, entry in placed.items() if len(entry[0])}, named
+    both = zip(parts(result), placed, _LOOKS, strict=True)
+    return [(part.take(at), places, unit, look) for part, (at, places, unit), look in both if len(at)], named
 
 
 def _draw_values(axes: Axes, result: MomentsResult) -> None:
@@ -123,29 +125,26 @@ def _draw_values(axes: Axes, result: MomentsResult) -> None:
         axes.text(0.5, 0.5, "No moment is determined by these records", ha="center", color=GREY)
         axes.set_axis_off()
         return
-    (placed, named), errors = _arranged(axes, result), dict(zip(_PARTS, total_errors(result), strict=True))
+    placed, named = _arranged(axes, result)
     axes.set_ylabel("value, in its order's unit")
     if named:
-        _set_scale(axes, result.value, np.hypot(*errors.values()))
-    for part, (at, places, unit) in placed.items():
-        label, colour, mark = _PARTS[part]
-        look: dict[str, Any] = {} if named else {"markersize": 1.6, "elinewidth": 0.3, "capsize": 0}
-        value, error = getattr(result.value, part)[at] / unit, errors[part][at] / unit
-        figures.draw_measured(axes, places, value, error, fmt=mark, label=label, color=colour, **look)
-        if result.exact is not None:
-            ring = {"markersize": 6, "zorder": 1.5} if named else {"marker": "_", "markersize": 2.5, "zorder": 3}
-            exact = getattr(result.exact, part)[at] / unit
-            axes.plot(places, exact, label="exact" if part == "real" else None, **EXACT_MARK | ring)
+        _set_scale(axes, result.value, np.hypot(*map(total_error, parts(result))))
+    size: dict[str, Any] = {} if named else {"markersize": 1.6, "elinewidth": 0.3, "capsize": 0}
+    ring = {"markersize": 6, "zorder": 1.5} if named else {"marker": "_", "markersize": 2.5, "zorder": 3}
+    for imag, (part, places, unit, (label, colour, mark)) in enumerate(placed):
+        value, error = part.value / unit, total_error(part) / unit
+        figures.draw_measured(axes, places, value, error, fmt=mark, label=label, color=colour, **size)
+        if part.exact is not None:
+            axes.plot(places, part.exact / unit, label=None if imag else "exact", **EXACT_MARK | ring)
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
     figures.legend_above(axes, "Moments")
 
 
 def _draw_deviations(axes: Axes, result: MomentsResult) -> None:
-    (placed, named), errors, found = _arranged(axes, result), dict(zip(_PARTS, total_errors(result), strict=True)), []
-    for part, (at, places, _) in placed.items():
-        found.append(deviations(getattr(result.value, part), getattr(result.exact, part), errors[part])[at])
-        axes.plot(places, found[-1], _PARTS[part][2], color=_PARTS[part][1], markersize=3 if named else 1.6)
-    figures.draw_deviation_bands(axes, np.concatenate(found))
+    placed, named = _arranged(axes, result)
+    for part, places, _, (_, colour, mark) in placed:
+        axes.plot(places, deviations(part), mark, color=colour, markersize=3 if named else 1.6)
+    figures.draw_deviation_bands(axes, np.concatenate([deviations(part) for part, *_ in placed]))
 
 
 def _set_scale(axes: Axes, value: Array, stderr: Array) -> None:

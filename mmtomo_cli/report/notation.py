@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
@@ -102,11 +102,16 @@ def p_text(p: float) -> str:
     return f"p = {p:.2g}" if p >= 1e-12 else "p < 1e-12"
 
 
+def ranges(numbers: Sequence[int], dash: str) -> list[str]:
+    """The rising numbers 1, 2, 3, 7 as `1-3` and `7`."""
+    present = set(numbers)
+    starts, ends = [n for n in numbers if n - 1 not in present], [n for n in numbers if n + 1 not in present]
+    return [str(a) if a == b else f"{a}{dash}{b}" for a, b in zip(starts, ends, strict=True)]
+
+
 def modes_text(chosen: Iterable[bool]) -> str:
     """The modes that are chosen, counted from 1, such as `1–4,7`."""
-    marks = [False, *chosen, False]
-    edges = [place for place in range(1, len(marks)) if marks[place] != marks[place - 1]]
-    runs = [str(a) if b == a + 1 else f"{a}–{b - 1}" for a, b in zip(edges[::2], edges[1::2], strict=True)]
+    runs = ranges([mode for mode, mark in enumerate(chosen, 1) if mark], "–")
     # A long list gets spaces, at which its line can break.
     return ("," if len(runs) <= 8 else ", ").join(runs)
 

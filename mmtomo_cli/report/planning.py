@@ -17,7 +17,7 @@ from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.planning.result import Plan
 from mmtomo_cli.report.formats import plain
 from mmtomo_cli.report.notation import complex_text, counted, measured, subscript
-from mmtomo_cli.report.terminal import Column, make_console, print_columns, print_facts, print_heading, print_line
+from mmtomo_cli.report.terminal import Column, Page, make_console
 
 
 def print_plan(plan: Plan, stream: TextIO, *, full: bool = False) -> None:
@@ -34,16 +34,16 @@ def print_plan(plan: Plan, stream: TextIO, *, full: bool = False) -> None:
         facts.append(("From the pilot", f"this W(0) is itself uncertain by {plan.pilot_error:.2g}"))
     if plan.linear is not None and plan.linear is not plan.expected:
         facts.append(("From moments", _errors(plan.linear)))
-    console = make_console(stream)
-    print_line(console, (f"Plan for {plan.target}, {counted(plan.settings.shape[1], 'mode')}", "bold"))
-    print_facts(console, {"": facts})
+    page = Page(make_console(stream))
+    page.line((f"Plan for {plan.target}, {counted(plan.settings.shape[1], 'mode')}", "bold"))
+    page.facts({"": facts})
     if full:
         z = [
             [Column(f"z{subscript(j)}", list(map(complex_text, column.round(4))), False)]
             for j, column in enumerate(plan.settings.T, 1)
         ]
-        print_heading(console, "Settings")
-        print_columns(console, [Column("shots", [f"{count:,}" for count in plan.shots.tolist()])], z)
+        page.heading("Settings")
+        page.columns([Column("shots", [f"{count:,}" for count in plan.shots.tolist()])], z)
 
 
 def write_plan_json(plan: Plan, stream: TextIO) -> None:

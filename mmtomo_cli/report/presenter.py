@@ -1,6 +1,5 @@
 """How a result is put to people: its headline facts, its table laid out for reading, and its plot."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Generic, TextIO
 
@@ -8,22 +7,12 @@ import numpy as np
 
 from mmtomo_cli.detector import listed
 from mmtomo_cli.errors import UsageError
-from mmtomo_cli.inference.result import Kind, Provenance, Quantity, Result
+from mmtomo_cli.inference.result import Kind, Provenance, Quantity
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
-from mmtomo_cli.report import terminal
 from mmtomo_cli.report.figures import Panel
-from mmtomo_cli.report.notation import complex_text, counted, measured, p_text
-from mmtomo_cli.report.quantities import (
-    deviations,
-    entry,
-    interval,
-    is_listed,
-    print_quantities,
-    sigmas,
-    title,
-    total_errors,
-)
-from mmtomo_cli.report.terminal import FULL_HINT, Column, Console
+from mmtomo_cli.report.notation import counted, p_text
+from mmtomo_cli.report.quantities import entry, interval, is_listed, print_quantities, title
+from mmtomo_cli.report.terminal import FULL_HINT, Page, print_on_one_screen, printable, shortened
 from mmtomo_cli.report.verdicts import NO_VERDICT, agreement, error_balance, verdict_text
 
 Fact = tuple[str, str]
@@ -36,6 +25,9 @@ _MOST_IN_A_LINE = 6
 
 class Presenter(Generic[Kind]):
     """What every result shows. A kind's own presenter overrides the first five methods."""
+
+    UNTESTED = NO_VERDICT
+    """The verdict on entanglement of a result that holds only a measure of it."""
 
     def __init__(self, result: Kind) -> None:
         self.result = result
@@ -52,9 +44,9 @@ class Presenter(Generic[Kind]):
         """Titles and texts, by default of the derived scalars."""
         return [fact(name, quantity) for name, quantity in self.scalars().items()]
 
-    def print_numbers(self, console: Console, rows: int) -> None:
-        """The table's body, with at most so many rows in each section."""
-        print_quantities(console, self.result.derived, rows)
+    def print_numbers(self, page: Page) -> None:
+        """The table's body, with at most the page's rows in each section."""
+        print_quantities(page, self.result.derived)
 
     def panels(self) -> dict[str, Panel]:
         """What can be drawn, by the names that `--panels` takes."""
@@ -66,10 +58,6 @@ class Presenter(Generic[Kind]):
         return {
             name: q for name, q in derived if not q.dims and is_listed(name) and name not in _TECHNICAL + _OF_THE_FIT
         }
-
-    def entanglement(self) -> Quantity:
-        """The p-values behind the verdict on each mode."""
-        return self.result.derived.get("entangled_p", NO_VERDICT)
 
     def title(self) -> str:
         """A figure's title. A narrow figure keeps only what stands before the first comma."""
@@ -91,7 +79,7 @@ class Presenter(Generic[Kind]):
         """What a paper would quote, from the squeezing and the verdicts on, and then how far to trust it."""
         derived, found = self.result.derived, self._extremes()
         if {"entangled_p", "ppt_eigenvalue", "log_negativity"} & derived.keys():
-            found.append(("Entanglement", verdict_text(self.entanglement(), full=full)))
+            found.append(("Entanglement", verdict_text(derived.get("entangled_p", self.UNTESTED), full=full)))
         if "steering_p" in derived:
             found.append(("Steered by the others", verdict_text(derived["steering_p"], full=full)))
         found += [*self.headlines(), *further]
@@ -102,7 +90,7 @@ class Presenter(Generic[Kind]):
         if full or ("converged" in derived and not derived["converged"].value):
             found += [fact(name, derived[name]) for name in _TECHNICAL if name in derived]
         found += [("Errors", error_balance(self.result)), ("Against exact", agreement(self.result))]
-        return [(name, text if full else terminal.shortened(text)) for name, text in found if text]
+        return [(name, text if full else shortened(text)) for name, text in found if text]
 
     def _extremes(self) -> list[Fact]:
         """The squeezing of the first supermode, which is the best, and the noisiest nullifier."""
@@ -119,16 +107,16 @@ class Presenter(Generic[Kind]):
         """A summary of the result and its most useful numbers on one screen, or with `full` all of them."""
         facts = self.facts(full=full)
 
-        def draw(console: Console, rows: int) -> None:
-            terminal.print_line(console, (self.heading(), "bold"))
-            terminal.print_wrapped(console, terminal.shortened(self.circumstances()), "dim")
+        def draw(page: Page) -> None:
+            page.line((self.heading(), "bold"))
+            page.prose(shortened(self.circumstances()), "dim")
             if facts:
-                console.print()
-                terminal.print_facts(console, {"": facts})
-            if rows:
-                self.print_numbers(console, rows)
+                page.line()
+                page.facts({"": facts})
+            if page.rows:
+                self.print_numbers(page)
 
-        terminal.print_on_one_screen(stream, draw, full=full, hint=hint)
+        print_on_one_screen(stream, draw, full=full, hint=hint)
 
     def summary_lines(self) -> list[str]:
         """The few lines worth showing when the numbers themselves go to a file or a pipe."""
@@ -140,7 +128,7 @@ class Presenter(Generic[Kind]):
                 texts += ["…"] * (len(quantity.value) > _MOST_IN_A_LINE)
                 vectors.append((title(name), ", ".join(texts) + (quantity.note and f" ({quantity.note})")))
         lines = [(self.heading(), self.circumstances()), *self.facts(*vectors)]
-        return [terminal.printable(f"{name}: {text}") for name, text in lines]
+        return [printable(f"{name}: {text}") for name, text in lines]
 
 
 def detector_parts(made: Provenance) -> list[str]:
@@ -163,32 +151,3 @@ def outcome(p: Quantity, aside: str = "") -> str:
     if np.isnan(p.value):
         return p.note or "not tested"
     return f"{'rejected' if p.value < SHOWN_BELOW else 'not rejected'} ({p_text(float(p.value))}{aside})"
-
-
-def print_values(
-    console: Console, result: Result, labels: list[Column], indices: Sequence[tuple[int, ...]], header: str
-) -> None:
-    """Chosen entries of `value`, with the exact values and the larger deviation of the two parts."""
-    at = tuple(np.array(indices).T)
-    value, (real, imag) = result.value[at], (part[at] for part in result.errors())
-    real_systematic, imag_systematic = (part[at] for part in result.errors("systematic"))
-    # What must be real has no imaginary part to show, unless something did put one there.
-    has_imag = result.independent()[1][at] | (np.abs(value.imag) > 1e-12 * np.abs(value))
-    imag = np.where(has_imag, imag, np.nan)
-    parts = zip(value.imag, imag, imag_systematic, has_imag, strict=True)
-    columns = [
-        Column("real" if has_imag.any() else header, list(map(measured, value.real, real, real_systematic))),
-        Column("imaginary", [measured(*numbers) if wanted else "" for *numbers, wanted in parts]),
-    ]
-    compared = []
-    if result.exact is not None:
-        exact = np.where(has_imag, result.exact[at], result.exact[at].real)
-        real, imag = (part[at] for part in total_errors(result))
-        imag = np.where(has_imag, imag, np.nan)
-        both = deviations(value.real, exact.real, real), deviations(value.imag, exact.imag, imag)
-        away = np.fmax(*np.abs(both))
-        compared = [
-            Column("exact", [complex_text(*numbers, digits=3) for numbers in zip(exact, real, imag, strict=True)]),
-            Column("off by", list(map(sigmas, away)), style="dim"),
-        ]
-    terminal.print_columns(console, labels, [columns, compared])

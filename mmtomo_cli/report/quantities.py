@@ -11,8 +11,8 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import CLAIMS, Quantity, Result, axis_coordinates, or_nan
 from mmtomo_cli.inference.thresholds import CLEAR_SIGMAS
-from mmtomo_cli.report.notation import UNDEFINED, measured, rounded, subscript
-from mmtomo_cli.report.terminal import EVERY_ROW, Column, Console, print_columns, print_heading, print_wrapped
+from mmtomo_cli.report.notation import UNDEFINED, complex_text, measured, rounded, subscript
+from mmtomo_cli.report.terminal import Column, Page
 
 FILES_ONLY = ("reduced_state_real", "reduced_state_imag", "nullifiers", "noise_db", "noise_phase", "cuts")
 _OF_VERDICTS = tuple(f"{claim}_{part}" for claim in CLAIMS for part in ("p", "witness", "trials"))
@@ -21,7 +21,6 @@ _TITLES = {
     "photon_distribution": "Photon-number distribution",
     "total_photon_distribution": "Total photon number",
     "mean_photons": "Mean photon number",
-    "reduced_purity": "Reduced purity",
     "log_negativity": "Logarithmic negativity",
     "log_likelihood": "Log-likelihood",
     "likelihood_gap": "Likelihood gap (bound)",
@@ -103,8 +102,10 @@ def axis_labels(axis: str, size: int) -> list[str]:
 
 def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[str, str]:
     """One element with its error, and its exact value to the same digits (empty if there is none)."""
-    parts = (quantity.value, quantity.stderr, quantity.systematic, quantity.exact)
-    value, error, systematic, exact = (float(or_nan(part, quantity.value)[index]) for part in parts)
+    arrays = (quantity.value, quantity.stderr, quantity.systematic, quantity.exact)
+    value, error, systematic, exact = (
+        math.nan if array is None else float(np.asarray(array)[index]) for array in arrays
+    )
     if math.isnan(value):
         text = UNDEFINED
     elif name == "converged":
@@ -118,26 +119,25 @@ def entry(name: str, quantity: Quantity, index: tuple[int, ...] = ()) -> tuple[s
 
 def interval(quantity: Quantity, index: tuple[int, ...] = ()) -> str:
     """One element's 68% interval, or nothing if it has none or that is just value ± stderr."""
-    parts = (quantity.value, quantity.stderr, quantity.low, quantity.high)
-    value, error, low, high = (float(or_nan(part, quantity.value)[index]) for part in parts)
+    arrays = (quantity.value, quantity.stderr, quantity.low, quantity.high)
+    value, error, low, high = (math.nan if array is None else float(np.asarray(array)[index]) for array in arrays)
     if math.isnan(low + high) or max(abs(value - error - low), abs(value + error - high)) <= _LOPSIDED * error:
         return ""
     return " to ".join(rounded(end, error if error > 0 else (high - low) / 2) for end in (low, high))
 
 
-def _combined(stderr: Array, systematic: Array) -> Array:
-    """Both errors in quadrature, or the statistical one where no systematic one is known."""
-    return np.asarray(np.hypot(stderr, np.nan_to_num(systematic)))
+def parts(result: Result) -> list[Quantity]:
+    """The real and the imaginary part of `value`, each with its errors (NaN where unknown) and any exact values."""
+    return [
+        Quantity(part(result.value), stderr, None if result.exact is None else part(result.exact), systematic=shift)
+        for part, stderr, shift in zip((np.real, np.imag), result.errors(), result.errors("systematic"), strict=True)
+    ]
 
 
 def total_error(quantity: Quantity) -> Array:
-    """The combined error of a derived quantity, NaN where it has none."""
-    return _combined(or_nan(quantity.stderr, quantity.value), or_nan(quantity.systematic, quantity.value))
-
-
-def total_errors(result: Result) -> tuple[Array, ...]:
-    """The combined errors of the real and imaginary parts of `value`."""
-    return tuple(map(_combined, result.errors(), result.errors("systematic")))
+    """Both errors in quadrature, or the statistical one where no systematic one is known. NaN where it has none."""
+    stderr, systematic = or_nan(quantity.stderr, quantity.value), or_nan(quantity.systematic, quantity.value)
+    return np.asarray(np.hypot(stderr, np.nan_to_num(systematic)))
 
 
 def clear_sizes(result: Result) -> Array:
@@ -146,10 +146,11 @@ def clear_sizes(result: Result) -> Array:
     return np.where(sizes > CLEAR_SIGMAS * np.hypot(*np.nan_to_num(result.errors())), sizes, 0.0)
 
 
-def deviations(value: Array, exact: Array, stderr: Array) -> Array:
-    """(value − exact) / stderr for real arrays, NaN where there is no statistical error."""
+def deviations(quantity: Quantity) -> Array:
+    """(value − exact) / total error, NaN where there is no statistical error or no exact value."""
+    value, exact, error = quantity.value, or_nan(quantity.exact, quantity.value), total_error(quantity)
     with np.errstate(all="ignore"):
-        return np.where(stderr > 1e-13 * np.abs(value), np.divide(value - exact, stderr), np.nan)
+        return np.where(error > 1e-13 * np.abs(value), np.divide(value - exact, error), np.nan)
 
 
 def sigmas(deviation: float) -> str:
@@ -168,62 +169,57 @@ def photon_statistics(derived: dict[str, Quantity]) -> dict[str, Quantity]:
     return statistics
 
 
-def print_quantities(console: Console, derived: dict[str, Quantity], rows: int) -> None:
-    """The derived arrays, with at most so many rows each. A matrix is whole or left out. Scalars are in the summary."""
-    full = rows == EVERY_ROW
-    left_out = _STATISTICS if full else _STATISTICS + _FULL_ONLY
+def print_quantities(page: Page, derived: dict[str, Quantity]) -> None:
+    """The derived arrays, up to the page's rows of each. A matrix is whole or left out. Scalars are in the summary."""
+    left_out = _STATISTICS if page.full else _STATISTICS + _FULL_ONLY
     arrays = {name: q for name, q in derived.items() if is_listed(name) and name not in left_out and q.value.size}
     vectors = {name: q for name, q in arrays.items() if len(q.dims) == 1}
     for axis in dict.fromkeys([*_SECTIONS, *(quantity.dims[0] for quantity in vectors.values())]):
-        _print_vectors(console, axis, {name: q for name, q in vectors.items() if q.dims[0] == axis}, rows)
-    _print_statistics(console, photon_statistics(derived), rows)
+        _print_vectors(page, axis, {name: q for name, q in vectors.items() if q.dims[0] == axis})
+    _print_statistics(page, photon_statistics(derived))
     for name, quantity in arrays.items():
-        small = max(quantity.value.shape, default=0) <= min(rows, _LARGEST_MATRIX)
-        if len(quantity.dims) == 2 and (full or (small and np.isfinite(quantity.value).any())):
-            _print_matrix(console, name, quantity)
+        small = max(quantity.value.shape, default=0) <= min(page.rows, _LARGEST_MATRIX)
+        if len(quantity.dims) == 2 and (page.full or (small and np.isfinite(quantity.value).any())):
+            _print_matrix(page, name, quantity)
 
 
-def _deviations(quantity: Quantity) -> Array:
-    return deviations(quantity.value, or_nan(quantity.exact, quantity.value), total_error(quantity))
-
-
-def _print_vectors(console: Console, axis: str, vectors: dict[str, Quantity], rows: int) -> None:
+def _print_vectors(page: Page, axis: str, vectors: dict[str, Quantity]) -> None:
     if not vectors:
         return
     size = min(len(quantity.value) for quantity in vectors.values())
-    places, groups = range(min(size, rows)), []
+    places, groups = range(min(size, page.rows)), []
     for name, quantity in vectors.items():
         if not np.isnan(quantity.value).all():
             values, exacts = zip(*(entry(name, quantity, (at,)) for at in places), strict=True)
-            away = list(map(sigmas, _deviations(quantity))) if rows == EVERY_ROW else []
+            away = list(map(sigmas, deviations(quantity))) if page.full else []
             spans = Column("68% interval", [interval(quantity, (at,)) for at in places], False)
             compared = [Column("exact", exacts, style="dim"), Column("off by", away, style="dim")]
             groups.append([Column(title(name), values), spans, *compared])
-    print_heading(console, _SECTIONS.get(axis, f"By {axis.replace('_', ' ')}"), len(places), size)
+    page.heading(_SECTIONS.get(axis, f"By {axis.replace('_', ' ')}"), len(places), size)
     if groups:
-        print_columns(console, [Column("", axis_labels(axis, size)[:rows], False)], groups)
+        page.columns([Column("", axis_labels(axis, size)[: page.rows], False)], groups)
     lopsided = any(any(group[1].cells) for group in groups)
     for line in remarks(vectors) + ["An interval is given only where it is not value ± error."] * lopsided:
-        print_wrapped(console, line, "dim")
+        page.prose(line, "dim")
 
 
-def _print_matrix(console: Console, name: str, quantity: Quantity) -> None:
+def _print_matrix(page: Page, name: str, quantity: Quantity) -> None:
     down, across = map(axis_labels, quantity.dims, quantity.value.shape)
     rows = np.flatnonzero(np.isfinite(quantity.value).any(axis=1)).tolist()
     columns = [
         [Column(label, [entry(name, quantity, (row, at))[0] for row in rows])] for at, label in enumerate(across)
     ]
-    print_heading(console, title(name), len(rows), len(down))
-    print_columns(console, [Column("", [down[row] for row in rows], False)], columns)
-    said, away = remarks({name: quantity}), np.abs(_deviations(quantity))
+    page.heading(title(name), len(rows), len(down))
+    page.columns([Column("", [down[row] for row in rows], False)], columns)
+    said, away = remarks({name: quantity}), np.abs(deviations(quantity))
     if np.isfinite(away).any():
         said.append(f"The worst entry is {sigmas(np.nanmax(away))} from its exact value.")
     for line in said:
-        print_wrapped(console, line, "dim")
+        page.prose(line, "dim")
 
 
-def _print_statistics(console: Console, statistics: dict[str, Quantity], rows: int) -> None:
-    if rows != EVERY_ROW and len(statistics) > _MOST_DISTRIBUTIONS:
+def _print_statistics(page: Page, statistics: dict[str, Quantity]) -> None:
+    if not page.full and len(statistics) > _MOST_DISTRIBUTIONS:
         statistics = dict([*statistics.items()][-1:])
     if not statistics:
         return
@@ -233,7 +229,7 @@ def _print_statistics(console: Console, statistics: dict[str, Quantity], rows: i
     for quantity in statistics.values():
         sure = quantity.value - 2 * np.nan_to_num(or_nan(quantity.stderr, quantity.value))
         weight[: len(sure)] += np.nan_to_num(sure).clip(0)
-    count = min(size, rows)
+    count = min(size, page.rows)
     first = int(np.convolve(weight, np.ones(count), "valid").argmax())
     photons = range(first, first + count)
     groups = []
@@ -241,11 +237,31 @@ def _print_statistics(console: Console, statistics: dict[str, Quantity], rows: i
         cells = [entry("", quantity, (n,)) if n < len(quantity.value) else ("", "") for n in photons]
         values, exacts = zip(*cells, strict=True)
         groups.append([Column(label, values), Column("exact", exacts, style="dim")])
-    if len(statistics) == 1 and console.encoding.startswith("utf"):
+    if len(statistics) == 1 and page.unicode:
         heights = np.where(weight > 0, next(iter(statistics.values())).value, 0)
         bars = ["━" * round(30 * heights[n] / (heights.max() or 1)) for n in photons]
         groups[0].append(Column("", bars, False, "cyan"))
-    print_heading(console, "Photon-number probabilities", count, size)
-    print_columns(console, [Column("n", [str(n) for n in photons])], groups)
+    page.heading("Photon-number probabilities", count, size)
+    page.columns([Column("n", [str(n) for n in photons])], groups)
     for note in dict.fromkeys(quantity.note for quantity in statistics.values() if quantity.note):
-        print_wrapped(console, f"Probabilities: {note}.", "dim")
+        page.prose(f"Probabilities: {note}.", "dim")
+
+
+def print_values(page: Page, result: Result, labels: list[Column], indices: Array, header: str = "value") -> None:
+    """The entries of `value` at `indices` (rows, axes), with exact values and the larger deviation of the two parts."""
+    at = tuple(indices.T)
+    real, imag = (part.take(at) for part in parts(result))
+    # What must be real has no imaginary part to show, unless something did put one there.
+    has_imag = result.independent()[1][at] | (np.abs(imag.value) > 1e-12 * np.abs(result.value[at]))
+    imag = replace(imag, stderr=np.where(has_imag, np.asarray(imag.stderr), np.nan))
+    columns = [
+        Column("real" if has_imag.any() else header, [entry("", real, (row,))[0] for row in range(len(indices))]),
+        Column("imaginary", [entry("", imag, (row,))[0] if wanted else "" for row, wanted in enumerate(has_imag)]),
+    ]
+    compared = []
+    if result.exact is not None:
+        exact = np.where(has_imag, result.exact[at], result.exact[at].real)
+        texts = [complex_text(*row, digits=3) for row in zip(exact, total_error(real), total_error(imag), strict=True)]
+        away = np.fmax(np.abs(deviations(real)), np.abs(deviations(imag)))
+        compared = [Column("exact", texts), Column("off by", list(map(sigmas, away)), style="dim")]
+    page.columns(labels, [columns, compared])

@@ -1,6 +1,5 @@
 """The table and the plot of a quasidistribution. A plane's table is a small picture made of characters."""
 
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ from mmtomo_cli.estimators.quasi.result import QuasiResult
 from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.report.figures import Panel
 from mmtomo_cli.report.notation import complex_text, coordinate, counted, point_text, subscript, symbol
-from mmtomo_cli.report.presenter import Fact, Presenter, fact, print_values
+from mmtomo_cli.report.presenter import Fact, Presenter, fact
+from mmtomo_cli.report.quantities import print_values
 from mmtomo_cli.report.quasi_plots import quasi_panels
-from mmtomo_cli.report.terminal import EVERY_ROW, Column, Console, print_heading, print_line, shown
+from mmtomo_cli.report.terminal import Column, Page
 from mmtomo_cli.report.verdicts import NO_VERDICT, verdict_text
 
 _MOST_AMPLITUDES = 3
@@ -83,19 +83,19 @@ class QuasiPresenter(Presenter[QuasiResult]):
         texts = [f"{' = '.join(names) if len(names) < 6 else 'all else'} = {value}" for value, names in held.items()]
         return f"{', '.join(texts)} held fixed"
 
-    def print_numbers(self, console: Console, rows: int) -> None:
-        result, full = self.result, rows == EVERY_ROW
-        print_heatmap(console, result, min(rows, _ROWS))
-        if result.re is not None and not full:
+    def print_numbers(self, page: Page) -> None:
+        result = self.result
+        print_heatmap(page, result)
+        if result.re is not None and not page.full:
             return
-        indices = list(islice(np.ndindex(result.value.shape), rows))
-        alpha = result.alpha[tuple(np.transpose(indices))]
+        indices = np.argwhere(result.independent()[0])[: page.rows]
+        alpha = result.alpha[tuple(indices.T)]
         labels = [Column("point", [str(number + 1) for number in range(len(alpha))])]
-        if full or result.modes <= _MOST_AMPLITUDES:
+        if page.full or result.modes <= _MOST_AMPLITUDES:
             texts = ([complex_text(complex(number)) for number in amplitudes] for amplitudes in alpha.T)
             labels = [Column(f"α{subscript(mode)}", cells, False) for mode, cells in enumerate(texts, 1)]
-        print_heading(console, "Points", len(indices), result.value.size)
-        print_values(console, result, labels, indices, symbol(result.ordering))
+        page.heading("Points", len(indices), result.value.size)
+        print_values(page, result, labels, indices, symbol(result.ordering))
 
     def panels(self) -> dict[str, Panel]:
         return quasi_panels(self.result)
@@ -135,20 +135,20 @@ def _is_single(plane: Array, at: tuple[Any, ...]) -> bool:
     return not level.any() or bool(level[tuple(np.rint(np.argwhere(level).mean(axis=0)).astype(int))])
 
 
-def print_heatmap(console: Console, result: QuasiResult, most: int) -> None:
-    """The plane with its axes and a scale, about `most` rows high; a curve if it has one row or one column."""
+def print_heatmap(page: Page, result: QuasiResult) -> None:
+    """The plane with its axes and a scale, about `page.rows` high; a curve if it has one row or one column."""
     if result.re is None or result.im is None or result.value.size < 2 or not np.isfinite(result.value).any():
         return
-    console.print()
+    page.line()
     if min(result.value.shape) == 1:
         along = int(len(result.re) == 1)
-        _print_curve(console, result, (result.re, result.im)[along], result.labels[along])
+        _print_curve(page, result, (result.re, result.im)[along], result.labels[along])
         return
     aspect = float(np.ptp(result.im) / (np.ptp(result.re) or 1))
-    rows = int(np.clip(_COLUMNS * aspect / 2, 6, max(most, 6))) | 1
-    columns = max(min(_COLUMNS, console.width - 26), 11)
+    rows = int(np.clip(_COLUMNS * aspect / 2, 6, max(min(page.rows, _ROWS), 6))) | 1
+    columns = max(min(_COLUMNS, page.width - 26), 11)
     across, top = (_nearest(result.re, columns), float(np.abs(result.value[np.isfinite(result.value)]).max()) or 1.0)
-    if console.color_system in ("256", "truecolor"):
+    if page.console.color_system in ("256", "truecolor"):
         lowest = -1.0 if result.ordering > -1 else min(float(np.nanmin(result.value)) / top, 0.0)
         stops = _DIVERGING if result.ordering > -1 else _SEQUENTIAL
         pixels = result.value[np.ix_(_nearest(result.im, 2 * rows)[::-1], across)] / top
@@ -158,9 +158,9 @@ def print_heatmap(console: Console, result: QuasiResult, most: int) -> None:
             scale[row].append((f" {top * (1 - (1 - lowest) * row / (rows - 1)):.3g}", ""))
     else:
         pixels = result.value[np.ix_(_nearest(result.im, rows)[::-1], across)] / top
-        picture, scale = _shaded(pixels, top, console.encoding.startswith("utf"))
+        picture, scale = _shaded(pixels, top, page.unicode)
     beside = [[*line, ("  ", ""), *(scale[row] if row < len(scale) else [])] for row, line in enumerate(picture)]
-    _print_frame(console, beside, columns, result.re, result.im, result.labels, symbol(result.ordering))
+    _print_frame(page, beside, columns, result.re, result.im, result.labels, symbol(result.ordering))
 
 
 def _nearest(axis: Array, count: int) -> Array:
@@ -195,38 +195,32 @@ def _shaded(shares: Array, top: float, unicode: bool) -> tuple[list[Pieces], lis
     return picture, key
 
 
-def _print_curve(console: Console, result: QuasiResult, axis: Array, label: str) -> None:
-    columns = max(min(61, console.width - 14), 11)
+def _print_curve(page: Page, result: QuasiResult, axis: Array, label: str) -> None:
+    columns = max(min(61, page.width - 14), 11)
     order = np.argsort(axis)
     values = np.interp(np.linspace(axis.min(), axis.max(), columns), axis[order], result.value.ravel()[order])
     span = np.array([min(np.nanmin(result.value), 0), max(np.nanmax(result.value), 0)])
     heights = np.rint((values - span[0]) / (np.ptp(span) or 1) * (_CURVE_ROWS - 1))
     rows = reversed(range(_CURVE_ROWS))
     picture = [[("".join("●" if height == row else " " for height in heights), "cyan")] for row in rows]
-    _print_frame(console, picture, columns, axis, span, (label, symbol(result.ordering)), "")
+    _print_frame(page, picture, columns, axis, span, (label, symbol(result.ordering)), "")
 
 
 def _print_frame(
-    console: Console,
-    picture: list[Pieces],
-    columns: int,
-    across: Array,
-    up: Array,
-    labels: tuple[str, str],
-    scale_title: str,
+    page: Page, picture: list[Pieces], columns: int, across: Array, up: Array, labels: tuple[str, str], scale_title: str
 ) -> None:
     rows = len(picture)
     ticks = dict(zip((rows - 1, rows // 2, 0), _ticks(up), strict=True))
     margin = max(map(len, ticks.values())) + 2
-    print_line(console, (shown(console, f"  {labels[1]}").ljust(margin + columns + 4) + scale_title, "cyan"))
+    page.line((page.shown(f"  {labels[1]}").ljust(margin + columns + 4) + scale_title, "cyan"))
     for row, pieces in enumerate(picture):
-        print_line(console, (ticks.get(row, "").rjust(margin) + (" ┤" if row in ticks else " │"), ""), *pieces)
+        page.line((ticks.get(row, "").rjust(margin) + (" ┤" if row in ticks else " │"), ""), *pieces)
     rule, numbers = ["─"] * columns, ""
     for place, text in zip((0, columns // 2, columns - 1), _ticks(across), strict=True):
         rule[place] = "┬"
         numbers = f"{numbers} ".ljust(margin + 2 + place - len(text) // 2) + text
-    print_line(console, (" " * margin + " └" + "".join(rule), ""))
-    print_line(console, (numbers, ""), (f"  {labels[0]}", "cyan"))
+    page.line((" " * margin + " └" + "".join(rule), ""))
+    page.line((numbers, ""), (f"  {labels[0]}", "cyan"))
 
 
 def _ticks(axis: Array) -> list[str]:

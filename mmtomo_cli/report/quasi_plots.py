@@ -7,12 +7,11 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.quasi.result import QuasiResult
-from mmtomo_cli.inference.result import Quantity
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report import figures
 from mmtomo_cli.report.figures import BLUE, EXACT_MARK, GREY, INK, Axes, Panel
 from mmtomo_cli.report.notation import coordinate, measured, p_text, point_text, subscript, symbol
-from mmtomo_cli.report.quantities import deviations, total_error, total_errors
+from mmtomo_cli.report.quantities import deviations, parts, total_error
 from mmtomo_cli.report.terminal import printable
 from mmtomo_cli.report.verdicts import NO_VERDICT
 
@@ -26,7 +25,7 @@ def quasi_panels(result: QuasiResult) -> dict[str, Panel]:
     """`surface`, `map` and `error` of a plane; `curve` or `points`, and `error`, of anything less."""
     has_errors = bool(np.isfinite(result.stderr).any())
     if result.re is None or min(result.value.shape) == 1:
-        draws = {"curve": _draw_line} if result.re is not None and result.value.size > 1 else {"points": _draw_points}
+        draws = {"curve" if _is_line(result) else "points": _draw_values}
         if has_errors and result.exact is not None:
             draws["error"] = _draw_deviations
         return {name: Panel(partial(draw, result=result), wide=True) for name, draw in draws.items()}
@@ -71,8 +70,7 @@ def _caption(result: QuasiResult, marks: str = "") -> tuple[str, tuple[int, ...]
     if p.value >= SHOWN_BELOW:
         return f"{name}: not significantly negative ({p_text(float(p.value))})", None
     at = tuple(map(int, np.unravel_index(np.nanargmin(result.value), result.value.shape)))
-    there = Quantity(result.value, result.stderr, systematic=result.systematic).take(at)
-    minimum = result.derived.get("minimum", there)
+    minimum = result.derived.get("minimum", parts(result)[0].take(at))
     lowest = measured(float(minimum.value), float(total_error(minimum))).replace("-", "−")
     return f"{name}: significantly negative ({p_text(float(p.value))})\nminimum {lowest}{marks}", at
 
@@ -133,7 +131,7 @@ def _draw_map(axes: Axes, result: QuasiResult) -> None:
 
 def _draw_errors(axes: Axes, result: QuasiResult) -> None:
     colours: dict[str, Any] = {"cmap": "magma", "vmin": 0}
-    shown, title = total_errors(result)[0], "Standard error" if result.systematic is None else "Combined error"
+    shown, title = total_error(parts(result)[0]), "Standard error" if result.systematic is None else "Combined error"
     if result.exact is not None:
         typical = f"\ntypical error {np.nanmedian(shown):.2g}" if np.isfinite(shown).any() else ""
         shown, title = result.value - result.exact, f"{symbol(result.ordering)} − exact{typical}"
@@ -142,9 +140,13 @@ def _draw_errors(axes: Axes, result: QuasiResult) -> None:
     _frame(axes, result, title)
 
 
+def _is_line(result: QuasiResult) -> bool:
+    return result.re is not None and result.value.size > 1
+
+
 def _abscissa(axes: Axes, result: QuasiResult) -> Array:
     """Label the horizontal axis of a line or of listed points, and give their places on it."""
-    if result.re is not None and result.value.size > 1:
+    if _is_line(result):
         plane, labels = _plane(result), _labels(result)
         along = int(len(plane[0]) == 1)
         fixed = f"{labels[1 - along]} = {coordinate(plane[1 - along][0])}".replace("= -", "= −")
@@ -162,32 +164,25 @@ def _abscissa(axes: Axes, result: QuasiResult) -> Array:
     return places
 
 
-def _draw_line(axes: Axes, result: QuasiResult) -> None:
-    places, value, error = _abscissa(axes, result), result.value.ravel(), total_errors(result)[0].ravel()
-    axes.plot(places, value, color=BLUE, label="reconstructed")
-    if np.isfinite(error).any():
-        axes.fill_between(places, value - error, value + error, color=BLUE, alpha=0.25, lw=0, label="± one error")
+def _draw_values(axes: Axes, result: QuasiResult) -> None:
+    """A curve with its error band along a line, or else points with error bars."""
+    places, value, error = _abscissa(axes, result), result.value.ravel(), total_error(parts(result)[0]).ravel()
+    exact: dict[str, Any] = {"linestyle": "--", "color": INK, "linewidth": 0.8}
+    if _is_line(result):
+        axes.plot(places, value, color=BLUE, label="reconstructed")
+        if np.isfinite(error).any():
+            axes.fill_between(places, value - error, value + error, color=BLUE, alpha=0.25, lw=0, label="± one error")
+    else:
+        figures.draw_measured(axes, places, value, error, label="reconstructed")
+        exact = EXACT_MARK | {"markersize": 6}
     if result.exact is not None:
-        axes.plot(places, result.exact.ravel(), "--", color=INK, linewidth=0.8, label="exact")
-    _finish(axes, result)
-
-
-def _draw_points(axes: Axes, result: QuasiResult) -> None:
-    places = _abscissa(axes, result)
-    figures.draw_measured(axes, places, result.value.ravel(), total_errors(result)[0].ravel(), label="reconstructed")
-    if result.exact is not None:
-        axes.plot(places, result.exact.ravel(), label="exact", markersize=6, **EXACT_MARK)
-    _finish(axes, result)
-
-
-def _finish(axes: Axes, result: QuasiResult) -> None:
+        axes.plot(places, result.exact.ravel(), label="exact", **exact)
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set_ylabel(symbol(result.ordering))
     figures.legend_above(axes, _caption(result)[0].replace("\n", ", ") if result.ordering > -1 else "")
 
 
 def _draw_deviations(axes: Axes, result: QuasiResult) -> None:
-    away = deviations(result.value, np.asarray(result.exact), total_errors(result)[0]).ravel()
+    away = deviations(parts(result)[0]).ravel()
     figures.draw_deviation_bands(axes, away)
-    line = result.re is not None and result.value.size > 1
-    axes.plot(_abscissa(axes, result), away, "-" if line else "o", color=BLUE, markersize=3)
+    axes.plot(_abscissa(axes, result), away, "-" if _is_line(result) else "o", color=BLUE, markersize=3)

@@ -6,7 +6,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.inference.result import Quantity, Result, or_nan
 from mmtomo_cli.inference.thresholds import SHOWN_BELOW
 from mmtomo_cli.report.notation import counted, modes_text, p_text
-from mmtomo_cli.report.quantities import deviations, sigmas, title, total_errors
+from mmtomo_cli.report.quantities import deviations, parts, sigmas, title
 
 NO_VERDICT = Quantity(np.asarray(np.nan), note="this result holds no test of it")
 
@@ -25,7 +25,7 @@ def verdict_text(p: Quantity, *, full: bool = False) -> str:
         "not significant": values >= SHOWN_BELOW,
         "cannot be judged": np.isnan(values),
     }
-    parts = []
+    texts = []
     for words, chosen in groups.items():
         if chosen.any():
             named = len(values) > 2 or not chosen.all()
@@ -34,8 +34,8 @@ def verdict_text(p: Quantity, *, full: bool = False) -> str:
                 where = f" for {chosen.sum()} of the {len(values)} modes"
             # The weakest of the significant ones, and the nearest miss of the others.
             figure = values[chosen].max() if words == "significant" else values[chosen].min()
-            parts.append(f"{words}{where}: {p.note}" if np.isnan(figure) else f"{words}{where} ({p_text(figure)})")
-    return "; ".join(parts)
+            texts.append(f"{words}{where}: {p.note}" if np.isnan(figure) else f"{words}{where} ({p_text(figure)})")
+    return "; ".join(texts)
 
 
 def error_balance(result: Result) -> str:
@@ -50,12 +50,12 @@ def error_balance(result: Result) -> str:
         ratios.pop("minimum", None)
     if np.isnan(result.errors("systematic")[0]).all():
         return ""
-    parts = ["Each entry is value ± statistical ± systematic."]
+    said = ["Each entry is value ± statistical ± systematic."]
     if systematic := [name for name, ratio in ratios.items() if ratio > 1]:
-        parts.append(f"The systematic one dominates for {', '.join(systematic)}, so calibrate better.")
+        said.append(f"The systematic one dominates for {', '.join(systematic)}, so calibrate better.")
     if statistical := [name for name, ratio in ratios.items() if ratio <= 1]:
-        parts.append(f"The statistical one dominates for {', '.join(statistical)}, so more records would help.")
-    return " ".join(parts)
+        said.append(f"The statistical one dominates for {', '.join(statistical)}, so more records would help.")
+    return " ".join(said)
 
 
 def _ratio(systematic: Array, statistical: Array) -> float:
@@ -70,12 +70,9 @@ def agreement(result: Result) -> str:
     """
     if result.exact is None:
         return ""
-    real, imag = result.independent()
-    real_error, imag_error = total_errors(result)
-    value = np.append(result.value.real[real], result.value.imag[imag])
-    exact = np.append(result.exact.real[real], result.exact.imag[imag])
-    stderr = np.append(real_error[real], imag_error[imag])
-    size, difference = np.abs(deviations(value, exact, stderr)), np.abs(value - exact)
+    counted_once = [part.take(mask) for part, mask in zip(parts(result), result.independent(), strict=True)]
+    size = np.abs(np.concatenate([deviations(part) for part in counted_once]))
+    difference = np.abs(np.concatenate([part.value - part.exact for part in counted_once]))
     judged = np.isfinite(size)
     # A value without an error has no deviation, and must not hide behind those that do.
     others = difference[~judged & np.isfinite(difference)]

@@ -64,6 +64,7 @@ def test_exact_powers_give_the_state_and_its_moments():
     assert np.allclose([state.value, found.derived["covariance"].value], truth, atol=1e-6)
     ladder = np.array([[1, 0, -1j, 0], [0, 1, 0, 1j]]) / 2**0.5
     assert found.value[found.index([1, 0], [0, 1])] == pytest.approx(ladder[0] @ truth @ ladder[1])
+    assert moments(path, **quiet(ordering="symmetric")).provenance.options["ordering"] == 0
     number = found.index([1, 0], [1, 0])
     assert found.value[number] == pytest.approx((truth[0, 0] + truth[2, 2]) / 2)
     assert found.systematic_real[number] == pytest.approx(0.01 * (found.value[number].real + 0.125), rel=0.02)

@@ -30,3 +30,10 @@ def test_a_results_warnings_come_with_it_and_its_modes_can_be_chosen(here):
     assert "m.h5: a warning" in mmtomo("export", "m.h5", "--modes", "2", "-o", "second.h5").err
     assert load("second.h5").provenance.options["modes"] == [2]
     assert "from 1 to 2" in refusal("export", "m.h5", "--modes", "3", code=2)
+
+
+def test_nullifiers_of_a_density_matrix_are_refused(here):
+    mmtomo("simulate", "squeezed", "--shots", 200, "--seed", 1, "-o", "data.h5")
+    mmtomo("reconstruct-rho", "data.h5", "--cutoff", 2, "-o", "rho.h5")
+    (here / "n.csv").write_text("1,0\n")
+    assert "--nullifiers needs a covariance" in refusal("export", "rho.h5", "--nullifiers", "n.csv", code=2)

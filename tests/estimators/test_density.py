@@ -149,3 +149,9 @@ def test_refusals():
         reconstruct_rho(records, cutoff=60)
     with raises(UsageError, match="belongs to --method ml"):
         reconstruct_rho(records, max_photons=2)
+
+
+def test_a_reduced_state_records_that_its_errors_are_upper_bounds():
+    records = simulate("vacuum:modes=2", design="random", settings=2000, seed=1)
+    whole, part = (reconstruct_rho(records, cutoff=2, **quiet(modes=modes)) for modes in (None, [2]))
+    assert ["upper bounds" in " ".join(rho.provenance.notes) for rho in (whole, part)] == [False, True]

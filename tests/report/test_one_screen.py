@@ -11,7 +11,7 @@ import pytest
 import mmtomo_cli as mmtomo
 from mmtomo_cli.inference.result import COMPANIONS
 from mmtomo_cli.report.inspection import print_description
-from mmtomo_cli.report.live import LiveLines
+from mmtomo_cli.report.live import write_line
 from mmtomo_cli.report.notation import spelled_out
 from tests.references import quiet
 from tests.report.examples import density, plane, points
@@ -110,7 +110,7 @@ def test_inspect_names_every_warning_on_one_screen():
 
 def test_running_estimates_keep_to_the_width_of_the_screen():
     result, stream = moments(16), io.StringIO()
-    LiveLines("table", stream).write(result)
+    write_line(result, result, "table", stream)
     assert max(map(len, spelled_out(stream.getvalue()).splitlines())) <= 100
     assert stream.getvalue().count("±") == 5 * 16 and "anti dB " in stream.getvalue()
 

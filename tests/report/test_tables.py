@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from rich.table import Table
 
 from mmtomo_cli import Quantity
 from mmtomo_cli.report.notation import measured
 from mmtomo_cli.report.presenters import presenter
-from mmtomo_cli.report.terminal import make_console
+from mmtomo_cli.report.terminal import Column, Page, make_console
 from tests.report.examples import EVERY_KIND, density, moments, plane, points
 
 
@@ -115,9 +114,8 @@ def test_a_narrow_terminal_cuts_no_number(monkeypatch):
 def test_text_is_never_markup_or_control_codes():
     label, literal = "[red]:cat:\x1b[2J\udcff", r"[red]:cat:\x1b[2J\udcff"
     assert literal in printed(replace(plane(), labels=(label, "y")))
-    stream, table = io.StringIO(), Table("file")
-    table.add_row(label)
-    make_console(stream).print(table)
+    stream = io.StringIO()
+    Page(make_console(stream)).columns([Column("file", [label], False)], [])
     assert literal in stream.getvalue()
 
 

@@ -160,7 +160,28 @@ class DensityResult(Result):
         return replace(self, derived=derived | figures, **errors)
 
     def reduced(self, keep: Sequence[int]) -> DensityResult:
-        return _reduced(self, keep)
+        """Every stored state is traced alike. Errors of pattern functions are added, which can only overstate them."""
+        names = [*self.fits(), *(f"{kind}_{part}" for kind in _ERRORS for part in ("real", "imag"))]
+        bases = dict.fromkeys(names, self.fock) | dict.fromkeys(("wider", *STATES), self.wider_fock)
+        present = {name: basis for name, basis in bases.items() if vars(self)[name] is not None and basis is not None}
+        changes: dict[str, Any] = {
+            name: traced(vars(self)[name], basis, keep, self.diagonal) for name, basis in present.items()
+        }
+        if self.wider_fock is not None:
+            changes["wider_fock"] = np.unique(self.wider_fock[:, list(keep)], axis=0)
+        result = replace(self, fock=fock_basis(len(keep), self.cutoff), exact=None, **changes)
+        if self.method == "ml":
+            figures = (*FIGURES_OF_A_FIT, "fit_p_value")
+            return result.assessed({name: self.derived[name] for name in figures if name in self.derived})
+        quantities = _photon_statistics(self, result, keep)
+        if not self.diagonal:
+            others = state_quantities(result.value, result.fock)
+            quantities |= {name: without_error(quantity) for name, quantity in others.items()}
+        if len(keep) == 1:
+            result = _with_diagonal_errors(result, quantities["total_photon_distribution"])
+        summed = len(keep) < self.modes and not (self.diagonal and len(keep) == 1)
+        notes = (*self.provenance.notes, *[_BOUNDED] * summed)
+        return replace(result, derived=quantities, provenance=replace(self.provenance, notes=notes))
 
     @classmethod
     def layout(cls, ndim: int) -> dict[str, Stored]:
@@ -234,43 +255,12 @@ class DensityResult(Result):
         return exact, with_exact_values(self.derived, values) | {"fidelity": overlap}
 
 
-def _reduced(rho: DensityResult, keep: Sequence[int]) -> DensityResult:
-    """Every stored state is traced alike. Errors of pattern functions are added up, which can only overstate them."""
-    names = [*rho.fits(), *(f"{kind}_{part}" for kind in _ERRORS for part in ("real", "imag"))]
-    bases = dict.fromkeys(names, rho.fock) | dict.fromkeys(("wider", *STATES), rho.wider_fock)
-    present = {name: basis for name, basis in bases.items() if vars(rho)[name] is not None and basis is not None}
-    changes: dict[str, Any] = {
-        name: traced(vars(rho)[name], basis, keep, rho.diagonal) for name, basis in present.items()
-    }
-    if rho.wider_fock is not None:
-        changes["wider_fock"] = np.unique(rho.wider_fock[:, list(keep)], axis=0)
-    result = replace(rho, fock=fock_basis(len(keep), rho.cutoff), exact=None, **changes)
-    if rho.method == "ml":
-        figures = (*FIGURES_OF_A_FIT, "fit_p_value")
-        return result.assessed({name: rho.derived[name] for name in figures if name in rho.derived})
-    quantities = _photon_statistics(rho, result, keep)
-    if not rho.diagonal:
-        others = state_quantities(result.value, result.fock)
-        quantities |= {name: without_error(quantity) for name, quantity in others.items()}
-    if len(keep) == 1:
-        result = _with_diagonal_errors(result, quantities["total_photon_distribution"])
-    summed = len(keep) < rho.modes and not (rho.diagonal and len(keep) == 1)
-    notes = (*rho.provenance.notes, *[_BOUNDED] * summed)
-    return replace(result, derived=quantities, provenance=replace(rho.provenance, notes=notes))
-
-
 def _photon_statistics(rho: DensityResult, result: DensityResult, keep: Sequence[int]) -> dict[str, Quantity]:
     """Those of each mode were sampled directly, and keep their true errors."""
-
-    def summed(array: Array | None) -> Array | None:
-        if array is None:
-            return None
-        return np.asarray(photon_functionals(result.fock) @ (array if rho.diagonal else np.diag(array).real))
-
-    sums = Quantity(
-        np.asarray(summed(result.value)), summed(result.stderr_real), systematic=summed(result.systematic_real)
-    )
-    found = photon_quantities(result.fock, sums)
+    functionals, arrays = photon_functionals(result.fock), (result.value, result.stderr_real, result.systematic_real)
+    diagonals = [array if array is None or rho.diagonal else np.diag(array).real for array in arrays]
+    value, stderr, systematic = (None if diagonal is None else functionals @ diagonal for diagonal in diagonals)
+    found = photon_quantities(result.fock, Quantity(np.asarray(value), stderr, systematic=systematic))
     found = {name: with_note(quantity, "its error is an upper bound") for name, quantity in found.items()}
     sampled = {name: replace(rho.derived[name], exact=None) for name in found if name in rho.derived}
     for name, quantity in sampled.items():
