@@ -3,10 +3,11 @@
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mmtomo_cli.limits import MAX_JOBS, check_range
@@ -14,6 +15,9 @@ from mmtomo_cli.resources import granted_cpus
 
 Executor = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 """A lazy, ordered `map` that keeps only a few results waiting."""
+
+# NumPy copies the operands of a broadcast whose rows are shorter than its buffer, at up to ten times the cost.
+_BUFFER = 256
 
 
 def job_count(jobs: int | None) -> int:
@@ -50,14 +54,13 @@ def _controller(modules: int) -> ThreadpoolController:
 @contextmanager
 def threads(jobs: int) -> Iterator[Executor]:
     """An executor on `jobs` threads. BLAS keeps to one thread inside, so `jobs` is the whole budget."""
-    with blas_threads(1):
+    with blas_threads(1), ExitStack() as stack:
+        stack.callback(np.setbufsize, np.setbufsize(_BUFFER))
         if jobs == 1:
             yield map
             return
         from concurrent.futures import ThreadPoolExecutor
 
-        with ThreadPoolExecutor(jobs, thread_name_prefix="mmtomo") as pool:
-            try:
-                yield lambda run, tasks: in_order(lambda task: pool.submit(run, task), tasks, lambda: jobs + 1)
-            finally:
-                pool.shutdown(cancel_futures=True)
+        pool = ThreadPoolExecutor(jobs, "mmtomo", np.setbufsize, (_BUFFER,))
+        stack.callback(pool.shutdown, cancel_futures=True)
+        yield lambda run, tasks: in_order(lambda task: pool.submit(run, task), tasks, lambda: jobs + 1)

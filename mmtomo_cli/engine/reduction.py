@@ -31,16 +31,17 @@ class Reduction:
                 for raw, start in self.reader.read_in_order(task):
                     add_into(summary, follower.summarise_in_order(raw, start))
             for raw, total, start in self.reader.read(task):
-                if follower and not self.reader.regroup:
-                    add_into(summary, follower.summarise_in_order(raw, start))
                 rows, kept = raw.drop_outliers(self.facts.reach * self.facts.detector.gain)
+                in_order = not self.reader.regroup and rows is raw
+                if follower and not self.reader.regroup and not in_order:
+                    add_into(summary, follower.summarise_in_order(raw, start))
                 tally = {"records": np.asarray(len(raw.x)), "wild": np.asarray(len(raw.x) - len(rows.x))}
                 weight = np.ones(len(raw)) if self.weighting is None else self.weighting.per_record(raw.settings, total)
                 if self.probe:
                     tally["probes"] = coverage.probe_sums(raw.settings, weight * raw.settings.count)
                 add_into(summary, tally, "engine/")
                 if len(rows):
-                    add_into(summary, self.estimator.summarise(Block(rows, weight[kept], total[kept], start)))
+                    add_into(summary, self.estimator.summarise(Block(rows, weight[kept], total[kept], start, in_order)))
         return summary
 
     def run(self, executor: Executor, span: Span, observer: Observer, *, bundle: int = 1) -> Summary:

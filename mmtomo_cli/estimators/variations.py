@@ -65,7 +65,7 @@ class _Varied(Generic[Kind]):
     def summarise(self, block: Block) -> Summary:
         summary = self._stated.summarise(block)
         for variation, estimator in self._summing:
-            scaled = replace(block, rows=_scaled(block.rows, variation.scale))
+            scaled = replace(block, rows=_scaled(block.rows, variation.scale), in_order=False)
             add_into(summary, estimator.summarise(scaled), f"varied/{variation.name}/")
         return summary
 

@@ -245,7 +245,7 @@ class PatternSeries(_Table):
         base = (u.T * np.sqrt(functions.relative)[:, None] * stretch) ** self._stride
         powers = np.empty((count, modes, len(y)))
         powers[0] = 1
-        powers[0, 0] = (stretch * stretch) ** modes
+        powers[0, 0] = math.prod([stretch * stretch] * modes)
         for p in range(1, count):
             np.multiply(powers[p - 1], base, out=powers[p])
         first, *rest = powers.transpose(1, 0, 2)

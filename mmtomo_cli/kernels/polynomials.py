@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from functools import lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -85,8 +86,9 @@ def monomial_sums(values: Array, weights: Array, degrees: list[int]) -> list[Arr
 
         block[d, p][k, a, b] = Σ_s weights[k, s] a(s) b(s),
 
-    a matrix product between two short lists, and the monomials themselves are never formed. Where one half's list of
-    the top degree is still long, its sums are found in the same way.
+    a matrix product between two short lists, and the monomials themselves are never formed. The weights go on the
+    shorter list, and the blocks that share the longer one are a single product. Where one half's list of the top degree
+    is still long, its sums are found in the same way.
     """
     variables, half, top = len(values), len(values) // 2, degrees[-1]
     weights_of = {d: weights[bisect_left(degrees, d) : bisect_right(degrees, d)] for d in degrees}
@@ -96,30 +98,40 @@ def monomial_sums(values: Array, weights: Array, degrees: list[int]) -> list[Arr
         listed_degree = top - 1
         for power, own in ((top, values[:half]), (0, values[half:])):
             blocks[top, power] = np.array(monomial_sums(own, weights_of[top], [top] * len(weights_of[top])))
+    # By the longer list, which is a (side 0) or b (side 1) of some degree: the degrees d that need it.
+    sharing: dict[tuple[int, int], list[int]] = {}
     wanted = [(d, p) for d in weights_of for p in range(d + 1) if (d, p) not in blocks]
+    for d, p in wanted:
+        sharing.setdefault((0, p) if 2 * p > d else (1, d - p), []).append(d)
 
     step = max(_CACHED // term_count(variables - half + 1, listed_degree), 256)
     for start in range(0, values.shape[1], step):
         part = slice(start, start + step)
-        a, b = monomials(values[:half, part], listed_degree), monomials(values[half:, part], listed_degree)
-        for d, p in wanted:
-            block = _weighted_products(weights_of[d][:, part], a[p], b[d - p])
-            blocks[d, p] = blocks[d, p] + block if start else block
+        lists = monomials(values[:half, part], listed_degree), monomials(values[half:, part], listed_degree)
+        for (side, degree), users in sharing.items():
+            shorter = [(weights_of[d][:, part], lists[1 - side][d - degree]) for d in users]
+            for d, block in zip(users, _weighted_products(shorter, lists[side][degree]), strict=True):
+                key, block = ((d, d - degree), block) if side else ((d, degree), block.swapaxes(1, 2))
+                blocks[key] = blocks[key] + block if start else block
 
     sums: list[Array] = []
     for d, rows in weights_of.items():
         side_by_side = np.concatenate([blocks[d, p].reshape(len(rows), -1) for p in range(d + 1)], axis=1)
-        sums.extend(side_by_side[:, _split_order(variables, d)])
+        sums.extend(side_by_side.take(_split_order(variables, d), axis=1))
     return sums
 
 
-def _weighted_products(weights: Array, a: Array, b: Array) -> Array:
-    """Σ_s weights[k, s] a[i, s] b[j, s], as (K, I, J). The weights go on the shorter list."""
-    if len(a) > len(b):
-        return _weighted_products(weights, b, a).transpose(0, 2, 1)
-    weighted = (weights[:, None] * a).reshape(-1, a.shape[1])
+def _weighted_products(shorter: list[tuple[Array, Array]], b: Array) -> list[Array]:
+    """Σ_s weights[k, s] a[i, s] b[j, s], as (K, I, J), for each pair (weights, a)."""
+    shapes = [(len(weights), len(a)) for weights, a in shorter]
+    bounds = [0, *accumulate(map(math.prod, shapes))]
+    places = [slice(*ends) for ends in pairwise(bounds)]
+    weighted = np.empty((bounds[-1], b.shape[1]))
+    for (weights, a), place, shape in zip(shorter, places, shapes, strict=True):
+        np.multiply(weights[:, None], a, out=weighted[place].reshape(*shape, b.shape[1]))
     # Unlike matmul, dot releases the GIL even when its output is small.
-    return np.dot(weighted, b.T).reshape(len(weights), len(a), len(b))
+    products = np.dot(weighted, b.T)
+    return [products[place].reshape(*shape, len(b)) for place, shape in zip(places, shapes, strict=True)]
 
 
 @lru_cache(maxsize=128)
@@ -131,6 +143,20 @@ def _split_order(variables: int, degree: int) -> Array:
     completions = np.array([term_count(variables - half, d) for d in range(degree + 1)])
     block = np.repeat(degree - of_b, completions[of_b])
     return np.argsort(np.argsort(block, kind="stable"), kind="stable")
+
+
+def evaluated(coefficients: list[Array], values: Array) -> Array:
+    """Homogeneous polynomials of the degrees 1, 2, … at `values` (V, S), as (degrees, S).
+
+    Each is written as aᵀ C b, where a and b list the monomials of half its degree, which are far fewer.
+    """
+    levels, found = monomials(values, (len(coefficients) + 1) // 2), []
+    for degree, own in enumerate(coefficients, 1):
+        low, high = degree // 2, (degree + 1) // 2
+        place = product_positions(len(values), low, high)
+        matrix = (own / np.bincount(place.ravel()))[place]
+        found.append(np.einsum("is,is->s", levels[low], matrix @ levels[high]))
+    return np.array(found)
 
 
 def substitution(matrix: Array, degree: int) -> list[Array]:

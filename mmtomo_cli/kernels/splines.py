@@ -16,6 +16,8 @@ from mmtomo_cli.arrays import Array
 BATCH = 1 << 15
 # The spline's weight at each of its four nodes (rows), as a cubic in the position within the cell.
 _CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+# The nodes that join the ends of a function, and the order of the difference that they keep small.
+_BRIDGE = 12
 
 
 def spline_weights(position: Array) -> tuple[Array, Array]:
@@ -100,19 +102,20 @@ def sharpening_matrix(nodes: int, reach: int) -> Array:
     return matrix
 
 
-def refining_matrix(nodes: int, factor: int, reach: int) -> Array:
-    """Lagrange interpolation through 2·reach nodes onto a lattice `factor` times finer.
+@lru_cache(maxsize=4)
+def wave_matrix(nodes: int) -> tuple[Array, Array]:
+    """Frequencies ω (K,) and a matrix E (K, nodes), with which Re Σ_k (E f)_k exp(iω_k t) interpolates values f.
 
-    Shape (nodes, fine). The fine lattice starts at node reach − 1.
+    That is the Fourier series of f, after a few more nodes have joined its two ends as smoothly as possible: with the
+    least sum of squares of a high difference.
     """
-    offsets = np.arange(1 - reach, reach + 1)
-    rise = np.arange(factor) / factor
-    stencil = np.array([np.prod([(rise - k) / (j - k) for k in offsets if k != j], axis=0) for j in offsets])
-    cells = nodes - 2 * reach + 1
-    matrix = np.zeros((nodes, cells, factor))
-    for cell in range(cells):
-        matrix[cell : cell + 2 * reach, cell] = stencil
-    return matrix.reshape(nodes, -1)
+    period = (nodes + _BRIDGE) | 1
+    frequencies = 2 * np.pi * np.fft.rfftfreq(period)
+    transform = np.fft.rfft(np.eye(period), axis=0)
+    differences = np.fft.irfft(np.sin(frequencies / 2)[:, None] ** _BRIDGE * transform, period, axis=0)
+    bridge = -np.linalg.pinv(differences[:, nodes:]) @ differences[:, :nodes]
+    shares = np.where(frequencies > 0, 2, 1) / period
+    return frequencies, shares[:, None] * (transform[:, :nodes] + transform[:, nodes:] @ bridge)
 
 
 class Cubic:

@@ -43,11 +43,14 @@ class Settings:
         """The columns of θ, then those of ψ."""
         return [*self.theta.T, *(() if self.psi is None else self.psi.T)]
 
-    @cached_property
+    @property
     def directions(self) -> Array:
         """(S, 2N) unit vectors in phase space. Phase-averaged rows count as ψ = 0."""
-        psi = np.zeros((len(self), self.modes)) if self.psi is None else self.psi
-        return coordinates.directions(self.theta, psi)
+        # Before Python 3.12, a cached_property would let only one thread at a time compute them.
+        if "_directions" not in vars(self):
+            psi = np.zeros((len(self), self.modes)) if self.psi is None else self.psi
+            vars(self)["_directions"] = coordinates.directions(self.theta, psi)
+        return vars(self)["_directions"]
 
     @property
     def z(self) -> Array:
@@ -132,9 +135,10 @@ class Rows:
 
     def rescale(self, scale: Array, shift: Array) -> Array:
         """Overwrite x with (x − shift) · scale, given a shift and a scale for each row, and return it."""
-        values = self.x.reshape(len(self), -1) if self.shots else self.x
-        values -= shift[:, None] if self.shots else self.each_shot(shift)
-        values *= scale[:, None] if self.shots else self.each_shot(scale)
+        table = self.shots > 1
+        values = self.x.reshape(len(self), -1) if table else self.x
+        values -= shift[:, None] if table else self.each_shot(shift)
+        values *= scale[:, None] if table else self.each_shot(scale)
         return self.x
 
     def row_sums(self, per_shot: Array) -> Array:
@@ -148,7 +152,7 @@ class Rows:
             first, stop, _ = index.indices(len(self))
             return Rows(settings, self.x[self.offsets[first] : self.offsets[stop]])
         if self.shots:
-            return Rows(settings, self.x.reshape(len(self), self.shots)[index].ravel())
+            return Rows(settings, (self.x if self.shots == 1 else self.x.reshape(len(self), -1))[index].ravel())
         count = settings.count
         shift = np.repeat(self.offsets[:-1][index] - (np.cumsum(count) - count), count)
         return Rows(settings, self.x[shift + np.arange(len(shift))])

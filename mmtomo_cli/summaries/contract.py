@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -101,16 +101,14 @@ class Block:
 
     weight: (S,) of one record of each row, to any scale. total: (S,) records at that setting in the
     whole data set. start: a number that no other block of the data set has.
+    in_order: these are the records from number `start` on, all of them and as measured.
     """
 
     rows: Rows
     weight: Array
     total: Array
     start: int = 0
-
-    def take(self, index: Array | slice) -> Block:
-        """The chosen rows."""
-        return replace(self, rows=self.rows.take(index), weight=self.weight[index], total=self.total[index])
+    in_order: bool = False
 
 
 def batches(offsets: Array, most_rows: int, most_records: int = 1 << 40) -> Iterator[slice]:
@@ -146,7 +144,7 @@ class Estimator(Protocol[Outcome]):
 
 @runtime_checkable
 class FollowsOrder(Protocol):
-    """An estimator that is also given every record in the order measured."""
+    """An estimator that is also given every record in the order measured: in a block that is `in_order`, or here."""
 
     def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
         """`start` is the number of the first record, or None if the run's length is not known."""

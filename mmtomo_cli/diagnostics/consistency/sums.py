@@ -23,7 +23,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.sphere.rows import Rows, Settings
 from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches, runs
-from mmtomo_cli.summaries.power_sums import power_sums
+from mmtomo_cli.summaries.power_sums import Standardised
 
 STRETCHES = 256
 CLASSES = 64
@@ -44,28 +44,29 @@ class _RowSums(NamedTuple):
     ee: Array
     phi: tuple[Array, Array]
 
-    def of_state(self) -> Summary:
-        """The regression on the state's own terms, for each degree: G = Σ φ φᵀ and Σ φ e."""
-        sums = {}
-        for degree, phi in enumerate(self.phi):
-            weighted = phi * np.sqrt(self.n)
-            sums[f"gram/{degree}"] = weighted @ weighted.T
-            sums[f"response/{degree}"] = phi @ self.e[degree]
-        return sums
-
     def by_class(self, member: Array) -> Array:
         """(CLASSES, 6 + terms): the totals of n, e, ee, n φ₁ and n φ₂ over the rows that are `member` of each class."""
-        columns = np.vstack([self.n, self.e, self.ee, *(phi * self.n for phi in self.phi)])
+        columns = [self.n, *self.e, *self.ee, *(self.phi[0] * self.n), *(self.phi[1] * self.n)]
         return np.array([np.bincount(member, column, CLASSES) for column in columns]).T
 
-    def of_steady_probes(self, h: Array, name: str = "steady") -> Summary:
-        """R (K,), H (K, K) and Φ (K, terms) over the whole run, for K probes h (K, 2, S)."""
-        flat = h.reshape(len(h), -1)
-        return {
-            f"{name}/R": flat @ self.e.ravel(),
-            f"{name}/H": (flat * np.tile(self.n, 2)) @ flat.T,
-            f"{name}/terms": np.hstack([(h[:, degree] * self.n) @ phi.T for degree, phi in enumerate(self.phi)]),
-        }
+    def of_whole_run(self, steady: Array, power: Array) -> Summary:
+        """G = Σ φ φᵀ and Σ φ e for each degree; and R (K,), H (K, K) and Φ (K, terms) for each set of probes (K, 2, S).
+
+        With the terms and the probes of one degree stacked as z, all are parts of Σ z zᵀ and Σ z e.
+        """
+        sums, root, probes, parts = {}, np.sqrt(self.n), len(steady) + len(power), []
+        for degree, phi in enumerate(self.phi):
+            z = np.concatenate([steady[:, degree], power[:, degree], phi])
+            response = z @ self.e[degree]
+            z *= root
+            products = z @ z.T
+            sums[f"gram/{degree}"], sums[f"response/{degree}"] = products[probes:, probes:], response[probes:]
+            parts.append((response[:probes], products[:probes, :probes], products[:probes, probes:]))
+        responses, weights, terms = zip(*parts, strict=True)
+        for name, own in (("steady", slice(len(steady))), ("power", slice(len(steady), None))):
+            sums[f"{name}/R"], sums[f"{name}/H"] = np.add(*responses)[own], np.add(*weights)[own, own]
+            sums[f"{name}/terms"] = np.hstack(terms)[own]
+        return sums
 
     def by_stretch(self, h: Array, stretch: Array) -> Summary:
         """For each stretch and W probes h (W, 2, S): its records, R (W,), H and the scatter (W, W), and Φ by degree."""
@@ -121,17 +122,22 @@ class ConsistencySums:
 
     def summarise(self, rows: Rows, start: int | None) -> Summary:
         """`start` is the number of the first record, or None if the run's length is unknown. Outliers may be in."""
-        stretch = np.zeros(len(rows), np.intp)
-        if start is not None:
-            edges = np.arange(1, STRETCHES) * self.facts.records // STRETCHES - start
-            rows = rows if rows.shots == 1 else rows.cut(edges[(edges > 0) & (edges < len(rows.x))])
-            stretch = np.searchsorted(edges, rows.offsets[:-1], side="right")
-        rows, kept = rows.drop_outliers(self.facts.reach * self.facts.detector.gain)
-        stretch = stretch[kept]
+        pieces, stretch = (rows, np.zeros(len(rows), np.intp)) if start is None else self.cut(rows, start)
+        pieces, kept = pieces.drop_outliers(self.facts.reach * self.facts.detector.gain)
+        return self.of_pieces(pieces, stretch[kept], Standardised.of(pieces, self.facts, 2)) if len(pieces) else {}
+
+    def cut(self, rows: Rows, start: int) -> tuple[Rows, Array]:
+        """The records from number `start` on, in rows that each lie within one stretch of the run; and that stretch."""
+        edges = np.arange(1, STRETCHES) * self.facts.records // STRETCHES - start
+        pieces = rows if rows.shots == 1 else rows.cut(edges[(edges > 0) & (edges < len(rows.x))])
+        return pieces, np.searchsorted(edges, pieces.offsets[:-1], side="right")
+
+    def of_pieces(self, pieces: Rows, stretch: Array, standardised: Standardised) -> Summary:
+        """The sums of rows that have been `cut`, and hold no outlier."""
         summary: Summary = {}
         most = min(max(_BATCH_ELEMENTS // sum(self.sizes), 256), 1 << 13)
-        for part in batches(rows.offsets, most) if len(rows) else ():
-            add_into(summary, self._sums(rows.take(part), stretch[part]), "check/")
+        for part in batches(pieces.offsets, most):
+            add_into(summary, self._sums(pieces.take(part), stretch[part], standardised.take(part)), "check/")
         return summary
 
     def unwhitened(self, coefficients: Array) -> dict[int, Array]:
@@ -158,15 +164,13 @@ class ConsistencySums:
         offset = np.vstack([first, 0 * second]) * noise.mean_error / (self.facts.detector.gain * np.sqrt(variance))
         return np.vstack([gain.T, offset.T[noise.mean_error > 0]])
 
-    def _sums(self, rows: Rows, stretch: Array) -> Summary:
+    def _sums(self, rows: Rows, stretch: Array, standardised: Standardised) -> Summary:
         """The sums of S rows, each within one `stretch` (S,) of the run.
 
         φ and h depend on the setting alone, so a row enters only by its count n and the sums of its residuals.
         """
-        r = np.ascontiguousarray(rows.settings.directions.T)
-        mean, variance = self.facts.model.predict(rows.settings)
-        deviation, n = np.sqrt(variance), rows.settings.count.astype(float)
-        (m1, m2, m3, m4), far = self._powers(rows, mean, deviation)
+        r, mean, variance, powers = standardised
+        deviation, (n, m1, m2, m3, m4) = np.sqrt(variance), powers[:5]
         # Where only the means are checked, e₂ and h₂ count as zero.
         used = bool(self.sizes[1])
         row = _RowSums(
@@ -183,26 +187,20 @@ class ConsistencySums:
         steady = np.concatenate([offset[None], *(turns * psi[:, None] for psi in _phase_readings(rows.settings))])
         wanderers = np.array([offset, gain, turns.sum(axis=0)])
         return {
-            "far": far,
-            "classes": row.by_class(self._classes(rows.settings)),
-            **row.of_state(),
-            **row.of_steady_probes(steady),
-            **row.of_steady_probes(gain[None] * concentration(r.T), "power"),
+            "far": self._far(rows, mean, deviation) if (m4 > FAR_OUT**4).any() else np.zeros(FAR_BINS),
+            "classes": row.by_class(self._classes(rows.settings, r)),
+            **row.of_whole_run(steady, gain[None] * concentration(r.T)),
             **row.by_stretch(wanderers, stretch),
         }
 
-    def _powers(self, rows: Rows, mean: Array, deviation: Array) -> tuple[Array, Array]:
-        """Σ e₁^k (4, S) for k = 1 … 4, and the histogram (FAR_BINS,) of the records that are far out."""
-        detector, far = self.facts.detector, np.zeros(FAR_BINS)
-        sums = power_sums(rows, detector, mean, deviation, 2)[1:]
-        centre, limit = detector.gain * mean, FAR_OUT * detector.gain * deviation
-        if (sums[3] > FAR_OUT**4).any():
-            ends = np.array([extreme.reduceat(rows.x, rows.offsets[:-1]) for extreme in (np.minimum, np.maximum)])
-            reaching = np.flatnonzero(np.abs(ends - centre).max(axis=0) > limit)
-            chosen = rows.take(reaching)
-            ratio = np.abs(chosen.x - chosen.each_shot(centre[reaching])) / chosen.each_shot(limit[reaching])
-            far += np.bincount((4 * np.log2(ratio[ratio > 1])).astype(int).clip(max=FAR_BINS - 1), None, FAR_BINS)
-        return sums, far
+    def _far(self, rows: Rows, mean: Array, deviation: Array) -> Array:
+        """The histogram (FAR_BINS,) of the records that are far out."""
+        centre, limit = self.facts.detector.gain * mean, FAR_OUT * self.facts.detector.gain * deviation
+        ends = np.array([extreme.reduceat(rows.x, rows.offsets[:-1]) for extreme in (np.minimum, np.maximum)])
+        reaching = np.flatnonzero(np.abs(ends - centre).max(axis=0) > limit)
+        chosen = rows.take(reaching)
+        ratio = np.abs(chosen.x - chosen.each_shot(centre[reaching])) / chosen.each_shot(limit[reaching])
+        return np.bincount((4 * np.log2(ratio[ratio > 1])).astype(int).clip(max=FAR_BINS - 1), None, FAR_BINS) * 1.0
 
     def _terms(self, r: Array, variance: Array) -> tuple[Array, Array]:
         """φ₁ and φ₂, each (terms, S)."""
@@ -220,9 +218,9 @@ class ConsistencySums:
         of_variance = math.sqrt(2) * (pulled_p * cos - pulled_x * sin) / variance
         return np.stack([of_mean, of_variance], axis=1) * (not self.facts.phase_averaged)
 
-    def _classes(self, settings: Settings) -> Array:
+    def _classes(self, settings: Settings, r: Array) -> Array:
         """One mode's phase in equal steps; for several, on which side of a few fixed planes a setting lies."""
         if settings.modes == 1 and settings.psi is not None:
             return np.floor(settings.psi[:, 0] * (CLASSES / 2 / np.pi) + 0.382).astype(np.intp) % CLASSES
-        points = settings.directions[:, : settings.modes] ** 2 if settings.psi is None else settings.directions
-        return np.asarray((points @ self._planes.T > 1e-9) @ (1 << np.arange(len(self._planes))))
+        sides = self._planes @ (r[: settings.modes] ** 2 if settings.psi is None else r) > 1e-9
+        return np.asarray(2.0 ** np.arange(len(sides)) @ sides, np.intp)

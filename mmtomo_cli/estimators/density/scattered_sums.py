@@ -16,7 +16,6 @@ from mmtomo_cli.summaries.contract import Facts, Summary, add_into, batches, run
 
 # Elements in the arrays of one step, and in those of all functions.
 _OF_A_STEP, _OF_ALL = 1 << 18, 1 << 19
-# Rows longer than NumPy's buffer of 8192 are multiplied without being copied first.
 _MOST_RECORDS = 10_000
 # From this many shots on, a setting's radial part costs less than F at each of them.
 _SHOTS_FOR_SHARING = 12

@@ -239,7 +239,7 @@ class GaussianEstimator:
         self._tally = Tally(self.facts, view)
 
     def summarise(self, block: Block) -> Summary:
-        return self._tally(block)
+        return self._tally(block) | (self.summarise_in_order(block.rows, block.start) if block.in_order else {})
 
     def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
         return self._checks.summarise(rows, start) if self.facts.modes <= FOLLOWED_UP_TO else {}

@@ -19,7 +19,7 @@ from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.coordinates import amplitudes
 from mmtomo_cli.sphere.coverage import axis_name
 from mmtomo_cli.summaries.contract import Block, Facts, Summary, add_into, batches
-from mmtomo_cli.summaries.power_sums import polynomial_sums, power_sums
+from mmtomo_cli.summaries.power_sums import Standardised, polynomial_sums
 
 _OFF_GRID = 0.01
 _EXACT_STEPS = 1e-5
@@ -47,13 +47,13 @@ class AnalyticMoments:
         self._kinds, kind = np.unique(np.column_stack([targets.ordering, targets.orders]), axis=0, return_inverse=True)
         self._kind = kind.ravel()
 
-    def summarise(self, block: Block) -> Summary:
+    def summarise(self, block: Block, standardised: Standardised) -> Summary:
         """Σ w D (2, K), real and imaginary; its variance (2, K); and the core's covariance, from the scatter."""
         summary: Summary = {}
         order, core = int(self.targets.orders.max()), self.targets.core
         for part in batches(block.rows.offsets, max((1 << 18) // len(self._scale), 16)):
             rows = block.rows.take(part)
-            mean, variance = self.facts.model.predict(rows.settings)
+            _, mean, variance, powers = standardised.take(part)
             scale = np.sqrt(variance)
             shares = amplitudes(rows.settings.theta) ** 2
             hermite = {
@@ -63,7 +63,6 @@ class AnalyticMoments:
             coefficients = np.array([hermite[s][int(degree)] for s, degree in self._kinds])
             gaussian = [math.prod(range(k - 1, 0, -2)) * (1 - k % 2) for k in range(order + 1)]
             expected = np.einsum("pks,k->ps", coefficients, np.array(gaussian, float))
-            powers = power_sums(rows, self.facts.detector, mean, scale, order)
             totals, scatter = polynomial_sums(coefficients, powers, expected)
             factors = np.outer(self._scale + 0j, block.weight[part])
             for axis, angle in enumerate(rows.settings.axes):

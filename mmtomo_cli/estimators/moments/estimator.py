@@ -30,6 +30,7 @@ from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.noise import square_root
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.summaries.contract import Block, Facts, Summary
+from mmtomo_cli.summaries.power_sums import Standardised
 
 # The entries of 32 modes' covariance. Beyond that, the goodness of fit is that of the means alone.
 _CHECKED_TERMS = 2080
@@ -86,7 +87,14 @@ class MomentsEstimator:
             self.method.calibrate(sample)
 
     def summarise(self, block: Block) -> Summary:
-        return self.method.summarise(block)
+        """The sums of the method and, where the records are in order, of its check. Their powers are summed once."""
+        rows, order = block.rows, max(int(self._targets.orders.max()), 2)
+        if not block.in_order:
+            return self.method.summarise(block, Standardised.of(rows, self.facts, order))
+        pieces, stretch = self._checks.cut(rows, block.start)
+        of_pieces = Standardised.of(pieces, self.facts, order)
+        of_rows = of_pieces.joined(np.searchsorted(pieces.offsets, rows.offsets[:-1]))
+        return self.method.summarise(block, of_rows) | self._checks.of_pieces(pieces, stretch, of_pieces)
 
     def summarise_in_order(self, rows: Rows, start: int | None) -> Summary:
         return self._checks.summarise(rows, start)

@@ -17,6 +17,7 @@ Phase-averaged data have only even M, and polynomials of degree M/2 in the u_j²
 
 import math
 from contextlib import suppress
+from itertools import accumulate, combinations_with_replacement
 
 import numpy as np
 
@@ -29,8 +30,8 @@ from mmtomo_cli.kernels.moments import hermite_coefficients
 from mmtomo_cli.kernels.polynomials import exponents, multinomials, position, term_count
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Rows
-from mmtomo_cli.summaries.contract import Block, Facts, Summary, add_into, batches
-from mmtomo_cli.summaries.power_sums import polynomial_sums, power_sums
+from mmtomo_cli.summaries.contract import Block, Facts, Summary, add_into
+from mmtomo_cli.summaries.power_sums import Standardised, polynomial_sums
 
 # Weights 1/v^M over a wider range than this would cost the normal equations their precision. Means and variances
 # have few terms, and can take variances 50 dB apart.
@@ -79,14 +80,14 @@ class MomentFit:
         values = np.maximum(values, values[-1] / shared_range)
         self._orders = self._step * np.array(self._degrees)
         own_range = np.where(self._orders <= 2, _VARIANCE_RANGE, _WEIGHT_RANGE ** (1 / self._orders))
-        self._further_range = np.maximum(own_range / shared_range, 1)
+        self._most_weight = np.maximum(own_range / shared_range, 1) ** self._orders
         power = self._step / 2
         self._whitening = ((vectors * values**power) @ vectors.T)[: self._variables, : self._variables]
 
     def calibrate(self, sample: Rows) -> None:
         """Fit a sample, so that settings with a single shot have a residual to take their error from."""
         if (sample.settings.count == 1).any():
-            summary = self._sums(sample, errors=False)
+            summary = self._sums(Standardised.of(sample, self.facts, self._order), errors=False)
             for degree in self._degrees:
                 # Shrunk, so that a shot that alone fixes a coefficient keeps its residual.
                 gram = self._matrix(summary[f"gram/{degree}"], degree, degree)
@@ -94,8 +95,8 @@ class MomentFit:
                 ridge = gram + _PRIOR_RECORDS * np.eye(len(gram))
                 self._expected.append(norms * np.linalg.solve(ridge, norms * summary[f"response/{degree}"]))
 
-    def summarise(self, block: Block) -> Summary:
-        return self._sums(block.rows, errors=True)
+    def summarise(self, block: Block, standardised: Standardised) -> Summary:
+        return self._sums(standardised, errors=True)
 
     def finish(self, summary: Summary, wander: dict[int, Array] | None = None) -> Estimates:
         """Solve each degree's normal equations, and read the targets off their coefficients.
@@ -182,37 +183,40 @@ class MomentFit:
         matrix *= self._norms(other)
         return matrix
 
-    def _sums(self, rows: Rows, *, errors: bool) -> Summary:
+    def _sums(self, rows: Standardised, *, errors: bool) -> Summary:
         """Σ φ t (`response`), Σ φ φᵀ (`gram`) and, with `errors`, S (`scatter`), by degree.
 
         Products of monomials are monomials, so a matrix is kept as the sums of those; `_matrix` spreads them out.
         """
         summary: Summary = {}
         most = min(max((1 << 22) // term_count(self._variables + 1, len(self._degrees)), 256), 1 << 13)
-        for part in batches(rows.offsets, most):
-            batch = rows.take(part)
-            mean, variance = self.facts.model.predict(batch.settings)
-            points = self._whitening @ batch.settings.directions.T[: self._variables] ** self._step
+        hermite = hermite_coefficients(np.zeros(1), np.ones(1), 1.0, self._order)[self._step :: self._step]
+        for start in range(0, len(rows.mean), most):
+            r, _, variance, powers = rows.take(slice(start, start + most))
+            points = self._whitening @ r[: self._variables] ** self._step
             length = points.sum(axis=0) if self._step == 2 else np.einsum("is,is->s", points, points)
             points /= length ** (self._step / 2)
-            hermite = hermite_coefficients(0 * mean, np.ones(1), variance / length, self._order)
+            # Where the whitening falls short, its variance `length` exceeds v, and t = (v/length)^(M/2) He_M(u).
+            shortfall = self._by_order(np.sqrt(variance / length))
+            # What it leaves of the weights 1/v^M, as far as each order's precision allows.
+            w = np.minimum(self._by_order(np.maximum(length / variance, 1)), self._most_weight[:, None])
             expected = None
-            if errors and self._expected and (batch.settings.count == 1).any():
-                levels = polynomials.monomials(points, len(self._degrees))[1:]
-                expected = np.array([fit @ level for fit, level in zip(self._expected, levels, strict=True)])
-            powers = power_sums(batch, self.facts.detector, mean, np.sqrt(length), self._order)
-            totals, scatter = polynomial_sums(hermite[self._step :: self._step], powers, expected)
-            # What the whitening leaves of the weights 1/v^M, as far as each order's precision allows.
-            w = np.minimum(np.maximum(length / variance, 1), self._further_range[:, None]) ** self._orders[:, None]
-            scatter *= w[:, None] * w
-            weights = [(d, f"response/{d}", w[d - 1] * totals[d - 1]) for d in self._degrees]
+            if errors and self._expected and (powers[0] == 1).any():
+                expected = polynomials.evaluated(self._expected, points) / shortfall
+            totals, scatter = polynomial_sums(hermite, powers, expected)
+            scale = w * shortfall
+            weights = [(d, f"response/{d}", scale[d - 1] * totals[d - 1]) for d in self._degrees]
             weights += [(2 * d, f"gram/{d}", w[d - 1] * powers[0]) for d in self._degrees]
-            pairs = [(low, high) for high in self._degrees for low in range(1, high + 1) if errors]
-            weights += [(low + high, f"scatter/{low}/{high}", scatter[low - 1, high - 1]) for low, high in pairs]
+            for i, j in combinations_with_replacement(range(len(scale)), 2) if errors else ():
+                weights.append((i + j + 2, f"scatter/{i + 1}/{j + 1}", scale[i] * scale[j] * scatter[i, j]))
             degrees, names, factors = zip(*sorted(weights, key=lambda entry: entry[0]), strict=True)
             sums = polynomials.monomial_sums(points, np.array(factors), list(degrees))
             add_into(summary, dict(zip(names, sums, strict=True)))
         return summary
+
+    def _by_order(self, base: Array) -> Array:
+        """base^M (degrees, S) for the order M of each degree."""
+        return np.array(list(accumulate([base**self._step] * len(self._degrees), np.multiply)))
 
     def _readouts(self) -> tuple[dict[int, Array], Array]:
         """The targets as linear functions of each degree's polynomial in r, and their value for the model.

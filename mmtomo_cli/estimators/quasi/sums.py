@@ -7,12 +7,12 @@ Averaging over every ψ_j turns the sampling function into Σ_r weight · cos(�
 
 `QuasiOnPlane` gives the quasidistribution on a plane, at a cost that does not grow with the number of points.
 On the plane X̃ = X̃(middle) + a·x + b·y, so a setting enters only through (a, b). Settings are spread
-over a lattice in (a, b); each node keeps its sums as a profile in t = a·x + b·y. At the end, every
-point reads each node's profile once. The settings z and −z are alike, so a is kept positive.
+over a lattice in (a, b); each node keeps its sums as a profile in t = a·x + b·y. At the end, the
+profiles are added up at each point. The settings z and −z are alike, so a is kept positive.
 """
 
 import math
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -33,9 +33,15 @@ _LARGEST_MATRIX = 1 << 23
 _ENTRY_COST, _INTERPOLATION_COST, _KERNEL_COST = 0.15, 25.0, 10.0
 _ROWS, _LONE_ROWS = 1024, 4096
 _SHARPEN = 4
+# The cells along each side of a tile in (a, b), and in a band of y.
+_TILE, _BAND = 4, 8
 # A broad kernel has little noise, and needs a lattice finer than its shape alone would ask.
 _LEAST_BANDWIDTH = 2.0
-_REFINE, _REFINE_REACH = 4, 6
+# The nodes at each end of a profile that only serve its interpolation.
+_MARGIN = 7
+
+_Tile = tuple[slice, tuple[slice, slice], Array]
+"""A run of a batch's rows, the nodes in (a, b) that they touch, and their weights (nodes, rows) there."""
 
 
 class QuasiAtPoints(QuasiIntegrand):
@@ -142,23 +148,22 @@ class QuasiOnPlane(QuasiAtPoints):
     ) -> None:
         super().__init__(facts, ordering, alpha, checked)
         self._middle = (self.points[0] + self.points[-1]) / 2
-        spans = [values - (values[0] + values[-1]) / 2 for values in (re, im)]
-        self._offsets = np.array([np.tile(spans[0], len(im)), np.repeat(spans[1], len(re))])
+        self._spans = [values - (values[0] + values[-1]) / 2 for values in (re, im)]
         lengths = np.linalg.norm(self.attenuated(axes), axis=1)
-        halves = np.array([span[-1] for span in spans])
+        halves = np.array([span[-1] for span in self._spans])
         # The lattice's error does not average away on a coarse design, so it shrinks as the noise does.
         resolution = 1.15 * min(1.0, (5e6 / facts.records) ** (1 / 8))
         self._steps = np.minimum(resolution / (max(self.bandwidth, _LEAST_BANDWIDTH) * halves + 1e-9), lengths)
         self._axes = self.attenuated(axes) / self._steps[:, None]
         ends = np.ceil(lengths / self._steps + 1e-9).astype(int)
         self._zero = ends * [0, 1]
-        self._tile = 8 if facts.shots > 3 else 4
-        self._tiles = -(-(ends + self._zero) // self._tile)
-        self._shape = tuple(int(size) for size in self._tiles * self._tile + 3)
+        # Parts store the lattice, so its size is fixed: whole tiles, or with several shots whole pairs of them.
+        together = 2 if facts.shots > 3 else 1
+        self._tiles = together * -(-(ends + self._zero) // (together * _TILE))
+        self._shape = tuple(int(size) for size in self._tiles * _TILE + 3)
         reach = np.hypot(*(lengths * halves)) + (_SHARPEN + 2) * self._steps @ halves
-        self._first = -math.ceil(reach / self.spacing) - _REFINE_REACH - 1
+        self._first = -math.ceil(reach / self.spacing) - _MARGIN
         self._length = 1 - 2 * self._first
-        self._table = np.zeros((2, 0, self._length))
 
     @property
     def cells(self) -> int:
@@ -168,99 +173,84 @@ class QuasiOnPlane(QuasiAtPoints):
     def of_records(self, rows: Rows, terms: Terms) -> Summary:
         """The sums as lattices (a, b, t): Σ_settings spline(a) · spline(b) · Σ_shots S(y − X̃(middle) − t).
 
-        Rows are sorted into tiles of the lattice, so that each tile's part is one small matrix product.
+        The records are spread over a lattice (a, b, y) first, which S then takes from y to t. Only a setting's
+        (Σ S)² has to be formed before it is spread.
         """
         rows, terms = self.stretched(rows, terms)
         a, b, middle = np.vstack([self._axes, self._middle]) @ self.directions(rows.settings).T
-        sign = np.copysign(1.0, a)
-        place = np.array([a * sign, b * sign + self._zero[1]])
-        tile = (place * (1 / self._tile)).astype(np.intp)
-        key = (tile[0] * self._tiles[1] + tile[1]).astype(np.min_scalar_type(self._tiles.prod()))
-        order = np.argsort(key, kind="stable")
-        place -= self._tile * tile
-        gain = self.facts.detector.gain
-        scale, shift = sign / (gain * self.spacing), gain * middle
-        bare = Rows(Settings(np.empty((len(rows), 0)), None, rows.settings.count), rows.x)
+        sign, gain = np.copysign(1.0, a), self.facts.detector.gain
+        positions = Rows(Settings(np.empty((len(rows), 0)), None, rows.settings.count), rows.x.copy())
+        first, nodes = splines.node_range(positions.rescale(sign / (gain * self.spacing), gain * middle))
+        kernel, squared = self.kernel_matrices(first, nodes, self._first, self._length, 1).swapaxes(1, 2)
 
-        # Lone shots of one weight need a single histogram for all three sums.
+        # Lone shots of one weight need a single lattice for all three sums.
         weight = terms.common_weight
-        sums = {name: np.zeros((*self._shape, self._length)) for name in ("variance", "value", *terms.linear)}
-        side, key = self._tile + 3, key[order]
-        offsets = np.append(0, np.cumsum(rows.settings.count[order]))
-        for part in batches(offsets, _LONE_ROWS if terms.pair is None else _ROWS, 16 * splines.BATCH):
-            index = order[part]
-            batch = bare.take(index)
-            position = batch.rescale(scale[index], shift[index])
-            first, nodes = splines.node_range(position)
-            histograms = splines.histograms(position, batch.settings.count, first, nodes)
-            spread = self._spread(place.take(index, axis=1))
-            channels = self._channels(histograms, first, terms.take(index) if weight is None else None)
-            for run in runs(key[part]):
-                i, j = self._tile * tile[:, index[run.start]]
-                for columns, kernels in channels:
-                    gathered = spread[:, run] @ columns[run]
-                    for name, kernel in kernels.items():
-                        profiles = gathered if kernel is None else gathered @ kernel
-                        sums[name][i : i + side, j : j + side] += profiles.reshape(side, side, -1)
-        if weight is not None:
-            sums["value"] *= weight
-            sums["variance"] *= weight**2
-            sums["centre"] = sums["value"] * weight
-        return sums
+        factors = {"value": None} if weight else {**terms.linear, "square": terms.square}
+        spread = {name: np.zeros((*self._shape, nodes)) for name in factors}
+        paired = np.zeros((*self._shape, self._length))
+        for index, batch, tiles in self._by_tiles(positions, np.array([a * sign, b * sign + self._zero[1]])):
+            start, reached = splines.node_range(batch.x)
+            own = slice(start - first, start - first + reached)
+            histograms = splines.histograms(batch.x, batch.settings.count, start, reached)
+            channels = [
+                (spread[name][..., own], histograms if factor is None else histograms * factor[index, None])
+                for name, factor in factors.items()
+            ]
+            if terms.pair is not None:
+                channels.append((paired, np.square(histograms @ kernel[own]) * terms.pair[index, None]))
+            for run, corner, weights in tiles:
+                for lattice, columns in channels:
+                    lattice[corner] += (weights @ columns[run]).reshape(_TILE + 3, _TILE + 3, -1)
+        if weight:
+            spread = {
+                key: weight**power * spread["value"] for key, power in (("value", 1), ("centre", 2), ("square", 2))
+            }
+        variance = spread.pop("square") @ squared + paired
+        return {"variance": variance} | {name: lattice @ kernel for name, lattice in spread.items()}
+
+    def _by_tiles(self, positions: Rows, place: Array) -> Iterator[tuple[Array, Rows, list[_Tile]]]:
+        """Batches of the rows, with their indices and their tiles, for rows at `place` (2, S) in the lattice.
+
+        Rows are sorted by tile, so that each tile's part is one small matrix product. Lone shots are sorted by y
+        before that, so that a batch's histograms are short.
+        """
+        tile, lone = (place * (1 / _TILE)).astype(np.intp), positions.shots == 1
+        key = tile[0] * self._tiles[1] + tile[1]
+        if lone:
+            key += self._tiles.prod() * ((positions.x - positions.x.min()) * (1 / _BAND)).astype(np.intp)
+        order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
+        place, offsets = place - _TILE * tile, np.append(0, np.cumsum(positions.settings.count[order]))
+        for part in batches(offsets, _LONE_ROWS if lone else _ROWS, 16 * splines.BATCH):
+            index, tiles = order[part], []
+            weights = self._spread(place.take(index, axis=1))
+            for run in runs(key[index]):
+                i, j = (_TILE * tile[:, index[run.start]]).tolist()
+                tiles.append((run, np.s_[i : i + _TILE + 3, j : j + _TILE + 3], weights[:, run]))
+            yield index, positions.take(index), tiles
 
     def outputs(self, sums: Array) -> Array:
-        """A lattice as values (points,): undo the splines' blur in a and b, then Σ_nodes profile(a·x + b·y)."""
+        """A lattice as values (points,): undo the splines' blur in a and b, then Σ_nodes profile(a·x + b·y).
+
+        A profile is a sum of waves exp(iω t), and each wave is a product exp(iω a x) · exp(iω b y).
+        """
         across, up = (splines.sharpening_matrix(size, _SHARPEN) for size in self._shape)
         profiles = up @ (across @ sums.reshape(self._shape[0], -1)).reshape(len(across), self._shape[1], -1)
-        nodes = np.indices(profiles.shape[:2]).reshape(2, -1).T - _SHARPEN - 1 - self._zero
-        profiles = profiles.reshape(len(nodes), -1)
-        size = np.abs(profiles).max(axis=1)
-        used = np.flatnonzero(size > 1e-9 * size.max())
-        slopes = nodes * self._steps * (_REFINE / self.spacing)
-        zero = -(self._first + _REFINE_REACH - 1) * _REFINE
-        total, step = np.zeros(len(self.points)), max(splines.BATCH // len(self.points), 1)
-        for start in range(0, len(used), step):
-            part = used[start : start + step]
-            total += project(profiles[part] @ self._refining, slopes[part] @ self._offsets + zero).sum(axis=0)
-        return total
-
-    @cached_property
-    def _refining(self) -> Array:
-        return splines.refining_matrix(self._length, _REFINE, _REFINE_REACH)
-
-    def _channels(
-        self, histograms: Array, first: int, terms: Terms | None
-    ) -> list[tuple[Array, dict[str, Array | None]]]:
-        """What each row spreads, with the sums that it feeds and the kernel that takes it from y to t.
-
-        Without `terms`, every record has weight 1.
-        """
-        kernel, squared = self._kernels(first, histograms.shape[1])
-        if terms is None:
-            return [(histograms, {"value": kernel, "variance": squared})]
-        linear = [(histograms * factor[:, None], {name: kernel}) for name, factor in terms.linear.items()]
-        squares = histograms * np.asarray(terms.square)[:, None]
-        if terms.pair is None:
-            return [*linear, (squares, {"variance": squared})]
-        variances = histograms @ kernel
-        variances *= variances
-        variances *= terms.pair[:, None]
-        variances += squares @ squared
-        return [*linear, (variances, {"variance": None})]
-
-    def _kernels(self, first: int, nodes: int) -> Array:
-        """S and S² (2, nodes of y, t), cut from a table that grows when a batch reaches beyond it."""
-        table = self._table
-        if (half := max(-first, first + nodes)) > table.shape[1] // 2:
-            matrices = self.kernel_matrices(-2 * half, 4 * half, self._first, self._length, 1)
-            table = self._table = np.ascontiguousarray(matrices.transpose(0, 2, 1))
-        return table[:, table.shape[1] // 2 + first :][:, :nodes]
+        a, b = ((np.arange(profiles.shape[k]) - _SHARPEN - 1 - self._zero[k]) * self._steps[k] for k in range(2))
+        frequencies, to_waves = splines.wave_matrix(self._length)
+        to_waves = to_waves * np.exp(-1j * frequencies * self._first)[:, None]
+        lowest = 1j * frequencies[1] / self.spacing
+        step_x, step_y = np.exp(lowest * np.outer(a, self._spans[0])), np.exp(lowest * np.outer(self._spans[1], b))
+        wave_x, wave_y, total = np.ones_like(step_x), np.ones_like(step_y), 0
+        for amplitudes in np.tensordot(to_waves, profiles, (1, 2)):
+            total += (wave_y @ amplitudes.T @ wave_x).real
+            wave_x, wave_y = wave_x * step_x, wave_y * step_y
+        return np.ravel(total)
 
     def _spread(self, place: Array) -> Array:
         """Each row's weights (nodes of a tile, rows), from its place (2, rows) within the tile."""
         cell, weights = splines.spline_weights(place)
         count = place.shape[1]
-        dense = np.zeros((2, self._tile + 3, count))
+        dense = np.zeros((2, _TILE + 3, count))
         index = cell * count + np.arange(count) + [[0], [dense[0].size]]
         dense.reshape(-1)[index + count * np.arange(4)[:, None, None]] = weights
         return row_products(list(dense))
