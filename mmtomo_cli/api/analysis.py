@@ -11,6 +11,7 @@ from mmtomo_cli.api.basis import as_option, in_basis, read_basis, read_nullifier
 from mmtomo_cli.api.reference import choose_state, recorded_state, reduced, unexplained, with_exact
 from mmtomo_cli.api.shared import Shared, choose_detector
 from mmtomo_cli.arrays import Array
+from mmtomo_cli.covariance.gaussian_model import has_few_terms
 from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.checks import vacuum_noise_left_out
 from mmtomo_cli.engine.blocks import BlockReader, shard_span
@@ -132,7 +133,7 @@ class Run(Generic[Options]):
         check_pass(summary, self.facts, self.log)
         release_freed_memory()
         # The matrices of a finish are large, so the threads go to the linear algebra.
-        with blas_threads(self.jobs):
+        with blas_threads(self.jobs, with_scipy=not has_few_terms(self.settings)):
             return estimator.finish(summary)
 
     @property

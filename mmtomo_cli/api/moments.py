@@ -83,7 +83,7 @@ class MomentsAnalysis(Analysis):
     """The options of `moments`."""
 
     command: ClassVar[str] = "moments"
-    summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3, 4)
+    summary_versions: ClassVar[tuple[int, ...]] = (1, 2, 3, 4, 5)
     uses_gaussian_model: ClassVar[bool] = True
     order: int | None = None
     ordering: float = 1.0

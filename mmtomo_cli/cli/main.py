@@ -101,6 +101,8 @@ def main() -> None:
     # BLAS starts its threads on import; the engine spends --jobs on its own.
     for library in ("OPENBLAS", "MKL", "OMP", "BLIS"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    # Idle threads spin for 2^this cycles. By default those of NumPy's BLAS would starve those of SciPy's.
+    os.environ["OPENBLAS_THREAD_TIMEOUT"] = "20"
     keep_freed_memory()
     # Python would otherwise search every loaded module for cycles as it exits.
     atexit.register(gc.freeze)

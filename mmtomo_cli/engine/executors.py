@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,10 @@ def in_order(submit: Callable[[Any], Any], tasks: Iterable[Any], ahead: Callable
             future.cancel()
 
 
-def blas_threads(count: int) -> AbstractContextManager[Any]:
-    """Within the block, BLAS uses this many threads."""
+def blas_threads(count: int, *, with_scipy: bool = False) -> AbstractContextManager[Any]:
+    """Within the block, BLAS uses this many threads. SciPy has its own, which is reached only once it is loaded."""
+    if with_scipy:
+        import_module("scipy.linalg")
     return _controller(len(sys.modules)).limit(limits=count)
 
 

@@ -50,8 +50,9 @@ class Reduction:
         bundles = [tasks[at : at + bundle] for at in range(0, len(tasks), bundle)]
         summary: Summary = {}
         observer.progress("records", 0, span[1] - span[0])
-        for done, part in zip(bundles, executor(self, bundles), strict=True):
-            add_into(summary, part)
+        parts = executor(self, bundles)
+        for done in bundles:
+            add_into(summary, next(parts))
             observer.progress("records", done[-1][1] - span[0], span[1] - span[0])
         return summary
 

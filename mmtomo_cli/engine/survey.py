@@ -7,6 +7,7 @@ import hashlib
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mmtomo_cli.detector import Detector
 from mmtomo_cli.diagnostics.checks import AngleChecks, check_records
 from mmtomo_cli.diagnostics.consistency.causes import CHECKS
 from mmtomo_cli.engine.blocks import join_repeats
+from mmtomo_cli.engine.executors import Executor
 from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.averaging import aliasing
@@ -60,17 +62,26 @@ class Survey(Listed):
     sample: Rows
 
 
-def survey(dataset: Dataset, detector: Detector, *, keep_wild: bool = False, skipped: Collection[str] = ()) -> Survey:
+def survey(
+    dataset: Dataset,
+    detector: Detector,
+    *,
+    keep_wild: bool = False,
+    skipped: Collection[str] = (),
+    executor: Executor = map,
+) -> Survey:
     """Takes bounded memory. With `keep_wild`, it reads every record once, to find how far they reach.
 
     skipped: checks to leave out, because the analysis makes them on all the records.
+    executor: may look at the records and at the settings side by side.
     """
     raw = _sample(dataset)
-    facts, sample, findings = sample_facts(raw, detector, dataset.name, skipped, dataset.vacuum_noise)
+    of_records = partial(sample_facts, raw, detector, dataset.name, skipped, dataset.vacuum_noise)
+    of_settings = partial(survey_settings, dataset, keep_wild, raw)
+    (facts, sample, findings), listed = executor(lambda look: look(), [of_records, of_settings])
     if keep_wild:
         farthest = max(np.abs(rows.x).max() for source in dataset.sources for rows in source.blocks())
         facts = with_outliers_kept(facts, float(farthest), dataset.name)
-    listed = survey_settings(dataset, keep_wild, raw)
     view = listed.view
     angle_sets = count_distinct(angle_keys(list(view.sample.theta.T), len(view.sample)))
     angle_sets = angle_sets if view.complete or 2 * angle_sets < len(view.sample) else dataset.rows

@@ -16,11 +16,13 @@ PER_DECIBEL = math.log(10) / 10
 """The relative change of a power that one decibel is, for small changes."""
 
 
-def square_root(covariance: Array) -> Array:
+def square_root(covariance: Array, *, overwrite: bool = False) -> Array:
     """Rows (R, K) whose outer products add up to the covariance (K, K). Entries without variance get no row."""
     size = np.sqrt(np.diag(covariance).clip(0))
     scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
-    root = _root(covariance * scale * scale[:, None])
+    correlation = np.multiply(covariance, scale, out=covariance if overwrite else None)
+    correlation *= scale[:, None]
+    root = _root(correlation)
     root *= size
     return root if size.all() else root[size > 0]
 

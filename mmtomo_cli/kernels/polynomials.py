@@ -23,13 +23,11 @@ def term_count(variables: int, degree: int) -> int:
 @lru_cache(maxsize=512)
 def exponents(variables: int, degree: int) -> Array:
     """(terms, variables): the monomials of a degree, the first variable's power falling from the top."""
-    if variables <= 1:
-        return np.full((term_count(variables, degree), variables), degree, np.int16)
-    parts = []
-    for power in range(degree, -1, -1):
-        rest = exponents(variables - 1, degree - power)
-        parts.append(np.column_stack([np.full(len(rest), power, np.int16), rest]))
-    return np.concatenate(parts)
+    if degree == 0:
+        return np.zeros((1, variables), np.int16)
+    # Each variable in turn multiplies the lower monomials that are free of the variables before it.
+    lower, unit = exponents(variables, degree - 1), np.eye(variables, dtype=np.int16)
+    return np.concatenate([lower[-term_count(variables - j, degree - 1) :] + unit[j] for j in range(variables)])
 
 
 def position(powers: Array, times: Array | None = None) -> Array:

@@ -85,7 +85,8 @@ def test_the_sums_are_those_of_their_definitions():
     for degree, own in enumerate((phi[0, :4], phi[1, 4:])):
         expected[f"gram/{degree}"], expected[f"response/{degree}"] = own @ own.T, own @ e[degree]
         expected[f"stretch/terms/{degree}"] = by_stretch(h[:, degree, None] * own)
-    member = run.sums._classes(Settings(run.theta, run.psi, np.ones(RECORDS, int)))
+    settings = Settings(run.theta, run.psi, np.ones(RECORDS, int))
+    member = run.sums._classes(settings, settings.directions.T)
     columns = [np.ones(RECORDS), *e, e[0] ** 2, e[0] * e[1], e[1] ** 2, *phi.sum(axis=0)]
     expected["classes"] = np.array([np.bincount(member, column, 64) for column in columns]).T
     assert run.summary.keys() == {f"check/{key}" for key in expected}

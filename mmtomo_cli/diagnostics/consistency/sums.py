@@ -49,24 +49,22 @@ class _RowSums(NamedTuple):
         columns = [self.n, *self.e, *self.ee, *(self.phi[0] * self.n), *(self.phi[1] * self.n)]
         return np.array([np.bincount(member, column, CLASSES) for column in columns]).T
 
-    def of_whole_run(self, steady: Array, power: Array) -> Summary:
-        """G = Σ φ φᵀ and Σ φ e for each degree; and R (K,), H (K, K) and Φ (K, terms) for each set of probes (K, 2, S).
-
-        With the terms and the probes of one degree stacked as z, all are parts of Σ z zᵀ and Σ z e.
-        """
-        sums, root, probes, parts = {}, np.sqrt(self.n), len(steady) + len(power), []
-        for degree, phi in enumerate(self.phi):
-            z = np.concatenate([steady[:, degree], power[:, degree], phi])
-            response = z @ self.e[degree]
-            z *= root
-            products = z @ z.T
-            sums[f"gram/{degree}"], sums[f"response/{degree}"] = products[probes:, probes:], response[probes:]
-            parts.append((response[:probes], products[:probes, :probes], products[:probes, probes:]))
-        responses, weights, terms = zip(*parts, strict=True)
-        for name, own in (("steady", slice(len(steady))), ("power", slice(len(steady), None))):
-            sums[f"{name}/R"], sums[f"{name}/H"] = np.add(*responses)[own], np.add(*weights)[own, own]
-            sums[f"{name}/terms"] = np.hstack(terms)[own]
+    def of_state(self, *, gram: bool) -> Summary:
+        """The regression on the state's own terms, for each degree: Σ φ e and, with `gram`, G = Σ φ φᵀ."""
+        sums = {f"response/{degree}": phi @ self.e[degree] for degree, phi in enumerate(self.phi)}
+        for degree, phi in enumerate(self.phi if gram else ()):
+            weighted = phi * np.sqrt(self.n)
+            sums[f"gram/{degree}"] = weighted @ weighted.T
         return sums
+
+    def of_steady_probes(self, h: Array, name: str = "steady") -> Summary:
+        """R (K,), H (K, K) and Φ (K, terms) over the whole run, for K probes h (K, 2, S)."""
+        flat, weighted = h.reshape(len(h), -1), h * self.n
+        return {
+            f"{name}/R": flat @ self.e.ravel(),
+            f"{name}/H": weighted.reshape(len(h), -1) @ flat.T,
+            f"{name}/terms": np.hstack([weighted[:, degree] @ phi.T for degree, phi in enumerate(self.phi)]),
+        }
 
     def by_stretch(self, h: Array, stretch: Array) -> Summary:
         """For each stretch and W probes h (W, 2, S): its records, R (W,), H and the scatter (W, W), and Φ by degree."""
@@ -108,12 +106,14 @@ class ConsistencySums:
     """With more than `most_terms` entries in the covariance, only the means are checked.
 
     sizes: the lengths of φ₁ and φ₂. Phase-averaged data have no φ₁, and φ₂ = the model's variances · u²/v.
+    whitening: stands in for V^(1/2), which changes no test. It is that of a fit that sums G, so G is not summed here.
     """
 
-    def __init__(self, facts: Facts, most_terms: int) -> None:
+    def __init__(self, facts: Facts, most_terms: int, whitening: Array | None = None) -> None:
         self.facts, modes = facts, facts.modes
         values, vectors = np.linalg.eigh(facts.model.covariance)
-        self._whitening = (vectors * np.sqrt(values)) @ vectors.T
+        self._own_gram = whitening is None
+        self._whitening = (vectors * np.sqrt(values)) @ vectors.T if whitening is None else whitening
         quadratic = modes if facts.phase_averaged else modes * (2 * modes + 1)
         self.sizes = (0 if facts.phase_averaged else 2 * modes, quadratic if quadratic <= most_terms else 0)
         self._planes = np.random.default_rng(0).standard_normal((int(math.log2(CLASSES)), 2 * modes))
@@ -189,7 +189,9 @@ class ConsistencySums:
         return {
             "far": self._far(rows, mean, deviation) if (m4 > FAR_OUT**4).any() else np.zeros(FAR_BINS),
             "classes": row.by_class(self._classes(rows.settings, r)),
-            **row.of_whole_run(steady, gain[None] * concentration(r.T)),
+            **row.of_state(gram=self._own_gram),
+            **row.of_steady_probes(steady),
+            **row.of_steady_probes(gain[None] * concentration(r.T), "power"),
             **row.by_stretch(wanderers, stretch),
         }
 

@@ -13,8 +13,9 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance.determined import PROBES
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.estimators.moments.targets import Estimates, Targets
+from mmtomo_cli.estimators.moments.targets import Estimates, Targets, in_parts
 from mmtomo_cli.kernels.moments import angle_terms, biorthogonal_functions, hermite_coefficients
+from mmtomo_cli.kernels.noise import square_root
 from mmtomo_cli.sphere.axis_rules import Axis
 from mmtomo_cli.sphere.coordinates import amplitudes
 from mmtomo_cli.sphere.coverage import axis_name
@@ -85,9 +86,11 @@ class AnalyticMoments:
         for needed, measured in self._limits:
             determined &= needed <= measured
         value = summary["value"][0] + 1j * summary["value"][1]
-        unknown = np.tile(~determined[self.targets.core], 2)
+        unknown = np.repeat(~determined[self.targets.core], 2)
         unseen = np.random.default_rng(0).standard_normal((PROBES, len(unknown))) * unknown
-        return Estimates(value, summary["variance"].clip(0), determined, summary["covariance"], unseen)
+        in_turn = np.arange(len(unknown)).reshape(2, -1).T.ravel()
+        root = in_parts(square_root(summary["covariance"])[:, in_turn])
+        return Estimates(value, summary["variance"].clip(0), determined, root, unseen)
 
     def missing(self, powers: Array) -> str:
         """Which settings an undetermined moment needs."""

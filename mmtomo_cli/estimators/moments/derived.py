@@ -114,15 +114,13 @@ def derived_quantities(powers: Array, value: Array, root: Iterable[Array], unsee
 
     found = derived_values(powers, value[None])
     variances = dict.fromkeys(found, np.zeros(()))
-    size = powers.shape[1] * ("covariance" in found)
-    mean_spread, spread = np.zeros((size, size)), np.zeros((size * (size + 1) // 2,) * 2)
+    of_mean, of_entries = [], []
     for rows in root:
         some = slopes(rows, _STEP)
         variances = {name: variances[name] + (slope**2).sum(axis=0) for name, slope in some.items()}
         if "covariance" in found:
-            entries = packing.pack(some["covariance"])
-            mean_spread += some["mean"].T @ some["mean"]
-            spread += entries.T @ entries
+            of_mean.append(some["mean"])
+            of_entries.append(packing.pack(some["covariance"]))
     # An unknown mean enters the covariance squared, so the probes are whole steps, not slopes.
     moved = derived_values(powers, value + unseen[:, : len(value)] + 1j * unseen[:, len(value) :])
     quantities: dict[str, Quantity] = {}
@@ -140,7 +138,14 @@ def derived_quantities(powers: Array, value: Array, root: Iterable[Array], unsee
         quantities[name] = Quantity(result, error, dims=_DIMS[name], note=note)
     if "covariance" not in found:
         return Derived(quantities)
-    noise = packing.unpack(draws(square_root(spread)))
+    mean_spread, noise = _spread(of_mean), packing.unpack(draws(square_root(_spread(of_entries), overwrite=True)))
     estimate = CovarianceEstimate(quantities["mean"].value, quantities["covariance"].value, mean_spread, noise)
     wanted = [] if estimate.is_complete else wanted_settings(moved["covariance"] - found["covariance"])
     return Derived(quantities, estimate, tuple(wanted))
+
+
+def _spread(parts: list[Array]) -> Array:
+    """The covariance RᵀR of a square root R in parts. It empties their list, since at tens of modes they are large."""
+    root = np.concatenate(parts)
+    parts.clear()
+    return np.asarray(root.T @ root)

@@ -8,6 +8,7 @@ They come from records. Those up to order 2 can also come from an estimate of th
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from mmtomo_cli.covariance.estimate import CovarianceEstimate
 from mmtomo_cli.covariance.spectra import spectral_quantities
 from mmtomo_cli.covariance.witnesses import Witnesses
 from mmtomo_cli.diagnostics.consistency import causes
-from mmtomo_cli.diagnostics.consistency.fit import Consistency
+from mmtomo_cli.diagnostics.consistency.fit import Consistency, Test
 from mmtomo_cli.diagnostics.consistency.sums import FAR_BINS, FAR_OUT, ConsistencySums
 from mmtomo_cli.errors import DataError
 from mmtomo_cli.estimators.moments.analytic import AnalyticMoments
@@ -37,8 +38,16 @@ _CHECKED_TERMS = 2080
 _MOST_AMPLIFICATION = 30
 _FEWEST_EFFECTIVE = 30
 _LOWEST_ORDER = 3
-_ROWS_AT_ONCE = 256
 _ROUNDING = 1e-6
+
+
+class _Checked(NamedTuple):
+    """What the check of the fit finds, why it withholds verdicts, its slow noise, and its test over the settings."""
+
+    findings: list[Finding]
+    doubt: str
+    wander: dict[int, Array]
+    settings: Test | None
 
 
 class MomentsEstimator:
@@ -76,11 +85,11 @@ class MomentsEstimator:
         self._sign = -np.sign(difference[np.arange(len(powers)), np.argmax(difference != 0, axis=1)])
         powers = np.where(self._sign[:, None] < 0, np.roll(powers, modes, axis=1), powers)
         table = np.column_stack([powers.sum(axis=1), orderings, powers])
-        table, index = np.unique(table, axis=0, return_inverse=True)
-        self._index = index.ravel()
+        table, self._index = _distinct_rows(table)
         self._targets = Targets(table[:, 2:].astype(int), table[:, 1], np.unique(self._index[len(self._wanted) :]))
-        self._checks = ConsistencySums(facts, _CHECKED_TERMS)
         self.method = MomentFit(facts, self._targets) if method == "fit" else AnalyticMoments(facts, self._targets)
+        whitening = self.method.shared_whitening if isinstance(self.method, MomentFit) else None
+        self._checks = ConsistencySums(facts, _CHECKED_TERMS, whitening)
 
     def calibrate(self, sample: Rows) -> None:
         if isinstance(self.method, MomentFit):
@@ -113,18 +122,12 @@ class MomentsEstimator:
 
     def examine(self, summary: Summary) -> tuple[MomentsResult, list[Finding]]:
         """The result, and what all the records show to be wrong with the data."""
-        detector = self.facts.detector
-        # Parts of version 1 have no sums for the checks, and a shifted calibration needs none.
-        tests = Consistency(self._checks, summary) if "check/classes" in summary and not self.facts.shifted else None
-        if isinstance(self.method, MomentFit) and tests:
-            estimates = self._undamped(self.method.finish(summary, tests.wander()))
+        detector, checked = self.facts.detector, self._checked(summary)
+        findings, doubt = checked.findings, checked.doubt
+        if isinstance(self.method, MomentFit):
+            estimates = self._undamped(self.method.finish(summary, checked.wander))
         else:
             estimates = self._undamped(self.method.finish(summary))
-        findings, doubt = [], "the parts hold no check of the fit; run the shards again"
-        if tests:
-            findings = causes.findings(tests, detector, noise_allowed_for=self.method_name == "fit")
-            doubt = next((finding.doubt for finding in findings if finding.doubt), "")
-
         derived = self._derived(estimates)
         quantities = derived.quantities
         if derived.estimate is not None and not self.facts.shifted:
@@ -132,24 +135,37 @@ class MomentsEstimator:
             unphysical = witnesses.findings(detector)
             findings, doubt = findings + unphysical, doubt or "".join(finding.doubt for finding in unphysical)
             quantities |= spectral_quantities(estimate, estimate.covariance) | witnesses.entanglement(doubt)
-        if tests:
-            figures = (tests.settings.chi_square, tests.settings.freedom, tests.settings.p_value)
-            note = "" if tests.settings.freedom else "too few settings or shots are left over to test the fit"
-            for name, figure in zip(("chi_square", "chi_square_dof", "fit_p_value"), figures, strict=True):
+        if test := checked.settings:
+            note = "" if test.freedom else "too few settings or shots are left over to test the fit"
+            figures = {"chi_square": test.chi_square, "chi_square_dof": test.freedom, "fit_p_value": test.p_value}
+            for name, figure in figures.items():
                 quantities[name] = Quantity(np.asarray(float(figure)), note=note if math.isnan(figure) else "")
             records = round(summary["check/classes"][:, 0].sum())
             findings += thin_orders(records, summary["check/far"], int(self._targets.orders.max()))
         return replace(self._result(estimates, derived), doubt=doubt), findings
 
+    def _checked(self, summary: Summary) -> _Checked:
+        # Parts of version 1 have no sums for the checks, and a shifted calibration needs none.
+        if "check/classes" not in summary or self.facts.shifted:
+            return _Checked([], "the parts hold no check of the fit; run the shards again", {}, None)
+        if isinstance(self.method, MomentFit) and "check/gram/0" not in summary:
+            sums, terms = self._checks, self._checks.sizes
+            grams = {f"check/gram/{k}": self.method.gram(summary, k + 1) if terms[k] else np.eye(0) for k in range(2)}
+        else:
+            # Up to version 4, the check always had its own whitening.
+            sums, grams = ConsistencySums(self.facts, _CHECKED_TERMS), {}
+        tests = Consistency(sums, summary | grams)
+        findings = causes.findings(tests, self.facts.detector, noise_allowed_for=self.method_name == "fit")
+        doubt = next((finding.doubt for finding in findings if finding.doubt), "")
+        return _Checked(findings, doubt, tests.wander(), tests.settings)
+
     def _undamped(self, estimates: Estimates) -> Estimates:
         """From the seen state's moments to the true one's, for unlike losses and for jitter."""
         factor = 1 / self.facts.detector.damping(*np.hsplit(self._targets.powers, 2))
-        core = np.tile(factor[self._targets.core], 2)
-        covariance = estimates.covariance
-        covariance *= core
-        covariance *= core[:, None]
+        core = np.repeat(factor[self._targets.core], 2)
         value, variance = estimates.value * factor, estimates.variance * factor**2
-        return Estimates(value, variance, estimates.determined, covariance, estimates.unseen * core)
+        root = (rows * core for rows in estimates.root)
+        return Estimates(value, variance, estimates.determined, root, estimates.unseen * core)
 
     def _result(self, estimates: Estimates, derived: Derived) -> MomentsResult:
         size = len(self._wanted)
@@ -207,10 +223,16 @@ class MomentsEstimator:
         value = estimates.value[index].real + 1j * sign * estimates.value[index].imag
         # Each conjugate pair was estimated once; `sign` says which of the two a core moment is.
         place = np.searchsorted(self._targets.core, index)
-        place, factor = np.append(place, place + len(self._targets.core)), np.append(np.ones(len(sign)), sign)
-        root = square_root(estimates.covariance)
-        parts = (root[start : start + _ROWS_AT_ONCE, place] * factor for start in range(0, len(root), _ROWS_AT_ONCE))
+        place, factor = np.append(2 * place, 2 * place + 1), np.append(np.ones(len(sign)), sign)
+        parts = (rows[:, place] * factor for rows in estimates.root)
         return derived_quantities(self._core, value, parts, estimates.unseen[:, place] * factor)
+
+
+def _distinct_rows(table: Array) -> tuple[Array, Array]:
+    """The distinct rows in order, and which of them each row is. np.unique takes ten times as long for wide rows."""
+    order = np.lexsort(table.T[::-1])
+    is_new = np.append(True, np.diff(table[order], axis=0).any(axis=1))
+    return table[order[is_new]], (np.cumsum(is_new) - 1)[np.argsort(order)]
 
 
 def records_needed(order: int) -> float:

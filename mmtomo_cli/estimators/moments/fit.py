@@ -24,9 +24,10 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.determined import PROBES
-from mmtomo_cli.estimators.moments.targets import Estimates, Targets
+from mmtomo_cli.estimators.moments.targets import ROWS_AT_ONCE, Estimates, Targets, in_parts
 from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.kernels.moments import hermite_coefficients
+from mmtomo_cli.kernels.noise import square_root
 from mmtomo_cli.kernels.polynomials import exponents, multinomials, position, term_count
 from mmtomo_cli.resources import check_memory
 from mmtomo_cli.sphere.rows import Rows
@@ -54,7 +55,7 @@ def check_fit_size(modes: int, order: int, phase_averaged: bool) -> None:
 def _solved(readout: Array, gram: Array) -> tuple[Array, Array]:
     """R G⁺, and a basis (terms, missing) of G's null space. Cholesky's method is tried first, being much quicker."""
     with suppress(np.linalg.LinAlgError):
-        solve = packing.solver(np.array(gram, order="F"))
+        solve = packing.solver(gram.copy().T)
         # Two steps of inverse iteration come close to one over the lowest eigenvalue, if that is very low.
         probes = solve(np.random.default_rng(0).standard_normal((PROBES, len(gram))))
         if np.trace(gram) * np.linalg.norm(solve(probes)) < 0.01 / _NULL_EIGENVALUE * np.linalg.norm(probes):
@@ -77,12 +78,15 @@ class MomentFit:
         # One whitening serves all orders, so it spans only the range of variances that the highest can take.
         values, vectors = np.linalg.eigh(facts.model.covariance)
         shared_range = _WEIGHT_RANGE ** (1 / max(self._order, 6))
-        values = np.maximum(values, values[-1] / shared_range)
+        lowest, values = values[0], np.maximum(values, values[-1] / shared_range)
         self._orders = self._step * np.array(self._degrees)
         own_range = np.where(self._orders <= 2, _VARIANCE_RANGE, _WEIGHT_RANGE ** (1 / self._orders))
         self._most_weight = np.maximum(own_range / shared_range, 1) ** self._orders
         power = self._step / 2
         self._whitening = ((vectors * values**power) @ vectors.T)[: self._variables, : self._variables]
+        # Unless the weights are capped, the G of means and variances are those that the check of the fit needs.
+        serves_check = self._step == 1 and self._order >= 2 and values[-1] < _VARIANCE_RANGE * lowest
+        self.shared_whitening = self._whitening if serves_check else None
 
     def calibrate(self, sample: Rows) -> None:
         """Fit a sample, so that settings with a single shot have a residual to take their error from."""
@@ -98,21 +102,24 @@ class MomentFit:
     def summarise(self, block: Block, standardised: Standardised) -> Summary:
         return self._sums(standardised, errors=True)
 
-    def finish(self, summary: Summary, wander: dict[int, Array] | None = None) -> Estimates:
+    def gram(self, summary: Summary, degree: int) -> Array:
+        """G of the plain monomials of a degree."""
+        return summary[f"gram/{degree}"][polynomials.product_positions(self._variables, degree, degree)]
+
+    def finish(self, summary: Summary, wander: dict[int, Array]) -> Estimates:
         """Solve each degree's normal equations, and read the targets off their coefficients.
 
         wander: by order, changes (D, terms) of the polynomials in r that stand for slow noise.
         """
         readouts, value = self._readouts()
-        unwhiten = dict(enumerate(polynomials.substitution(self._whitening, len(self._degrees))))
         determined, influence = np.ones(len(self.targets.powers), bool), {}
-        wander = wander or {}
         unseen, slow = np.zeros((PROBES, len(value))), np.zeros((max(map(len, wander.values()), default=0), len(value)))
         for degree in self._degrees:
             readout, rows = readouts.pop(degree), slice(len(value) - self._rows_from(degree), None)
             if self._step * degree in wander:
-                slow[:, rows] += wander[self._step * degree] @ readout.T
-            readout = readout @ (unwhiten.pop(degree).T * self._norms(degree))
+                whiten = polynomials.substitution(np.linalg.inv(self._whitening), degree)[degree]
+                slow[:, rows] += wander[self._step * degree] @ whiten @ readout.T
+            readout *= self._norms(degree)
             influence[degree], null = _solved(readout, self._matrix(summary[f"gram/{degree}"], degree, degree))
             value[rows] += influence[degree] @ (self._norms(degree) * summary[f"response/{degree}"])
             if null.size:
@@ -121,21 +128,22 @@ class MomentFit:
                 determined[own] = outside.max(axis=1) <= _NULL_OVERLAP * np.hypot(*size.T)
                 probes = np.random.default_rng(0).standard_normal((PROBES, len(null))) @ null
                 unseen[:, rows] += probes @ hidden.T / size.max(initial=1.0)
-        # At tens of modes it is as large as the covariance.
+        # At tens of modes, this and the influence are each as large as the covariance.
         del readout
-        variance, covariance = self._sandwich(influence, summary)
-        core = np.concatenate([2 * self.targets.core, 2 * self.targets.core + 1])
+        core = (2 * self.targets.core[:, None] + [0, 1]).ravel()
+        variance, covariance = self._sandwich(influence, summary, core)
         variance += (slow**2).sum(axis=0)
-        covariance += slow[:, core].T @ slow[:, core]
+        del influence
+        root = in_parts(square_root(covariance, overwrite=True), slow[:, core])
         value = value[::2] + 1j * value[1::2]
-        return Estimates(value, variance.clip(0).reshape(-1, 2).T, determined, covariance, unseen[:, core])
+        return Estimates(value, variance.clip(0).reshape(-1, 2).T, determined, root, unseen[:, core])
 
     def _rows_from(self, degree: int) -> int:
         """How many real and imaginary parts the targets of at least this degree have."""
         return 2 * int((self.targets.orders >= self._step * degree).sum())
 
-    def _sandwich(self, influence: dict[int, Array], summary: Summary) -> tuple[Array, Array]:
-        """The variances (2K,) of all targets, and the covariance (2 core, 2 core) of the core.
+    def _sandwich(self, influence: dict[int, Array], summary: Summary, core: Array) -> tuple[Array, Array]:
+        """The variances (2K,) of all the targets' parts, and the covariance of those at the rising places `core`.
 
             Cov = Σ_(d, d') A_d S_dd' A_d'ᵀ,     A_d = R_d G_d⁻¹,     S_dd' = Σ_settings φ_d φ_d'ᵀ Cov(Σt_d, Σt_d')
 
@@ -143,20 +151,24 @@ class MomentFit:
         not for others: for a Fock state they cancel most of the variance. A_d has rows only for the last targets,
         those of at least its order, so rows are counted from the end.
         """
-        size = 2 * len(self.targets.powers)
-        core = np.concatenate([2 * self.targets.core, 2 * self.targets.core + 1]) - size
-        variance, covariance = np.zeros(size), np.zeros((len(core), len(core)))
+        variance, covariance = np.zeros(2 * len(self.targets.powers)), np.zeros((len(core), len(core)))
+        core = core - len(variance)
         for high, upper in influence.items():
             for low in range(1, high + 1):
-                lower = influence[low]
-                # The pair (low, high) stands for (high, low) too; the sum is made symmetric at the end.
-                left = upper @ self._matrix(summary[f"scatter/{low}/{high}"] * (1 if low == high else 2), high, low)
-                variance[-len(upper) :] += np.einsum("ij,ij->i", left, lower[-len(upper) :])
-                in_upper, in_lower = core >= -len(upper), core >= -len(lower)
-                left = left[core[in_upper]]
-                left = left @ lower[core[in_lower]].T
-                covariance[np.ix_(in_upper, in_lower)] += left
-        return variance, (covariance + covariance.T) / 2
+                lower, scatter = influence[low], self._matrix(summary[f"scatter/{low}/{high}"], high, low)
+                of_core = lower[core[core >= -len(lower)]]
+                columns = slice(len(core) - len(of_core), None)
+                for start in range(-len(upper), 0, ROWS_AT_ONCE):
+                    rows = np.arange(start, min(start + ROWS_AT_ONCE, 0))
+                    left = upper[rows] @ scatter
+                    # The pair (low, high) stands for (high, low) too.
+                    variance[rows] += (1 + (low < high)) * np.einsum("ij,ij->i", left, lower[rows])
+                    places = slice(*np.searchsorted(core, [start, rows[-1] + 1]))
+                    block = left[core[places] - start] @ of_core.T
+                    covariance[places, columns] += block
+                    if low < high:
+                        covariance[columns, places] += block.T
+        return variance, covariance
 
     def missing(self, powers: Array) -> str:
         """Which settings an undetermined moment needs."""
@@ -219,7 +231,7 @@ class MomentFit:
         return np.array(list(accumulate([base**self._step] * len(self._degrees), np.multiply)))
 
     def _readouts(self) -> tuple[dict[int, Array], Array]:
-        """The targets as linear functions of each degree's polynomial in r, and their value for the model.
+        """The targets as linear functions of each degree's polynomial in p, and their value for the model.
 
         Rows alternate between real and imaginary parts. A degree has rows only for targets of at least
         its order.
@@ -245,31 +257,33 @@ class MomentFit:
     def _pickers(self) -> dict[int, Array]:
         """For each degree, the rows that read its targets off a polynomial's coefficients.
 
-        2^(M/2) E[h_M] = Σ M!/(m! n!) conj(z)^m z^n C_mn, and r = (Re z, −Im z).
+        2^(M/2) E[h_M] = Σ M!/(m! n!) conj(z)^m z^n C_mn, and p is the whitened r = (Re z, −Im z).
         """
         modes, pickers = self.facts.modes, {}
         change = np.eye(modes) if self._step == 2 else np.kron([[0.5, 0.5], [-0.5j, 0.5j]], np.eye(modes))
-        for degree, matrix in enumerate(polynomials.substitution(change, len(self._degrees))):
+        for degree, matrix in enumerate(polynomials.substitution(self._whitening @ change, len(self._degrees))):
             powers = self.targets.powers[self.targets.orders == self._step * degree]
             if len(powers):
-                rows = matrix.T[position(powers[:, : self._variables])]
-                rows *= (2 ** (self._step * degree / 2) / multinomials(powers))[:, None]
-                pickers[degree] = np.stack([rows.real, rows.imag], axis=1).reshape(2 * len(rows), -1)
+                place, rows = position(powers[:, : self._variables]), np.empty((len(powers), 2, len(matrix)))
+                rows[:, 0] = matrix.real.T[place]
+                rows[:, 1] = matrix.imag.T[place]
+                rows *= (2 ** (self._step * degree / 2) / multinomials(powers))[:, None, None]
+                pickers[degree] = rows.reshape(2 * len(rows), -1)
         return pickers
 
     def _gaussian_polynomials(self, ordering: float) -> list[Array]:
-        """By degree, the coefficients in r of the model's s-ordered moments: g_(k+1) = μ g_k + k (v − s'/2) g_(k−1)."""
+        """By degree, the coefficients in p of the model's s-ordered moments: g_(k+1) = μ g_k + k (v − s'/2) g_(k−1)."""
         model, variables = self.facts.model, self._variables
         excess = model.covariance - np.diag(np.resize(self.facts.detector.orderings(ordering), len(model.mean))) / 2
+        inverse = np.linalg.inv(self._whitening)
         levels = [np.ones(1)]
         for k in range(len(self._degrees)):
             if self._step == 2:
-                levels.append(
-                    (2 * k + 1) * polynomials.multiplication(np.diag(excess)[:variables], variables, 1, k) @ levels[k]
-                )
+                linear = np.diag(excess)[:variables] @ inverse
+                levels.append((2 * k + 1) * polynomials.multiplication(linear, variables, 1, k) @ levels[k])
                 continue
-            levels.append(polynomials.multiplication(model.mean, variables, 1, k) @ levels[k])
+            levels.append(polynomials.multiplication(model.mean @ inverse, variables, 1, k) @ levels[k])
             if k:
-                quadratic = (excess * (2 - np.eye(variables)))[np.triu_indices(variables)]
+                quadratic = (inverse.T @ excess @ inverse * (2 - np.eye(variables)))[np.triu_indices(variables)]
                 levels[-1] += k * polynomials.multiplication(quadratic, variables, 2, k - 1) @ levels[k - 1]
         return levels

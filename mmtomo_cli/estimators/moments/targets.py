@@ -1,6 +1,6 @@
 """Which moments to estimate, and the form in which both methods return them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,8 @@ from mmtomo_cli.errors import UsageError
 from mmtomo_cli.kernels import polynomials
 
 MomentName = str | tuple[Sequence[int], Sequence[int]]
+ROWS_AT_ONCE = 256
+"""At tens of modes, a matrix with a row for each moment is large, so its products are formed in parts."""
 
 
 def parse_moment(name: MomentName, modes: int) -> tuple[int, ...]:
@@ -58,12 +60,20 @@ class Targets:
 class Estimates:
     """value: complex (K,). variance: (2, K), of the real and imaginary parts. determined: (K,).
 
-    covariance: of the core's real parts followed by its imaginary parts.
+    root: a square root (R, 2 core) of the covariance of the core's parts, each real one followed by its imaginary one.
+        It comes once, a few rows at a time.
     unseen: (PROBES, 2 core) random changes of those parts that no setting would notice; zero if there are none.
     """
 
     value: Array
     variance: Array
     determined: Array
-    covariance: Array
+    root: Iterator[Array]
     unseen: Array
+
+
+def in_parts(*matrices: Array) -> Iterator[Array]:
+    """Their rows, `ROWS_AT_ONCE` at a time."""
+    for matrix in matrices:
+        for start in range(0, max(len(matrix), 1), ROWS_AT_ONCE):
+            yield matrix[start : start + ROWS_AT_ONCE]
