@@ -205,7 +205,8 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
         recorded = recorded_state(measured)
         state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes, basis)
-        found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=analysis.own_checks(dataset))
+        skipped = analysis.own_checks(dataset)
+        found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=skipped, executor=local)
         if turned:
             # Angles are judged as they were recorded, and only those are the same on every processor.
             others = [finding for finding in found.findings if finding.check not in OF_ANGLES]

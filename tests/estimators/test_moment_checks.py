@@ -5,8 +5,10 @@ import re
 import numpy as np
 import pytest
 
-from mmtomo_cli import DataError, inspect, load, moments, reconstruct_q, save
+from mmtomo_cli import DataError, inspect, load, merge, moments, reconstruct_q, run_shard, save
+from mmtomo_cli.diagnostics.consistency.sums import ConsistencySums
 from mmtomo_cli.engine import survey
+from mmtomo_cli.estimators.moments import estimator
 from tests import optics
 from tests.optics import marginals, measure, mixed, pixels_and_pairs, records_at, steps, variances
 from tests.references import Heard, assert_same, quiet, raises
@@ -190,3 +192,21 @@ def test_a_reduced_state_is_the_same_from_the_records_and_from_the_file(here):
         stored.value[stored.index([1, 0], [1, 0])] == load("all.h5").value[load("all.h5").index([0, 0, 1], [0, 0, 1])]
     )
     assert squeezing.systematic[0] > 0 and stored.derived["entangled_p"].value.shape == (2,)
+
+
+@pytest.mark.parametrize("decibels", [3, 12, 30])
+def test_the_check_is_the_same_with_the_fits_gram_matrices_as_with_its_own(decibels, here, monkeypatch):
+    """Parts up to summary version 4 hold its own. At ±12 dB the whitenings differ; at ±30 the weights are capped."""
+    rng, z = np.random.default_rng(0), np.exp(-1j * np.linspace(0, np.pi, 61)[:-1, None])
+    x = marginals(z, 1000, variances(-decibels, decibels), rng)
+    x = x * np.repeat(1 + 0.1 * rng.standard_normal(200), 300).reshape(x.shape)
+    records = records_at(z, x, efficiency=1.0)
+    shared = moments(records, **quiet(order=4))
+    assert any("slow" in warning for warning in shared.provenance.warnings)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(estimator, "ConsistencySums", lambda facts, terms, _=None: ConsistencySums(facts, terms))
+        run_shard("moments", records, "own.h5", shard=(0, 1), **quiet(order=4))
+    own = merge(["own.h5"], observer=Heard())
+    assert own.provenance.warnings == shared.provenance.warnings
+    assert_same(own, shared, 1e-7)

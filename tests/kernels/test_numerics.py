@@ -5,6 +5,7 @@ from scipy.special import roots_sh_jacobi
 from mmtomo_cli.kernels import polynomials, positive, splines
 from mmtomo_cli.kernels.moments import angle_terms, biorthogonal_functions, hermite_coefficients
 from mmtomo_cli.kernels.quadrature import gauss_jacobi_nodes, gauss_legendre
+from mmtomo_cli.sphere.coordinates import cos_sin
 
 
 @pytest.mark.parametrize("frequency", [0.5, 30.0, 2000.0])
@@ -85,3 +86,29 @@ def test_monomial_sums_of_mixed_degrees_over_several_batches(variables, long_lis
     ):
         plain = np.prod(values[None] ** polynomials.exponents(variables, degree)[:, :, None], axis=1)
         np.testing.assert_allclose(found, plain @ weight)
+
+
+@pytest.mark.parametrize("variables", [1, 2, 5])
+def test_evaluated_polynomials_equal_their_plain_sums(variables):
+    rng = np.random.default_rng(variables)
+    values, powers = rng.normal(size=(variables, 7)), [polynomials.exponents(variables, d) for d in range(1, 6)]
+    coefficients = [rng.normal(size=len(each)) for each in powers]
+    plain = [c @ (values ** each[:, :, None]).prod(axis=1) for c, each in zip(coefficients, powers, strict=True)]
+    np.testing.assert_allclose(polynomials.evaluated(coefficients, values), plain)
+
+
+@pytest.mark.parametrize("nodes", [30, 129])
+def test_waves_interpolate_a_function_whose_ends_do_not_meet(nodes):
+    def function(t):
+        return np.cos(0.9 * t + 1) * (1 + t / 20) + t / 10
+
+    frequencies, to_waves = splines.wave_matrix(nodes)
+    t = np.linspace(6, nodes - 7, 500)
+    found = (np.exp(1j * np.outer(t, frequencies)) @ to_waves @ function(np.arange(nodes))).real
+    np.testing.assert_allclose(found, function(t), atol=1e-5 * np.abs(function(t)).max())
+
+
+def test_cos_sin_are_right_to_rounding_and_stay_on_the_circle_for_any_angle():
+    angle = np.random.default_rng(0).uniform(-1, 1, (2, 50_000)) * [[7], [1000]]
+    assert (np.abs(np.subtract(cos_sin(angle), [np.cos(angle), np.sin(angle)])) < 3e-16 * (3 + np.abs(angle))).all()
+    np.testing.assert_allclose(np.hypot(*cos_sin(np.array([-9999, 1e13, -1e20, 9.9e37, 1e300]))), 1)

@@ -86,7 +86,8 @@ class MomentsEstimator:
         powers = np.where(self._sign[:, None] < 0, np.roll(powers, modes, axis=1), powers)
         table = np.column_stack([powers.sum(axis=1), orderings, powers])
         table, self._index = _distinct_rows(table)
-        self._targets = Targets(table[:, 2:].astype(int), table[:, 1], np.unique(self._index[len(self._wanted) :]))
+        core = np.flatnonzero(np.bincount(self._index[len(self._wanted) :]))
+        self._targets = Targets(table[:, 2:].astype(int), table[:, 1], core)
         self.method = MomentFit(facts, self._targets) if method == "fit" else AnalyticMoments(facts, self._targets)
         whitening = self.method.shared_whitening if isinstance(self.method, MomentFit) else None
         self._checks = ConsistencySums(facts, _CHECKED_TERMS, whitening)

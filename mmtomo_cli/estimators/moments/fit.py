@@ -238,7 +238,7 @@ class MomentFit:
         """
         targets, variables, step = self.targets, self._variables, self._step
         rows: dict[int, list[Array]] = {degree: [] for degree in range(len(self._degrees) + 1)}
-        gaussians = {float(s): self._gaussian_polynomials(float(s)) for s in np.unique(targets.ordering)}
+        gaussians = {s: self._gaussian_polynomials(s) for s in set(targets.ordering.tolist())}
         for degree, picker in self._pickers().items():
             ordering = np.repeat(targets.ordering[targets.orders == step * degree], 2)
             for lower in range(degree + 1):
