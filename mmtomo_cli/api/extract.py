@@ -17,7 +17,7 @@ from mmtomo_cli.engine.log import Observer
 from mmtomo_cli.errors import UsageError, takes_flag_names
 from mmtomo_cli.importers.common.columns import recognise
 from mmtomo_cli.importers.pipeline import options
-from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport, Plan
+from mmtomo_cli.importers.pipeline.extraction import Extraction, ExtractReport
 from mmtomo_cli.importers.pipeline.phases import given_phases, in_the_order_of
 from mmtomo_cli.importers.traces.shapes import Shape, Time, parse_step, parse_window
 from mmtomo_cli.storage.atomic import STREAM, PathName, check_ending, check_output
@@ -113,7 +113,7 @@ def extract(
     reading = replace(options.reading_among(shared), datasets=datasets, channel=channel, continuous=period is not None)
     has_phases = not (phase_averaged or scanned or settings_file is not None)
     with ExitStack() as stack:
-        plan = Plan(
+        extraction = Extraction(
             mode=None if finds else as_input(mode_file[0], stack) if mode_file else _described(mode),
             reading=reading,
             step=parse_step(step),
@@ -124,17 +124,20 @@ def extract(
             phases=partial(given_phases, signal, phases, phase_from_name) if has_phases else None,
             unit="deg" if degrees else "rad",
             own_vacuums=settings_file is not None and len(vacuums) == len(signal),
+            inputs={role: [as_input(path, stack) for path in group] for role, group in paths.items()},
+            stack=stack,
         )
-        inputs = {role: [as_input(path, stack) for path in group] for role, group in paths.items()}
+        inputs = extraction.inputs
         check_distinct(
             [item for role, group in inputs.items() if role == "x" or role not in datasets for item in group],
             "; for other traces inside it, add --dataset vacuum=NAME or --dataset dark=NAME",
         )
-        extraction = Extraction(inputs, plan, stack)
         extraction.extras.warnings += _strays(inputs)
-        shared |= {role: extraction.trace(role) for role in ("vacuum", "dark")}
+        for role in ("vacuum", "dark"):
+            shared[role] = extraction.prepared(role, range(len(inputs[role]))) if inputs[role] else None
         shared["dataset"] = {role: name for role, name in datasets.items() if role in ("vacuum", "dark")}
-        return extraction.report(import_records(extraction.sources(), **shared))
+        sources = [extraction.prepared("x", [number]) for number in range(len(signal))]
+        return extraction.report(import_records(sources, **shared))
 
 
 def _described(mode: PathName | ArrayLike) -> Shape | np.ndarray:

@@ -158,7 +158,7 @@ def import_records(
         if noise_powers:
             from mmtomo_cli.importers.pipeline.powers import PowersJob
 
-            report = PowersJob(job, options.band(band), options.power_unit(power_unit)).run(target)
+            report = PowersJob(job, band, power_unit).run(target)
         else:
             report = job.run(target)
         if strict and report.warnings:

@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from mmtomo_cli.cli import options
-from mmtomo_cli.cli.import_options import calibration_options, phase_options, silent, tell, text_options
+from mmtomo_cli.cli.console import Reporter
+from mmtomo_cli.cli.import_options import calibration_options, phase_options, tell, text_options
 from mmtomo_cli.errors import UsageError
 from mmtomo_cli.storage.atomic import check_output
 
@@ -48,9 +49,9 @@ def command(traces: tuple[str, ...], output: str, plot: str | None, quiet: bool,
     """
     from mmtomo_cli.api.extract import extract
 
-    given["observer"] = silent()
+    warned = given["observer"] = Reporter(clock=False)
     if not plot:
-        tell(extract(traces, output, **given), quiet)
+        tell(extract(traces, output, **given), warned, quiet)
         return
     from mmtomo_cli.api.plot import plot_kind
     from mmtomo_cli.cli.delivery import plotted
@@ -61,4 +62,4 @@ def command(traces: tuple[str, ...], output: str, plot: str | None, quiet: bool,
     check_output(plot, force=given["force"], inputs=[*traces, *given["vacuum"], *given["dark"], given["mode"]])
     report = extract(traces, output, for_plot=True, **given)
     with plotted(report, plot, force=given["force"]):
-        tell(report, quiet)
+        tell(report, warned, quiet)

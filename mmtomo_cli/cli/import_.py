@@ -4,7 +4,8 @@ from typing import Any
 
 import click
 
-from mmtomo_cli.cli.import_options import calibration_options, phase_options, silent, tell, text_options
+from mmtomo_cli.cli.console import Reporter
+from mmtomo_cli.cli.import_options import calibration_options, phase_options, tell, text_options
 from mmtomo_cli.cli.options import strict_quiet_force
 
 
@@ -52,4 +53,5 @@ def command(sources: tuple[str, ...], output: str, quiet: bool, **options: Any) 
     """
     from mmtomo_cli.api.import_records import import_records
 
-    tell(import_records(sources, output, observer=silent(), **options), quiet)
+    warned = Reporter(clock=False)
+    tell(import_records(sources, output, observer=warned, **options), warned, quiet)

@@ -4,11 +4,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from mmtomo_cli.cli.console import say
+from mmtomo_cli.cli.console import Reporter, say
 from mmtomo_cli.cli.options import detector, together, uncertainties
 
 if TYPE_CHECKING:
-    from mmtomo_cli.engine.log import Observer
     from mmtomo_cli.importers.pipeline.job import ImportReport
 
 phase_options = together(
@@ -47,20 +46,8 @@ text_options = together(
 )
 
 
-def silent() -> "Observer":
-    """An observer for the commands that print their report's warnings themselves."""
-    from mmtomo_cli.engine.log import Observer
-
-    class Silent(Observer):
-        def warn(self, message: str) -> None:
-            pass
-
-    return Silent()
-
-
-def tell(report: "ImportReport", quiet: bool) -> None:
-    """Print what was understood, and the warnings."""
+def tell(report: "ImportReport", warned: Reporter, quiet: bool) -> None:
+    """Print what was understood, and then the warnings that have been waiting."""
     for line in () if quiet else report.understood:
         say(line)
-    for warning in report.warnings:
-        say(f"warning: {warning}")
+    warned.flush()

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from mmtomo_cli.errors import MmtomoError, StorageError, UsageError
@@ -26,7 +26,7 @@ def os_errors(what: str, remedy: str = "") -> Iterator[None]:
     """Turn the system's refusal into one line: what failed, the cause, and the remedy if there is one."""
     try:
         yield
-    except MmtomoError:
+    except (MmtomoError, BrokenPipeError):
         raise
     except OSError as error:
         raise StorageError(f"{what}: {reason(error)}" + (remedy and f"; {remedy}")) from error
@@ -63,57 +63,44 @@ def check_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()
             raise StorageError(f"{path}: its folder is not writable")
 
 
-@contextmanager
-def scratch_file(suffix: str = "") -> Iterator[Path]:
+def scratch_file(suffix: str = "") -> AbstractContextManager[Path]:
     """An empty file in the system's temporary folder, removed on the way out."""
     import tempfile
 
     with os_errors("cannot make a temporary file", "set TMPDIR"):
         handle, name = tempfile.mkstemp(prefix="mmtomo-", suffix=suffix)
-    try:
-        os.close(handle)
-        yield Path(name)
-    finally:
-        with suppress(OSError):
-            os.unlink(name)
+    os.close(handle)
+    return _removed_afterwards(Path(name))
 
 
 @contextmanager
 def atomic_output(path: PathName, *, force: bool, inputs: Iterable[PathName] = ()) -> Iterator[Path]:
     """A temporary path to fill. It takes the name `path` (or goes to standard output) only on success."""
     check_output(path, force=force, inputs=inputs)
-    try:
-        with _to_stdout() if path == STREAM else _to_file(Path(path).resolve(), force) as temporary:
+    with os_errors(f"{path}: cannot write"):
+        if path == STREAM:
+            import shutil
+
+            with scratch_file() as temporary:
+                yield temporary
+                with temporary.open("rb") as finished:
+                    shutil.copyfileobj(finished, sys.stdout.buffer, 1 << 20)
+            sys.stdout.buffer.flush()
+            return
+        target = Path(path).resolve()
+        # Hidden, and with another ending, so that `part*.h5` never matches what a killed job left.
+        with _removed_afterwards(target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.tmp")) as temporary:
+            temporary.touch(exist_ok=False)
             yield temporary
-    except (MmtomoError, BrokenPipeError):
-        raise
-    except FileExistsError as error:
-        raise StorageError(f"{path}: already exists; add --force to replace it") from error
-    except OSError as error:
-        raise StorageError(f"{path}: cannot write: {reason(error)}") from error
+            if not force and target.exists():
+                raise StorageError(f"{path}: already exists; add --force to replace it")
+            os.replace(temporary, target)
 
 
 @contextmanager
-def _to_stdout() -> Iterator[Path]:
-    import shutil
-
-    with scratch_file() as temporary:
-        yield temporary
-        with temporary.open("rb") as finished:
-            shutil.copyfileobj(finished, sys.stdout.buffer, 1 << 20)
-        sys.stdout.buffer.flush()
-
-
-@contextmanager
-def _to_file(target: Path, force: bool) -> Iterator[Path]:
-    # Hidden, and with another ending, so that `part*.h5` never matches what a killed job left.
-    temporary = target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.tmp")
+def _removed_afterwards(path: Path) -> Iterator[Path]:
     try:
-        temporary.touch(exist_ok=False)
-        yield temporary
-        if not force and target.exists():
-            raise FileExistsError
-        os.replace(temporary, target)
+        yield path
     finally:
         with suppress(OSError):
-            temporary.unlink()
+            path.unlink()

@@ -26,9 +26,8 @@ class Dataset:
         self.rows = sum(source.rows for source in self.sources)
         self._starts = [0, *itertools.accumulate(source.records for source in self.sources)]
         self.records = self._starts[-1]
-        for other in self.sources[1:]:
-            _check_alike(first, other)
-        self._refuse_copies()
+        if len(self.sources) > 1:
+            _check_together(self.sources)
         self.vacuum_noise = VacuumNoise.join([source.vacuum_noise for source in self.sources])
 
     @property
@@ -81,18 +80,6 @@ class Dataset:
         jitter = (np.arange(runs) ** 2 * 0.6180339887498949 % 1 * (stride - length)).astype(np.int64)
         return self.read([(int(start), int(start) + length) for start in np.arange(runs) * stride + jitter])
 
-    def _refuse_copies(self) -> None:
-        seen: dict[tuple[int, bytes], str] = {}
-        for source in self.sources if len(self.sources) > 1 else ():
-            head = source.read([(0, min(source.records, 256))])
-            mark = source.records, head.x.tobytes() + b"".join(axis.tobytes() for axis in head.settings.axes)
-            if mark in seen:
-                raise DataError(
-                    f"{source.name}: holds the same records as {seen[mark]}; counting them twice would "
-                    "shrink the errors, so name each file once"
-                )
-            seen[mark] = source.name
-
 
 def digest(values: Array) -> str:
     """A short text by which measured values are known again under any name."""
@@ -100,13 +87,24 @@ def digest(values: Array) -> str:
         return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
 
 
-def _check_alike(first: Source, other: Source) -> None:
-    if other.modes != first.modes:
-        raise DataError(f"{other.name}: has {other.modes} mode(s), but {first.name} has {first.modes}")
-    for what, here, there in (
-        ("phases", not other.phase_averaged, not first.phase_averaged),
-        ("a 'weight' dataset", other.weighted, first.weighted),
-    ):
-        if here != there:
-            has, lacks = (other, first) if here else (first, other)
-            raise DataError(f"{has.name}: has {what}, but {lacks.name} has none; they cannot form one data set")
+def _check_together(sources: Sequence[Source]) -> None:
+    """Refuse sources that are unlike the first, and copies of one another."""
+    first, seen = sources[0], dict[tuple[int, bytes], str]()
+    for other in sources:
+        if other.modes != first.modes:
+            raise DataError(f"{other.name}: has {other.modes} mode(s), but {first.name} has {first.modes}")
+        for what, here, there in (
+            ("phases", not other.phase_averaged, not first.phase_averaged),
+            ("a 'weight' dataset", other.weighted, first.weighted),
+        ):
+            if here != there:
+                has, lacks = (other, first) if here else (first, other)
+                raise DataError(f"{has.name}: has {what}, but {lacks.name} has none; they cannot form one data set")
+        head = other.read([(0, min(other.records, 256))])
+        mark = other.records, head.x.tobytes() + b"".join(axis.tobytes() for axis in head.settings.axes)
+        if mark in seen:
+            raise DataError(
+                f"{other.name}: holds the same records as {seen[mark]}; counting them twice would "
+                "shrink the errors, so name each file once"
+            )
+        seen[mark] = other.name

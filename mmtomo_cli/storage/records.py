@@ -118,13 +118,9 @@ class Source:
                 bare = set(file) <= {"x", "count", "eta"}
                 remedy = "if the phases were random, add --phase-averaged"
                 raise DataError(f"{name}: no dataset 'psi'; {remedy if bare else f'{others}; only {remedy}'}")
-            columns = {
-                key: Stored.of(file, key, os.path.abspath(path), name, partial)
-                for key in keys
-                if not (averaged and key == "psi")
-            }
+            columns = {key: Stored(file, key, path, name, partial) for key in keys if not (averaged and key == "psi")}
             if isinstance(eta := hdf5.find(file, "eta", name), h5py.Dataset) and 0 < (eta.size or 0) <= MAX_MODES:
-                values = Stored.of(file, "eta", os.path.abspath(path), name, False).read([(0, eta.size)])
+                values = Stored(file, "eta", path, name).read([(0, eta.size)])
                 attributes["eta"] = one_eta(attributes.get("eta"), values.tolist(), name)
             if phase_averaged and "psi" in keys:
                 attributes["phases_ignored"] = True
@@ -155,9 +151,7 @@ class Source:
         weight = settings.weight
         if weight is not None:
             weight = weight * (count / np.maximum(settings.count, 1))
-        x = self._read("x", spans)
-        if (bad := self._first_invalid(x)) is not None:
-            raise self._invalid("x", x[bad], self.place(_position(spans, bad)))
+        x = self._finite("x", spans, self.place)
         if not self.as_stored and find_unwritten(x, self.fills) is not None and self._unwritten.records:
             raise self._unwritten.refusal(self.name)
         settings = Settings(settings.theta, settings.psi, count, weight)
@@ -200,10 +194,21 @@ class Source:
                 break
         return found
 
-    def _invalid(self, key: str, value: float, place: str) -> DataError:
-        column = self._columns[key]
-        marked = isinstance(column, Stored) and column.coding.missing and np.isnan(value)
-        return DataError(f"{self.name}: {key} is {'its fill value' if marked else value} in {place}; {DROP_HINT}")
+    def _finite(self, key: str, spans: list[tuple[int, int]], place: Callable[[int], str]) -> Array:
+        """The values, which must be finite. `place` names an element of the flattened dataset."""
+        values, column = self._read(key, spans), self._columns[key]
+        if self.as_stored or np.isfinite(values).all():
+            return values
+        bad = int(np.argmin(np.isfinite(values)))
+        marked = isinstance(column, Stored) and column.coding.missing and np.isnan(values[bad])
+        value = "its fill value" if marked else values[bad]
+        raise DataError(f"{self.name}: {key} is {value} in {place(_position(spans, bad))}; {DROP_HINT}")
+
+    def _require(self, good: Array, key: str, values: Array, spans: list[tuple[int, int]], rule: str) -> None:
+        """Refuse the first row that is not `good`."""
+        if not good.all():
+            bad = int(np.argmin(good))
+            raise DataError(f"{self.name}: {key} is {values[bad]:g} in row {_position(spans, bad)}; {rule}")
 
     def _read(self, key: str, spans: list[tuple[int, int]]) -> Array:
         column = self._columns[key]
@@ -215,18 +220,12 @@ class Source:
         with np.errstate(invalid="ignore", over="ignore"):
             return values.astype(float, copy=False)
 
-    def _first_invalid(self, values: Array) -> int | None:
-        if self.as_stored or np.isfinite(values).all():
-            return None
-        return int(np.argmin(np.isfinite(values)))
-
     def _table(self, key: str, spans: list[tuple[int, int]], width: int) -> Array:
         rows = sum(stop - first for first, stop in spans)
         if width == 0:
             return np.empty((rows, 0))
-        values = self._read(key, [(first * width, stop * width) for first, stop in spans])
-        if (bad := self._first_invalid(values)) is not None:
-            raise self._invalid(key, values[bad], f"row {_position(spans, bad // width)}{COUNTING}")
+        flat = [(first * width, stop * width) for first, stop in spans]
+        values = self._finite(key, flat, lambda index: f"row {index // width}{COUNTING}")
         if key != "weight" and (unit := self.units.get(key, "rad")) != "rad" and not self.as_stored:
             if unit not in RADIANS_PER:
                 raise DataError(
@@ -239,12 +238,8 @@ class Source:
     def _counts(self, spans: list[tuple[int, int]]) -> Array:
         values = self._read("count", spans)
         good = (values >= 0) & (values <= self.records) & (values == np.floor(values))
-        if not good.all():
-            bad = int(np.argmin(good))
-            raise DataError(
-                f"{self.name}: count is {values[bad]:g} in row {_position(spans, bad)}; it must be a "
-                f"whole number from 0 to the length of x ({self.records})"
-            )
+        rule = f"it must be a whole number from 0 to the length of x ({self.records})"
+        self._require(good, "count", values, spans, rule)
         return values.astype(np.int64)
 
     def _settings(self, spans: list[tuple[int, int]]) -> Settings:
@@ -255,11 +250,8 @@ class Source:
         psi = None if self.phase_averaged else self._table("psi", spans, self.modes)
         count = np.full(len(theta), self.records // self.rows) if self._index is None else self._counts(spans)
         weight = self._table("weight", spans, 1)[:, 0] if self.weighted else None
-        if weight is not None and (weight < 0).any():
-            bad = int(np.argmax(weight < 0))
-            raise DataError(
-                f"{self.name}: weight is {weight[bad]:g} in row {_position(spans, bad)}; it cannot be negative"
-            )
+        if weight is not None:
+            self._require(~(weight < 0), "weight", weight, spans, "it cannot be negative")
         return Settings(theta, psi, count, weight)
 
     def _check_shapes(self) -> tuple[int, int]:

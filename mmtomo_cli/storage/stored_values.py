@@ -4,11 +4,9 @@ The attributes are those of the netCDF (CF) conventions: value = stored · scale
 equal to _FillValue or missing_value is none. `import` and the analysis commands both read through `Coding`.
 """
 
-from __future__ import annotations
-
 import math
+import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import h5py
@@ -17,7 +15,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, StorageError
 from mmtomo_cli.storage import hdf5
-from mmtomo_cli.storage.atomic import reason
+from mmtomo_cli.storage.atomic import PathName, reason
 from mmtomo_cli.storage.units import unit_of
 from mmtomo_cli.storage.unwritten import Fills
 
@@ -32,44 +30,32 @@ def stated_unit(dataset: h5py.Dataset) -> str | None:
     return next((unit_of(stated[key]) for key in _UNIT_KEYS if isinstance(stated.get(key), str)), None)
 
 
-@dataclass(frozen=True)
 class Coding:
-    """fills: what a value that was never written reads as. written: for each chunk, whether it is stored."""
+    """What a dataset says of itself.
 
-    scale: float = 1.0
-    offset: float = 0.0
-    missing: tuple[Any, ...] = ()
-    fills: Fills = (0.0,)
-    written: Array | None = None
+    is_packed: there is a scale or an offset. is_plain: the stored values are the values.
+    fills: what a value that was never written reads as. written: for each chunk, whether it is stored.
+    """
 
-    @classmethod
-    def of(cls, dataset: h5py.Dataset, what: str) -> Coding:
-        """What the dataset says of itself."""
+    def __init__(self, dataset: h5py.Dataset, what: str) -> None:
         stated = hdf5.attributes(dataset, (*_PACKING, *_MISSING))
         scale, offset = (_numbers(stated.get(key, default), key, what)[0] for key, default in _PACKING.items())
         if not (scale and math.isfinite(scale) and math.isfinite(offset)):
             raise DataError(f"{what} has scale_factor {scale:g} and add_offset {offset:g}, which leave no values")
-        if dataset.dtype.kind not in "fiu":
-            if (scale, offset) != (1, 0):
-                raise DataError(f"{what} has a scale_factor or add_offset, but holds no plain numbers")
-            return cls(written=hdf5.written_chunks(dataset))
-        marks = [mark for key in _MISSING if key in stated for mark in _numbers(stated[key], key, what)]
+        self.scale, self.offset, self.is_packed = scale, offset, (scale, offset) != (1, 0)
+        marks, blank = [], 0.0
+        if dataset.dtype.kind in "fiu":
+            marks = [mark for key in _MISSING if key in stated for mark in _numbers(stated[key], key, what)]
+            blank = float(dataset.fillvalue)
+        elif self.is_packed:
+            raise DataError(f"{what} has a scale_factor or add_offset, but holds no plain numbers")
         with np.errstate(over="ignore"):
             # A mark in double precision stands for its nearest value in the dataset's.
-            missing = tuple(dataset.dtype.type(mark) if dataset.dtype.kind == "f" else mark for mark in marks)
-        fills = {stored * scale + offset for stored in (0.0, float(dataset.fillvalue)) if math.isfinite(stored)}
-        missing = tuple(mark for mark in missing if not math.isnan(mark))
-        return cls(scale, offset, missing, tuple(sorted(fills)), hdf5.written_chunks(dataset))
-
-    @property
-    def is_packed(self) -> bool:
-        """Whether there is a scale or an offset."""
-        return (self.scale, self.offset) != (1, 0)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the stored values are the values."""
-        return not self.is_packed and not self.missing and self.written is None
+            marks = [dataset.dtype.type(mark) if dataset.dtype.kind == "f" else mark for mark in marks]
+        self.missing = [mark for mark in marks if not math.isnan(mark)]
+        self.fills: Fills = tuple(sorted({stored * scale + offset for stored in (0.0, blank) if math.isfinite(stored)}))
+        self.written = hdf5.written_chunks(dataset)
+        self.is_plain = not self.is_packed and not self.missing and self.written is None
 
     def decoded(self, stored: Array) -> Array:
         """The values that stored ones stand for."""
@@ -99,27 +85,17 @@ def _numbers(value: Any, key: str, what: str) -> list[float]:
     return numbers
 
 
-@dataclass(frozen=True)
 class Stored:
     """A dataset in a file. It holds no handle, so threads and other machines can read it freely."""
 
-    path: str
-    name: str
-    key: str
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    offset: int | None
-    coding: Coding
-    unit: str | None
-
-    @classmethod
-    def of(cls, file: h5py.File, key: str, path: str, name: str, partial: bool) -> Stored:
+    def __init__(self, file: h5py.File, key: str, path: PathName, name: str, partial: bool = False) -> None:
         """With `partial`, chunks that were never written read as NaN."""
         dataset = hdf5.checked_dataset(file, key, name, partial=partial)
+        self.path, self.name, self.key = os.path.abspath(path), name, key
+        self.shape, self.dtype = dataset.shape, dataset.dtype
         plain = dataset.dtype.kind in "fiu" and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-        offset = dataset.id.get_offset() if plain and not file.userblock_size else None
-        coding = Coding.of(dataset, f"{name}: '{key}'")
-        return cls(path, name, key, dataset.shape, dataset.dtype, offset, coding, stated_unit(dataset))
+        self.offset = dataset.id.get_offset() if plain and not file.userblock_size else None
+        self.coding, self.unit = Coding(dataset, f"{name}: '{key}'"), stated_unit(dataset)
 
     def read(self, spans: list[tuple[int, int]]) -> Array:
         """The elements of the flattened dataset in each [start, stop), one after the other."""

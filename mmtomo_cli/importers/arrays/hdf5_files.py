@@ -144,7 +144,7 @@ def _entries(file: h5py.File, key: str, node: h5py.Dataset, name: str, matlab: b
     def coded() -> tuple[h5py.Dataset, Coding]:
         with hdf5.reading(name):
             dataset = hdf5.checked_dataset(file, key, name, partial=partial and dtype.kind in "fiuc")
-            return dataset, Coding.of(dataset, f"{name}: '{key}'")
+            return dataset, Coding(dataset, f"{name}: '{key}'")
 
     def matrix(plane: Plane = None) -> Matrix:
         dataset, coding = coded()

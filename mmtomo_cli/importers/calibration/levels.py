@@ -75,7 +75,7 @@ class OffsetFit:
     """Least squares of X = c + r · m. A state's mean is linear in the direction r, so c is the offset."""
 
     def __init__(self) -> None:
-        self._sums: Array | None = None
+        self._sums: Array = np.zeros(())
         self._origin = 0.0
 
     def add(self, rows: Rows) -> None:
@@ -85,25 +85,20 @@ class OffsetFit:
         if settings.psi is not None:
             design = np.column_stack([design, settings.directions])
         with np.errstate(over="ignore", invalid="ignore"):
-            if self._sums is None:
-                self._sums, self._origin = np.zeros((design.shape[1] + 1,) * 2), float(rows.x.mean())
+            # X is summed about its first mean, so a large offset costs no precision.
+            self._origin = self._origin if self._sums.ndim else float(rows.x.mean())
             x = rows.x - self._origin
-            self._sums[:-1, :-1] += design.T @ (design * settings.count[:, None])
-            self._sums[:-1, -1] += design.T @ rows.row_sums(x)
-            self._sums[-1, -1] += x @ x
+            squares, mixed = design.T @ (design * settings.count[:, None]), design.T @ rows.row_sums(x)
+            self._sums = self._sums + np.block([[squares, mixed[:, None]], [mixed, x @ x]])
 
     def result(self, name: str) -> tuple[float, float]:
         """The offset and its standard error."""
-        assert self._sums is not None
-        if not np.isfinite(self._sums).all():
+        sums, ends, inner = self._sums, [0, -1], slice(1, -1)
+        if not np.isfinite(sums).all():
             raise DataError(f"{name}: some quadratures are too large to fit an offset to; remove them")
-        sums = np.triu(self._sums) + np.triu(self._sums, 1).T
-        ends, inner = [0, -1], slice(1, -1)
         # What is left of the constant and of X once the state's mean has explained all it can.
-        left = sums[ends][:, ends]
-        if len(sums) > 2:
-            inverse = np.linalg.pinv(sums[inner, inner], 1e-12, hermitian=True)
-            left = left - sums[ends, inner] @ inverse @ sums[inner, ends]
+        inverse = np.linalg.pinv(sums[inner, inner], 1e-12, hermitian=True)
+        left = sums[ends][:, ends] - sums[ends, inner] @ inverse @ sums[inner, ends]
         if left[0, 0] < _LEAST_LEVERAGE * sums[0, 0]:
             raise DataError(
                 f"{name}: these settings cannot separate a detector offset from the state's own mean; "

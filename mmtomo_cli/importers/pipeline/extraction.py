@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.importers.common.reading import Extras, Opened, Phases, Prepared, Reading
+from mmtomo_cli.importers.common.reading import Extras, Phases, Prepared, Reading
 from mmtomo_cli.importers.common.segments import Segments, common_length, common_step
 from mmtomo_cli.importers.pipeline.job import ImportReport
 from mmtomo_cli.importers.pipeline.trace_files import open_captures, read_mode
@@ -63,14 +63,17 @@ class ExtractReport(ImportReport):
     picture: Picture | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The options of an extraction, checked. A `mode` of None is to be found.
+@dataclass
+class Extraction:
+    """`inputs` has the files for x, vacuum and dark. None is read before the importer has checked its own options.
 
+    mode: None if it is to be found. step: as given, and then as the files state it.
     phases: gives those listed or named for each file; None if the records have none. unit: of angles that state none.
     own_vacuums: each file of the signal has its own of the vacuum, and may have its own LO power.
     """
 
+    inputs: Mapping[str, Sequence[Input]]
+    stack: ExitStack
     mode: Shape | Input | Array | None
     reading: Reading
     step: float | None
@@ -80,71 +83,50 @@ class Plan:
     for_plot: bool
     phases: Callable[[], tuple[Sequence[Phases | None], list[str]]] | None
     unit: str
-    own_vacuums: bool = False
+    own_vacuums: bool
+    extras: Extras = field(default_factory=Extras)
+    _sums: dict[str, Covariance] = field(default_factory=dict)
+    _found: Found | None = None
+    _period: float | None = None
 
-
-class Extraction:
-    """`inputs` has the files for x, vacuum and dark. None is read before the importer has checked its own options."""
-
-    def __init__(self, inputs: Mapping[str, Sequence[Input]], plan: Plan, stack: ExitStack) -> None:
-        self.extras = Extras()
-        self._inputs, self._plan, self._stack = inputs, plan, stack
-        self._projections: dict[str, Projection] = {}
-        self._sums: dict[str, Covariance] = {}
-        self._grid = Grid(0, 0, 1)
-        self._found: Found | None = None
-        self._step: float | None = None
-        self._period: float | None = None
-
-    def sources(self) -> list[Prepared]:
-        """The signal's files, for the importer."""
-        return [self._prepared("x", [number]) for number in range(len(self._inputs["x"]))]
-
-    def trace(self, role: str) -> Prepared | None:
-        """The vacuum's or the dark files, as one."""
-        return self._prepared(role, range(len(self._inputs[role]))) if self._inputs[role] else None
+    def prepared(self, role: str, numbers: Sequence[int]) -> Prepared:
+        """Some files of one role, as one source for the importer."""
+        first = self.inputs[role][numbers[0]]
+        return Prepared(first.path, first.name, lambda how: self._projections[role].open(how, numbers), self.extras)
 
     def report(self, imported: ImportReport) -> ExtractReport:
         """The importer's report, with what is known of the traces."""
         return ExtractReport(
             **vars(imported),
             mode=self.extras.datasets["mode"],
-            step=self._step,
+            step=self.step,
             period=self._period,
             eigenvalues=self._found.eigenvalues if self._found else None,
             clipped=sum(projection.clipped for projection in self._projections.values()),
             picture=self._picture(imported) if self._sums else None,
         )
 
-    def _prepared(self, role: str, numbers: Sequence[int]) -> Prepared:
-        first = self._inputs[role][numbers[0]]
-        return Prepared(first.path, first.name, partial(self._open, role, numbers), self.extras)
-
-    def _open(self, role: str, numbers: Sequence[int], reading: Reading) -> Opened:
-        if not self._projections:
-            self._prepare()
-        return self._projections[role].open(reading, numbers)
-
-    def _prepare(self) -> None:
-        plan = self._plan
-        files = open_captures(self._inputs, plan.reading, self._stack, self.extras.warnings)
-        self._step = common_step([file for group in files.values() for file in group], plan.step)
-        files = files if plan.period is None else self._cut(files, plan.period)
+    @cached_property
+    def _projections(self) -> dict[str, Projection]:
+        """The files of each role, seen through the mode."""
+        files = open_captures(self.inputs, self.reading, self.stack, self.extras.warnings)
+        self.step = common_step([file for group in files.values() for file in group], self.step)
+        files = files if self.period is None else self._cut(files, self.period)
         samples = common_length([file for group in files.values() for file in group])
-        if self._step:
-            self.extras.understood.append(f"sampling step {in_seconds(self._step)}")
+        if self.step:
+            self.extras.understood.append(f"sampling step {in_seconds(self.step)}")
         self._grid = self._window(samples)
-        if plan.mode is None:
+        if self.mode is None:
             mode, modes = self._find(files, samples)
         else:
-            mode = self._given(plan.mode, samples)
+            mode = self._given(self.mode, samples)
             modes = Modes.single(mode)
             self._check_layout(files["x"])
-            if plan.for_plot:
+            if self.for_plot:
                 self._measure(files, _ENOUGH)
         self.extras.datasets["mode"] = mode
         name = files["x"][0].name + " and the other traces" * (len(files["x"]) > 1)
-        if plan.own_vacuums:
+        if self.own_vacuums:
             pairs = list(zip(files["x"], files["vacuum"], strict=True))[:: len(files["x"]) // _CHECKED_PAIRS + 1]
             levels = (compare_levels([x], [vacuum], mode, x.name) for x, vacuum in pairs)
             level = max(levels, key=lambda found: len(found.warnings))
@@ -153,12 +135,12 @@ class Extraction:
         self.extras.understood += level.understood
         self.extras.warnings += [*level.warnings, *(self._found.warnings(name, level) if self._found else ())]
         # No mode is fitted to the dark trace, and its mean need not be the vacuum's.
-        self._projections = {
+        return {
             role: Projection(group, Modes.single(mode) if role == "dark" else modes) for role, group in files.items()
         }
 
     def _cut(self, files: Mapping[str, list[Segments]], given: Time) -> dict[str, list[Segments]]:
-        period, start = given.samples(self._step), self._plan.start
+        period, start = given.samples(self.step), self.start
         columns = {role: [pulses.as_column(file, period) for file in group] for role, group in files.items()}
         if start is None:
             trains = {role: [pulses.refined(trace, period) for trace in group] for role, group in columns.items()}
@@ -166,7 +148,7 @@ class Extraction:
             self.extras.warnings += doubts
             trains |= {"vacuum": vacuum} if vacuum else {}
         else:
-            first = start.samples(self._step)
+            first = start.samples(self.step)
             trains = {
                 role: [pulses.Train(trace, period, first, given=True) for trace in group]
                 for role, group in columns.items()
@@ -176,9 +158,9 @@ class Extraction:
         return {role: [train.cut(round(period)) for train in group] for role, group in trains.items()}
 
     def _window(self, samples: int) -> Grid:
-        if self._plan.window is None:
+        if self.window is None:
             return Grid.over(0, samples)
-        low, high = (round(time.samples(self._step)) for time in self._plan.window)
+        low, high = (round(time.samples(self.step)) for time in self.window)
         if not 0 <= low < high <= samples:
             raise DataError(f"--window is samples {low} to {high}, but must lie within a segment's 0 to {samples}")
         return Grid.over(low, high)
@@ -189,14 +171,14 @@ class Extraction:
             self._sums[role] = Covariance.measure(files[role], self._grid, phases, max(every, 1))
 
     def _phases(self, signal: Sequence[Segments]) -> PhasesOf | None:
-        if self._plan.phases is None:
+        if self.phases is None:
             return None
-        given, _ = self._plan.phases()
+        given, _ = self.phases()
 
         def in_radians(number: int, first: int, stop: int) -> Array:
             file, listed = signal[number], given[number]
             unit = (listed.unit if listed else file.psi_unit) or ""
-            return phases_of(file, listed, first, stop) * RADIANS_PER.get(unit, RADIANS_PER[self._plan.unit])
+            return phases_of(file, listed, first, stop) * RADIANS_PER.get(unit, RADIANS_PER[self.unit])
 
         return in_radians
 
@@ -221,12 +203,12 @@ class Extraction:
 
     def _given(self, given: Shape | Input | Array, samples: int) -> Array:
         if isinstance(given, Shape):
-            mode, outside, description = given.sampled(samples, self._step)
+            mode, outside, description = given.sampled(samples, self.step)
             if outside > _CUT_OFF:
                 self.extras.warnings.append(f"--mode {given.name}: {outside:.0%} of it lies outside the segments")
         else:
             description = given.name if isinstance(given, Input) else "the given samples"
-            mode = unit_mode(read_mode(given, self._step) if isinstance(given, Input) else given, samples, description)
+            mode = unit_mode(read_mode(given, self.step) if isinstance(given, Input) else given, samples, description)
         self.extras.understood.append(f"mode: {description}")
         return mode
 

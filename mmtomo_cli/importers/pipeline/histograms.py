@@ -9,7 +9,6 @@ which takes h²/12 off, as Sheppard's correction does, and leaves errors of orde
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,17 +25,6 @@ _BLURRING = 0.36
 _FEWEST_BINS = 4
 
 
-@dataclass(frozen=True)
-class _Histogram:
-    """One setting's bins in rising order. `slope` is that of the density in each, relative to its mean."""
-
-    setting: dict[str, Array]
-    centre: Array
-    count: Array
-    slope: Array
-    width: float
-
-
 def records_of(opened: Opened, name: str, scale: float | None) -> Iterator[Block]:
     """The records behind a table with a `count` column. `scale` takes X to vacuum units, if that is known."""
     settings, centre, count = _table(opened, name)
@@ -44,7 +32,7 @@ def records_of(opened: Opened, name: str, scale: float | None) -> Iterator[Block
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     order = np.lexsort((centre, first[group.ravel()]))
     histograms = [
-        _histogram({role: values[rows[:1]] for role, values in settings.items()}, centre[rows], count[rows], name)
+        _Histogram({role: values[rows[:1]] for role, values in settings.items()}, centre[rows], count[rows], name)
         for rows in np.split(order, np.flatnonzero(np.diff(group.ravel()[order])) + 1)
         if count[rows].any()
     ]
@@ -60,7 +48,7 @@ def records_of(opened: Opened, name: str, scale: float | None) -> Iterator[Block
     # The order of the shots is lost, and any but a random one would look like drift.
     random = np.random.default_rng(0)
     for found in histograms:
-        yield from _spread(found, random)
+        yield from found.records(random)
 
 
 def _table(opened: Opened, name: str) -> tuple[dict[str, Array], Array, Array]:
@@ -85,43 +73,46 @@ def _table(opened: Opened, name: str) -> tuple[dict[str, Array], Array, Array]:
     return table, centre, count.astype(np.int64)
 
 
-def _histogram(setting: dict[str, Array], centre: Array, count: Array, name: str) -> _Histogram:
-    where = ", ".join(f"{role} = {values[0]:g}" for role, values in setting.items())
-    subject = f"{name}: the histogram{f' at {where}' if where else ''}"
-    with np.errstate(all="ignore"):
-        # Empty bins may have been left out, and centres rounded.
-        gaps = np.diff(centre)
-        steps = np.round(gaps / gaps.min(initial=np.inf))
-        width = float(gaps.sum() / steps.sum())
-        even = len(centre) >= _FEWEST_BINS and (np.abs(gaps / width - steps) < 0.1).all() and np.median(steps) == 1
-        spread = np.sqrt(np.cov(centre, fweights=count, ddof=0)) if even else 0.0
-    if not even:
-        raise DataError(
-            f"{subject} needs {_FEWEST_BINS} or more bins of one width, each listed once; if the rows are single "
-            "shots and not bins, skip the counts with --columns"
-        )
-    # The spread of a few shots says little.
-    if width > _WIDEST * spread * (1 + FAULT_SIGMAS / np.sqrt(2 * count.sum())):
-        raise DataError(
-            f"{subject} has bins {width:.3g} wide, too coarse for its standard deviation of {spread:.3g}; import the "
-            f"shots themselves, or bins at most {_WIDEST * spread:.2g} wide"
-        )
-    below, above = np.append(0, count[:-1] * (steps == 1)), np.append(count[1:] * (steps == 1), 0)
-    # Beyond ±2 the density would be negative at one edge.
-    slope = np.clip((above - below) / (2 * np.maximum(count, 1)), -2, 2)
-    return _Histogram(setting, centre, count, slope, width)
+class _Histogram:
+    """One setting's bins in rising order. `slope` is that of the density in each, relative to its mean."""
 
+    def __init__(self, setting: dict[str, Array], centre: Array, count: Array, name: str) -> None:
+        where = ", ".join(f"{role} = {values[0]:g}" for role, values in setting.items())
+        subject = f"{name}: the histogram{f' at {where}' if where else ''}"
+        with np.errstate(all="ignore"):
+            # Empty bins may have been left out, and centres rounded.
+            gaps = np.diff(centre)
+            steps = np.round(gaps / gaps.min(initial=np.inf))
+            width = float(gaps.sum() / steps.sum())
+            even = len(centre) >= _FEWEST_BINS and (np.abs(gaps / width - steps) < 0.1).all() and np.median(steps) == 1
+            spread = np.sqrt(np.cov(centre, fweights=count, ddof=0)) if even else 0.0
+        if not even:
+            raise DataError(
+                f"{subject} needs {_FEWEST_BINS} or more bins of one width, each listed once; if the rows are "
+                "single shots and not bins, skip the counts with --columns"
+            )
+        # The spread of a few shots says little.
+        if width > _WIDEST * spread * (1 + FAULT_SIGMAS / np.sqrt(2 * count.sum())):
+            raise DataError(
+                f"{subject} has bins {width:.3g} wide, too coarse for its standard deviation of {spread:.3g}; "
+                f"import the shots themselves, or bins at most {_WIDEST * spread:.2g} wide"
+            )
+        below, above = np.append(0, count[:-1] * (steps == 1)), np.append(count[1:] * (steps == 1), 0)
+        # Beyond ±2 the density would be negative at one edge.
+        self.slope = np.clip((above - below) / (2 * np.maximum(count, 1)), -2, 2)
+        self.setting, self.centre, self.count, self.width = setting, centre, count, width
 
-def _spread(found: _Histogram, random: np.random.Generator) -> Iterator[Block]:
-    left, continues = found.count.copy(), False
-    while total := int(left.sum()):
-        taken = left.copy() if total <= BLOCK else random.multivariate_hypergeometric(left, BLOCK)
-        left -= taken
-        bins = np.repeat(np.arange(len(taken)), taken)
-        share = (np.arange(len(bins)) - (np.cumsum(taken) - taken)[bins] + 0.5) / taken[bins]
-        # The v = u + 1/2 at which the integral of 1 + slope · u reaches `share`.
-        edge = 1 - found.slope[bins] / 2
-        within = 2 * share / (edge + np.sqrt(edge**2 + 2 * found.slope[bins] * share))
-        x = random.permutation(found.centre[bins] + (within - 0.5) * found.width)
-        yield Block(found.setting, x, lambda row, index: "a bin", np.array([len(x)]), continues)
-        continues = True
+    def records(self, random: np.random.Generator) -> Iterator[Block]:
+        """The shots, spread over their bins, in a random order."""
+        left, continues = self.count.copy(), False
+        while total := int(left.sum()):
+            taken = left.copy() if total <= BLOCK else random.multivariate_hypergeometric(left, BLOCK)
+            left -= taken
+            bins = np.repeat(np.arange(len(taken)), taken)
+            share = (np.arange(len(bins)) - (np.cumsum(taken) - taken)[bins] + 0.5) / taken[bins]
+            # The v = u + 1/2 at which the integral of 1 + slope · u reaches `share`.
+            edge = 1 - self.slope[bins] / 2
+            within = 2 * share / (edge + np.sqrt(edge**2 + 2 * self.slope[bins] * share))
+            x = random.permutation(self.centre[bins] + (within - 0.5) * self.width)
+            yield Block(self.setting, x, lambda row, index: "a bin", np.array([len(x)]), continues)
+            continues = True

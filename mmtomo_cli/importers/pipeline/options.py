@@ -17,7 +17,6 @@ from mmtomo_cli.storage.atomic import STREAM, PathName
 
 _DELIMITERS = {name[:-1]: mark for mark, name in DELIMITERS.items()} | {"\\t": "\t"}
 _DECIMALS = {"point": ".", "comma": ","}
-_POWER_UNITS = {"dbm": "dBm", "db": "dB", "power": "power", "amplitude": "amplitude"}
 _FOR_SHOTS = ("phase_averaged", "vacuum_variance", "offset", "remove_offset", "vacuum_columns")
 _EXCLUSIVE = (
     ("degrees", "radians"),
@@ -93,12 +92,18 @@ def reading_among(given: Mapping[str, Any]) -> Reading:
     """The options for text, workbooks and arrays, among the arguments of `import_records` or `extract`."""
     if (given["skip_lines"] or 0) < 0:
         raise UsageError(f"--skip-lines cannot be negative, got {given['skip_lines']}")
+    try:
+        if given["encoding"] is not None:
+            # Python must know it as an encoding of text.
+            codecs.getincrementaldecoder(given["encoding"])
+            "x".encode(given["encoding"])
+    except (LookupError, ValueError):
+        raise UsageError(f"--encoding {given['encoding']} is unknown; give a name such as cp1252 or utf-16") from None
     return Reading(
-        delimiter=_choice("--delimiter", given["delimiter"], _DELIMITERS),
-        decimal=_choice("--decimal", given["decimal"], _DECIMALS),
-        encoding=_checked_encoding(given["encoding"]),
+        delimiter=choice("--delimiter", given["delimiter"], _DELIMITERS),
+        decimal=choice("--decimal", given["decimal"], _DECIMALS),
         scales=Scales(fixed=given["vacuum_variance"] is not None or given["offset"] is not None),
-        **{key: given[key] for key in ("skip_lines", "sheet", "transpose", "drop_invalid", "keep_zeros")},
+        **{key: given[key] for key in ("encoding", "skip_lines", "sheet", "transpose", "drop_invalid", "keep_zeros")},
     )
 
 
@@ -115,23 +120,8 @@ def band(given: str | Sequence[float] | None) -> tuple[float, float] | None:
     return low, high
 
 
-def power_unit(given: str | None) -> str | None:
-    """The unit that --power-unit names."""
-    return _choice("--power-unit", given and given.lower(), _POWER_UNITS)
-
-
-def _checked_encoding(given: str | None) -> str | None:
-    """The name in --encoding, if Python knows it as one of text."""
-    try:
-        if given is not None:
-            codecs.getincrementaldecoder(given)
-            "x".encode(given)
-    except (LookupError, ValueError):
-        raise UsageError(f"--encoding {given} is unknown; give a name such as cp1252 or utf-16") from None
-    return given
-
-
-def _choice(flag: str, given: str | None, marks: Mapping[str, str]) -> str | None:
+def choice(flag: str, given: str | None, marks: Mapping[str, str]) -> str | None:
+    """What an option stands for. It may give that itself, or its name among the `marks`."""
     if given is None or given in marks.values():
         return given
     if given not in marks:

@@ -19,6 +19,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError, UsageError
 from mmtomo_cli.importers.common.columns import listed_family
 from mmtomo_cli.importers.common.reading import BadValue
+from mmtomo_cli.importers.pipeline import options
 from mmtomo_cli.importers.pipeline.job import ImportReport, Job
 from mmtomo_cli.importers.pipeline.listings import Listing, listed_phases, read_listing, text_or_workbook
 from mmtomo_cli.importers.pipeline.messages import summarised
@@ -32,6 +33,7 @@ from mmtomo_cli.kernels.noise import PER_DECIBEL
 from mmtomo_cli.sphere.rows import Settings
 from mmtomo_cli.storage.powers import NoisePowers, write_powers
 
+_UNITS = {"dbm": "dBm", "db": "dB", "power": "power", "amplitude": "amplitude"}
 _MUST_AGREE = ("resolution bandwidth", "video bandwidth", "average type", "average count", "trace mode", "detector")
 # No light is so far below the shot noise, so such decibels are not relative to it.
 _DEEPEST = 1e-3
@@ -40,8 +42,9 @@ _DEEPEST = 1e-3
 class PowersJob:
     """`job` has the files, and the options that all imports share."""
 
-    def __init__(self, job: Job, band: tuple[float, float] | None, unit: str | None) -> None:
-        self.job, self.band, self.unit = job, band, unit
+    def __init__(self, job: Job, band: str | Sequence[float] | None, unit: str | None) -> None:
+        self.job, self.band = job, options.band(band)
+        self.unit = options.choice("--power-unit", unit and unit.lower(), _UNITS)
         self._reading = replace(job.sources[0].reading, listed=("error", "power"))
         self._warnings = job.said.warnings
         self._said: list[tuple[str, str]] = []
