@@ -96,7 +96,10 @@ def extract(
     everything = [path for group in paths.values() for path in group]
     finds = isinstance(mode, str) and mode == "find"
     mode_file = [mode] if isinstance(mode, str | os.PathLike) and not finds and options.is_file(mode) else []
-    datasets = _datasets(dataset)
+    datasets = options.dataset_names(dataset)
+    for role in datasets:
+        if role not in ("x", "vacuum", "dark") and recognise(role).family != "psi":
+            raise UsageError(f"--dataset {role}: traces have only the roles x, psi, vacuum and dark")
     if not paths["x"] or [*everything, *mode_file].count(STREAM) > 1:
         raise UsageError("give at least one file of traces, and - at most once")
     if finds and not vacuums:
@@ -147,14 +150,6 @@ def _described(mode: PathName | ArrayLike) -> Shape | np.ndarray:
         return np.asarray(mode)
     except ValueError:
         raise UsageError("--mode must be find, a shape, a file or one list of samples") from None
-
-
-def _datasets(given: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
-    datasets = options.dataset_names(given)
-    for role in datasets:
-        if role not in ("x", "vacuum", "dark") and recognise(role).family != "psi":
-            raise UsageError(f"--dataset {role}: traces have only the roles x, psi, vacuum and dark")
-    return datasets
 
 
 def _strays(inputs: Mapping[str, Sequence[Input]]) -> list[str]:

@@ -23,7 +23,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.sphere.rows import Rows
 from mmtomo_cli.storage.hdf5 import storable, write_state
-from mmtomo_cli.storage.records import FORMAT, format_version_for
+from mmtomo_cli.storage.records import FORMAT, POWERS, VACUUM_NOISE
 
 _STEP = 1 << 17
 
@@ -114,7 +114,12 @@ class LaidOutFile:
     ) -> None:
         self._path, self._starts, outline = path, {}, _Outline()
         keys = [*shapes, *(datasets or {})]
-        stamp = {"format": FORMAT, "format_version": format_version_for(attributes, keys)}
+        # The oldest version whose readers pass over nothing that changes the results, so that they still open the file.
+        needed = np.size(attributes.get("eta", 1)) > 1 or attributes.get("clearance") or attributes.get("phase_jitter")
+        version = 2 if needed else 1
+        if POWERS in keys or VACUUM_NOISE[0] in keys:
+            version = 3
+        stamp = {"format": FORMAT, "format_version": version}
         stamp |= {} if "psi" in keys else {"phase_averaged": 1}
         with h5py.File(outline, "w") as file:
             for key, value in {**attributes, **stamp}.items():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -29,30 +29,18 @@ FORMAT_VERSION = 3
 DATASETS = ("theta", "psi", "x", "count", "weight")
 POWERS = "noise_db"
 """The dataset that a file of noise powers has in the place of x."""
-_VACUUM_NOISE = [f"own_vacuum/{key}" for key in VacuumNoise._fields]
+VACUUM_NOISE = [f"own_vacuum/{key}" for key in VacuumNoise._fields]
+"""The datasets that store the noise of each setting's own vacuum."""
 
 _INDEX_STRIDE = 1 << 12
 _SCAN = 1 << 18
 _MOST_LISTED = 12
 
 
-def format_version_for(attributes: Mapping[str, Any], datasets: Collection[str] = ()) -> int:
-    """The oldest version whose readers pass over nothing that changes the results, so that they still open the file."""
-    if POWERS in datasets or _VACUUM_NOISE[0] in datasets:
-        return 3
-    needed = np.size(attributes.get("eta", 1)) > 1 or attributes.get("clearance") or attributes.get("phase_jitter")
-    return 2 if needed else 1
-
-
-def vacuum_datasets(noise: VacuumNoise | None) -> dict[str, Array]:
-    """The datasets that store the noise of each setting's own vacuum."""
-    return dict(zip(_VACUUM_NOISE, noise or (), strict=False))
-
-
 def _read_vacuum_noise(file: h5py.File, name: str, modes: int) -> VacuumNoise | None:
-    if hdf5.find(file, _VACUUM_NOISE[0], name) is None:
+    if hdf5.find(file, VACUUM_NOISE[0], name) is None:
         return None
-    noise = VacuumNoise(*(np.asarray(hdf5.checked_dataset(file, key, name), float) for key in _VACUUM_NOISE))
+    noise = VacuumNoise(*(np.asarray(hdf5.checked_dataset(file, key, name), float) for key in VACUUM_NOISE))
     size = noise.records.size
     shaped = [part.shape for part in noise] == [(size, 2 * modes), (size,), (size,), (size,)]
     if not (shaped and all(np.isfinite(part).all() for part in noise) and np.min(noise[1:], initial=0) >= 0):

@@ -40,9 +40,9 @@ Fills = tuple[float, ...]
 
 def find_unwritten(x: Array, fills: Fills) -> Array | None:
     """True where a value was never written; None if none is. Data without fills cost a look at every eighth value."""
-    if not _is_fill(x[::_SHORTEST], fills).any():
+    if not np.isin(x[::_SHORTEST], fills).any():
         return None
-    is_fill = _is_fill(x, fills)
+    is_fill = np.isin(x, fills)
     starts, stops = _long_runs(is_fill)
     if not len(starts):
         return None
@@ -73,7 +73,7 @@ def with_unwritten(
         nonlocal before
         item = held.popleft()
         x, found = values(item), None
-        if _is_fill(x, fills).any():
+        if np.isin(x, fills).any():
             found = find_unwritten(np.concatenate([before, x, *(values(later)[:REACH] for later in held)]), fills)
             found = None if found is None else found[len(before) : len(before) + len(x)]
         before = np.concatenate([before, x[-REACH:]])[-REACH:]
@@ -84,7 +84,7 @@ def with_unwritten(
         held.append(item)
         waiting += len(values(item))
         end = np.concatenate([end, values(item)[-REACH:]])[-_FLANKS[-1] - _SHORTEST :]
-        is_fill = _is_fill(end, fills)
+        is_fill = np.isin(end, fills)
         settled = not is_fill[-1:].any() and not len(_long_runs(is_fill)[0])
         while held and (settled or waiting - len(values(held[0])) >= REACH):
             waiting -= len(values(held[0]))
@@ -129,13 +129,6 @@ class Stretches:
     def refusal(self, name: str) -> DataError:
         count = f"{self.records:,}{' or more' * self.enough}"
         return DataError(f"{name}: {self}, so those {count} were never written; {DROP_HINT}")
-
-
-def _is_fill(x: Array, fills: Fills) -> Array:
-    found = x == fills[0] if fills else np.zeros(len(x), bool)
-    for fill in fills[1:]:
-        found |= x == fill
-    return found
 
 
 def _runs(marks: Array) -> tuple[Array, Array]:

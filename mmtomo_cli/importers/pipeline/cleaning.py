@@ -18,7 +18,7 @@ from mmtomo_cli.importers.guards.quadratures import AxisWatch, SquareWatch, Stat
 from mmtomo_cli.importers.pipeline import histograms
 from mmtomo_cli.sphere import coordinates
 from mmtomo_cli.sphere.rows import Rows, Settings, VacuumNoise
-from mmtomo_cli.storage.records import vacuum_datasets
+from mmtomo_cli.storage.records import VACUUM_NOISE
 from mmtomo_cli.storage.units import RADIANS_PER, SIGNAL_UNITS, UNIT_NAMES, check_not_decibels, uncalibrated
 from mmtomo_cli.storage.unwritten import DROP_HINT, KEPT, Stretches, with_unwritten
 
@@ -267,9 +267,11 @@ class Collection:
     def datasets(self) -> dict[str, Array]:
         """The small arrays to store beside the records."""
         noise = VacuumNoise.join(self._stated_noise)
-        if noise and self._conversion.phase_sign == -1:
+        if self._own:
+            noise = self._own.noise()
+        elif noise and self._conversion.phase_sign == -1:
             noise = noise._replace(direction=noise.direction * np.repeat([1, -1], self.common.layout.modes))
-        return self.common.datasets | vacuum_datasets(self._own.noise() if self._own else noise)
+        return self.common.datasets | dict(zip(VACUUM_NOISE, noise or (), strict=False))
 
     def summary(self) -> list[str]:
         """What was done to all sources together."""

@@ -30,7 +30,11 @@ def read_rows(path: PathName) -> tuple[list[Array], list[str]]:
     for index, (place, text) in enumerate(found.items()):
         row = cells.trimmed(cells.split(text, delimiter))
         if not index and not any(map(cells.is_number, row)):
-            _check_header(row, place)
+            # Columns that are named as quadratures must stand in the order in which they are read.
+            named = [re.fullmatch(r"([xqp])_?(\d{1,3})", label.strip().lower()) for label in row]
+            order = [(name[1] == "p", int(name[2])) for name in named if name]
+            if order != sorted(order):
+                raise DataError(f"{place}: the columns must be in the order x1,…,xN,p1,…,pN")
             continue
         try:
             rows.append(np.array([numbers.real(cell) for cell in row]))
@@ -40,11 +44,3 @@ def read_rows(path: PathName) -> tuple[list[Array], list[str]]:
     if not rows:
         raise DataError(f"{file.name}: holds no row of numbers")
     return rows, places
-
-
-def _check_header(labels: list[str], place: str) -> None:
-    """Columns that are named as quadratures must stand in the order in which they are read."""
-    named = [re.fullmatch(r"([xqp])_?(\d{1,3})", label.strip().lower()) for label in labels]
-    order = [(name[1] == "p", int(name[2])) for name in named if name]
-    if order != sorted(order):
-        raise DataError(f"{place}: the columns must be in the order x1,…,xN,p1,…,pN")
