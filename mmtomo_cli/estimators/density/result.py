@@ -160,7 +160,7 @@ class DensityResult(Result):
         return replace(self, derived=derived | figures, **errors)
 
     def reduced(self, keep: Sequence[int]) -> DensityResult:
-        """Every stored state is traced alike. Errors of pattern functions are added, which can only overstate them."""
+        # Every stored state is traced alike. Errors of pattern functions are added up, which can only overstate them.
         names = [*self.fits(), *(f"{kind}_{part}" for kind in _ERRORS for part in ("real", "imag"))]
         bases = dict.fromkeys(names, self.fock) | dict.fromkeys(("wider", *STATES), self.wider_fock)
         present = {name: basis for name, basis in bases.items() if vars(self)[name] is not None and basis is not None}
