@@ -12,7 +12,8 @@ import numpy as np
 
 from mmtomo_cli.arrays import Array
 from mmtomo_cli.errors import DataError
-from mmtomo_cli.sphere import coordinates, coverage
+from mmtomo_cli.inference.thresholds import DECISIVE_SIGMAS
+from mmtomo_cli.sphere import coverage
 from mmtomo_cli.sphere.axis_rules import AngleHistogram, Axis, Levels, cell_index, circle_bins
 from mmtomo_cli.sphere.coordinates import cos_sin
 from mmtomo_cli.sphere.rows import Settings
@@ -22,6 +23,8 @@ MOST_STEPS = 512
 _THINNEST = 0.3
 _MOST_CELLS = 1 << 25
 _FEWEST_SCATTERED = 100
+# A sum of n equal terms is never more than √n standard errors from zero, so with fewer no test integral can fail.
+_FEWEST_EFFECTIVE = DECISIVE_SIGMAS**2
 
 
 def sphere_area(modes: int) -> float:
@@ -199,9 +202,6 @@ def cell_weights(levels: dict[int, Levels], modes: int) -> tuple[Array, dict[int
 def scattered_weights(view: SettingsView, levels: dict[int, Levels]) -> Weighting:
     """Weights for settings that are uniform along every axis that is not stepped."""
     sample, modes = view.sample, view.sample.modes
-    # In many modes, the test integrals below cannot tell such settings from ones that are uniform in each theta.
-    if modes > 2 and np.count_nonzero(np.abs(coordinates.amplitudes(sample.theta)) > 1e-6, axis=1).max() <= 2:
-        raise coverage.not_covered("none mixes more than two modes, as in the design pairs")
     few = {axis: steps for axis, steps in levels.items() if 4 * len(steps) <= view.count}
     angles = {axis: steps for axis, steps in few.items() if axis < modes - 1}
     coverage.axis_symmetries({axis: steps.nodes for axis, steps in angles.items()}, modes)
@@ -220,6 +220,7 @@ def scattered_weights(view: SettingsView, levels: dict[int, Levels]) -> Weightin
         if coverage.unevenness(sums) <= 1 or (not view.complete and (strata or _roughly_even(sums, weight))):
             if view.count < _FEWEST_SCATTERED and not _roughly_even(sums, weight):
                 break
+            _require_testable(sums, weight)
             weighting = replace(weighting, description=_as_broken_grid(view, levels) or weighting.description)
             if view.complete and view.records > view.count:
                 return replace(weighting, randomness=coverage.randomness(sample, weight))
@@ -238,6 +239,16 @@ def _roughly_even(sums: Array, weight: Array) -> bool:
     return bool(np.abs(sums[0]).max() < 0.05 * weight.sum())
 
 
+def _require_testable(sums: Array, weight: Array) -> None:
+    """Refuse weights that are worth too few equal ones, (Σ w)²/Σ w², unless the integrals came out right anyway."""
+    effective = weight.sum() ** 2 / (weight @ weight)
+    if effective < _FEWEST_EFFECTIVE and not _roughly_even(sums, weight):
+        raise coverage.not_covered(
+            f"they are so uneven that about {effective:.0f} of the {len(weight):,} would carry the whole average; "
+            "draw them uniformly on the sphere, as --design random does"
+        )
+
+
 def _stratified(view: SettingsView, strata: dict[int, Levels]) -> Weighting | None:
     """Weights for settings that step along the axes in `strata` and are uniform along the others."""
     sample, modes = view.sample, view.sample.modes
@@ -249,6 +260,10 @@ def _stratified(view: SettingsView, strata: dict[int, Levels]) -> Weighting | No
         table = cell_weights(strata, modes)[0] / totals
     free = [axis for axis in range(modes - 1) if axis not in strata]
     flat = tuple(axis for axis in free if np.log(theta_density(sample, axis) + 1e-300).sum() < 0)
+    # The density averages 1 over settings that are uniform in each theta. Where modes are dark, it is next to zero.
+    density = math.prod((theta_density(sample, axis) for axis in flat), start=np.ones(len(sample)))
+    if sample.weight is None and np.sum(density) < _FEWEST_EFFECTIVE:
+        return None
     description = "scattered"
     if strata:
         description += f", in steps of {', '.join(coverage.axis_name(axis, modes) for axis in strata)}"

@@ -151,8 +151,35 @@ def test_settings_that_leave_a_gap_are_refused(settings, words):
         found(*settings)
 
 
-@pytest.mark.parametrize("modes", [3, 6, 12])
+@pytest.mark.parametrize("modes", [3, 5, 6, 12, 32])
 @pytest.mark.parametrize("balanced", [False, True])
 def test_pairs_of_modes_are_not_taken_for_scattered_settings(modes, balanced):
-    with pytest.raises(DataError, match="none mixes more than two modes"):
+    with pytest.raises(DataError, match="do not reach every phase and superposition"):
         found(*angles(pixels_and_pairs(modes, balanced=balanced)))
+
+
+def uneven(kind, modes, count, rng):
+    z = rng.normal(size=(count, modes)) + 1j * rng.normal(size=(count, modes))
+    if kind == "theta below one":
+        return rng.uniform(0, 1, (count, modes - 1)), rng.uniform(0, 2 * PI, (count, modes))
+    dark = rng.random(z.shape).argsort(axis=1) >= (3 if kind == "three modes at a time" else 2)
+    dark[:5] &= kind != "pairs and five wider settings"
+    return angles(z * np.where(dark, 0.01 * (kind == "pairs that leak"), 1))
+
+
+@pytest.mark.parametrize("modes", [8, 12])
+@pytest.mark.parametrize(
+    "kind", ["pairs that leak", "pairs and five wider settings", "three modes at a time", "theta below one"]
+)
+def test_settings_too_uneven_to_be_tested_are_refused(kind, modes):
+    """Taken as uniform in each theta, they would give a Q that is off by up to a half."""
+    for seed in range(4):
+        with pytest.raises(DataError, match="do not reach every phase and superposition"):
+            found(*uneven(kind, modes, 300, np.random.default_rng(seed)))
+
+
+@pytest.mark.parametrize(("modes", "count"), [(2, 100), (3, 100), (4, 200), (6, 1500)])
+def test_few_settings_that_are_uniform_in_each_theta_are_not_refused(modes, count):
+    for rng in map(np.random.default_rng, range(20)):
+        weighting = found(rng.uniform(0, PI / 2, (count, modes - 1)), rng.uniform(0, 2 * PI, (count, modes)))[0]
+        assert weighting.description == "scattered, uniform in each theta"
