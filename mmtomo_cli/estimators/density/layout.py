@@ -43,33 +43,22 @@ class Layout:
         self.row, self.column, self.imaginary, self.difference = np.hstack(elements)
         self.steps, self.is_sine = map(np.array, zip(*waves, strict=True))
         self._deltas = functions.classes
-        self._expansions = [_expansion(self.steps[own], self.is_sine[own]) for _, own in self.classes]
 
     def waves(self, psi: Array | None, count: int) -> Iterator[Array]:
         """The waves (waves, S) of each class in turn, at `count` settings with phases (S, N)."""
         yield np.ones((1, count))
         if psi is None or len(self.classes) == 1:
             return
-        # cos and sin of δ ψ_j (δ, mode, 2, S), by Chebyshev's recurrence.
-        pairs = np.empty((self.steps.max() + 1, psi.shape[1], 2, count))
-        pairs[0] = [[1], [0]]
-        pairs[1, :, 0], pairs[1, :, 1] = cos_sin(np.ascontiguousarray(psi.T))
-        for step in range(2, len(pairs)):
-            np.multiply(pairs[step - 1], 2 * pairs[1, :, :1], out=pairs[step])
-            pairs[step] -= pairs[step - 2]
-        shared: dict[tuple[int, ...], list[Array]] = {}
-        for delta, expansion in zip(self._deltas[1:], self._expansions[1:], strict=True):
-            if (leading := delta[:-1]) not in shared:
-                factors = [pairs[step, mode] for mode, step in enumerate(leading) if step]
-                shared[leading] = [row_products(factors)] if factors else []
-            yield expansion @ row_products(shared[leading] + [pairs[delta[-1], -1]] * bool(delta[-1]))
-
-
-def _expansion(steps: Array, is_sine: Array) -> Array:
-    """A class's waves as sums of products of cos δ_j ψ_j and sin δ_j ψ_j, from exp(i d·ψ) = Π_j (cos ± i sin)."""
-    signs = np.sign(steps[:, steps[0] != 0]).T
-    exponentials = row_products([np.ones((1, len(steps))), *(np.array([abs(sign), 1j * sign]) for sign in signs)]).T
-    return np.where(is_sine[:, None], exponentials.imag, exponentials.real)
+        # exp(±i δ ψ_j) as (δ − 1, mode, sign, S).
+        turns = np.empty((self.steps.max(), psi.shape[1], 2, count), complex)
+        turns[0, :, 0].real, turns[0, :, 0].imag = cos_sin(np.ascontiguousarray(psi.T))
+        np.conjugate(turns[0, :, 0], out=turns[0, :, 1])
+        for step in range(1, len(turns)):
+            np.multiply(turns[step - 1], turns[0], out=turns[step])
+        for delta in self._deltas[1:]:
+            leading, *others = (turns[step - 1, mode] for mode, step in enumerate(delta) if step)
+            exponentials = row_products([leading[:1], *others])
+            yield np.stack([exponentials.real, exponentials.imag], axis=1).reshape(-1, count)
 
 
 def _waves(delta: tuple[int, ...]) -> list[tuple[tuple[int, ...], int]]:
