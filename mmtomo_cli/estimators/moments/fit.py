@@ -157,17 +157,18 @@ class MomentFit:
             for low in range(1, high + 1):
                 lower, scatter = influence[low], self._matrix(summary[f"scatter/{low}/{high}"], high, low)
                 of_core = lower[core[core >= -len(lower)]]
-                columns = slice(len(core) - len(of_core), None)
                 for start in range(-len(upper), 0, ROWS_AT_ONCE):
                     rows = np.arange(start, min(start + ROWS_AT_ONCE, 0))
                     left = upper[rows] @ scatter
                     # The pair (low, high) stands for (high, low) too.
                     variance[rows] += (1 + (low < high)) * np.einsum("ij,ij->i", left, lower[rows])
-                    places = slice(*np.searchsorted(core, [start, rows[-1] + 1]))
-                    block = left[core[places] - start] @ of_core.T
-                    covariance[places, columns] += block
-                    if low < high:
-                        covariance[columns, places] += block.T
+                    # Within one degree, the columns from the diagonal on and their mirror image give all.
+                    first, stop = np.searchsorted(core, [start, rows[-1] + 1])
+                    column = len(core) - len(of_core) if low < high else first
+                    block = left[core[first:stop] - start] @ of_core[len(of_core) - len(core) + column :].T
+                    block[:, : stop - first] *= 1 if low < high else 0.5
+                    covariance[first:stop, column:] += block
+                    covariance[column:, first:stop] += block.T
         return variance, covariance
 
     def missing(self, powers: Array) -> str:
