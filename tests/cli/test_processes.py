@@ -12,6 +12,7 @@ import sys
 import termios
 import time
 
+import h5py
 import numpy as np
 import pytest
 
@@ -207,3 +208,20 @@ def test_an_analysis_loads_only_what_it_runs(command, own, here):
     kinds = {"quasi", "density", "moments", "gaussian", "likelihood"}
     assert {kind for kind in kinds if f"mmtomo_cli.estimators.{kind}" in loaded} == {own}
     assert not {"scipy", "matplotlib", "rich", "mmtomo_cli.engine.turning"} & set(loaded)
+
+
+def test_more_text_files_of_traces_than_may_be_open_at_once(here):
+    names = [f"shot{k}.csv" for k in range(80)]
+    for name, trace in zip(names, np.random.default_rng(0).normal(size=(80, 20)), strict=True):
+        np.savetxt(name, np.column_stack([np.arange(20), trace]), "%.4f", ",", header="Time (ns),CH1", comments="")
+    options = ["--mode", "box", "--phase-averaged", "-o", "out.h5"]
+    done = subprocess.run(
+        [*COMMAND, "extract", *names, *options],
+        env=environment(),
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (50, 50)),
+    )
+    assert done.returncode == 0, done.stderr
+    with h5py.File("out.h5") as file:
+        assert file["x"].size == 80

@@ -100,4 +100,7 @@ def _open(file: Container, role: str, reading: Reading) -> Segments:
             return read_arrays(*file.hdf5_arrays(opened, reading), name, role, reading)
     text = file.text(reading.sheet)
     text.require_stored()
-    return laid_out(*read_table(text.stream, name, text.kind, reading, stack), wanted, bool(reading.transpose))
+    # The numbers are copied, and a run may have a file for each segment.
+    with text.stream:
+        table = read_table(text.stream, name, text.kind, reading, stack)
+    return laid_out(*table, wanted, bool(reading.transpose))
