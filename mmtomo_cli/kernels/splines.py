@@ -45,9 +45,9 @@ def histograms(position: Array, count: Array, first: int, nodes: int) -> Array:
         return _long_histograms(position.reshape(len(count), -1), starts, size).reshape(len(count), nodes)
     starts = starts if len(position) == len(count) else np.repeat(starts, count)
     flat = np.zeros(size)
-    for at in range(0, len(position), BATCH // 2):
-        cell, weights = spline_weights(position[at : at + BATCH // 2])
-        cell += starts[at : at + BATCH // 2]
+    for at in range(0, len(position), 2 * BATCH):
+        cell, weights = spline_weights(position[at : at + 2 * BATCH])
+        cell += starts[at : at + 2 * BATCH]
         for shift in range(4):
             if len(position) == len(count):
                 flat[shift:][cell] = weights[shift]

@@ -49,7 +49,7 @@ class Integrand(aliasing.Checkable, Protocol):
 def by_histograms(integrand: Integrand, rows: Rows, terms: Terms, most_rows: int) -> Summary:
     """`of_records` by way of `of_histograms`, this many rows at a time."""
     summary: Summary = {}
-    for part in batches(rows.offsets, most_rows, 16 * splines.BATCH):
+    for part in batches(rows.offsets, most_rows, 64 * splines.BATCH):
         batch = rows.take(part)
         position = integrand.facts.detector.rescaled(batch.x, integrand.spacing)
         first, nodes = splines.node_range(position)
