@@ -1,7 +1,6 @@
 """Minimising a smooth convex function over positive matrices, by L-BFGS on a factor T with ρ = T T†."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,22 +9,13 @@ from mmtomo_cli.arrays import Array
 Objective = Callable[[Array], tuple[float, Array]]
 """ρ → (value, Hermitian gradient)."""
 
-Watch = Callable[[float, float], bool]
-"""Hears the value and the residual every few steps, and returns whether that will do."""
+Watch = Callable[[float], None]
+"""Hears the residual every few steps."""
 
 _MEMORY = 30
 _CHECK_EVERY = 5
 # The range of the metric's damping, which follows the residual down. Tuned for the fewest steps.
 _DAMPING = 0.005, 0.2
-
-
-@dataclass(frozen=True)
-class Minimum:
-    """The matrix reached, the objective there, and the evaluations spent."""
-
-    rho: Array
-    value: float
-    evaluations: int
 
 
 def residual(rho: Array, gradient: Array) -> float:
@@ -43,8 +33,8 @@ def with_barrier(objective: Objective, rho: Array, barrier: float) -> tuple[floa
 
 def minimise(
     objective: Objective, start: Array, tolerance: float, limit: int, watch: Watch | None = None, barrier: float = 0.0
-) -> Minimum:
-    """Descend from `start` until the residual is within tolerance or `limit` evaluations are spent.
+) -> tuple[Array, int]:
+    """Descend from `start` until the residual is within tolerance or `limit` evaluations are spent. Also counts them.
 
     barrier: as in `with_barrier`.
     """
@@ -60,7 +50,9 @@ def minimise(
     while spent < limit:
         if steps % _CHECK_EVERY == 0:
             left = residual(rho, gradient)
-            if (watch and watch(value, left)) or left <= tolerance:
+            if watch:
+                watch(left)
+            if left <= tolerance:
                 break
             metric = _metric(factor, pressure, float(np.clip(left, *_DAMPING)))
         direction = -history.solve(slope, metric)
@@ -86,7 +78,7 @@ def minimise(
         history.add(trial - factor, new_slope - slope)
         factor, rho, value, gradient, slope = trial, new_rho, new_value, new_gradient, new_slope
         steps += 1
-    return Minimum(rho, value, spent)
+    return rho, spent
 
 
 def _metric(factor: Array, gradient: Array, damping: float) -> Callable[[Array], Array]:

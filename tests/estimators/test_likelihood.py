@@ -45,8 +45,23 @@ def test_the_measurement_model_is_an_interferometer_and_a_beam_splitter(modes, p
     np.testing.assert_allclose(c[:, 0] @ model.functions(x), exact, atol=1e-12)
     slope = model.functions(x)[:, 5:6]
     assert np.vdot(model.from_moments(adjoint(slope)), rho) == pytest.approx(exact[5])
-    np.testing.assert_allclose(model.gradients(v, slope)[:, 0], model.pack(adjoint(slope)), atol=1e-6)
-    np.testing.assert_allclose(model.to_moments(model.from_moments(rho)), rho, atol=1e-12)
+    np.testing.assert_allclose(model.gradients(v, slope)[:, 0], adjoint(slope), atol=1e-6)
+    np.testing.assert_allclose(model.to_moments(model.from_moments(model.pack(rho))), model.pack(rho), atol=1e-12)
+
+
+@pytest.mark.parametrize("averaged", [False, True])
+@pytest.mark.parametrize("modes", [1, 2, 3])
+def test_a_stack_of_states_gives_what_each_gives(modes, averaged):
+    rng = np.random.default_rng(modes)
+    model = Measurement(truncated_basis(modes, 3, 3), Detector(0.7, 12, 0.2), averaged)
+    v, stack = model.amplitudes(rng.normal(size=(2 * modes, 7))), rng.normal(size=(4, model.parameters))
+    c, adjoint = model.coefficients(stack, v)
+    slopes = rng.normal(size=c.shape)
+    for moments, slope, own, gradient in zip(stack, slopes, c, adjoint(slopes), strict=True):
+        single, single_adjoint = model.coefficients(moments, v)
+        np.testing.assert_allclose(own, single, atol=1e-10)
+        np.testing.assert_allclose(gradient, single_adjoint(slope), atol=1e-10)
+        assert gradient @ moments == pytest.approx(np.vdot(slope, own))
 
 
 def plain_iteration(records, cutoff, steps):

@@ -64,7 +64,7 @@ def test_the_sum_in_powers_is_the_sum_in_wavefunctions_at_its_highest_degree():
     model = Measurement(truncated_basis(1, 17, 16), Detector(), False)
     assert model.terms == chunks.MOST_TERMS
     rng = np.random.default_rng(0)
-    c = model.coefficients(random_state(17, 0), model.amplitudes(np.array([[1.0, 0.6], [0, 0.8]])))[0]
+    c = model.coefficients(model.moments(random_state(17, 0)), model.amplitudes(np.array([[1.0, 0.6], [0, 0.8]])))[0]
     x = rng.uniform(-6, 6, (2, 200))
     p = np.einsum("ks,ksn->sn", c, model.functions(x))
     total, slope = chunks.log_density_sum(c, x)

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from mmtomo_cli import UsageError, load, reconstruct_q, reconstruct_rho, save
-from mmtomo_cli.estimators.likelihood import debiasing, driver
+from mmtomo_cli.estimators.likelihood import debiasing
+from mmtomo_cli.estimators.likelihood.search import Likelihood
+from mmtomo_cli.kernels import conjugate
 from tests import optics
 from tests.fock_optics import Table, coherent, mixture, waves
 from tests.random_states import FAMILIES, as_qobj, matrix
@@ -135,7 +137,7 @@ def test_iterating_gives_what_the_factors_give(modes, monkeypatch):
     rng = np.random.default_rng(modes)
     records = optics.measure(optics.random_settings(modes, 30, rng), 500, 0.55 * np.eye(2 * modes), rng, eta=0.8)
     factored = ml(records, cutoff=5 - modes, eta_error=0.02)
-    monkeypatch.setattr(debiasing, "MOST_HESSIAN_PARAMETERS", 0)
+    monkeypatch.setattr(Likelihood, "hessian_fits", False)
     iterated = ml(records, cutoff=5 - modes, eta_error=0.02)
     errors = [rho.deviations.std(axis=0) for rho in (factored, iterated)]
     assert len(iterated.deviations) < len(factored.deviations)
@@ -203,10 +205,30 @@ def test_exact_values_count_the_levels_beyond_the_cutoff_as_the_estimates_do():
     assert derived["photon_distribution"].exact.shape == (1, 4)
 
 
-def test_errors_that_need_iteration_are_announced_with_the_way_to_skip_them(monkeypatch):
-    def announced(**options):
-        return any("errors of" in note for note in ml(photon(0.6, 300, 0), cutoff=2, **options).provenance.notes)
+@pytest.fixture(scope="module")
+def thermal():
+    """Loss and six phases leave it a wide range of information, and many directions with none."""
+    return optics.measure(optics.steps(6), 50_000, 2 * np.eye(2), np.random.default_rng(0), eta=0.6)
 
-    assert not announced()
-    monkeypatch.setattr(driver, "MOST_HESSIAN_PARAMETERS", 0)
-    assert announced() and not announced(errors=False)
+
+def parity_error(rho):
+    return np.std(np.einsum("kii->ki", rho.deviations).real @ (-1.0) ** rho.wider_fock.sum(axis=1))
+
+
+def test_iterating_resolves_what_the_records_say_least_about(thermal, monkeypatch):
+    factored = ml(thermal, cutoff=18)
+    monkeypatch.setattr(Likelihood, "hessian_fits", False)
+    iterated = ml(thermal, cutoff=18)
+    assert not any("cut short" in note for note in iterated.provenance.notes)
+    assert parity_error(iterated) == pytest.approx(parity_error(factored), rel=0.25)
+    assert iterated.derived["purity"].stderr == pytest.approx(factored.derived["purity"].stderr, rel=0.25)
+
+
+def test_a_search_that_is_cut_short_says_so_and_errs_high(thermal, monkeypatch):
+    monkeypatch.setattr(Likelihood, "hessian_fits", False)
+    whole = ml(thermal, cutoff=18)
+    monkeypatch.setattr(conjugate, "_MOST_STEPS", 3)
+    short = ml(thermal, cutoff=18)
+    assert any("cut short" in note for note in short.provenance.notes)
+    assert parity_error(short) > parity_error(whole)
+    assert (short.deviations.std(axis=0) > 0.9 * whole.deviations.std(axis=0)).all()

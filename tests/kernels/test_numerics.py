@@ -67,11 +67,11 @@ def test_minimising_a_distance_finds_the_nearest_positive_matrix():
     rng = np.random.default_rng(1)
     target = rng.normal(size=(6, 6)) + 1j * rng.normal(size=(6, 6))
     target = (target + target.conj().T) / 10
-    found = positive.minimise(
+    found, _ = positive.minimise(
         lambda rho: (np.linalg.norm(rho - target) ** 2 / 2, rho - target), np.eye(6) / 6, 1e-9, 2000
     )
     values, vectors = np.linalg.eigh(target)
-    np.testing.assert_allclose(found.rho, (vectors * values.clip(0)) @ vectors.conj().T, atol=1e-7)
+    np.testing.assert_allclose(found, (vectors * values.clip(0)) @ vectors.conj().T, atol=1e-7)
 
 
 @pytest.mark.parametrize("variables", [1, 2, 5])

@@ -66,14 +66,14 @@ class Shots:
         each = 1.5 if self._in_powers(model) else 4.0
         return len(self.x) * each * model.terms + len(self.count) * _setting_cost(model)
 
-    def evaluate(self, model: Measurement, matrix: Array) -> tuple[float, Array]:
+    def evaluate(self, model: Measurement, moments: Array) -> tuple[float, Array]:
         """Σ log p and its gradient in M."""
         shape = len(self.count), -1
         if self._in_powers(model):
-            c, adjoint = model.coefficients(matrix, self.seen_by(model)[0])
+            c, adjoint = model.coefficients(moments, self.seen_by(model)[0])
             total, slope = log_density_sum(c, self.x.reshape(shape))
             return total, adjoint(slope)
-        phi, p, _, adjoint = self._densities(model, matrix)
+        phi, p, _, adjoint = self._densities(model, moments)
         ratio = 1 / p
         if self.shots == 1:
             slope = phi * ratio
@@ -83,9 +83,9 @@ class Shots:
             slope = np.add.reduceat(phi * ratio, np.cumsum(self.count) - self.count, axis=1)
         return float(np.log(p).sum()), adjoint(slope)
 
-    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float) -> Array:
+    def curvature_rows(self, model: Measurement, moments: Array, wanted: float) -> Array:
         """Columns G with G Gᵀ ≈ −∂² Σ log p / ∂M², from about `wanted` records."""
-        phi, p, v, _ = self._densities(model, matrix)
+        phi, p, v, _ = self._densities(model, moments)
         chosen, weight = _importance_sample(np.ones(len(p)), np.sqrt(np.einsum("kn,kn->n", phi, phi)) / p, wanted)
         return model.gradients(v[:, self.setting[chosen]], phi[:, chosen] * (np.sqrt(weight) / p[chosen]))
 
@@ -96,10 +96,10 @@ class Shots:
     def _in_powers(self, model: Measurement) -> bool:
         return self.shots >= _MANY_SHOTS and model.terms <= MOST_TERMS
 
-    def _densities(self, model: Measurement, matrix: Array) -> tuple[Array, Array, Array, Adjoint]:
+    def _densities(self, model: Measurement, moments: Array) -> tuple[Array, Array, Array, Adjoint]:
         """φ (k, records), p = Σ_k c_k φ_k (records,), the amplitudes v (d, S), and the adjoint of M → c."""
         v, phi = self.seen_by(model)[0], model.functions(self.x)
-        c, adjoint = model.coefficients(matrix, v)
+        c, adjoint = model.coefficients(moments, v)
         if self.shots > 1:
             p = np.einsum("ksn,ks->sn", phi.reshape(*c.shape, -1), c).ravel()
         else:
@@ -140,21 +140,21 @@ class Bins:
         """The same: 4 for each bin's logarithm, and 0.1 for each φ_k in its matrix product."""
         return self.counts.size * (4 + 0.1 * model.terms) + len(self.counts) * _setting_cost(model)
 
-    def evaluate(self, model: Measurement, matrix: Array) -> tuple[float, Array]:
+    def evaluate(self, model: Measurement, moments: Array) -> tuple[float, Array]:
         """Σ counts · log p, with p (S, bins) = cᵀ φ, and its gradient in M."""
-        c, adjoint = model.coefficients(matrix, self.amplitudes)
+        c, adjoint = model.coefficients(moments, self.amplitudes)
         p = np.maximum(c.T @ self.phi, TINY)
         return float(np.vdot(self.counts, np.log(p))), adjoint(self.phi @ (self.counts / p).T)
 
-    def curvature_rows(self, model: Measurement, matrix: Array, wanted: float) -> Array:
-        p = np.maximum(model.coefficients(matrix, self.amplitudes)[0].T @ self.phi, TINY)
+    def curvature_rows(self, model: Measurement, moments: Array, wanted: float) -> Array:
+        p = np.maximum(model.coefficients(moments, self.amplitudes)[0].T @ self.phi, TINY)
         chosen, weight = _importance_sample(self.counts.ravel(), (np.linalg.norm(self.phi, axis=0) / p).ravel(), wanted)
         setting, place = np.divmod(chosen, len(self.x))
         return model.gradients(self.amplitudes[:, setting], self.phi[:, place] * (np.sqrt(weight) / p[setting, place]))
 
-    def blur_cost(self, model: Measurement, matrix: Array) -> float:
+    def blur_cost(self, model: Measurement, moments: Array) -> float:
         """The log-likelihood that binning X takes away, to lowest order: h²/12 of the Fisher information."""
-        c, step = model.coefficients(matrix, self.amplitudes)[0].T, self.width / 2
+        c, step = model.coefficients(moments, self.amplitudes)[0].T, self.width / 2
         change = c @ (model.functions(self.x + step) - model.functions(self.x - step))
         return float(np.vdot(self.counts, (change / np.maximum(c @ self.phi, 1e-100)) ** 2) / 12)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.estimators.likelihood.search import ROUGH, Likelihood, Optimum, Progress
+from mmtomo_cli.estimators.likelihood.search import ROUGH, Likelihood, Optimum
 from mmtomo_cli.limits import MAX_CUTOFF, MAX_ML_PHOTONS, MAX_ML_STATES
 from mmtomo_cli.summaries.contract import Facts
 
@@ -65,48 +65,40 @@ def _affordable(modes: int, cutoff: int, photons: int) -> bool:
     return precise and (cutoff - 1) ** modes <= _MOST_ROWS and basis_size(modes, cutoff, photons) <= _MOST_STATES
 
 
-def choose(
-    records: Likelihood, bounds: list[tuple[int, int]], progress: Progress
-) -> tuple[Likelihood, Array, Wider | None]:
+def choose(records: Likelihood, bounds: list[tuple[int, int]]) -> tuple[Likelihood, Array, Wider | None]:
     """The likelihood at the chosen bounds, a start for its search, and the fit at the next bounds.
 
     The bounds rise until two steps together gain no more than noise; two, since a state may have every other level
     empty. The first of those steps is kept as a margin, and the second is the basis of the errors.
     """
     fits: list[tuple[Likelihood, Optimum]] = []
-    for done, (cutoff, photons) in enumerate(bounds):
-        progress("cutoffs tried", done, len(bounds))
-        likelihood = records.in_basis(truncated_basis(records.model.modes, cutoff, photons))
+    for cutoff, photons in bounds:
+        likelihood = records.under(truncated_basis(records.model.modes, cutoff, photons))
         start = likelihood.widened(fits[-1][1].rho, fits[-1][0].model.basis) if fits else likelihood.start()
-        fits = [*fits[-2:], (likelihood, likelihood.maximise(start, ROUGH))]
-        added, gain = (
-            likelihood.model.size - fits[0][0].model.size,
-            fits[-1][1].log_likelihood - fits[0][1].log_likelihood,
-        )
+        fit = likelihood.maximise(start, ROUGH, f"fit at cutoff {cutoff}")
+        fits = [*fits[-2:], (likelihood, fit)]
+        added, gain = likelihood.model.size - fits[0][0].model.size, fit.log_likelihood - fits[0][1].log_likelihood
         if settled := len(fits) == 3 and gain < _gain_of_noise(added, _WORTH_TRYING):
             break
     if len(fits) == 1:
-        return likelihood, fits[0][1].rho, None
+        return likelihood, fit.rho, None
     (chosen, fit), (widest, check) = fits[-2:]
     gain = check.log_likelihood - fit.log_likelihood
     better = not settled and gain > _enough(chosen, fit.rho, widest.model.size)
     return chosen, chosen.start(fit.rho), Wider(widest, check.rho, gain, better)
 
 
-def check(likelihood: Likelihood, optimum: Optimum, progress: Progress) -> Wider | None:
+def check(likelihood: Likelihood, optimum: Optimum) -> Wider | None:
     """The fit at a cutoff two steps higher, if there is room for one."""
     basis = _wider_basis(likelihood, optimum.rho)
     if len(basis) == likelihood.model.size:
         return None
-    wider, enough = likelihood.in_basis(basis), _enough(likelihood, optimum.rho, len(basis))
-
-    def report(done: float) -> None:
-        progress("parts of the fit at a larger cutoff", int(100 * done), 100)
-
-    found = wider.maximise(wider.widened(optimum.rho, likelihood.model.basis), enough / 2, report=report)
+    wider, enough = likelihood.under(basis), _enough(likelihood, optimum.rho, len(basis))
+    what = "fit at a larger cutoff"
+    found = wider.maximise(wider.widened(optimum.rho, likelihood.model.basis), enough / 2, what)
     # The search goes on only while the bound leaves it open whether the gain is more than noise.
     if 0 < optimum.log_likelihood + enough - found.log_likelihood < found.gap:
-        found = wider.maximise(wider.start(found.rho), ROUGH, report=report)
+        found = wider.maximise(wider.start(found.rho), ROUGH, what)
     gain = found.log_likelihood - optimum.log_likelihood
     return Wider(wider, found.rho, gain, gain > enough)
 
@@ -124,7 +116,8 @@ def _wider_basis(likelihood: Likelihood, rho: Array) -> Array:
     dear = np.clip(3 * model.size, _MOST_STATES, MAX_ML_STATES)
     while basis_size(model.modes, cutoff, photons) > (dear if photons > model.photons + 1 else MAX_ML_STATES):
         photons -= 1
-    return joined(model.basis, truncated_basis(model.modes, cutoff, photons))
+    both = np.unique(np.vstack([model.basis, truncated_basis(model.modes, cutoff, photons)]), axis=0)
+    return both[np.argsort(both.sum(axis=1), kind="stable")]
 
 
 def _enough(likelihood: Likelihood, rho: Array, states: int) -> float:
@@ -155,9 +148,3 @@ def basis_size(modes: int, cutoff: int, photons: int) -> int:
     for _ in range(modes):
         counts = np.convolve(counts, np.ones(cutoff))[: photons + 1]
     return int(counts.sum())
-
-
-def joined(basis: Array, other: Array) -> Array:
-    """The states of either basis."""
-    both = np.array(sorted({*map(tuple, basis.tolist()), *map(tuple, other.tolist())}))
-    return both[np.argsort(both.sum(axis=1), kind="stable")]

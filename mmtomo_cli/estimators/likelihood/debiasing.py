@@ -24,71 +24,80 @@ curvature, but it does exclude the states that would have put records there.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.covariance import packing
 from mmtomo_cli.estimators.density.estimate import Estimate
 from mmtomo_cli.estimators.likelihood.chunks import bin_functions, bin_width
-from mmtomo_cli.estimators.likelihood.search import MOST_HESSIAN_PARAMETERS, ROWS_PER_PARAMETER, Likelihood, Progress
+from mmtomo_cli.estimators.likelihood.search import ROWS_PER_PARAMETER, Likelihood
+from mmtomo_cli.kernels.conjugate import ConjugateGradients
 from mmtomo_cli.resources import check_memory
 
 # The weight of log det ρ. Half is Jeffreys's choice for a probability: a level without a record holds half a record.
 _BARRIER = 0.5
 # Expected records per unit of X below which a density counts as zero. Rounding decides its value there.
 _EMPTY = 1e-3
-# Of conjugate gradients. A tenth of this relative residual changes an error by less than 1%, and most searches reach it
-# in under 100 steps. One that is cut short leaves the errors too large, never too small.
-_RESIDUAL, _MOST_STEPS = 1e-3, 400
-# H is kept as draws. So many give each error to 4% or better; and to 9% where each draw takes a search of its own.
+# H is kept as draws. So many give each error to 4% or better; and to 9% where H is too large to form.
 _DRAWS, _DEAR_DRAWS = 256, 64
+# An iterative solution is within this many errors of the exact one, for every quantity.
+_TOLERANCE = 0.1
+# Rows Y, and coefficients c of each, in one product: enough for its full speed, and few enough to take little memory.
+_ROWS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 256, 4096
+# Elements of matrices, and rows of a triangle, that fit the processor's cache.
+_ELEMENTS_AT_ONCE, _BLOCK = 20_000, 64
 
 
-def debiased(likelihood: Likelihood, fit: Array, seed: int, draws: int, progress: Progress) -> Estimate:
-    """The estimate from the fit ρ̂ (d, d), with at least this many draws, and the response to each."""
+def debiased(likelihood: Likelihood, fit: Array, seed: int, draws: int) -> tuple[Estimate, bool]:
+    """The estimate from the fit ρ̂ (d, d), with at least this many draws; and whether every solve converged."""
     model, c = likelihood.model, float(likelihood.model.size)
-    interior = likelihood.interior(
-        fit, _BARRIER, lambda done: progress("parts of the fit for the errors", int(100 * done), 100)
-    )
-    information = Information(likelihood, interior, draws, seed, progress)
-    trace = information.gradient(np.eye(model.size))
-    along_trace = information.solve(trace[None], c)[0]
+    interior = likelihood.interior(fit, _BARRIER)
+    information = Information(likelihood, interior, draws, seed)
+
+    def score(under: Likelihood) -> Array:
+        return information.gradient(-likelihood.records * under(interior)[1])
+
+    # Since S H = 1 − S/c, the step is ρ_h − ρ̂ and one solve. The trace is in units of its least error, 1/√records.
+    offset, stated = information.relative(interior - fit), score(likelihood)
+    shifted = [
+        each.to_error * (score(likelihood.under(model.basis, each.detector, each.scale)) - stated)
+        for each in model.detector.variations()
+    ]
+    trace = information.gradient(math.sqrt(likelihood.records) * np.eye(model.size))
+    noise, prior = information.draws(c)
+    solved = information.solve(np.vstack([trace, stated - offset / c, *shifted, noise]), c, "draws of the errors")
+    (along_trace, step), shifts, b = np.split(solved, [2, 2 + len(shifted)])
 
     def keeping_trace(changes: Array) -> Array:
         """What the changes (…, P) become, given that the trace is 1."""
         return np.asarray(changes - np.multiply.outer(changes @ trace, along_trace) / (trace @ along_trace))
 
-    def score(under: Likelihood) -> Array:
-        return information.gradient(-likelihood.records * under(interior)[1])
-
-    b = keeping_trace(information.draw(c))
-    a = keeping_trace(b - _BARRIER * information.solve(b, 1 / _BARRIER))
+    b = keeping_trace(prior + b)
+    a = keeping_trace(information.solve(information.times(b), 1 / _BARRIER, "responses to the draws"))
     if model.phase_averaged:
         anticommutator = 2 * np.mean(a * b, axis=0)
     else:
         product = np.tensordot(model.unpack(a), model.unpack(b), ((0, 2), (0, 1))) / len(a)
         anticommutator = model.pack(product + product.conj().T)
+    beta = information.solve(anticommutator[None] / c, c, "correction of the bias")[0]
 
-    # Since S H = 1 − S/c, the step is ρ_h − ρ̂ and one solve.
-    offset, stated = information.relative(interior - fit), score(likelihood)
-    shifted = [variation.to_error * (score(other) - stated) for variation, other in likelihood.varied()]
-    solved = information.solve(np.array([stated - (offset + anticommutator) / c, *shifted]), c)
-    step, shifts = information.change(keeping_trace(offset + solved[0])), information.change(keeping_trace(solved[1:]))
+    step, shifts = information.change(keeping_trace(offset + step - beta)), information.change(keeping_trace(shifts))
     if model.phase_averaged:
         fit, interior = np.diag(fit).real, np.diag(interior).real
     deviations, responses = information.change(b), information.change(a)
-    return Estimate(model.basis, fit + step, interior, deviations, responses, shifts if shifted else None)
+    estimate = Estimate(model.basis, fit + step, interior, deviations, responses, shifts if shifted else None)
+    return estimate, information.converged
 
 
 class Information:
     """H at a state ρ of full rank, and at least so many `draws`. H is formed if it is small enough."""
 
-    def __init__(self, likelihood: Likelihood, rho: Array, draws: int, seed: int, progress: Progress) -> None:
-        model = self.model = likelihood.model
-        formed, self._progress = model.parameters <= MOST_HESSIAN_PARAMETERS, progress
+    def __init__(self, likelihood: Likelihood, rho: Array, draws: int, seed: int) -> None:
+        self._likelihood, self.model, self.converged = likelihood, likelihood.model, True
+        model, formed = likelihood.model, likelihood.hessian_fits
         self._amplitudes, records = _settings(likelihood)
-        self._mapper = likelihood.mapper
         draws, rng = max(draws, _DRAWS if formed else _DEAR_DRAWS), np.random.default_rng(seed)
         needed = 8.0 * len(records) * model.terms**2 + 120.0 * draws * model.parameters
         check_memory(needed, "the errors at this cutoff", "lower it, or give --no-errors")
@@ -99,7 +108,7 @@ class Information:
         self._root = vectors * np.sqrt(values) @ (vectors.conj().T if formed else np.eye(len(rho)))
 
         # The φ_k reach out to X = √terms, and have died away three units further.
-        c, self._adjoint = model.coefficients(model.moments(rho), self._amplitudes)
+        c = model.coefficients(model.moments(rho), self._amplitudes)[0]
         width = bin_width(model.photons)
         half = math.ceil((math.sqrt(model.terms) + 3) / width)
         phi = bin_functions(model, width * np.arange(-half, half + 1), width)
@@ -109,27 +118,16 @@ class Information:
             self._factors[setting] = np.linalg.cholesky(weighted @ weighted.T)
 
         self._normal = rng.normal(size=(draws, model.parameters))
-        self._matrix = self._formed() if formed else None
-        self._solvers: dict[float, packing.Solver] = {}
-        if not formed:
-            self._noise = np.array([self._pulled_back(rng.normal(size=c.T.shape)) for _ in range(draws)])
-
-    def _formed(self) -> Array:
-        """H (P, P), from its products with the unit vectors."""
-        model, matrix = self.model, np.eye(self.model.parameters)
-        if model.modes == 1 or model.phase_averaged:
-            return np.array([self._times(unit) for unit in matrix])
-        sandwiched = model.sandwiched(self._factors, self._amplitudes)
-
-        def rows(units: Array) -> Array:
-            moments = np.array([model.pack(model.moments(change)) for change in self.change(matrix[units])])
-            return np.array([self.gradient(model.from_moments(each)) for each in model.unpack(sandwiched(moments))])
-
-        groups = np.array_split(np.arange(len(matrix)), len(matrix) // 64 + 1)
-        for units, found in zip(groups, self._mapper(rows, groups), strict=True):
-            self._progress("parameters in the errors", int(units[-1]) + 1, len(matrix))
-            matrix[units] = found
-        return matrix
+        self._matrix: Array | None = None
+        self._triangles: dict[float, Array] = {}
+        if formed:
+            self._matrix = self.times(np.eye(model.parameters))
+            return
+        zero, self._noise = np.zeros((1, model.parameters)), np.empty_like(self._normal)
+        for group in np.array_split(range(draws), draws // 16):
+            likelihood.progress("draws of the noise", int(group[-1]) + 1, draws)
+            self._noise[group] = self._product(zero, rng.normal(size=(len(group), *c.T.shape)))
+        self._search = ConjugateGradients(self._product, np.mean(self._noise**2, axis=0), _TOLERANCE)
 
     def change(self, relative: Array) -> Array:
         """L Y L† (…, d, d) for the packed Y (…, P), or its diagonal where the model has no more."""
@@ -143,53 +141,84 @@ class Information:
         return self.model.pack(inverse @ change @ inverse.conj().T)
 
     def gradient(self, operator: Array) -> Array:
-        """The packed G (P,) with G · Y = tr(A L Y L†), for an operator A (d, d)."""
+        """The packed G (…, P) with G · Y = tr(A L Y L†), for operators A (…, d, d)."""
         if self.model.phase_averaged:
             return self.change(self.model.pack(operator))
         return self.model.pack(self._root.conj().T @ operator @ self._root)
 
-    def draw(self, c: float) -> Array:
-        """Normal rows (K, P) with the covariance (H + 1/c)⁻¹: the solutions for noise with the covariance H + 1/c."""
+    def draws(self, c: float) -> tuple[Array, Array | float]:
+        """Normal rows G and Y (K, P) for which Y + S G has the covariance S = (H + 1/c)⁻¹.
+
+        For a search, Y is a draw of the prior. What the search leaves unresolved so makes errors larger, never smaller.
+        """
         if self._matrix is None:
-            return self.solve(self._noise + self._normal / c**0.5, c, starts=self._normal * c**0.5)
+            prior = self._normal * c**0.5
+            return self._noise - self.times(prior), prior
         # Orthogonal draws have exactly the right covariance, up to as many parameters as there are draws.
         left, _, right = np.linalg.svd(self._normal, full_matrices=False)
         normal = left @ right * math.sqrt(max(self._normal.shape))
-        return self.solve(normal @ np.linalg.cholesky(self._matrix + np.eye(len(self._matrix)) / c).T, c)
+        return normal @ self._triangle(self._matrix, c).T, 0.0
 
-    def solve(self, gradients: Array, c: float, starts: Array | None = None) -> Array:
-        """(H + 1/c)⁻¹ G for each row G of (K, P). A search keeps of its start what it cannot resolve."""
+    def solve(self, gradients: Array, c: float, what: str) -> Array:
+        """(H + 1/c)⁻¹ G for each row G of (K, P). `what` names them in the progress bar."""
+        if self._matrix is None:
+            solutions, converged = self._search.solve(gradients, 1 / c, self._likelihood.reporter(what))
+            self.converged &= converged
+            return solutions
+        lower = self._triangle(self._matrix, c)
+        # Cᵀ is a lower triangle too, once its rows and its columns are reversed.
+        return _substituted(lower.T[::-1, ::-1], _substituted(lower, gradients.T)[::-1])[::-1].T
+
+    def _triangle(self, matrix: Array, c: float) -> Array:
+        """Cholesky's C with C Cᵀ = H + 1/c."""
+        if c not in self._triangles:
+            self._triangles[c] = np.linalg.cholesky(matrix + np.eye(len(matrix)) / c)
+        return self._triangles[c]
+
+    def times(self, relative: Array) -> Array:
+        """H Y for each row Y of (K, P)."""
         if self._matrix is not None:
-            if c not in self._solvers:
-                self._solvers[c] = packing.solver(self._matrix + np.eye(len(self._matrix)) / c)
-            return self._solvers[c](gradients)
-        from scipy.sparse.linalg import LinearOperator, cg
+            return np.asarray(relative @ self._matrix)
+        result, report = np.empty_like(relative), self._likelihood.reporter("information of the records")
+        for first in range(0, len(relative), _ROWS_AT_ONCE):
+            report(first / len(relative))
+            result[first : first + _ROWS_AT_ONCE] = self._product(relative[first : first + _ROWS_AT_ONCE])
+        return result
 
-        scale = (np.mean(self._noise**2, axis=0) + 1 / c) ** -0.5
-        scaled = LinearOperator(
-            (len(scale),) * 2, lambda y: scale * (self._times(scale * y) + scale * y / c), dtype=float
-        )
-        solutions = np.zeros_like(gradients) if starts is None else starts / scale
+    def _product(self, relative: Array, noise: Array | None = None) -> Array:
+        """Σ_s (∂c/∂Y)ᵀ R_s (R_sᵀ c_s + u_s) for a few rows Y (K, P). Without `noise` u (K, S, k), that is H Y."""
+        model, step = self.model, _COEFFICIENTS_AT_ONCE // max(self.model.terms, 16)
 
-        def search(row: int) -> Array:
-            right = scale * gradients[row]
-            residual = _RESIDUAL * np.linalg.norm(right)
-            return np.asarray(cg(scaled, right, solutions[row], atol=residual, maxiter=_MOST_STEPS)[0])
+        def to_moments(rows: Array) -> list[Array]:
+            return [model.moments(np.diag(each) if model.phase_averaged else each) for each in self.change(rows)]
 
-        for row, found in enumerate(self._mapper(search, range(len(gradients)))):
-            self._progress("draws of the errors", row + 1, len(gradients))
-            solutions[row] = found
-        return np.asarray(scale * solutions)
+        def from_moments(rows: Array) -> Array:
+            return self.gradient(np.array([model.from_moments(row) for row in rows]))
 
-    def _times(self, relative: Array) -> Array:
-        """H Y (P,)."""
-        change = np.diag(self.change(relative)) if self.model.phase_averaged else self.change(relative)
-        c = self.model.coefficients(self.model.moments(change), self._amplitudes)[0]
-        return self._pulled_back((c.T[:, None] @ self._factors)[:, 0])
+        def of_settings(part: slice) -> Array:
+            c, adjoint = model.coefficients(moments, self._amplitudes[:, part])
+            u = self._factors[part].swapaxes(1, 2) @ np.ascontiguousarray(c.T)  # (S, k, K)
+            return adjoint((self._factors[part] @ (u if noise is None else u + noise[:, part].transpose(1, 2, 0))).T)
 
-    def _pulled_back(self, u: Array) -> Array:
-        """Σ_s (∂c/∂Y)ᵀ R_s u_s (P,) for u (S, k)."""
-        return self.gradient(self.model.from_moments(self._adjoint((self._factors @ u[..., None])[..., 0].T)))
+        moments = self._by_rows(to_moments, relative)
+        parts = [slice(first, first + step) for first in range(0, len(self._factors), step)]
+        pulled = np.ascontiguousarray(sum(self._likelihood.mapper(of_settings, parts)))
+        return self._by_rows(from_moments, pulled)
+
+    def _by_rows(self, function: Callable[[Array], ArrayLike], rows: Array) -> Array:
+        """The function's rows, from groups of these that fit the processor's cache."""
+        groups = np.array_split(rows, min(len(rows), len(rows) * self.model.size**2 // _ELEMENTS_AT_ONCE + 1))
+        return np.vstack(list(self._likelihood.mapper(function, groups)))
+
+
+def _substituted(lower: Array, columns: Array) -> Array:
+    """C⁻¹ times the columns, for a lower triangle C. To import SciPy's solver takes longer than most solves."""
+    solved = np.empty(columns.shape)
+    for first in range(0, len(lower), _BLOCK):
+        rows = np.ascontiguousarray(lower[first : first + _BLOCK, : first + _BLOCK])
+        rest = columns[first : first + _BLOCK] - rows[:, :first] @ solved[:first]
+        solved[first : first + _BLOCK] = np.linalg.solve(rows[:, first:], rest)
+    return solved
 
 
 def _settings(likelihood: Likelihood) -> tuple[Array, Array]:

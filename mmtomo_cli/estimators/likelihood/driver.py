@@ -18,7 +18,7 @@ from mmtomo_cli.estimators.likelihood.debiasing import debiased
 from mmtomo_cli.estimators.likelihood.findings import Findings, open_parameters
 from mmtomo_cli.estimators.likelihood.goodness import goodness_of_fit
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
-from mmtomo_cli.estimators.likelihood.search import MOST_HESSIAN_PARAMETERS, MOST_PASSES, Likelihood, Mapper, Optimum
+from mmtomo_cli.estimators.likelihood.search import MOST_PASSES, Likelihood, Mapper, Optimum
 from mmtomo_cli.inference.result import Provenance, Quantity
 from mmtomo_cli.kernels.oscillator import fock_basis, moved
 from mmtomo_cli.limits import MAX_ML_PHOTONS, MAX_ML_STATES
@@ -41,8 +41,6 @@ class Engine(Protocol):
     def local(self) -> Mapper: ...
 
     def complete(self, estimator: LikelihoodData, /) -> Gathered: ...
-
-    def note(self, message: str) -> None: ...
 
     def progress(self, what: str, done: int, total: int) -> None: ...
 
@@ -81,12 +79,10 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
 
     # A tenth of a unit of log-likelihood, and less for small data sets, whose optimum is flat.
     tolerance, passes = request.tolerance or min(0.1, 1e-6 * facts.records), request.passes or MOST_PASSES
-    optimum = likelihood.maximise(
-        start, tolerance, passes, lambda done: engine.progress("parts of the fit", int(100 * done), 100)
-    )
+    optimum = likelihood.maximise(start, tolerance, "fit", passes)
     converged = optimum.gap <= tolerance
     if wider is None and converged:
-        wider = cutoffs.check(likelihood, optimum, engine.progress)
+        wider = cutoffs.check(likelihood, optimum)
     fit = goodness_of_fit(likelihood, optimum.rho, engine.settings, gathered)
     missing = open_parameters(model, engine.settings, likelihood.records)
     findings = Findings(model, optimum, converged, not request.bounds, wider, missing, fit)
@@ -96,14 +92,12 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     states, arrays = {"value": rho}, dict[str, Any]()
     if request.errors:
         generous, centre = (wider.likelihood, wider.rho) if wider else (likelihood, optimum.rho)
-        if generous.model.parameters > MOST_HESSIAN_PARAMETERS:
-            engine.note(f"the errors of {len(centre)} basis states can take many minutes; --no-errors skips them")
-        estimate = debiased(generous, centre, request.seed, request.replicas, engine.progress)
+        estimate, solved = debiased(generous, centre, request.seed, request.replicas)
         estimate = estimate.diagonals() if request.diagonal else estimate
         states |= _other_fits(rho, model.basis, estimate, request.replicas)
         arrays = {name: vars(estimate)[name] for name in STATES} | {"responses": estimate.responses[:CHOOSING]}
         arrays |= {"wider": np.diag(centre).real if request.diagonal else centre, "wider_fock": estimate.fock}
-        findings = replace(findings, largest_error=float(np.max(np.std(estimate.deviations, axis=0))))
+        findings = replace(findings, solved=solved, largest_error=float(np.max(np.std(estimate.deviations, axis=0))))
     arrays |= {name: moved(each, model.basis, fock, request.diagonal) for name, each in states.items()}
     chosen = {} if request.bounds else {"cutoff": cutoff} | ({"max_photons": model.photons} if facts.modes > 2 else {})
     made = Provenance(records=facts.records, options=chosen, notes=findings.notes(), warnings=findings.warnings())
@@ -118,10 +112,10 @@ def _begin(engine: Engine, request: Request) -> tuple[Gathered, Likelihood, Arra
     check_likelihood_size(facts.modes, *bounds[0], diagonal=request.diagonal, replicas=request.replicas)
     gathered = _gather(engine, bounds)
     model = Measurement(truncated_basis(facts.modes, *bounds[0]), facts.detector, facts.phase_averaged)
-    likelihood = Likelihood(model, gathered.chunks, engine.local).under(model)
+    likelihood = Likelihood(model, [chunk.under(model) for chunk in gathered.chunks], engine.local, engine.progress)
     if request.bounds:
         return gathered, likelihood, likelihood.start(), None
-    return gathered, *cutoffs.choose(likelihood, bounds, engine.progress)
+    return gathered, *cutoffs.choose(likelihood, bounds)
 
 
 def _gather(engine: Engine, bounds: list[tuple[int, int]]) -> Gathered:
@@ -156,8 +150,8 @@ def _other_fits(rho: Array, basis: Array, estimate: Estimate, replicas: int) -> 
 
 def _figures(likelihood: Likelihood, optimum: Optimum, findings: Findings) -> dict[str, Quantity]:
     """The derived quantities that describe the fit."""
-    model, matrix = likelihood.model, likelihood.model.moments(optimum.rho)
-    blur = sum(bins.blur_cost(model, matrix) for bins in likelihood.chunks if isinstance(bins, Bins))
+    model, moments = likelihood.model, likelihood.model.moments(optimum.rho)
+    blur = sum(bins.blur_cost(model, moments) for bins in likelihood.chunks if isinstance(bins, Bins))
     figures = {
         "log_likelihood": optimum.log_likelihood + blur,
         "likelihood_gap": optimum.gap,

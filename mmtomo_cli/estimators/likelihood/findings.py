@@ -34,7 +34,7 @@ _UNDETERMINED = 0.2
 class Findings:
     """missing: parameters that the settings leave open. fit: χ², its degrees of freedom and its p-value.
 
-    largest_error: of any element of ρ, where errors were asked for.
+    largest_error: of any element of ρ, where errors were asked for. solved: their equations were solved in full.
     """
 
     model: Measurement
@@ -45,6 +45,7 @@ class Findings:
     missing: int
     fit: tuple[float, int, float]
     largest_error: float = math.inf
+    solved: bool = True
 
     def notes(self) -> tuple[str, ...]:
         found, total = [], f" and at most {self.model.photons} photons in all" if self._bounded_in_all else ""
@@ -54,6 +55,8 @@ class Findings:
             found.append("the basis is too large to be checked against a larger one")
         if self.missing and not self._loose:
             found.append(f"{self._left_open} open; positivity bounds them, and the errors allow for that")
+        if not self.solved:
+            found.append("the errors may be too large, since their search was cut short; a lower --cutoff avoids that")
         return tuple(found)
 
     def warnings(self) -> tuple[str, ...]:

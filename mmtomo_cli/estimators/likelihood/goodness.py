@@ -30,7 +30,7 @@ def goodness_of_fit(
     likelihood: Likelihood, rho: Array, settings: Settings, gathered: Gathered
 ) -> tuple[float, int, float]:
     """χ², its degrees of freedom and its p-value. Fitted parameters are not subtracted, so the p-value errs high."""
-    model, matrix, width = likelihood.model, likelihood.model.moments(rho), gathered.width
+    model, moments, width = likelihood.model, likelihood.model.moments(rho), gathered.width
     reach = max(*(np.abs(chunk.x).max() for chunk in likelihood.chunks), math.sqrt(model.terms) + 5)
     half = math.ceil(reach / width) + 2
     phi = bin_functions(model, width * np.arange(-half, half + 1), width)
@@ -39,7 +39,7 @@ def goodness_of_fit(
     def tables(chunk: Chunk) -> tuple[Array, Array]:
         """The counts (classes, bins), and the sums (classes, k) of c over the records."""
         member, (v, count) = np.argmax(centres @ chunk.directions, axis=0), chunk.seen_by(model)
-        sums = ((member == np.arange(len(centres))[:, None]) * count) @ model.coefficients(matrix, v)[0].T
+        sums = ((member == np.arange(len(centres))[:, None]) * count) @ model.coefficients(moments, v)[0].T
         return chunk.histograms(member, width, (len(centres), phi.shape[1]), -half), sums
 
     seen, sums = np.zeros((len(centres), phi.shape[1])), np.zeros((len(centres), model.terms))

@@ -6,7 +6,7 @@ With at most n photons, and with any loss, p(X | z) = Σ_k c_k(z) φ_k(X) for k 
     c_k(z) = Σ_mn Γ[k, |m|, |n|] · v_m(z) M_mn conj(v_n(z)),      v_m(z) = √(|m|!/m!) z^m
 
 For one mode M is ρ. For several it is the matrix of normally ordered moments, which turns the trace
-over the unmeasured modes into a sum.
+over the unmeasured modes into a sum. M, and any gradient in M, is kept packed into P real numbers.
 
 Γ holds the loss of the best mode, and the jitter's factor exp(−σ² (|m| − |n|)²/2). The further loss of each other
 mode scales its z_j by √(η_j/η).
@@ -34,28 +34,26 @@ class Measurement:
         self.shell = basis.sum(axis=1)
         self.photons = int(self.shell[-1])
         self.terms = 2 * self.photons + 1
+        self.parameters = self.size if phase_averaged else self.size**2
         totals = np.arange(self.photons + 1)
         steady, dephasing = (
             _couplings(self.photons, detector, self.modes > 1),
             detector.dephasing(totals[:, None] - totals),
         )
         self._gamma = steady * dephasing
-        self.parameters = self.size if phase_averaged else self.size**2
         self._norms = np.sqrt(polynomials.multinomials(basis))[:, None] if self.modes > 1 else np.ones((1, 1))
-        if self.modes > 1:
-            self._shifts = _moment_shifts(basis)
+        self._shifts = _moment_shifts(basis, phase_averaged)
         if phase_averaged:
             self._diagonal = self._gamma[:, self.shell, self.shell]
         elif self.modes == 1:
             # Γ and ρ by distance from the diagonal, so that each harmonic of ψ is one short sum.
-            step, lower = np.indices((self.size, self.size))
-            self._inside = step + lower < self.size
-            self._upper, self._lower = (step + lower) * self._inside, lower
-            bands = self._gamma[:, self._upper, lower] * self._inside * np.where(step, 2, 1)
-            self._bands = np.ascontiguousarray(bands.transpose(1, 0, 2))
+            m, n = np.indices((self.size, self.size))
+            self._places = np.ravel_multi_index((abs(m - n), np.minimum(m, n), m < n), (*m.shape, 2)).ravel()
+            self._bands = np.ascontiguousarray(self._gamma[:, (m + n) % self.size, n].transpose(1, 0, 2))
         else:
             self._by_order, scales = _split_by_order(steady)
             self._weights = (scales * dephasing)[np.ix_(self.shell, self.shell)]
+            self._orders = [np.flatnonzero(self.shell[:, None] + self.shell == j) for j in range(self.terms)]
             # The lower triangle of shells stands for the upper one too.
             self._scales = self._weights * (2 - (self.shell[:, None] == self.shell))
             self._shells = np.repeat(self.shell, 2)
@@ -69,25 +67,20 @@ class Measurement:
         return values
 
     def moments(self, rho: Array) -> Array:
-        """M for a state."""
-        if self.modes == 1:
-            return rho
+        """M (P,) for a state."""
         target, source, factor = self._shifts
-        return _gather(target, rho.ravel()[source] * factor, self.size)
+        return np.bincount(target, self.pack(rho)[source] * factor)
 
     def from_moments(self, gradient: Array) -> Array:
-        """The adjoint of `moments`."""
-        if self.modes == 1:
-            return gradient
+        """The adjoint of `moments`: the gradient (d, d) in ρ."""
         target, source, factor = self._shifts
-        return _gather(source, gradient.ravel()[target] * factor, self.size)
+        return self.unpack(np.bincount(source, gradient[target] * factor))
 
     def to_moments(self, gradient: Array) -> Array:
         """The inverse of `from_moments`: the same sum with alternating signs."""
-        if self.modes == 1:
-            return gradient
-        signs = (-1.0) ** self.shell[:, None]
-        return signs * self.from_moments(signs * gradient)
+        target, source, factor = self._shifts
+        signs = self.pack(np.outer((-1.0) ** self.shell, np.ones(self.size)))
+        return signs * np.bincount(source, (signs * self.pack(gradient))[target] * factor)
 
     def amplitudes(self, r: Array) -> Array:
         """v_m = √(|m|!/m!) z^m (d, S), with the unequal loss in z."""
@@ -100,11 +93,13 @@ class Measurement:
             v *= powers[self.basis[:, mode], mode]
         return v
 
-    def coefficients(self, matrix: Array, v: Array) -> tuple[Array, Adjoint]:
-        """c (k, S) for M, and the map from a gradient in c to the Hermitian G with change = tr(G dM)."""
+    def coefficients(self, moments: Array, v: Array) -> tuple[Array, Adjoint]:
+        """c (…, k, S) for one M (P,) or a stack (K, P), and the map from a gradient in c to the gradient in M."""
         if self.phase_averaged:
-            return self._averaged(matrix, np.abs(v) ** 2)
-        return self._one_mode(matrix, v) if self.modes == 1 else self._many_modes(matrix, v)
+            return self._averaged(moments, np.abs(v) ** 2)
+        if self.modes == 1:
+            return self._one_mode(moments, v)
+        return self._many_modes(moments, v) if moments.ndim == 1 else self._many_states(moments, v)
 
     def pack(self, matrix: Array) -> Array:
         """The `parameters` real numbers of a Hermitian matrix, with tr(A B) = pack(A) · pack(B)."""
@@ -119,59 +114,37 @@ class Measurement:
         if self.phase_averaged:
             return (np.abs(v) ** 2 * (self._diagonal.T @ slopes)).astype(np.float32)
         coupling: Array = (self._gamma.reshape(self.terms, -1).T @ slopes).astype(np.float32)
-        re, im = v.real.astype(np.float32), v.imag.astype(np.float32)
-        rows = np.empty((self.size, self.size, v.shape[1]), np.float32)
-        total, difference = re + im, im - re
-        for m, by_shell in enumerate(coupling.reshape(self.photons + 1, self.photons + 1, -1)[a] for a in self.shell):
-            np.multiply(re[m] * total + im[m] * difference, by_shell[self.shell], out=rows[m])
+        rows = _products(v.astype(np.complex64))
+        for row, a in zip(rows, self.shell, strict=True):
+            row *= coupling[a * (self.photons + 1) + self.shell]
         return rows.reshape(self.size**2, -1)
 
-    def sandwiched(self, factors: Array, v: Array) -> Callable[[Array], Array]:
-        """The map from packed M (K, P) to Σ_s (∂c/∂M)ᵀ R_s R_sᵀ c (K, P), for factors R (S, k, k) and several modes.
-
-        The terms w_mn v_m conj(v_n) of each order are formed once, which turns many M into a few matrix products.
-        """
-        rows, columns = np.indices((self.size, self.size)).reshape(2, -1)
-        orders = [np.flatnonzero(self.shell[rows] + self.shell[columns] == j) for j in range(self.terms)]
-        products = (self._weights.ravel()[each, None] * v[rows[each]].conj() * v[columns[each]] for each in orders)
-        terms, mixed = [product.real + product.imag for product in products], self._by_order.T @ factors
-
-        def apply(packed: Array) -> Array:
-            sums = np.stack([term.T @ packed[:, each].T for term, each in zip(terms, orders, strict=True)], axis=1)
-            slopes, result = mixed @ (mixed.swapaxes(1, 2) @ sums), np.empty_like(packed)  # (S, j, K)
-            for j, each in enumerate(orders):
-                result[:, each] = (terms[j] @ slopes[:, j]).T
-            return result
-
-        return apply
-
-    def _averaged(self, matrix: Array, sizes: Array) -> tuple[Array, Adjoint]:
+    def _averaged(self, moments: Array, sizes: Array) -> tuple[Array, Adjoint]:
         """c_k = Σ_m Γ[k, |m|, |m|] M_mm |v_m|², since averaging over the phases leaves the diagonal."""
-        c = (self._diagonal * np.diag(matrix).real) @ sizes
-        return c, lambda slope: np.diag(((slope @ sizes.T) * self._diagonal).sum(axis=0) + 0j)
+        c = (self._diagonal * moments[..., None, :]) @ sizes
+        return c, lambda slope: ((slope @ sizes.T) * self._diagonal).sum(axis=-2)
 
     def _one_mode(self, rho: Array, v: Array) -> tuple[Array, Adjoint]:
-        """c_k = Σ_d Re(exp(−i d ψ) B_dk), with the bands B_dk = (2 − δ_d0) Σ_n Γ[k, n + d, n] ρ[n + d, n]."""
-        bands = self._bands @ rho[self._upper, self._lower].view(float).reshape(self.size, self.size, 2)
-        waves = np.stack([v.real, -v.imag], axis=1).reshape(2 * self.size, -1)
+        """c_k = Σ_d (cos dψ ± sin dψ) B±_dk: B±_dk = Σ_n Γ[k, n + d, n] (Re ± Im) ρ[n + d, n], and B−_0k = 0."""
+        size, stack = self.size, rho.shape[:-1]
+        waves = np.stack([v.real - v.imag, v.real + v.imag], axis=1).reshape(2 * size, -1)
+        banded = np.zeros((2 * size**2, *stack))
+        banded[self._places] = rho.T
+        sums = banded.reshape(size, size, -1).swapaxes(1, 2) @ self._bands.swapaxes(1, 2)  # (d, ± and K, k)
 
         def adjoint(slope: Array) -> Array:
-            pulled = ((waves @ slope.T).reshape(self.size, 2, -1) @ self._bands) / 2
-            half = np.zeros_like(rho)
-            half[self._upper[self._inside], self._lower[self._inside]] = (pulled[:, 0] + 1j * pulled[:, 1])[
-                self._inside
-            ]
-            return half + half.conj().T
+            pulled = (waves @ slope.reshape(-1, v.shape[1]).T).reshape(size, -1, self.terms) @ self._bands
+            return pulled.swapaxes(1, 2).reshape(-1, *slope.shape[:-2])[self._places].T
 
-        return bands.transpose(1, 0, 2).reshape(self.terms, -1) @ waves, adjoint
+        return (sums.reshape(2 * size, -1).T @ waves).reshape(*stack, self.terms, -1), adjoint
 
-    def _many_modes(self, matrix: Array, v: Array) -> tuple[Array, Adjoint]:
+    def _many_modes(self, moments: Array, v: Array) -> tuple[Array, Adjoint]:
         """c_k = Σ_j G[k, j] μ_j, where μ_j sums the terms of order |m| + |n| = j.
 
         The sum runs shell by shell over the lower triangle, in real arithmetic with Re and Im interleaved.
         """
         w = np.stack([v.real, v.imag], axis=1).reshape(2 * self.size, -1)
-        scaled, real = matrix * self._scales, np.empty((2 * self.size, 2 * self.size))
+        scaled, real = self.unpack(moments) * self._scales, np.empty((2 * self.size, 2 * self.size))
         real[::2, ::2] = real[1::2, 1::2] = scaled.real
         real[::2, 1::2], real[1::2, ::2] = scaled.imag, -scaled.imag
         orders, scratch = np.zeros((self.terms, w.shape[1])), np.empty_like(w)
@@ -187,9 +160,28 @@ class Measurement:
                 product *= w[: shell.stop]
                 pulled[: shell.stop, shell] = product @ w[shell].T
             half = self._scales * (pulled[::2, ::2] + pulled[1::2, 1::2] + 1j * (pulled[::2, 1::2] - pulled[1::2, ::2]))
-            return np.asarray((half + half.conj().T) / 2)
+            return self.pack(half + half.conj().T) / 2
 
         return self._by_order @ orders, adjoint
+
+    def _many_states(self, moments: Array, v: Array) -> tuple[Array, Adjoint]:
+        """The same for a stack. The terms of each order are formed once, which leaves one matrix product for each."""
+        products, weights = _products(v).reshape(self.parameters, -1), self._weights.reshape(-1, 1)
+        terms, scaled = [products[each] for each in self._orders], moments.T * weights
+        orders = np.stack([term.T @ scaled[each] for term, each in zip(terms, self._orders, strict=True)], axis=1)
+
+        def adjoint(slope: Array) -> Array:
+            by_order, pulled = self._by_order.T @ slope.T, np.empty((self.parameters, len(slope)))
+            for j, each in enumerate(self._orders):
+                pulled[each] = terms[j] @ by_order[:, j]
+            return (pulled * weights).T
+
+        return (self._by_order @ orders).T, adjoint
+
+
+def _products(v: Array) -> Array:
+    """The packed matrices conj(v_m) v_n (d, d, S) of amplitudes (d, S)."""
+    return np.einsum("ims,ins->mns", np.array([v.real, v.imag]), np.array([v.real + v.imag, v.imag - v.real]))
 
 
 def _split_by_order(gamma: Array) -> tuple[Array, Array]:
@@ -200,23 +192,16 @@ def _split_by_order(gamma: Array) -> tuple[Array, Array]:
     return gamma[:, low, high], (roots[low] * roots[high])[totals[:, None] + totals] / np.outer(roots, roots)
 
 
-def _gather(index: Array, values: Array, size: int) -> Array:
-    real, imaginary = (np.bincount(index, part, size * size) for part in (values.real, values.imag))
-    return (real + 1j * imaginary).reshape(size, size)
-
-
-def _moment_shifts(basis: Array) -> tuple[Array, Array, Array]:
-    """M[m, n] = Σ_l √(C(m+l, l) C(n+l, l)) ρ[m+l, n+l], as flat targets, sources and factors."""
+def _moment_shifts(basis: Array, diagonal: bool) -> tuple[Array, Array, Array]:
+    """M[m, n] = Σ_l √(C(m+l, l) C(n+l, l)) ρ[m+l, n+l], as packed targets, sources and factors. One mode has l = 0."""
     where = {tuple(row): k for k, row in enumerate(basis.tolist())}
-    levels = range(basis.max() + 1)
-    binomials = np.array([[float(math.comb(n, k)) for k in levels] for n in levels])
-    parts = []
-    for shift in basis:
+    binomial, parts = np.vectorize(math.comb, [float]), []
+    for shift in basis if basis.shape[1] > 1 else basis[:1]:
         raised = np.flatnonzero((basis >= shift).all(axis=1))
         lowered = np.array([where[tuple(row)] for row in (basis[raised] - shift).tolist()])
-        root = np.sqrt(binomials[basis[raised], shift].prod(axis=1))
+        root = np.sqrt(binomial(basis[raised], shift).prod(axis=1))
         flat = [np.add.outer(index * len(basis), index).ravel() for index in (lowered, raised)]
-        parts.append((*flat, np.outer(root, root).ravel()))
+        parts.append((lowered, raised, root**2) if diagonal else (*flat, np.outer(root, root).ravel()))
     target, source, factor = (np.concatenate(column) for column in zip(*parts, strict=True))
     return target, source, factor
 

@@ -7,7 +7,7 @@ n (λ_max(R) − 1). The search stops on that bound.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mmtomo_cli.arrays import Array
-from mmtomo_cli.detector import Variation
+from mmtomo_cli.detector import Detector
 from mmtomo_cli.estimators.likelihood.chunks import Chunk
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.kernels import positive
@@ -24,13 +24,13 @@ from mmtomo_cli.kernels.oscillator import moved
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Progress = Callable[[str, int, int], None]
 
-MOST_HESSIAN_PARAMETERS = 4200
-"""64 basis states, whose Hessian takes 130 MB."""
 ROWS_PER_PARAMETER = 25
 """Terms sampled for a Hessian or for the Fisher information. So many make it good to about a fifth."""
 ROUGH = 1.0
 """The tolerance of fits that are only compared. Noise alone gains as much from two more parameters."""
 MOST_PASSES = 20_000
+# 64 basis states, whose Hessian takes 130 MB.
+_MOST_HESSIAN_PARAMETERS = 4200
 # The log-likelihood that a start gives up to fill new levels. It is tuned for the fewest passes, and moves no result.
 _WIDENING = 3000
 # Where a pass takes longer than this, in nanoseconds, the search starts on one chunk in `_SHARE`.
@@ -62,7 +62,8 @@ class Likelihood:
 
     model: Measurement
     chunks: list[Chunk]
-    mapper: Mapper = map
+    mapper: Mapper
+    progress: Progress
 
     @cached_property
     def records(self) -> float:
@@ -73,29 +74,25 @@ class Likelihood:
         """Roughly the nanoseconds of one pass."""
         return sum(chunk.cost(self.model) for chunk in self.chunks)
 
-    def under(self, model: Measurement, scale: float = 1.0) -> Likelihood:
-        """The same records under another model, with X multiplied by `scale`."""
+    @property
+    def hessian_fits(self) -> bool:
+        """Whether a matrix (P, P), such as the Hessian or the Fisher information, is small enough to form."""
+        return self.model.parameters <= _MOST_HESSIAN_PARAMETERS
+
+    def under(self, basis: Array, detector: Detector | None = None, scale: float = 1.0) -> Likelihood:
+        """The same records for states in this basis; or with another detector, and X multiplied by `scale`."""
+        model = Measurement(basis, detector or self.model.detector, self.model.phase_averaged)
         return replace(self, model=model, chunks=list(self._each(lambda chunk: chunk.under(model, scale))))
 
-    def in_basis(self, basis: Array) -> Likelihood:
-        """The same records and detector, for states in another basis."""
-        return self.under(Measurement(basis, self.model.detector, self.model.phase_averaged))
-
-    def varied(self) -> Iterator[tuple[Variation, Likelihood]]:
-        """The same records under each shifted calibration."""
-        model = self.model
-        for variation in model.detector.variations():
-            yield (
-                variation,
-                self.under(Measurement(model.basis, variation.detector, model.phase_averaged), variation.scale),
-            )
+    def reporter(self, what: str) -> Callable[[float], None]:
+        """What shows the progress of a step, given the share of it that is done."""
+        return lambda done: self.progress(f"parts of the {what}", int(100 * done), 100)
 
     def __call__(self, rho: Array) -> tuple[float, Array]:
         """tr ρ − mean log p, whose minimum has unit trace, and its gradient 1 − R."""
-        matrix = self.model.moments(rho)
-        parts = self._each(lambda chunk: chunk.evaluate(self.model, matrix))
-        logarithm, gradient = 0.0, np.zeros_like(rho)
-        for value, slope in parts:
+        moments = self.model.moments(rho)
+        logarithm, gradient = 0.0, np.zeros_like(moments)
+        for value, slope in self._each(lambda chunk: chunk.evaluate(self.model, moments)):
             logarithm += value
             gradient += slope
         operator = self.model.from_moments(gradient) / self.records
@@ -112,58 +109,52 @@ class Likelihood:
         if self.cost < _DEAR or len(self.chunks) < 2 * _SHARE:
             return flat
         part = replace(self, chunks=self.chunks[_SHARE // 2 :: _SHARE])
-        return self.start(part.maximise(flat, math.sqrt(part.records)).rho, slack=10 * _SHARE)
+        return self.start(part.maximise(flat, math.sqrt(part.records), "first fit").rho, slack=10 * _SHARE)
 
     def widened(self, rho: Array, basis: Array) -> Array:
         """A start from a state in a smaller basis. A level grows slowly from nothing, so each gets real weight."""
         return self.start(moved(rho, basis, self.model.basis), slack=_WIDENING)
 
-    def maximise(
-        self, start: Array, tolerance: float, limit: int = MOST_PASSES, report: Callable[[float], None] | None = None
-    ) -> Optimum:
+    def maximise(self, start: Array, tolerance: float, what: str, limit: int = MOST_PASSES) -> Optimum:
         """The optimum to within `tolerance` in log-likelihood, in at most `limit` passes over the records.
 
-        `report` hears what share of the way is done, on a logarithmic scale.
+        `what` names the fit in the progress bar, which shows the share of the way on a logarithmic scale.
         """
-        rho, passes = self._descend(start, tolerance / self.records, limit, report)
+        rho, passes = self._descend(start, tolerance / self.records, limit, what)
         value, gradient = self(rho)
         gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
         return Optimum(rho, self.records * (1 - value), gap, passes)
 
-    def interior(self, rho: Array, barrier: float, report: Callable[[float], None]) -> Array:
+    def interior(self, rho: Array, barrier: float) -> Array:
         """The state that maximises the log-likelihood plus `barrier` · log det ρ, from the optimum ρ."""
         # The barrier itself costs `barrier` · d of log-likelihood, so there is no call for a closer search.
         cost = barrier * self.model.size
         start = self.start(rho, slack=cost)
-        return self._descend(start, cost / self.records, MOST_PASSES, report, barrier / self.records)[0]
+        return self._descend(start, cost / self.records, MOST_PASSES, "fit for the errors", barrier / self.records)[0]
 
-    def _descend(
-        self, rho: Array, goal: float, limit: int, report: Callable[[float], None] | None, barrier: float = 0.0
-    ) -> tuple[Array, int]:
+    def _descend(self, rho: Array, goal: float, limit: int, what: str, barrier: float = 0.0) -> tuple[Array, int]:
         """The state at which the bound for each record is within `goal`, and the passes that it took."""
-        passes, left, parameters, done = 0, np.inf, self.model.parameters, 0.0
+        passes, left, done, report = 0, np.inf, 0.0, self.reporter(what)
 
-        def watch(value: float, left: float) -> bool:
+        def watch(left: float) -> None:
             nonlocal done
             done = min(max(done, math.log(max(left, goal)) / math.log(min(goal, 0.1))), 1)
-            if report:
-                report(done)
-            return False
+            report(done)
 
-        if parameters <= MOST_HESSIAN_PARAMETERS and self.cost > _break_even(parameters, self.model.size):
+        if self.hessian_fits and self.cost > _break_even(self.model.parameters, self.model.size):
             rho, passes, left = self._newton(rho, goal, limit, watch, barrier)
         if left > 0.9 * goal and passes < limit:
-            found = positive.minimise(self, rho, 0.9 * goal, limit - passes, watch, barrier)
-            rho, passes = found.rho, passes + found.evaluations
+            rho, spent = positive.minimise(self, rho, 0.9 * goal, limit - passes, watch, barrier)
+            passes += spent
         return (rho + rho.conj().T) / (2 * np.trace(rho).real), passes
 
     def _hessian(self, rho: Array, effort: float) -> Array:
         """The Hessian (P, P) of the objective in the packed M, from a sample of the records."""
-        matrix = self.model.moments(rho)
+        moments = self.model.moments(rho)
         share = effort * max(ROWS_PER_PARAMETER * self.model.parameters, 10_000) / self.records
 
         def product(chunks: list[Chunk]) -> Array:
-            rows = [chunk.curvature_rows(self.model, matrix, share * chunk.records) for chunk in chunks]
+            rows = [chunk.curvature_rows(self.model, moments, share * chunk.records) for chunk in chunks]
             joined = np.hstack(rows) if len(rows) > 1 else rows[0]
             return (joined @ joined.T).astype(float, copy=False)
 
@@ -180,7 +171,7 @@ class Likelihood:
         model, passes, stalls, curvature = self.model, 1, 0, None
         value, gradient, plain = positive.with_barrier(self, rho, barrier)
         while passes < limit and stalls < 3 and (left := positive.residual(rho, gradient)) > 0.9 * goal:
-            watch(value, left)
+            watch(left)
             if curvature is None:
                 curvature = self._hessian(rho, 1 / 3 if left > 0.1 else 1)
                 # Single precision may leave it slightly indefinite where the data say nothing.
@@ -203,9 +194,9 @@ class Likelihood:
                 stalls, curvature = stalls + 1, None
                 continue
             # A BFGS update keeps the Hessian if it predicted the gradient's change well; otherwise it is made anew.
-            shift = model.pack(model.moments(length * step))
+            shift = model.moments(length * step)
             predicted = curvature @ shift
-            turn = model.pack(model.to_moments(new_plain - plain))
+            turn = model.to_moments(new_plain - plain)
             agreement = (turn @ shift) / (predicted @ shift)
             if change < -1e-3 or not 0.3 < agreement < 3:
                 curvature = None
@@ -220,9 +211,9 @@ class Likelihood:
         model = self.model
 
         def quadratic(trial: Array) -> tuple[float, Array]:
-            shift = model.pack(model.moments(trial - rho))
+            shift = model.moments(trial - rho)
             pushed = curvature @ shift
             value = np.vdot(gradient, trial - rho).real + shift @ pushed / 2
-            return float(value), gradient + model.from_moments(model.unpack(pushed))
+            return float(value), gradient + model.from_moments(pushed)
 
-        return positive.minimise(quadratic, rho, tolerance, 600, barrier=barrier).rho
+        return positive.minimise(quadratic, rho, tolerance, 600, barrier=barrier)[0]
