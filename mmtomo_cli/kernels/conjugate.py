@@ -14,7 +14,7 @@ import numpy as np
 from mmtomo_cli.arrays import Array
 
 # So many bytes hold every direction of 4,700 unknowns. So many steps of 64 rows reach them all, with some to spare.
-_KEPT_BYTES, _MOST_STEPS = 3.5e8, 100
+KEPT_BYTES, _MOST_STEPS = 3.5e8, 100
 # A combination of unit directions whose squared length is below this is lost in rounding.
 _DEPENDENT = 1e-10
 
@@ -48,6 +48,7 @@ class ConjugateGradients:
         for step in range(_MOST_STEPS):
             bounds.append(np.linalg.norm(residuals, axis=1).max() / math.sqrt(damping) / self._tolerance)
             if bounds[-1] <= 1:
+                report(1)
                 return solutions, True
             report(max(step / _MOST_STEPS, 1 - math.log(min(bounds)) / math.log(bounds[0])))
             directions = residuals / (self._diagonal + damping)
@@ -73,5 +74,5 @@ class ConjugateGradients:
 
     def _make_room(self) -> None:
         """Once memory is full, each block replaces the last. A solve needs no more of its own steps than that."""
-        if sum(2 * known.nbytes for known, _ in self._blocks) > _KEPT_BYTES:
+        if sum(2 * known.nbytes for known, _ in self._blocks) > KEPT_BYTES:
             self._blocks.pop()

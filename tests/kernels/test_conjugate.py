@@ -6,7 +6,7 @@ from mmtomo_cli.kernels import conjugate
 
 @pytest.mark.parametrize(("rows", "kept", "decades"), [(16, 1e9, 4), (16, 2e5, 1), (300, 1e9, 4)])
 def test_each_solve_is_within_its_tolerance_whatever_was_solved_before(rows, kept, decades, monkeypatch):
-    monkeypatch.setattr(conjugate, "_KEPT_BYTES", kept)
+    monkeypatch.setattr(conjugate, "KEPT_BYTES", kept)
     rng = np.random.default_rng(rows)
     root = np.linalg.qr(rng.normal(size=(200, 200)))[0][:120] * np.logspace(decades, -1, 120)[:, None]
     matrix = root.T @ root

@@ -43,8 +43,11 @@ def candidates(facts: Facts) -> list[tuple[int, int]]:
     each = ((np.diag(state.covariance) + state.mean**2).reshape(2, modes).sum(axis=0) - 1).clip(0) / 2
     mean = float(each.sum() if modes > 2 else each.max())
     found, cutoff = list[tuple[int, int]](), 2
-    while not found or _affordable(modes, cutoff, _photons(modes, cutoff)):
-        found.append((cutoff, _photons(modes, cutoff)))
+    while True:
+        photons = (2 if modes == 2 else 1) * (cutoff - 1)
+        if found and not _affordable(modes, cutoff, photons):
+            break
+        found.append((cutoff, photons))
         cutoff += _step(modes, cutoff)
     too_small = sum(cutoff < mean + math.sqrt(mean) for cutoff, _ in found)
     return found[max(min(too_small, len(found) - 3), 0) :]
@@ -53,10 +56,6 @@ def candidates(facts: Facts) -> list[tuple[int, int]]:
 def _step(modes: int, cutoff: int) -> int:
     """The levels that one step adds. A bright state's tail spreads over more, and for one mode they are cheap."""
     return 1 + (cutoff // 8 if modes == 1 else 0)
-
-
-def _photons(modes: int, cutoff: int) -> int:
-    return (2 if modes == 2 else 1) * (cutoff - 1)
 
 
 def _affordable(modes: int, cutoff: int, photons: int) -> bool:

@@ -33,7 +33,7 @@ from mmtomo_cli.arrays import Array
 from mmtomo_cli.estimators.density.estimate import Estimate
 from mmtomo_cli.estimators.likelihood.chunks import bin_functions, bin_width
 from mmtomo_cli.estimators.likelihood.search import ROWS_PER_PARAMETER, Likelihood
-from mmtomo_cli.kernels.conjugate import ConjugateGradients
+from mmtomo_cli.kernels.conjugate import KEPT_BYTES, ConjugateGradients
 from mmtomo_cli.resources import check_memory
 
 # The weight of log det ρ. Half is Jeffreys's choice for a probability: a level without a record holds half a record.
@@ -100,7 +100,9 @@ class Information:
         self._amplitudes, records = _settings(likelihood)
         draws, rng = max(draws, _DRAWS if formed else _DEAR_DRAWS), np.random.default_rng(seed)
         needed = 8.0 * len(records) * model.terms**2 + 120.0 * draws * model.parameters
-        check_memory(needed, "the errors at this cutoff", "lower it, or give --no-errors")
+        check_memory(
+            needed + (0 if formed else KEPT_BYTES), "the errors at this cutoff", "lower it, or give --no-errors"
+        )
 
         # In the eigenbasis of ρ, H's diagonal holds most of its range of scales, which a search needs. The Hermitian
         # root has no phases to choose, so that rounding cannot change the draws.
@@ -181,8 +183,8 @@ class Information:
             return np.asarray(relative @ self._matrix)
         result, report = np.empty_like(relative), self._likelihood.reporter("information of the records")
         for first in range(0, len(relative), _ROWS_AT_ONCE):
-            report(first / len(relative))
             result[first : first + _ROWS_AT_ONCE] = self._product(relative[first : first + _ROWS_AT_ONCE])
+            report(min((first + _ROWS_AT_ONCE) / len(relative), 1))
         return result
 
     def _product(self, relative: Array, noise: Array | None = None) -> Array:

@@ -15,7 +15,7 @@ from mmtomo_cli.estimators.likelihood.chunks import Bins
 from mmtomo_cli.estimators.likelihood.cutoff import basis_size, truncated_basis
 from mmtomo_cli.estimators.likelihood.data import Gathered, LikelihoodData
 from mmtomo_cli.estimators.likelihood.debiasing import debiased
-from mmtomo_cli.estimators.likelihood.findings import Findings, open_parameters
+from mmtomo_cli.estimators.likelihood.findings import open_parameters, worded
 from mmtomo_cli.estimators.likelihood.goodness import goodness_of_fit
 from mmtomo_cli.estimators.likelihood.measurement import Measurement
 from mmtomo_cli.estimators.likelihood.search import MOST_PASSES, Likelihood, Mapper, Optimum
@@ -80,16 +80,14 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
     # A tenth of a unit of log-likelihood, and less for small data sets, whose optimum is flat.
     tolerance, passes = request.tolerance or min(0.1, 1e-6 * facts.records), request.passes or MOST_PASSES
     optimum = likelihood.maximise(start, tolerance, "fit", passes)
-    converged = optimum.gap <= tolerance
-    if wider is None and converged:
+    if wider is None and optimum.converged:
         wider = cutoffs.check(likelihood, optimum)
     fit = goodness_of_fit(likelihood, optimum.rho, engine.settings, gathered)
     missing = open_parameters(model, engine.settings, likelihood.records)
-    findings = Findings(model, optimum, converged, not request.bounds, wider, missing, fit)
 
     fock = fock_basis(facts.modes, cutoff)
     rho = np.diag(optimum.rho).real if request.diagonal else optimum.rho
-    states, arrays = {"value": rho}, dict[str, Any]()
+    states, arrays, largest_error, solved = {"value": rho}, dict[str, Any](), np.inf, True
     if request.errors:
         generous, centre = (wider.likelihood, wider.rho) if wider else (likelihood, optimum.rho)
         estimate, solved = debiased(generous, centre, request.seed, request.replicas)
@@ -97,12 +95,15 @@ def most_likely(engine: Engine, request: Request) -> DensityResult:
         states |= _other_fits(rho, model.basis, estimate, request.replicas)
         arrays = {name: vars(estimate)[name] for name in STATES} | {"responses": estimate.responses[:CHOOSING]}
         arrays |= {"wider": np.diag(centre).real if request.diagonal else centre, "wider_fock": estimate.fock}
-        findings = replace(findings, solved=solved, largest_error=float(np.max(np.std(estimate.deviations, axis=0))))
+        largest_error = float(np.max(np.std(estimate.deviations, axis=0)))
     arrays |= {name: moved(each, model.basis, fock, request.diagonal) for name, each in states.items()}
     chosen = {} if request.bounds else {"cutoff": cutoff} | ({"max_photons": model.photons} if facts.modes > 2 else {})
-    made = Provenance(records=facts.records, options=chosen, notes=findings.notes(), warnings=findings.warnings())
+    notes, warnings, doubt = worded(model, optimum, wider, not request.bounds, missing, fit, largest_error)
+    if not solved:
+        notes.append("the errors may be too large, since their search was cut short; a lower --cutoff avoids that")
+    made = Provenance(records=facts.records, options=chosen, notes=tuple(notes), warnings=tuple(warnings))
     result = DensityResult(stderr_real=None, stderr_imag=None, fock=fock, method="ml", provenance=made, **arrays)
-    return replace(result, doubt=findings.doubt()).assessed(_figures(likelihood, optimum, findings))
+    return replace(result, doubt=doubt).assessed(_figures(likelihood, optimum, fit))
 
 
 def _begin(engine: Engine, request: Request) -> tuple[Gathered, Likelihood, Array, cutoffs.Wider | None]:
@@ -110,23 +111,16 @@ def _begin(engine: Engine, request: Request) -> tuple[Gathered, Likelihood, Arra
     facts = engine.facts
     bounds = [request.bounds] if request.bounds else cutoffs.candidates(facts)
     check_likelihood_size(facts.modes, *bounds[0], diagonal=request.diagonal, replicas=request.replicas)
-    gathered = _gather(engine, bounds)
+    # Bins and chunks are sized for the first bounds that reach as far as X does.
+    likely = next((pair for pair in bounds if pair[1] >= facts.largest**2 / 2), bounds[-1])
+    data = LikelihoodData(facts, likely[1], basis_size(facts.modes, *likely), bounds[-1][1])
+    check_memory(data.bytes_needed, "maximum likelihood on this many records", "use part of them, or --method pattern")
+    gathered = engine.complete(data)
     model = Measurement(truncated_basis(facts.modes, *bounds[0]), facts.detector, facts.phase_averaged)
     likelihood = Likelihood(model, [chunk.under(model) for chunk in gathered.chunks], engine.local, engine.progress)
     if request.bounds:
         return gathered, likelihood, likelihood.start(), None
     return gathered, *cutoffs.choose(likelihood, bounds)
-
-
-def _gather(engine: Engine, bounds: list[tuple[int, int]]) -> Gathered:
-    """The records, in bins and chunks sized for the first bounds that reach as far as X does."""
-    facts = engine.facts
-    likely = next((pair for pair in bounds if pair[1] >= facts.largest**2 / 2), bounds[-1])
-    gather = LikelihoodData(facts, likely[1], basis_size(facts.modes, *likely), bounds[-1][1])
-    check_memory(
-        gather.bytes_needed, "maximum likelihood on this many records", "use part of them, or --method pattern"
-    )
-    return engine.complete(gather)
 
 
 def _other_fits(rho: Array, basis: Array, estimate: Estimate, replicas: int) -> dict[str, Array]:
@@ -148,7 +142,7 @@ def _other_fits(rho: Array, basis: Array, estimate: Estimate, replicas: int) -> 
     return found
 
 
-def _figures(likelihood: Likelihood, optimum: Optimum, findings: Findings) -> dict[str, Quantity]:
+def _figures(likelihood: Likelihood, optimum: Optimum, fit: tuple[float, int, float]) -> dict[str, Quantity]:
     """The derived quantities that describe the fit."""
     model, moments = likelihood.model, likelihood.model.moments(optimum.rho)
     blur = sum(bins.blur_cost(model, moments) for bins in likelihood.chunks if isinstance(bins, Bins))
@@ -156,7 +150,7 @@ def _figures(likelihood: Likelihood, optimum: Optimum, findings: Findings) -> di
         "log_likelihood": optimum.log_likelihood + blur,
         "likelihood_gap": optimum.gap,
         "iterations": optimum.passes,
-        "converged": findings.converged,
-        **dict(zip(("chi_square", "chi_square_dof", "fit_p_value"), findings.fit, strict=True)),
+        "converged": optimum.converged,
+        **dict(zip(("chi_square", "chi_square_dof", "fit_p_value"), fit, strict=True)),
     }
     return {name: Quantity(np.asarray(float(figure))) for name, figure in figures.items()}

@@ -14,6 +14,7 @@ mode scales its z_j by √(η_j/η).
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -35,11 +36,12 @@ class Measurement:
         self.photons = int(self.shell[-1])
         self.terms = 2 * self.photons + 1
         self.parameters = self.size if phase_averaged else self.size**2
+        # Between a Hermitian matrix and its `parameters` real numbers, with tr(A B) = pack(A) · pack(B).
+        self.pack = partial(hermitian.pack, diagonal=phase_averaged)
+        self.unpack = partial(hermitian.unpack, diagonal=phase_averaged)
         totals = np.arange(self.photons + 1)
-        steady, dephasing = (
-            _couplings(self.photons, detector, self.modes > 1),
-            detector.dephasing(totals[:, None] - totals),
-        )
+        steady = _couplings(self.photons, detector, self.modes > 1)
+        dephasing = detector.dephasing(totals[:, None] - totals)
         self._gamma = steady * dephasing
         self._norms = np.sqrt(polynomials.multinomials(basis))[:, None] if self.modes > 1 else np.ones((1, 1))
         self._shifts = _moment_shifts(basis, phase_averaged)
@@ -100,14 +102,6 @@ class Measurement:
         if self.modes == 1:
             return self._one_mode(moments, v)
         return self._many_modes(moments, v) if moments.ndim == 1 else self._many_states(moments, v)
-
-    def pack(self, matrix: Array) -> Array:
-        """The `parameters` real numbers of a Hermitian matrix, with tr(A B) = pack(A) · pack(B)."""
-        return hermitian.pack(matrix, self.phase_averaged)
-
-    def unpack(self, numbers: Array) -> Array:
-        """The inverse of `pack`."""
-        return hermitian.unpack(numbers, self.phase_averaged)
 
     def gradients(self, v: Array, slopes: Array) -> Array:
         """For each column of v (d, S) and of slopes (k, S), the packed gradient of slopes·c in M, as float32."""

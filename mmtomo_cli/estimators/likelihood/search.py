@@ -48,12 +48,13 @@ def _break_even(parameters: int, size: int) -> float:
 
 @dataclass(frozen=True)
 class Optimum:
-    """A state in the model's basis, the bound on what its log-likelihood lacks, and the passes it took."""
+    """A state, the bound on what its log-likelihood lacks, the passes it took, and whether it met the tolerance."""
 
     rho: Array
     log_likelihood: float
     gap: float
     passes: int
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class Likelihood:
         rho, passes = self._descend(start, tolerance / self.records, limit, what)
         value, gradient = self(rho)
         gap = max(-self.records * float(np.linalg.eigvalsh(gradient)[0]), 0.0)
-        return Optimum(rho, self.records * (1 - value), gap, passes)
+        return Optimum(rho, self.records * (1 - value), gap, passes, gap <= tolerance)
 
     def interior(self, rho: Array, barrier: float) -> Array:
         """The state that maximises the log-likelihood plus `barrier` · log det ρ, from the optimum ρ."""
