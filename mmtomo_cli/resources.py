@@ -10,7 +10,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 from mmtomo_cli.errors import UsageError
@@ -35,7 +35,7 @@ def granted_cpus() -> int:
     """The CPUs this process may really use: the least that SLURM, its affinity and its cgroups allow."""
     bounds = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     bounds.append(_slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"))
-    for group in _cgroups("cpu"):
+    for group in _cgroups(_PROCESS, "cpu"):
         share = _counts(group / "cpu.max") or _counts(group / "cpu.cfs_quota_us") + _counts(group / "cpu.cfs_period_us")
         if len(share) == 2:
             quota, period = share
@@ -47,7 +47,7 @@ def granted_memory() -> float:
     """Bytes this process may use: the least of the machine's, its cgroups' and its SLURM job's on this node."""
     cpus = _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK") or 1
     bounds = [_machine_memory(), _slurm("MEM_PER_NODE") << 20, cpus * _slurm("MEM_PER_CPU") << 20]
-    for group in _cgroups("memory"):
+    for group in _cgroups(_PROCESS, "memory"):
         bounds += _counts(group / "memory.max") + _counts(group / "memory.limit_in_bytes")
     return float(min(filter(None, bounds)))
 
@@ -89,13 +89,15 @@ def _slurm(name: str) -> int:
     return int(value) if value.isdecimal() else 0
 
 
-def _cgroups(controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroup and of its ancestors, each of which may limit it. Both versions count."""
+@cache
+def _cgroups(process: Path, controller: str) -> list[Path]:
+    """The folders of a process's cgroup and of its ancestors, each of which may limit it. Both versions count."""
     # Lines of "ID:CONTROLLERS:PATH". Version 2 has one tree for all controllers, and names none.
-    memberships = [line.split(":", 2) for line in _read(_PROCESS / "cgroup").splitlines()]
+    memberships = [line.split(":", 2) for line in _read(process / "cgroup").splitlines()]
     paths = {name: PurePosixPath(path) for _, names, path in memberships for name in names.split(",")}
+    folders = []
     # Lines of "ID PARENT DEVICE ROOT FOLDER ... - TYPE SOURCE OPTIONS". A container mounts only the tree under ROOT.
-    for line in _read(_PROCESS / "mountinfo").splitlines():
+    for line in _read(process / "mountinfo").splitlines():
         mount, _, system = (part.split(" ") for part in line.partition(" - "))
         if system[0] == "cgroup2":
             path = paths.get("")
@@ -105,7 +107,8 @@ def _cgroups(controller: str) -> Iterator[Path]:
             continue
         root, folder = mount[3:5]
         inside = path.relative_to(root) if path and path.is_relative_to(root) else PurePosixPath()
-        yield from (Path(folder, group) for group in (inside, *inside.parents))
+        folders += [Path(folder, group) for group in (inside, *inside.parents)]
+    return folders
 
 
 def _counts(path: Path) -> list[int]:

@@ -196,14 +196,15 @@ def prepare(data: Data, analysis: Options, shared: Shared) -> Iterator[Run[Optio
             remote = stack.enter_context(dask_workers(scheduler, log))
         dataset = stack.enter_context(open_data(data, log, **shared.reading))
         detector = choose_detector(dataset.sources, shared.detector, log)
-        measured, basis, turned, digests = dataset, None, None, dataset.digests()
+        measured, basis, turned = dataset, None, None
         if shared.basis is not None:
-            basis = read_basis(shared.basis, dataset.modes, Provenance(inputs=dataset.names, digests=digests), log)
+            own = Provenance(inputs=dataset.names, digests=dataset.digests)
+            basis = read_basis(shared.basis, dataset.modes, own, log)
             if turned := turned_run(dataset, analysis, detector, basis, shared.keep_wild, log, stack):
                 dataset, analysis, detector = turned.dataset, turned.analysis, turned.detector
         view = view_options(shared, dataset.modes, basis, after=not turned)
         analysis.check(dataset.modes, detector, dataset.phase_averaged, jobs)
-        recorded = recorded_state(measured)
+        recorded, digests = recorded_state(measured), measured.digests
         state = choose_state(shared.compare, recorded, dataset.modes, log, shared.modes, basis)
         skipped = analysis.own_checks(dataset)
         found = survey(dataset, detector, keep_wild=shared.keep_wild, skipped=skipped, executor=local)

@@ -4,6 +4,7 @@ import bisect
 import hashlib
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Dataset:
         more = len(self.names) - 1
         return self.names[0] + (f" and {more} more" if more else "")
 
+    @cached_property
     def digests(self) -> tuple[str, ...]:
         """The `digest` of each source's first records."""
         return tuple(digest(source.read([(0, min(source.records, 256))]).x) for source in self.sources)

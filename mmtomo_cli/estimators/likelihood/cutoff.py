@@ -115,8 +115,8 @@ def _wider_basis(likelihood: Likelihood, rho: Array) -> Array:
     dear = np.clip(3 * model.size, _MOST_STATES, MAX_ML_STATES)
     while basis_size(model.modes, cutoff, photons) > (dear if photons > model.photons + 1 else MAX_ML_STATES):
         photons -= 1
-    both = np.unique(np.vstack([model.basis, truncated_basis(model.modes, cutoff, photons)]), axis=0)
-    return both[np.argsort(both.sum(axis=1), kind="stable")]
+    both = {*map(tuple, model.basis.tolist()), *map(tuple, truncated_basis(model.modes, cutoff, photons).tolist())}
+    return np.array(sorted(both, key=lambda state: (sum(state), state)))
 
 
 def _enough(likelihood: Likelihood, rho: Array, states: int) -> float:

@@ -157,8 +157,7 @@ class Information:
             prior = self._normal * c**0.5
             return self._noise - self.times(prior), prior
         # Orthogonal draws have exactly the right covariance, up to as many parameters as there are draws.
-        left, _, right = np.linalg.svd(self._normal, full_matrices=False)
-        normal = left @ right * math.sqrt(max(self._normal.shape))
+        normal = _nearest_orthogonal(self._normal) * math.sqrt(max(self._normal.shape))
         return normal @ self._triangle(self._matrix, c).T, 0.0
 
     def solve(self, gradients: Array, c: float, what: str) -> Array:
@@ -213,13 +212,21 @@ class Information:
         return np.vstack(list(self._likelihood.mapper(function, groups)))
 
 
+def _nearest_orthogonal(matrix: Array) -> Array:
+    """U Vᵀ for the matrix A = U Σ Vᵀ. That is (A Aᵀ)^(−1/2) A, which takes a fraction of the time of U and V."""
+    if len(matrix) > matrix.shape[1]:
+        return _nearest_orthogonal(matrix.T).T
+    squares, axes = np.linalg.eigh(matrix @ matrix.T)
+    return np.asarray(axes / np.sqrt(squares) @ axes.T @ matrix)
+
+
 def _substituted(lower: Array, columns: Array) -> Array:
     """C⁻¹ times the columns, for a lower triangle C. To import SciPy's solver takes longer than most solves."""
     solved = np.empty(columns.shape)
     for first in range(0, len(lower), _BLOCK):
         rows = np.ascontiguousarray(lower[first : first + _BLOCK, : first + _BLOCK])
         rest = columns[first : first + _BLOCK] - rows[:, :first] @ solved[:first]
-        solved[first : first + _BLOCK] = np.linalg.solve(rows[:, first:], rest)
+        solved[first : first + _BLOCK] = np.linalg.inv(rows[:, first:]) @ rest
     return solved
 
 

@@ -94,7 +94,7 @@ def open_parameters(model: Measurement, settings: Settings, records: float) -> i
         row = column = np.arange(model.size)
     order, found = model.shell[row] + model.shell[column], 0
     least, even = min(_LEAST_SHARE, _LEAST_RECORDS / records), _even_products(model)
-    for degree in np.unique(order).tolist():
+    for degree in sorted(set(order.tolist())):
         (chosen,) = np.nonzero(order == degree)
         m, n = row[chosen], column[chosen]
         reference = even(m, n)

@@ -34,7 +34,7 @@ def goodness_of_fit(
     reach = max(*(np.abs(chunk.x).max() for chunk in likelihood.chunks), math.sqrt(model.terms) + 5)
     half = math.ceil(reach / width) + 2
     phi = bin_functions(model, width * np.arange(-half, half + 1), width)
-    centres = settings.directions[np.unique((np.arange(_CLASSES) * 0.381966 % 1 * len(settings)).astype(int))]
+    centres = settings.directions[sorted({int(k * 0.381966 % 1 * len(settings)) for k in range(_CLASSES)})]
 
     def tables(chunk: Chunk) -> tuple[Array, Array]:
         """The counts (classes, bins), and the sums (classes, k) of c over the records."""
