@@ -1,9 +1,9 @@
-"""Maximum likelihood with errors, beside release 4fce027 with its bootstrap. Whole processes, in about two minutes."""
+"""Maximum likelihood with errors, beside release 4fce027 with its bootstrap. Whole processes, in about five minutes."""
 
 import h5py
 import numpy as np
 
-from benchmarks.harness import WORK, Table, best, simulated
+from benchmarks.harness import WORK, Table, best, mmtomo, once, simulated
 from benchmarks.release import current, released
 from benchmarks.scaling import data
 
@@ -40,7 +40,22 @@ def agreement(before, after):
     return f"ρ within {largest:.0e}, log-likelihood within {abs(lost):.0e}", abs(lost) <= 0.1
 
 
+def large_bases():
+    """Above 64 basis states, where the errors are searched for."""
+    table = Table("run", "seconds", "without errors", "MB", "target")
+    paper = simulated("paper-q.h5", "split-squeezed --eta 0.8 --design paper-q")
+    for label, options in {
+        "three modes on paper-q, at most 4 photons": f"{paper} --max-photons 4",
+        "four modes on 20,000 settings × 50 shots, at most 3 photons": f"{data(4)} --max-photons 3",
+    }.items():
+        whole, fit = (once(mmtomo(f"reconstruct-rho {options} --method ml {more}")) for more in ("", "--no-errors"))
+        met = table.verdict("two minutes, 1000 MB", whole.seconds <= 120 and whole.megabytes <= 1000)
+        table.add(label, f"{whole.seconds:.0f}", f"{fit.seconds:.0f}", f"{whole.megabytes:.0f}", met)
+    table.show()
+
+
 def main():
+    large_bases()
     table = Table("run", "release, s", "now, s", "ratio", "MB", "with a given cutoff", "target")
     for label, (modes, name, options) in runs().items():
         command = f"reconstruct-rho {name} --method ml {options} --compare none --force -o"
