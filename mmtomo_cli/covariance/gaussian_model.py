@@ -9,6 +9,7 @@ from mmtomo_cli.covariance import packing
 from mmtomo_cli.covariance.estimate import CovarianceEstimate
 from mmtomo_cli.covariance.regression import Regression
 from mmtomo_cli.detector import Detector
+from mmtomo_cli.kernels import polynomials
 from mmtomo_cli.sphere.rows import Rows, Settings
 
 # Squeezing by 20 dB. Noise may push a fitted variance below zero, and the model must stay a distribution.
@@ -51,7 +52,11 @@ class ModelFit:
 
 def quadratic_terms(r: Array, phase_averaged: bool) -> Array:
     """The products (terms, S) of the directions r (2N, S) in which the variance is linear."""
-    return r[: len(r) // 2] ** 2 + r[len(r) // 2 :] ** 2 if phase_averaged else packing.squares(r.T).T
+    if phase_averaged:
+        return r[: len(r) // 2] ** 2 + r[len(r) // 2 :] ** 2
+    terms = polynomials.monomials(r, 2)[2]
+    terms *= packing.layout(len(r))[2][:, None]
+    return terms
 
 
 def has_few_terms(settings: Settings) -> bool:

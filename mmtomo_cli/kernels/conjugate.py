@@ -17,6 +17,8 @@ from mmtomo_cli.arrays import Array
 KEPT_BYTES, _MOST_STEPS = 3.5e8, 100
 # A combination of unit directions whose squared length is below this is lost in rounding.
 _DEPENDENT = 1e-10
+# A unit direction whose squared length a second projection takes below this held nothing new. 1e-2 to 1e-6 all serve.
+_ONLY_ROUNDING = 1e-4
 
 
 class ConjugateGradients:
@@ -32,47 +34,74 @@ class ConjugateGradients:
         """The x (K, P) of the rows g, and whether all are within the tolerance. Directions not reached stay at 0."""
         solutions, residuals = np.zeros_like(rights), rights.copy()
 
-        def search(directions: Array, images: Array) -> None:
-            directions, images = self._added(directions, images)
-            amounts = residuals @ directions.T
-            solutions[:] += amounts @ directions
-            residuals[:] -= amounts @ images
+        def descend() -> None:
+            # Along all blocks, not only the last: what rounding leaves in the others, no later direction could remove.
+            for directions, images in self._blocks:
+                amounts = residuals @ directions.T
+                solutions[:] += amounts @ directions
+                residuals[:] -= amounts @ images
+
+        def bound() -> float:
+            return float(np.linalg.norm(residuals, axis=1).max() / math.sqrt(damping) / self._tolerance)
 
         # The steps are conjugate only to earlier directions that stay, so a block that would not stay goes now.
         self._make_room()
         earlier, self._blocks = self._blocks, []
         while earlier:
             directions, images = earlier.pop(0)
-            search(directions, images + (damping - self._damping) * directions)
+            self._add(directions, images + (damping - self._damping) * directions)
         self._damping, bounds = damping, []
         for step in range(_MOST_STEPS):
-            bounds.append(np.linalg.norm(residuals, axis=1).max() / math.sqrt(damping) / self._tolerance)
-            if bounds[-1] <= 1:
-                report(1)
-                return solutions, True
+            descend()
+            if bound() <= 1:
+                # The residuals were only updated so far. Whether the solve has ended is judged on the true ones.
+                residuals[:] = rights - self._times(solutions) - damping * solutions
+                if bound() <= 1:
+                    report(1)
+                    return solutions, True
+                descend()
+            bounds.append(max(bound(), 2))
             report(max(step / _MOST_STEPS, 1 - math.log(min(bounds)) / math.log(bounds[0])))
-            directions = residuals / (self._diagonal + damping)
-            # Most of what is not new lies in the last block. Taking that out twice keeps rounding from building up.
-            for known, known_images in self._blocks[-1:]:
-                directions -= directions @ known_images.T @ known
-            search(directions, self._times(directions) + damping * directions)
+            directions = self._new_part(residuals / (self._diagonal + damping))
+            if len(directions):
+                self._add(directions, self._times(directions) + damping * directions)
         return solutions, False
 
-    def _added(self, directions: Array, images: Array) -> tuple[Array, Array]:
-        """What is new in these directions, made orthonormal, as the last block."""
-        lengths = np.sqrt(np.einsum("kp,kp->k", directions, images).clip(np.finfo(float).tiny))
+    def _new_part(self, directions: Array) -> Array:
+        """Well separated directions, conjugate to the kept ones. Made so first, their images need little mending."""
+        # Nearly all that is not new lies in the last block. The rest is rounding, which the whitening magnifies.
+        for known, images in self._blocks[-1:]:
+            directions -= directions @ images.T @ known
+        metric = self._diagonal + self._damping
+        overlaps = directions * metric @ directions.T
+        directions = _whitening(overlaps, np.diag(overlaps), _DEPENDENT) @ directions
+        for known, images in self._blocks:
+            directions -= directions @ images.T @ known
+        return _whitening(directions * metric @ directions.T, np.ones(len(directions)), _ONLY_ROUNDING) @ directions
+
+    def _add(self, directions: Array, images: Array) -> None:
+        """Make what is new in these directions orthonormal, and keep it as the last block."""
+        squares = np.einsum("kp,kp->k", directions, images)
         for known, known_images in self._blocks:
             overlaps = directions @ known_images.T
             directions -= overlaps @ known
             images -= overlaps @ known_images
-        squares, mixtures = np.linalg.eigh(directions @ images.T / lengths / lengths[:, None])
-        new = squares > _DEPENDENT
-        whitening = (mixtures[:, new] / np.sqrt(squares[new])).T / lengths
+        whitening = _whitening(directions @ images.T, squares, _DEPENDENT)
         self._make_room()
         self._blocks.append((whitening @ directions, whitening @ images))
-        return self._blocks[-1]
 
     def _make_room(self) -> None:
         """Once memory is full, each block replaces the last. A solve needs no more of its own steps than that."""
         if sum(2 * known.nbytes for known, _ in self._blocks) > KEPT_BYTES:
             self._blocks.pop()
+
+
+def _whitening(overlaps: Array, squares: Array, least: float) -> Array:
+    """The orthonormal combinations of K rows with these overlaps (K, K).
+
+    A combination is left out if its squared length is below `least`, in units of each row's `squares` (K,).
+    """
+    scales = np.sqrt(squares.clip(np.finfo(float).tiny))
+    values, mixtures = np.linalg.eigh(overlaps / scales / scales[:, None])
+    new = values > least
+    return np.asarray((mixtures[:, new] / np.sqrt(values[new])).T / scales)

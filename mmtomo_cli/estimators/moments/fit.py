@@ -75,6 +75,8 @@ class MomentFit:
         self._order = int(targets.orders.max())
         self._degrees = range(1, self._order // self._step + 1)
         self._expected: list[Array] = []
+        # Factors that give the vector of a direction's monomials unit length.
+        self._norms = {d: multinomials(exponents(self._variables, d)) ** (self._step / 2) for d in self._degrees}
         # One whitening serves all orders, so it spans only the range of variances that the highest can take.
         values, vectors = np.linalg.eigh(facts.model.covariance)
         shared_range = _WEIGHT_RANGE ** (1 / max(self._order, 6))
@@ -95,7 +97,7 @@ class MomentFit:
             for degree in self._degrees:
                 # Shrunk, so that a shot that alone fixes a coefficient keeps its residual.
                 gram = self._matrix(summary[f"gram/{degree}"], degree, degree)
-                norms = self._norms(degree)
+                norms = self._norms[degree]
                 ridge = gram + _PRIOR_RECORDS * np.eye(len(gram))
                 self._expected.append(norms * np.linalg.solve(ridge, norms * summary[f"response/{degree}"]))
 
@@ -119,9 +121,9 @@ class MomentFit:
             if self._step * degree in wander:
                 whiten = polynomials.substitution(np.linalg.inv(self._whitening), degree)[degree]
                 slow[:, rows] += wander[self._step * degree] @ whiten @ readout.T
-            readout *= self._norms(degree)
+            readout *= self._norms[degree]
             influence[degree], null = _solved(readout, self._matrix(summary[f"gram/{degree}"], degree, degree))
-            value[rows] += influence[degree] @ (self._norms(degree) * summary[f"response/{degree}"])
+            value[rows] += influence[degree] @ (self._norms[degree] * summary[f"response/{degree}"])
             if null.size:
                 own, hidden = np.flatnonzero(self.targets.orders == self._step * degree), readout @ null
                 outside, size = (np.linalg.norm(a[: 2 * len(own)], axis=1).reshape(-1, 2) for a in (hidden, readout))
@@ -185,15 +187,11 @@ class MomentFit:
             f"or the {term_count(2 * modes, order)} settings of --design minimal --order {order}"
         )
 
-    def _norms(self, degree: int) -> Array:
-        """Factors that give the vector of a direction's monomials unit length."""
-        return multinomials(exponents(self._variables, degree)) ** (self._step / 2)
-
     def _matrix(self, sums: Array, degree: int, other: int) -> Array:
         """Σ weight · φ φ'ᵀ, for the monomials φ and φ' of two degrees, from the sums of their products."""
         matrix = sums[polynomials.product_positions(self._variables, degree, other)]
-        matrix *= self._norms(degree)[:, None]
-        matrix *= self._norms(other)
+        matrix *= self._norms[degree][:, None]
+        matrix *= self._norms[other]
         return matrix
 
     def _sums(self, rows: Standardised, *, errors: bool) -> Summary:
