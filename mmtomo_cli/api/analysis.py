@@ -141,9 +141,6 @@ class Run(Generic[Options]):
         """The distinct settings, or a sample of them."""
         return self.survey.view.sample
 
-    def note(self, message: str) -> None:
-        self.log.note(message)
-
     def progress(self, what: str, done: int, total: int) -> None:
         self.log.progress(what, done, total)
 

@@ -50,6 +50,7 @@ class Reduction:
         bundles = [tasks[at : at + bundle] for at in range(0, len(tasks), bundle)]
         summary: Summary = {}
         observer.progress("records", 0, span[1] - span[0])
+        # A loop variable would keep each large part alive while the next is awaited.
         parts = executor(self, bundles)
         for done in bundles:
             add_into(summary, next(parts))

@@ -258,10 +258,10 @@ def _stratified(view: SettingsView, strata: dict[int, Levels]) -> Weighting | No
         if totals is None or not totals.all():
             return None
         table = cell_weights(strata, modes)[0] / totals
-    free = [axis for axis in range(modes - 1) if axis not in strata]
-    flat = tuple(axis for axis in free if np.log(theta_density(sample, axis) + 1e-300).sum() < 0)
+    free = {axis: theta_density(sample, axis) for axis in range(modes - 1) if axis not in strata}
+    flat = tuple(axis for axis in free if np.log(free[axis] + 1e-300).sum() < 0)
     # The density averages 1 over settings that are uniform in each theta. Where modes are dark, it is next to zero.
-    density = math.prod((theta_density(sample, axis) for axis in flat), start=np.ones(len(sample)))
+    density = math.prod((free[axis] for axis in flat), start=np.ones(len(sample)))
     if sample.weight is None and np.sum(density) < _FEWEST_EFFECTIVE:
         return None
     description = "scattered"
